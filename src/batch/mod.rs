@@ -1,0 +1,9 @@
+//! Many tasks at once, built on handles and permits.
+
+mod invoke;
+mod map;
+mod set;
+
+pub use invoke::{InvokeAnyError, TaskFailure};
+pub use map::{Map, MapUnordered};
+pub use set::TaskSet;

@@ -1,0 +1,255 @@
+//! A set of tasks, joined in the order in which they finish.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker, ready};
+
+use async_channel::{Receiver, Sender};
+use futures::Stream;
+use futures::task::AtomicWaker;
+use tokio::task::coop::{self, RestoreOnPending};
+
+use crate::sync::Mutex;
+use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, signal};
+
+/// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
+/// Java's `ExecutorCompletionService`.
+///
+/// Every task comes out exactly once, including those that were cancelled, refused or discarded.
+/// Dropping the set aborts the rest. As a [`Stream`] it ends whenever it is empty, and goes on if
+/// it is given more.
+///
+/// ```
+/// use surgepool::{TaskSet, ThreadPool};
+///
+/// # futures::executor::block_on(async {
+/// let pool = ThreadPool::fixed(4);
+/// let mut set = TaskSet::new();
+/// for n in 1..=10 {
+///     set.submit(&pool, move || n * n);
+/// }
+/// let mut sum = 0;
+/// while let Some(square) = set.join_next().await {
+///     sum += square?;
+/// }
+/// assert_eq!(sum, 385);
+/// # Ok::<(), surgepool::JoinError>(()) }).unwrap();
+/// ```
+pub struct TaskSet<T> {
+    /// Keyed by order of insertion.
+    members: BTreeMap<u64, AbortHandle>,
+    inserted: u64,
+    outbox: Arc<Outbox<T>>,
+    inbox: Pin<Box<Receiver<Parcel<T>>>>,
+}
+
+/// How many members were inserted before this one, and its handle with the result in it.
+pub(super) type Parcel<T> = (u64, JoinHandle<T>);
+
+struct Outbox<T> {
+    sender: Sender<Parcel<T>>,
+    /// The channel would call a waiting receiver's waker under a lock of its own, so the set
+    /// never waits on it and is woken through this instead.
+    reader: AtomicWaker,
+}
+
+/// The waker of a member's handle: it sends that handle when the task ends.
+struct Courier<T> {
+    parcel: Mutex<Option<Parcel<T>>>,
+    outbox: Arc<Outbox<T>>,
+}
+
+impl<T: Send + 'static> Courier<T> {
+    /// Sends the handle if its task has ended, and otherwise waits to be woken by it.
+    fn deliver(self: &Arc<Courier<T>>) -> bool {
+        let waker: Waker = Waker::from(Arc::clone(self));
+        let is_finished = |(_, handle): &mut Parcel<T>| !handle.register(&waker);
+        let Some(parcel) = self.parcel.lock().take_if(is_finished) else { return false };
+        // If the set has gone, the handle is dropped here, like any other detached one.
+        self.outbox.sender.try_send(parcel).is_ok()
+    }
+}
+
+impl<T: Send + 'static> Wake for Courier<T> {
+    fn wake(self: Arc<Courier<T>>) {
+        self.deliver();
+        // Even with no result: a joining worker must hear that a delayed task has been queued.
+        self.outbox.reader.wake();
+    }
+}
+
+impl<T: Send + 'static> TaskSet<T> {
+    /// An empty set. Its tasks may come from any pools.
+    pub fn new() -> TaskSet<T> {
+        let (sender, inbox): (Sender<Parcel<T>>, Receiver<Parcel<T>>) = async_channel::unbounded();
+        TaskSet {
+            members: BTreeMap::new(),
+            inserted: 0,
+            outbox: Arc::new(Outbox { sender, reader: AtomicWaker::new() }),
+            inbox: Box::pin(inbox),
+        }
+    }
+
+    /// [Submits](ThreadPool::submit) `f` to `pool` and adds it to the set.
+    #[track_caller]
+    pub fn submit<F>(&mut self, pool: &ThreadPool, f: F) -> AbortHandle
+    where
+        F: FnOnce() -> T + Send + 'static,
+    {
+        self.insert(pool.submit(f))
+    }
+
+    /// Adds a task that was submitted in any way: with options, a permit or a delay.
+    ///
+    /// # Panics
+    ///
+    /// When it is joined, if the handle had already returned its result.
+    pub fn insert(&mut self, handle: JoinHandle<T>) -> AbortHandle {
+        let abort: AbortHandle = handle.abort_handle();
+        let key: u64 = self.inserted;
+        self.inserted += 1;
+        self.members.insert(key, abort.clone());
+        let parcel: Mutex<Option<Parcel<T>>> = Mutex::new(Some((key, handle)));
+        if Arc::new(Courier { parcel, outbox: Arc::clone(&self.outbox) }).deliver() {
+            self.outbox.reader.wake();
+        }
+        abort
+    }
+}
+
+impl<T> TaskSet<T> {
+    /// The tasks that have not been joined, finished or not.
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    /// Whether every task has been joined.
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
+    /// Waits for the next task to end. `None` if the set is empty.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe: no result is lost.
+    pub async fn join_next(&mut self) -> Option<Result<T, JoinError>> {
+        Some(self.join_next_with_id().await?.1)
+    }
+
+    /// [`join_next`](Self::join_next), with the id of the task.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe: no result is lost.
+    pub async fn join_next_with_id(&mut self) -> Option<(TaskId, Result<T, JoinError>)> {
+        let (_, handle): Parcel<T> = poll_fn(|cx: &mut Context<'_>| self.poll_parcel(cx)).await?;
+        Some((handle.id(), handle.take()))
+    }
+
+    /// The next result, if a task has ended.
+    pub fn try_join_next(&mut self) -> Option<Result<T, JoinError>> {
+        Some(self.try_parcel()?.1.take())
+    }
+
+    /// [`join_next`](Self::join_next), blocking this thread. Not for async code.
+    ///
+    /// Like [`JoinHandle::blocking_join`], on a worker it runs that pool's queued members here.
+    pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {
+        signal::block_on(poll_fn(|cx: &mut Context<'_>| {
+            loop {
+                if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
+                    return Poll::Ready(result);
+                }
+                let is_worker: bool = crate::task::current::is_worker();
+                if !is_worker || !self.members.values().any(AbortHandle::run_inline) {
+                    return Poll::Pending;
+                }
+            }
+        }))
+    }
+
+    /// [Aborts](JoinHandle::abort) every task. They stay in the set until they are joined.
+    pub fn abort_all(&mut self) {
+        // Waiting tasks first, or the worker of an interrupted one could start them.
+        for member in self.members.values().rev() {
+            member.cancel();
+        }
+        self.members.values().for_each(AbortHandle::abort);
+    }
+
+    pub(super) fn poll_parcel(&mut self, cx: &mut Context<'_>) -> Poll<Option<Parcel<T>>> {
+        if self.is_empty() {
+            return Poll::Ready(None);
+        }
+        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
+        let parcel: Option<Parcel<T>> = self.try_parcel().or_else(|| {
+            self.outbox.reader.register(cx.waker());
+            self.try_parcel()
+        });
+        if parcel.is_none() {
+            return Poll::Pending;
+        }
+        budget.made_progress();
+        Poll::Ready(parcel)
+    }
+
+    pub(super) fn try_parcel(&mut self) -> Option<Parcel<T>> {
+        let parcel: Parcel<T> = self.inbox.try_recv().ok()?;
+        self.members.remove(&parcel.0);
+        Some(parcel)
+    }
+}
+
+impl<T> Stream for TaskSet<T> {
+    type Item = Result<T, JoinError>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        Poll::Ready(ready!(self.poll_parcel(cx)).map(|(_, handle): Parcel<T>| handle.take()))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.len(), Some(self.len()))
+    }
+}
+
+impl<T> Drop for TaskSet<T> {
+    fn drop(&mut self) {
+        self.inbox.close();
+        drop(self.outbox.reader.take());
+        self.abort_all();
+        // Or unread results would last as long as the slowest member.
+        while self.try_parcel().is_some() {}
+    }
+}
+
+impl<T: Send + 'static> Default for TaskSet<T> {
+    fn default() -> TaskSet<T> {
+        TaskSet::new()
+    }
+}
+
+impl<T: Send + 'static> Extend<JoinHandle<T>> for TaskSet<T> {
+    fn extend<I: IntoIterator<Item = JoinHandle<T>>>(&mut self, handles: I) {
+        for handle in handles {
+            self.insert(handle);
+        }
+    }
+}
+
+impl<T: Send + 'static> FromIterator<JoinHandle<T>> for TaskSet<T> {
+    fn from_iter<I: IntoIterator<Item = JoinHandle<T>>>(handles: I) -> TaskSet<T> {
+        let mut set: TaskSet<T> = TaskSet::new();
+        set.extend(handles);
+        set
+    }
+}
+
+impl<T> fmt::Debug for TaskSet<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskSet").field("len", &self.len()).finish()
+    }
+}

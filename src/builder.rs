@@ -1,0 +1,235 @@
+//! Building a pool.
+
+use std::any::Any;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::config::{self, Draft};
+use crate::engine::{Engine, Hooks, OnceHook, Setup};
+use crate::sync::thread;
+use crate::{Config, ConfigError, Growth, Outcome, RejectionPolicy, TaskInfo};
+use crate::{ThreadPool, WorkerThread};
+
+/// Configures a [`ThreadPool`].
+///
+/// Every hook runs outside the pool's locks and may call back into the pool. A panic in one is
+/// logged and changes nothing else. Setting a hook again replaces it.
+///
+/// ```
+/// use surgepool::{Growth, ThreadPool};
+///
+/// let pool = ThreadPool::builder()
+///     .name("db")
+///     .core_threads(4)
+///     .max_threads(16)
+///     .queue_capacity(256)
+///     .growth(Growth::Eager)
+///     .build()?;
+/// # Ok::<(), surgepool::ConfigError>(())
+/// ```
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct Builder {
+    draft: Draft,
+    setup: Setup,
+}
+
+impl Builder {
+    /// Names the pool in traces and metrics, and its threads `{name}-{n}`. Default: `surgepool`.
+    pub fn name(mut self, name: impl Into<String>) -> Builder {
+        self.setup.name = name.into();
+        self
+    }
+
+    /// The threads that stay when idle. Default: `max_threads`.
+    pub fn core_threads(mut self, n: usize) -> Builder {
+        self.draft.core_threads = Some(n);
+        self
+    }
+
+    /// The most tasks that run at once. Default: `core_threads` if set, else the CPU count.
+    pub fn max_threads(mut self, n: usize) -> Builder {
+        self.draft.max_threads = Some(n);
+        self
+    }
+
+    /// How long a thread above core stays idle before it leaves. Default: 60 s.
+    pub fn keep_alive(mut self, time: Duration) -> Builder {
+        self.draft.keep_alive = Some(time);
+        self
+    }
+
+    /// Lets core threads leave after `keep_alive` too. Default: off.
+    pub fn core_timeout(mut self, on: bool) -> Builder {
+        self.draft.core_timeout = on;
+        self
+    }
+
+    /// How many tasks may wait for a thread; 0 is a direct hand-off. Default: unbounded.
+    pub fn queue_capacity(mut self, n: usize) -> Builder {
+        self.draft.queue_capacity = Some(n);
+        self
+    }
+
+    /// When to start a thread rather than queue. Default: [`Growth::QueueFirst`] with a bounded
+    /// queue, and [`Growth::Eager`] with an unbounded one, where the other never reaches max.
+    pub fn growth(mut self, growth: Growth) -> Builder {
+        self.draft.growth = Some(growth);
+        self
+    }
+
+    /// Takes all six values of a [`Config`], such as one read from a file.
+    pub fn config(mut self, config: Config) -> Builder {
+        self.draft = config.into();
+        self
+    }
+
+    /// What a full pool does with one more task. Default: [`RejectionPolicy::Abort`].
+    pub fn rejection_policy(mut self, policy: RejectionPolicy) -> Builder {
+        self.setup.policy = policy;
+        self
+    }
+
+    /// The stack size of each worker. Default: std's.
+    pub fn stack_size(mut self, bytes: usize) -> Builder {
+        self.setup.stack_size = Some(bytes);
+        self
+    }
+
+    /// Spawns the workers' threads with `f`, which must move the worker to a new thread and
+    /// [`run`](WorkerThread::run) it there. The pool joins that thread before it terminates.
+    ///
+    /// An error, a panic or a dropped worker is a failed spawn.
+    ///
+    /// ```
+    /// use surgepool::ThreadPool;
+    ///
+    /// let builder = ThreadPool::builder().thread_factory(|worker| {
+    ///     std::thread::Builder::new().name(worker.name().to_owned()).spawn(|| worker.run())
+    /// });
+    /// ```
+    pub fn thread_factory(
+        mut self,
+        f: impl Fn(WorkerThread) -> io::Result<thread::JoinHandle<()>> + Send + Sync + 'static,
+    ) -> Builder {
+        self.setup.hooks.factory = Some(Box::new(f));
+        self
+    }
+
+    /// Runs on each worker before its first task, which waits for it.
+    pub fn on_thread_start(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.on_thread_start = Some(Box::new(f));
+        self
+    }
+
+    /// Runs on each worker as it leaves.
+    pub fn on_thread_stop(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.on_thread_stop = Some(Box::new(f));
+        self
+    }
+
+    /// Runs on the worker before each task, inside the task's span.
+    pub fn before_task(mut self, f: impl Fn(&TaskInfo) + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.before_task = Some(Box::new(f));
+        self
+    }
+
+    /// Runs on the worker after each task, before its handle resolves.
+    pub fn after_task(mut self, f: impl Fn(&TaskInfo, Outcome) + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.after_task = Some(Box::new(f));
+        self
+    }
+
+    /// Receives each panic that no handle will report: the task had none, or it was dropped
+    /// unread. Default: a `tracing` error.
+    pub fn on_unobserved_panic(
+        mut self,
+        f: impl Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync + 'static,
+    ) -> Builder {
+        self.setup.hooks.on_unobserved_panic = Some(Box::new(f));
+        self
+    }
+
+    /// Runs once, on the thread that first shuts the pool down, in either way.
+    pub fn on_shutdown(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
+        self.setup.hooks.on_shutdown = Some(OnceHook::new(f));
+        self
+    }
+
+    /// Runs once, in [`Tidying`](crate::State::Tidying): after every worker has exited and before
+    /// any waiter wakes.
+    pub fn on_terminated(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
+        self.setup.hooks.on_terminated = Some(OnceHook::new(f));
+        self
+    }
+
+    /// Whether delayed tasks that are not yet due still run after
+    /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on.
+    pub fn run_delayed_after_shutdown(mut self, on: bool) -> Builder {
+        self.setup.delayed_after_shutdown = on;
+        self
+    }
+
+    /// Whether a series goes on after [`shutdown`](ThreadPool::shutdown), until it is aborted or
+    /// [`shutdown_now`](ThreadPool::shutdown_now) is called. Default: off.
+    pub fn run_periodic_after_shutdown(mut self, on: bool) -> Builder {
+        self.setup.periodic_after_shutdown = on;
+        self
+    }
+
+    /// Whether threads may spin for some microseconds before they sleep. They do so only while it
+    /// has recently paid off, and never on one CPU. Default: on.
+    pub fn spin(mut self, on: bool) -> Builder {
+        self.setup.spin = on;
+        self
+    }
+
+    /// Keeps tokio's paused test clock from jumping ahead while tasks are queued or running, as
+    /// `spawn_blocking` does. Default: off.
+    ///
+    /// It works by keeping one `spawn_blocking` task alive on each current-thread runtime that has
+    /// tasks in the pool, so dropping that runtime waits for them. The pool's own timers always
+    /// keep real time.
+    pub fn hold_paused_clock(mut self, on: bool) -> Builder {
+        self.setup.hold_paused_clock = on;
+        self
+    }
+
+    /// Builds the pool. It starts no thread and needs no runtime.
+    ///
+    /// # Errors
+    ///
+    /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
+    /// zero `keep_alive`, or the name contains a NUL.
+    pub fn build(self) -> Result<ThreadPool, ConfigError> {
+        let config: Config = self.draft.complete();
+        config.check()?;
+        config::check_name(&self.setup.name)?;
+        Ok(ThreadPool::from_engine(Engine::new(config, self.setup)))
+    }
+}
+
+impl Default for Builder {
+    fn default() -> Builder {
+        let setup: Setup = Setup {
+            name: "surgepool".to_owned(),
+            policy: RejectionPolicy::Abort,
+            stack_size: None,
+            delayed_after_shutdown: true,
+            periodic_after_shutdown: false,
+            spin: true,
+            hold_paused_clock: false,
+            hooks: Hooks::default(),
+        };
+        Builder { draft: Draft::default(), setup }
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("name", &self.setup.name)
+            .field("config", &self.draft.complete())
+            .field("rejection_policy", &self.setup.policy)
+            .finish_non_exhaustive()
+    }
+}

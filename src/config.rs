@@ -1,0 +1,145 @@
+//! The settings that can change while a pool runs.
+
+use std::error::Error;
+use std::fmt;
+use std::time::Duration;
+
+/// Java's limit, kept so that its configurations carry over.
+pub(crate) const THREAD_LIMIT: usize = (1 << 29) - 1;
+
+/// When a pool starts a thread rather than queue a task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "serde", serde(rename_all = "snake_case"))]
+pub enum Growth {
+    /// Java's order: a new thread below core (even with others idle), else the queue, else a new
+    /// thread below max, which runs the newcomer ahead of the queue. With an unbounded queue the
+    /// pool never passes core, or one thread if core is 0.
+    QueueFirst,
+    /// An idle thread, else a new thread below max, else the queue.
+    Eager,
+}
+
+/// A pool's sizes and growth rule.
+///
+/// Read it with [`ThreadPool::config`](crate::ThreadPool::config), change its fields and pass it
+/// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). The default is the
+/// [`Builder`](crate::Builder)'s.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// Threads that stay when idle, unless `core_timeout` is set. At most `max_threads`.
+    pub core_threads: usize,
+    /// The most tasks that run at once: from 1 to 2<sup>29</sup> − 1.
+    pub max_threads: usize,
+    /// How long a thread above core stays idle before it leaves.
+    pub keep_alive: Duration,
+    /// Whether core threads leave after `keep_alive` too. Needs a `keep_alive` above zero.
+    pub core_timeout: bool,
+    /// How many tasks may wait for a thread. `None` is unbounded, and 0 a direct hand-off.
+    pub queue_capacity: Option<usize>,
+    /// When to start a thread rather than queue.
+    pub growth: Growth,
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+        let Config { core_threads: core, max_threads: max, .. } = *self;
+        let fault: Fault = if max == 0 || max > THREAD_LIMIT {
+            Fault::Max(max)
+        } else if core > max {
+            Fault::CoreAboveMax { core, max }
+        } else if self.core_timeout && self.keep_alive.is_zero() {
+            Fault::ZeroKeepAlive
+        } else {
+            return Ok(());
+        };
+        Err(ConfigError(fault))
+    }
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Draft::default().complete()
+    }
+}
+
+/// A `Config` in which unset values still follow the others.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Draft {
+    pub(crate) core_threads: Option<usize>,
+    pub(crate) max_threads: Option<usize>,
+    pub(crate) keep_alive: Option<Duration>,
+    pub(crate) core_timeout: bool,
+    pub(crate) queue_capacity: Option<usize>,
+    pub(crate) growth: Option<Growth>,
+}
+
+impl Draft {
+    pub(crate) fn complete(self) -> Config {
+        let max_threads: usize =
+            self.max_threads.or(self.core_threads).unwrap_or_else(crate::sync::cpus);
+        Config {
+            core_threads: self.core_threads.unwrap_or(max_threads),
+            max_threads,
+            keep_alive: self.keep_alive.unwrap_or(Duration::from_secs(60)),
+            core_timeout: self.core_timeout,
+            queue_capacity: self.queue_capacity,
+            growth: self.growth.unwrap_or(match self.queue_capacity {
+                Some(_) => Growth::QueueFirst,
+                None => Growth::Eager,
+            }),
+        }
+    }
+}
+
+impl From<Config> for Draft {
+    fn from(config: Config) -> Draft {
+        Draft {
+            core_threads: Some(config.core_threads),
+            max_threads: Some(config.max_threads),
+            keep_alive: Some(config.keep_alive),
+            core_timeout: config.core_timeout,
+            queue_capacity: config.queue_capacity,
+            growth: Some(config.growth),
+        }
+    }
+}
+
+/// An invalid setting. The message names it and its value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConfigError(Fault);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Fault {
+    Max(usize),
+    CoreAboveMax { core: usize, max: usize },
+    ZeroKeepAlive,
+    NulInName(String),
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), ConfigError> {
+    if name.contains('\0') {
+        return Err(ConfigError(Fault::NulInName(name.to_owned())));
+    }
+    Ok(())
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Fault::Max(max) => {
+                write!(f, "max_threads is {max}, but must be from 1 to {THREAD_LIMIT}")
+            }
+            Fault::CoreAboveMax { core, max } => {
+                write!(f, "core_threads is {core}, but must not exceed max_threads ({max})")
+            }
+            Fault::ZeroKeepAlive => {
+                f.write_str("keep_alive is 0s, but must be above zero when core_timeout is true")
+            }
+            Fault::NulInName(name) => write!(f, "name is {name:?}, but must not contain a NUL"),
+        }
+    }
+}
+
+impl Error for ConfigError {}

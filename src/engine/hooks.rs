@@ -1,0 +1,84 @@
+//! The user's hooks, and the calling of those around a task.
+
+use std::io;
+
+use super::{Engine, WorkerThread};
+#[cfg(feature = "metrics")]
+use crate::clock::Moment;
+use crate::contain::contain;
+use crate::sync::Mutex;
+use crate::sync::thread::JoinHandle;
+use crate::task::{Header, Observer, PanicHandler};
+use crate::{Outcome, TaskInfo};
+
+type Factory = dyn Fn(WorkerThread) -> io::Result<JoinHandle<()>> + Send + Sync;
+type ThreadHook = dyn Fn() + Send + Sync;
+type BeforeHook = dyn Fn(&TaskInfo) + Send + Sync;
+type AfterHook = dyn Fn(&TaskInfo, Outcome) + Send + Sync;
+
+#[derive(Default)]
+pub(crate) struct Hooks {
+    pub(crate) factory: Option<Box<Factory>>,
+    pub(crate) on_thread_start: Option<Box<ThreadHook>>,
+    pub(crate) on_thread_stop: Option<Box<ThreadHook>>,
+    pub(crate) before_task: Option<Box<BeforeHook>>,
+    pub(crate) after_task: Option<Box<AfterHook>>,
+    /// Moves to the pool's `Link`, since a handle can need it after the pool has gone.
+    pub(crate) on_unobserved_panic: Option<Box<PanicHandler>>,
+    pub(crate) on_shutdown: Option<OnceHook>,
+    pub(crate) on_terminated: Option<OnceHook>,
+}
+
+pub(crate) struct OnceHook(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+
+impl OnceHook {
+    pub(crate) fn new(f: impl FnOnce() + Send + 'static) -> OnceHook {
+        OnceHook(Mutex::new(Some(Box::new(f))))
+    }
+
+    pub(super) fn call(&self, what: &'static str) {
+        let hook: Option<Box<dyn FnOnce() + Send>> = self.0.lock().take();
+        if let Some(hook) = hook {
+            contain(what, hook);
+        }
+    }
+}
+
+/// Surrounds one run on a worker.
+pub(super) struct AroundTask<'a> {
+    engine: &'a Engine,
+    #[cfg(feature = "metrics")]
+    started: Moment,
+}
+
+impl AroundTask<'_> {
+    #[inline]
+    pub(super) fn new(engine: &Engine) -> AroundTask<'_> {
+        AroundTask {
+            engine,
+            #[cfg(feature = "metrics")]
+            started: Moment::NEVER,
+        }
+    }
+}
+
+impl Observer for AroundTask<'_> {
+    fn before(&mut self, task: &Header) {
+        if let Some(hook) = &self.engine.hooks.before_task {
+            contain("the before_task hook", || hook(&task.info()));
+        }
+        #[cfg(feature = "metrics")]
+        {
+            self.started = Moment::now();
+            self.engine.metrics.record_wait(self.started.since(task.ready_at()));
+        }
+    }
+
+    fn after(&mut self, task: &Header, outcome: Outcome) {
+        #[cfg(feature = "metrics")]
+        self.engine.metrics.record_run(Moment::now().since(self.started));
+        if let Some(hook) = &self.engine.hooks.after_task {
+            contain("the after_task hook", || hook(&task.info(), outcome));
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Spawning a worker's thread.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use super::machine::{Effects, Launch, Launched, Machine};
+use super::{Engine, worker};
+use crate::contain::{contain, drop_contained, log};
+use crate::sync::thread::{self, JoinHandle};
+
+/// A worker in need of a thread, given to a [`thread_factory`](crate::Builder::thread_factory).
+///
+/// Dropping it unrun counts as a failure to start the thread.
+#[must_use = "a worker that is not run is a failed spawn"]
+pub struct WorkerThread {
+    /// Taken by `run`.
+    engine: Option<Arc<Engine>>,
+    launch: Launch,
+    name: String,
+    stack_size: Option<usize>,
+}
+
+impl WorkerThread {
+    /// The name for the thread: `{pool name}-{n}`, counting from 1.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The [stack size](crate::Builder::stack_size) asked for, if any.
+    pub fn stack_size(&self) -> Option<usize> {
+        self.stack_size
+    }
+
+    /// Works for the pool on this thread, and returns when the worker leaves.
+    pub fn run(mut self) {
+        if let Some(engine) = self.engine.take() {
+            worker::work(&engine, self.launch, &self.name);
+            // Perhaps the last reference, and so the end of the hooks.
+            drop_contained(engine);
+        }
+    }
+
+    fn spawn(self) -> io::Result<JoinHandle<()>> {
+        let mut builder: thread::Builder = thread::Builder::new().name(self.name.clone());
+        if let Some(bytes) = self.stack_size {
+            // Rounding up to a page would overflow inside std. The OS refuses this much as well.
+            builder = builder.stack_size(bytes.min(isize::MAX as usize));
+        }
+        builder.spawn(move || self.run())
+    }
+}
+
+impl Drop for WorkerThread {
+    fn drop(&mut self) {
+        let Some(engine) = self.engine.take() else { return };
+        if engine.decide(|m: &mut Machine, fx: &mut Effects| m.abandon(self.launch, fx)) {
+            engine.log_spawn_failure(&dropped());
+        }
+    }
+}
+
+impl fmt::Debug for WorkerThread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("WorkerThread").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+fn dropped() -> io::Error {
+    io::Error::other("the thread factory dropped the worker")
+}
+
+impl Engine {
+    pub(super) fn launch_now(&self, launch: Launch) -> Launched {
+        let mut fx: Effects = Effects::default();
+        let launched: Launched = self.launch(launch, &mut fx);
+        self.apply(&mut fx);
+        launched
+    }
+
+    pub(super) fn launch(&self, launch: Launch, fx: &mut Effects) -> Launched {
+        let worker: WorkerThread = WorkerThread {
+            engine: Some(self.arc()),
+            launch,
+            name: format!("{}-{}", self.link.name, launch.serial),
+            stack_size: self.stack_size,
+        };
+        let spawned: Option<io::Result<JoinHandle<()>>> =
+            contain("the thread factory", || match &self.hooks.factory {
+                Some(factory) => factory(worker),
+                None => worker.spawn(),
+            });
+        let (handle, error): (Option<JoinHandle<()>>, Option<io::Error>) = match spawned {
+            Some(Ok(handle)) => (Some(handle), None),
+            Some(Err(error)) => (None, Some(error)),
+            None => (None, Some(io::Error::other("the thread factory panicked"))),
+        };
+        let launched: Launched =
+            self.transact(fx, |m: &mut Machine, fx: &mut Effects| m.launched(launch, handle, fx));
+        if launched != Launched::Started {
+            self.raise_signals(fx);
+            self.log_spawn_failure(error.as_ref().unwrap_or(&dropped()));
+        }
+        drop_contained(error);
+        launched
+    }
+
+    /// Spawns a thread that is no worker, and so owes nothing to the factory.
+    pub(super) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
+        let engine: Arc<Engine> = self.arc();
+        let builder: thread::Builder =
+            thread::Builder::new().name(format!("{job}:{}", self.link.name));
+        let body = move || {
+            f(&engine);
+            drop_contained(engine);
+        };
+        builder.spawn(body).inspect_err(|error: &io::Error| self.log_spawn_failure(error)).is_ok()
+    }
+
+    fn log_spawn_failure(&self, error: &io::Error) {
+        log!(warn, pool = self.link.name, %error, "failed to spawn a thread");
+    }
+}

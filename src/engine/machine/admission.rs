@@ -1,0 +1,124 @@
+//! Whether a new task is accepted, and where it goes.
+
+use super::{Effects, Launch, Machine};
+use crate::error::Unrun;
+use crate::task::TaskRef;
+use crate::{Growth, RejectReason, RejectionPolicy, State};
+
+/// What a submission wants when the pool is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    /// The rejection policy decides.
+    Policy,
+    /// To be refused.
+    Try,
+    /// To hear `Full`, and wait for a permit.
+    Wait,
+    /// It brings a permit, so there is room.
+    Permit,
+}
+
+pub(crate) enum Admission {
+    Accepted,
+    /// The submitter must start this worker, and learns from that whether the task is accepted.
+    Start(Launch),
+    Refused(RejectReason),
+    /// Not accepted: the submitter applies this policy.
+    Full(RejectionPolicy),
+}
+
+impl Machine {
+    /// The submitter keeps a reference to `task` (5).
+    #[inline]
+    pub(crate) fn admit(&mut self, task: TaskRef, claim: Claim, fx: &mut Effects) -> Admission {
+        if claim == Claim::Permit {
+            self.permits.spend();
+        }
+        if self.state != State::Running {
+            return self.refuse(RejectReason::Shutdown);
+        }
+        if claim != Claim::Permit && self.room() == 0 {
+            return self.saturated(task, claim, fx);
+        }
+        self.keep_timeout(&task, fx);
+        if self.wants_thread() {
+            return Admission::Start(self.add_worker(Some(task), false));
+        }
+        self.tally.accepted += 1;
+        self.queue.push(task);
+        self.wake_for_queue(fx);
+        Admission::Accepted
+    }
+
+    /// How many more tasks fit, on threads that exist or could, and in the queue.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        let new_threads: usize = self.config.max_threads.saturating_sub(self.workers.threads());
+        let total: usize = self.queue_room().saturating_add(new_threads);
+        total.saturating_sub(self.permits.held())
+    }
+
+    /// How many more tasks fit without a new thread.
+    #[inline]
+    pub(super) fn queue_room(&self) -> usize {
+        let unclaimed: usize = self.free().saturating_sub(self.queue.len());
+        self.capacity().saturating_sub(self.backlog()).saturating_add(unclaimed)
+    }
+
+    /// The growth rule.
+    #[inline]
+    fn wants_thread(&self) -> bool {
+        let threads: usize = self.workers.threads();
+        threads < self.config.max_threads
+            && match self.config.growth {
+                Growth::Eager => self.free() <= self.queue.len(),
+                Growth::QueueFirst => {
+                    threads < self.config.core_threads.max(1) || self.queue_room() == 0
+                }
+            }
+    }
+
+    #[cold]
+    fn saturated(&mut self, task: TaskRef, claim: Claim, fx: &mut Effects) -> Admission {
+        if claim == Claim::Wait {
+            return Admission::Full(RejectionPolicy::Abort);
+        }
+        // Full must mean full, even to a waker that submits before its worker is back.
+        if self.settle_finished(fx) {
+            return self.admit(task, claim, fx);
+        }
+        match (claim, &self.policy) {
+            (Claim::Try, _) | (_, RejectionPolicy::Abort) => {
+                return self.refuse(RejectReason::Saturated);
+            }
+            (_, RejectionPolicy::CallerRuns) => {}
+            (_, RejectionPolicy::Custom(_)) => self.tally.rejected += 1,
+            (_, RejectionPolicy::Discard) => self.tally.discarded += 1,
+            (_, RejectionPolicy::DiscardOldest) => {
+                if self.evict_for(task, fx) {
+                    return Admission::Accepted;
+                }
+                self.tally.discarded += 1;
+            }
+        }
+        Admission::Full(self.policy.clone())
+    }
+
+    fn evict_for(&mut self, newcomer: TaskRef, fx: &mut Effects) -> bool {
+        let victim: TaskRef = match self.queue.victim(self.free()) {
+            Some(victim) if victim.header.priority <= newcomer.header.priority => victim.clone(),
+            _ => return false,
+        };
+        self.take_waiting(&victim.header);
+        self.end(victim, Unrun::Discarded, fx);
+        self.keep_timeout(&newcomer, fx);
+        self.tally.accepted += 1;
+        self.queue.push(newcomer);
+        true
+    }
+
+    pub(super) fn refuse(&mut self, reason: RejectReason) -> Admission {
+        self.tally.rejected += 1;
+        Admission::Refused(reason)
+    }
+}

@@ -1,0 +1,86 @@
+//! What a transition asks the engine to do once the lock is released.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::Launch;
+use crate::error::Unrun;
+use crate::signal::Signal;
+use crate::sync::thread::JoinHandle;
+use crate::task::TaskRef;
+
+/// Something that may run user code, and so take any time.
+pub(crate) enum Effect {
+    Start(Launch),
+    Wake(Waker),
+    End(TaskRef, Unrun),
+    /// Fire the callbacks of a task whose interrupt flag is set.
+    Interrupt(TaskRef),
+    /// Tell the worker that is joining this task that it is queued.
+    Nudge(TaskRef),
+    AnnounceIdle,
+    /// Join these threads, then finish the pool.
+    Terminate(Vec<JoinHandle<()>>),
+}
+
+/// Signals and the timer go first, so that slow user code holds up no other thread.
+#[derive(Default)]
+pub(crate) struct Effects {
+    pub(crate) signals: Few<Arc<Signal>>,
+    pub(crate) start_timer: bool,
+    pub(crate) slow: Few<Effect>,
+}
+
+impl Effects {
+    #[inline]
+    pub(super) fn raise(&mut self, signal: Arc<Signal>) {
+        self.signals.push(signal);
+    }
+
+    pub(super) fn push(&mut self, effect: Effect) {
+        self.slow.push(effect);
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.signals.is_empty() && !self.start_timer && self.slow.is_empty()
+    }
+}
+
+/// A queue whose first item needs no allocation.
+pub(crate) struct Few<T> {
+    first: Option<T>,
+    rest: VecDeque<T>,
+}
+
+impl<T> Default for Few<T> {
+    #[inline]
+    fn default() -> Few<T> {
+        Few { first: None, rest: VecDeque::new() }
+    }
+}
+
+impl<T> Few<T> {
+    #[inline]
+    fn push(&mut self, item: T) {
+        match self.first {
+            None => self.first = Some(item),
+            Some(_) => self.rest.push_back(item),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<T> {
+        std::mem::replace(&mut self.first, self.rest.pop_front())
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.first.iter().chain(&self.rest)
+    }
+}

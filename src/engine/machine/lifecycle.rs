@@ -1,0 +1,113 @@
+//! The five states.
+
+use std::mem;
+
+use super::withdraw::interrupt;
+use super::{Effect, Effects, Machine};
+use crate::State;
+use crate::clock::Moment;
+use crate::error::Unrun;
+use crate::sync::thread::JoinHandle;
+use crate::task::{Header, Place, TaskRef};
+
+/// What stands between a drained pool and its end.
+#[derive(Default)]
+pub(super) struct Ending {
+    /// Spawns and shutdown calls in progress.
+    pub(super) holds: usize,
+    /// Departed threads that nobody is joining yet.
+    pub(super) exited: Vec<JoinHandle<()>>,
+    begun: bool,
+}
+
+impl Machine {
+    /// Returns the state before. The caller runs its hook and then calls `release_hold`.
+    pub(crate) fn shutdown(&mut self, now: Moment, fx: &mut Effects) -> State {
+        let before: State = self.close(State::Shutdown, fx);
+        if before == State::Running {
+            let is_doomed = |task: &&TaskRef| !self.outlives_shutdown(&task.header, now);
+            let waiting = self.queue.iter().chain(self.timer.scheduled());
+            let doomed: Vec<TaskRef> = waiting.filter(is_doomed).cloned().collect();
+            for task in doomed {
+                self.take_waiting(&task.header);
+                self.end(task, Unrun::Cancelled, fx);
+            }
+            self.rebalance(fx);
+        }
+        before
+    }
+
+    /// Like `shutdown`, and also returns the tasks that will not run.
+    pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
+        let before: State = self.close(State::Stop, fx);
+        let mut unrun: Vec<TaskRef> = Vec::with_capacity(self.queue.len() + self.tally.scheduled);
+        while let Some(task) = self.queue.pop() {
+            self.hand_back(task, &mut unrun, fx);
+        }
+        for task in self.timer.scheduled().cloned().collect::<Vec<TaskRef>>() {
+            self.unschedule(&task.header);
+            self.hand_back(task, &mut unrun, fx);
+        }
+        // As in Java, a task that was given a thread of its own still runs, interrupted.
+        self.started().chain(self.first_tasks()).for_each(|task: &TaskRef| interrupt(task, fx));
+        self.rebalance(fx);
+        (before, unrun)
+    }
+
+    fn close(&mut self, state: State, fx: &mut Effects) -> State {
+        self.ending.holds += 1;
+        self.permits.close(fx);
+        let before: State = self.state;
+        self.state = before.max(state);
+        before
+    }
+
+    fn outlives_shutdown(&self, task: &Header, now: Moment) -> bool {
+        match task.timing() {
+            Some(timing) if timing.is_series() => self.rules.periodic_after_shutdown,
+            Some(timing) if task.place() == Place::Scheduled => {
+                self.rules.delayed_after_shutdown || timing.due() <= now
+            }
+            _ => true,
+        }
+    }
+
+    fn hand_back(&mut self, task: TaskRef, unrun: &mut Vec<TaskRef>, fx: &mut Effects) {
+        if task.header.is_series() {
+            return self.end(task, Unrun::Cancelled, fx);
+        }
+        self.tally.cancelled += 1;
+        self.drop_timeout(&task.header);
+        task.header.set_place(Place::Loose);
+        unrun.push(task);
+    }
+
+    pub(crate) fn release_hold(&mut self, fx: &mut Effects) {
+        self.ending.holds -= 1;
+        self.rebalance(fx);
+    }
+
+    /// Shut down, with nothing left for a free worker to wait for.
+    #[inline]
+    pub(super) fn is_drained(&self) -> bool {
+        self.state != State::Running && self.queue.is_empty() && self.tally.scheduled == 0
+    }
+
+    #[cold]
+    pub(super) fn wind_down(&mut self, fx: &mut Effects) {
+        self.timer.dismiss_if_unused(fx);
+        if !self.is_drained() {
+            return;
+        }
+        self.dismiss_idle(usize::MAX, fx);
+        if self.workers.all_departed() && self.ending.holds == 0 && !self.ending.begun {
+            self.ending.begun = true;
+            fx.push(Effect::Terminate(mem::take(&mut self.ending.exited)));
+        }
+    }
+
+    /// `Tidying` and `Terminated`, for whoever carries out `Effect::Terminate`.
+    pub(crate) fn enter(&mut self, state: State) {
+        self.state = state;
+    }
+}

@@ -1,0 +1,140 @@
+//! Every rule of the pool, as a state machine with no threads, clocks or user code in it.
+//!
+//! The engine locks the machine, calls one transition, unlocks, and only then carries out the
+//! [`Effects`] that the transition asked for.
+//!
+//! Workers are *busy* (they have a task) or *free*. Every task for a free worker goes through
+//! the queue, so its first `free` entries are *spoken for* and only the rest, the *backlog*,
+//! count against its capacity. After every transition:
+//!
+//! 1. A task's `Place` says which one part of the machine holds it.
+//! 2. A queue that is not empty has at least one thread.
+//! 3. If the queue is not empty and a worker is idle, a worker is on its way (see `wake`).
+//! 4. If anyone waits in `reserve`, there is no room.
+//! 5. No transition drops the last reference to a task, a waker or a hook.
+
+mod admission;
+mod effects;
+mod lifecycle;
+mod permits;
+mod queue;
+mod report;
+mod run;
+mod schedule;
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests;
+mod threads;
+mod timer;
+mod wake;
+mod withdraw;
+mod workers;
+
+pub(crate) use admission::{Admission, Claim};
+pub(super) use effects::{Effect, Effects};
+pub(super) use permits::{Reservation, Ticket};
+pub(super) use run::Step;
+pub(super) use threads::{Launch, Launched};
+pub(super) use timer::{Key, TimerStep};
+
+use crate::task::TaskRef;
+use crate::{Config, RejectionPolicy, State, Stats};
+
+/// The settings that are fixed when the pool is built.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rules {
+    pub(crate) delayed_after_shutdown: bool,
+    pub(crate) periodic_after_shutdown: bool,
+    /// Starting a worker runs user code.
+    pub(crate) custom_factory: bool,
+    pub(crate) cpus: usize,
+}
+
+pub(super) struct Machine {
+    config: Config,
+    rules: Rules,
+    policy: RejectionPolicy,
+    state: State,
+    queue: queue::Queue,
+    workers: workers::Workers,
+    /// Tasks being run by the workers that are joining them.
+    inline: Vec<TaskRef>,
+    permits: permits::Permits,
+    timer: timer::Timer,
+    /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
+    tally: Stats,
+    ending: lifecycle::Ending,
+    idle_watch: report::IdleWatch,
+    #[cfg(feature = "metrics")]
+    published: Stats,
+}
+
+impl Machine {
+    pub(super) fn new(config: Config, rules: Rules, policy: RejectionPolicy) -> Machine {
+        Machine {
+            config,
+            rules,
+            policy,
+            state: State::Running,
+            queue: queue::Queue::default(),
+            workers: workers::Workers::default(),
+            inline: Vec::new(),
+            permits: permits::Permits::default(),
+            timer: timer::Timer::default(),
+            tally: Stats::default(),
+            ending: lifecycle::Ending::default(),
+            idle_watch: report::IdleWatch::default(),
+            #[cfg(feature = "metrics")]
+            published: Stats::default(),
+        }
+    }
+
+    pub(super) fn config(&self) -> Config {
+        self.config
+    }
+
+    pub(super) fn state(&self) -> State {
+        self.state
+    }
+
+    /// Returns the old policy, to be dropped outside the lock (5).
+    pub(super) fn set_policy(&mut self, policy: RejectionPolicy) -> RejectionPolicy {
+        std::mem::replace(&mut self.policy, policy)
+    }
+
+    pub(super) fn set_config(&mut self, config: Config, fx: &mut Effects) {
+        self.config = config;
+        self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);
+        // The others work out their keep-alive again.
+        self.workers.idle_signals().for_each(|signal| fx.raise(signal));
+        self.staff(fx);
+        self.rebalance(fx);
+    }
+
+    /// Free workers that will stay. Those above a lowered max leave rather than take a task.
+    #[inline]
+    fn free(&self) -> usize {
+        self.workers.threads().min(self.config.max_threads).saturating_sub(self.workers.busy())
+    }
+
+    #[inline]
+    fn backlog(&self) -> usize {
+        self.queue.len().saturating_sub(self.free())
+    }
+
+    #[inline]
+    fn capacity(&self) -> usize {
+        self.config.queue_capacity.unwrap_or(usize::MAX)
+    }
+
+    /// Restores the invariants and tells the waiters, after any change that took work away or
+    /// made room.
+    #[inline]
+    fn rebalance(&mut self, fx: &mut Effects) {
+        self.wake_for_queue(fx);
+        self.grant_permits(fx);
+        self.announce_idle(fx);
+        if self.state != State::Running {
+            self.wind_down(fx);
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The work queue: by priority, then arrival, with removal from the middle in constant time.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::task::{Place, TaskRef};
+
+/// A lane gives memory back down to this many slots, so that small bursts do not reallocate.
+const KEEP_SLOTS: usize = 4096;
+
+/// The tasks of one priority. A removed task leaves a hole, so that the others keep their
+/// positions. Holes never outnumber tasks, and the front is never one.
+#[derive(Default)]
+struct Lane {
+    slots: VecDeque<Option<TaskRef>>,
+    /// The position of the front slot.
+    front: u64,
+    len: usize,
+}
+
+impl Lane {
+    #[inline]
+    fn push(&mut self, task: TaskRef) {
+        task.header.set_place(Place::Queued(self.front + self.slots.len() as u64));
+        self.slots.push_back(Some(task));
+        self.len += 1;
+    }
+
+    #[inline]
+    fn remove(&mut self, position: u64) -> TaskRef {
+        let slot: &mut Option<TaskRef> = &mut self.slots[(position - self.front) as usize];
+        let task: TaskRef = slot.take().expect("a queued task is at its position");
+        self.len -= 1;
+        while let Some(None) = self.slots.front() {
+            self.slots.pop_front();
+            self.front += 1;
+        }
+        if self.slots.len() > 2 * self.len {
+            self.close_holes();
+        }
+        if self.slots.capacity() > KEEP_SLOTS.max(4 * self.slots.len()) {
+            self.slots.shrink_to(KEEP_SLOTS.max(2 * self.slots.len()));
+        }
+        task
+    }
+
+    #[cold]
+    fn close_holes(&mut self) {
+        self.slots.retain(Option::is_some);
+        for (task, position) in self.iter().zip(self.front..) {
+            task.header.set_place(Place::Queued(position));
+        }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &TaskRef> {
+        self.slots.iter().flatten()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    len: usize,
+    /// Priority 0, where nearly every task goes.
+    normal: Lane,
+    /// The other priorities that have tasks, highest first.
+    ranked: BTreeMap<Reverse<i32>, Lane>,
+}
+
+impl Queue {
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, task: TaskRef) {
+        self.len += 1;
+        match task.header.priority {
+            0 => self.normal.push(task),
+            priority => self.ranked.entry(Reverse(priority)).or_default().push(task),
+        }
+    }
+
+    /// The caller gives the task its new place, as after `remove`.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<TaskRef> {
+        let (priority, position): (i32, u64) = match self.ranked.first_key_value() {
+            Some((&Reverse(rank), lane)) if rank.is_positive() || self.normal.len == 0 => {
+                (rank, lane.front)
+            }
+            _ if self.is_empty() => return None,
+            _ => (0, self.normal.front),
+        };
+        Some(self.remove(priority, position))
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, priority: i32, position: u64) -> TaskRef {
+        self.len -= 1;
+        if priority == 0 {
+            return self.normal.remove(position);
+        }
+        let lane: &mut Lane = self.ranked.get_mut(&Reverse(priority)).expect("the task's lane");
+        let task: TaskRef = lane.remove(position);
+        if lane.len == 0 {
+            self.ranked.remove(&Reverse(priority));
+        }
+        task
+    }
+
+    /// In run order.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
+        self.lanes().flat_map(Lane::iter)
+    }
+
+    /// The oldest task of the lowest priority, leaving out scheduled tasks and the first
+    /// `spoken_for` in run order.
+    pub(super) fn victim(&self, spoken_for: usize) -> Option<&TaskRef> {
+        let mut ahead: usize = self.len;
+        self.lanes().rev().find_map(|lane: &Lane| {
+            ahead -= lane.len;
+            let is_victim = |task: &&TaskRef| !task.header.is_scheduled();
+            lane.iter().skip(spoken_for.saturating_sub(ahead)).find(is_victim)
+        })
+    }
+
+    fn lanes(&self) -> impl DoubleEndedIterator<Item = &Lane> {
+        let lane: for<'a> fn((&Reverse<i32>, &'a Lane)) -> &'a Lane = |(_, lane)| lane;
+        let higher = self.ranked.range(..Reverse(0)).map(lane);
+        higher.chain([&self.normal]).chain(self.ranked.range(Reverse(0)..).map(lane))
+    }
+}

@@ -1,0 +1,86 @@
+//! Looking at the machine: stats, listings and idleness.
+
+use super::{Effect, Effects, Machine};
+use crate::task::{Outcome, Place, TaskRef};
+use crate::{Stats, TaskInfo};
+
+/// Lets `idle` wait without missing a lull that is over by the time it is polled.
+#[derive(Default)]
+pub(super) struct IdleWatch {
+    wanted: bool,
+    lulls: u64,
+}
+
+impl Machine {
+    pub(crate) fn stats(&self) -> Stats {
+        let mut stats: Stats = self.settled_stats();
+        // A task whose result is out counts as completed, though its worker is not back yet.
+        for task in self.started() {
+            if let Some(outcome) = task.header.outcome() {
+                stats.completed += 1;
+                stats.panicked += u64::from(outcome == Outcome::Panicked);
+                if task.header.place() != Place::Inline {
+                    stats.active -= 1;
+                    stats.idle += 1;
+                }
+            }
+        }
+        stats
+    }
+
+    fn settled_stats(&self) -> Stats {
+        let (threads, active): (usize, usize) = (self.workers.threads(), self.workers.running());
+        Stats { threads, active, idle: threads - active, queued: self.queued(), ..self.tally }
+    }
+
+    /// The stats as last published and as they are now.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn publish(&mut self) -> (Stats, Stats) {
+        let now: Stats = self.settled_stats();
+        (std::mem::replace(&mut self.published, now), now)
+    }
+
+    /// Tasks that are only passing through a full queue, to free workers, are not in it.
+    fn queued(&self) -> usize {
+        self.queue.len().min(self.capacity().max(self.backlog()))
+    }
+
+    pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
+        self.queue.iter().skip(self.queue.len() - self.queued()).map(info).collect()
+    }
+
+    pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
+        self.started().filter(|task: &&TaskRef| task.header.outcome().is_none()).map(info).collect()
+    }
+
+    /// The running tasks, and those whose thread is still starting.
+    pub(crate) fn unfinished_tasks(&self) -> Vec<TaskInfo> {
+        let mut tasks: Vec<TaskInfo> = self.running_tasks();
+        tasks.extend(self.first_tasks().map(info));
+        tasks
+    }
+
+    fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.workers.busy() == 0
+    }
+
+    /// True if the pool is idle, or has been since the first call with this `since`.
+    pub(crate) fn watch_idle(&mut self, since: &mut Option<u64>) -> bool {
+        let lulls: u64 = self.idle_watch.lulls;
+        let is_over: bool = self.is_idle() || *since.get_or_insert(lulls) != lulls;
+        self.idle_watch.wanted |= !is_over;
+        is_over
+    }
+
+    #[inline]
+    pub(super) fn announce_idle(&mut self, fx: &mut Effects) {
+        if self.idle_watch.wanted && self.is_idle() {
+            self.idle_watch = IdleWatch { wanted: false, lulls: self.idle_watch.lulls + 1 };
+            fx.push(Effect::AnnounceIdle);
+        }
+    }
+}
+
+fn info(task: &TaskRef) -> TaskInfo {
+    task.header.info()
+}

@@ -1,0 +1,180 @@
+//! What a worker does next, and the counting of finished runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::workers::Duty;
+use super::{Effects, Machine};
+use crate::clock::Clock;
+use crate::signal::Signal;
+use crate::task::{Header, Outcome, Place, TaskRef};
+
+pub(crate) enum Step {
+    Run(TaskRef),
+    /// Carry out the effects and ask again. A worker takes no task, and joins no stack, while it
+    /// has user code to run.
+    Again,
+    /// Wait for the signal, or until it has been idle for this long.
+    Wait(Duration),
+    Exit,
+}
+
+impl Machine {
+    /// The worker in `slot` has no task, and has had none for `idle_for`. It keeps a reference to
+    /// the task that it last ran (5).
+    #[inline]
+    pub(crate) fn next(
+        &mut self,
+        slot: usize,
+        signal: &Arc<Signal>,
+        idle_for: Duration,
+        now: Clock<'_>,
+        fx: &mut Effects,
+    ) -> Step {
+        match self.workers.duty(slot) {
+            Duty::Gone => return Step::Exit,
+            Duty::Idle if self.queue.is_empty() && idle_for < self.keep_alive() => {
+                return Step::Wait(self.keep_alive());
+            }
+            Duty::Idle => self.workers.leave_idle(slot),
+            Duty::Running(_) => {
+                self.finish(slot, now, fx);
+                self.grant_permits(fx);
+                self.announce_idle(fx);
+            }
+            Duty::Woken | Duty::Returning | Duty::Starting(_) => {
+                if let Duty::Starting(Some(first)) = self.workers.assign(slot, Duty::Returning) {
+                    return self.start(slot, first, now, fx);
+                }
+            }
+        }
+        if !fx.slow.is_empty() {
+            self.wake_for_queue(fx);
+            return Step::Again;
+        }
+        if self.workers.threads() > self.config.max_threads {
+            return self.retire(slot, fx);
+        }
+        if let Some(task) = self.queue.pop() {
+            return self.start(slot, task, now, fx);
+        }
+        if self.is_drained() || idle_for >= self.keep_alive() {
+            return self.retire(slot, fx);
+        }
+        self.workers.push_idle(slot, Arc::clone(signal));
+        Step::Wait(self.keep_alive())
+    }
+
+    /// How long a worker may be idle as things stand.
+    #[inline]
+    fn keep_alive(&self) -> Duration {
+        if self.config.core_timeout || self.workers.threads() > self.config.core_threads {
+            self.config.keep_alive
+        } else {
+            Duration::MAX
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, slot: usize, task: TaskRef, now: Clock<'_>, fx: &mut Effects) -> Step {
+        // The timer may be late, but a task past its deadline never starts.
+        if task.header.is_overdue(now) {
+            self.expire(task, now(), fx);
+            self.rebalance(fx);
+            return Step::Again;
+        }
+        task.header.set_place(Place::Running(slot));
+        self.workers.assign(slot, Duty::Running(Arc::clone(&task)));
+        self.wake_for_queue(fx);
+        Step::Run(task)
+    }
+
+    fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
+        self.workers.assign(slot, Duty::Gone);
+        self.rebalance(fx);
+        Step::Exit
+    }
+
+    #[inline]
+    fn finish(&mut self, slot: usize, now: Clock<'_>, fx: &mut Effects) {
+        let Duty::Running(task) = self.workers.assign(slot, Duty::Returning) else {
+            unreachable!("a running task's worker is running it")
+        };
+        self.count_run(task, now, fx);
+    }
+
+    #[inline]
+    fn count_run(&mut self, task: TaskRef, now: Clock<'_>, fx: &mut Effects) {
+        self.tally.completed += 1;
+        self.drop_timeout(&task.header);
+        match task.header.outcome() {
+            Some(outcome) => {
+                self.tally.panicked += u64::from(outcome == Outcome::Panicked);
+                task.header.set_place(Place::Ended);
+            }
+            // No result, so it is a series between runs.
+            None => {
+                self.repeat(task, now(), fx);
+                self.rebalance(fx);
+            }
+        }
+    }
+
+    /// Counts a task whose run is over, unless that has been done.
+    pub(crate) fn settle(&mut self, task: &Header, now: Clock<'_>, fx: &mut Effects) {
+        match task.place() {
+            Place::Running(slot) => self.finish(slot, now, fx),
+            Place::Inline => {
+                let index: usize = self.inline_index(task);
+                let task: TaskRef = self.inline.swap_remove(index);
+                self.count_run(task, now, fx);
+            }
+            _ => return,
+        }
+        self.rebalance(fx);
+    }
+
+    /// Settles one task whose result is out but whose worker is not back, if there is any.
+    pub(super) fn settle_finished(&mut self, fx: &mut Effects) -> bool {
+        let is_finished = |task: &&TaskRef| task.header.outcome().is_some();
+        let Some(task) = self.started().find(is_finished).cloned() else { return false };
+        self.settle(&task.header, &|| unreachable!("only a series needs the time"), fx);
+        true
+    }
+
+    /// Starts a queued task for the worker that is joining it.
+    pub(crate) fn start_inline(
+        &mut self,
+        header: &Header,
+        now: Clock<'_>,
+        fx: &mut Effects,
+    ) -> Option<TaskRef> {
+        header.set_joined_by_worker();
+        let Place::Queued(position) = header.place() else { return None };
+        let task: TaskRef = self.queue.remove(header.priority, position);
+        let started: Option<TaskRef> = if header.is_overdue(now) {
+            self.expire(task, now(), fx);
+            None
+        } else {
+            header.set_place(Place::Inline);
+            self.inline.push(Arc::clone(&task));
+            Some(task)
+        };
+        self.rebalance(fx);
+        started
+    }
+
+    pub(super) fn inline_index(&self, task: &Header) -> usize {
+        let is_it = |other: &TaskRef| other.header.id == task.id;
+        self.inline.iter().position(is_it).expect("an inline task is listed")
+    }
+
+    /// The tasks that have started and are not yet counted as completed.
+    pub(super) fn started(&self) -> impl Iterator<Item = &TaskRef> {
+        let on_workers = self.workers.duties().filter_map(|duty: &Duty| match duty {
+            Duty::Running(task) => Some(task),
+            _ => None,
+        });
+        on_workers.chain(&self.inline)
+    }
+}

@@ -1,0 +1,194 @@
+//! Starting threads, failing to, and seeing them off.
+//!
+//! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
+//! slow factory never pass max. Its thread is then spawned outside the lock.
+
+use std::mem;
+
+use super::workers::{Birth, Duty};
+use super::{Effect, Effects, Machine};
+use crate::error::Unrun;
+use crate::sync::thread::JoinHandle;
+use crate::task::{Place, TaskRef};
+use crate::{Growth, RejectReason, State};
+
+const NO_THREAD: Unrun = Unrun::Rejected(RejectReason::SpawnFailed);
+
+/// A worker whose thread is to be spawned. Slots are reused; serial numbers are not.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Launch {
+    pub(crate) slot: usize,
+    pub(crate) serial: u64,
+}
+
+/// What became of a launch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Launched {
+    Started,
+    /// There is no thread. If there was a first task, the pool has kept it.
+    Failed,
+    /// There is no thread, and the first task is its submitter's again.
+    Refused,
+}
+
+impl Machine {
+    pub(super) fn add_worker(&mut self, first: Option<TaskRef>, for_queue: bool) -> Launch {
+        self.ending.holds += 1;
+        self.workers.unconfirmed += 1;
+        self.workers.add(first, for_queue)
+    }
+
+    pub(crate) fn prestart(&mut self) -> Option<Launch> {
+        (self.state == State::Running && self.workers.threads() < self.config.core_threads)
+            .then(|| self.add_worker(None, false))
+    }
+
+    /// Starts the threads that the growth rule allows for tasks that are already queued.
+    pub(super) fn staff(&mut self, fx: &mut Effects) {
+        while self.backlog() > 0
+            && self.workers.threads() < self.config.max_threads
+            && (self.config.growth == Growth::Eager
+                || self.workers.threads() < self.config.core_threads.max(1)
+                || self.backlog() > self.capacity())
+        {
+            fx.push(Effect::Start(self.add_worker(None, true)));
+        }
+    }
+
+    /// The starter's report, with the thread if the factory gave one.
+    pub(crate) fn launched(
+        &mut self,
+        launch: Launch,
+        handle: Option<JoinHandle<()>>,
+        fx: &mut Effects,
+    ) -> Launched {
+        self.ending.holds -= 1;
+        let outcome: Launched = match self.workers.birth(launch) {
+            // The thread has come and gone already.
+            None => {
+                self.ending.exited.extend(handle);
+                Launched::Started
+            }
+            Some(birth) if birth.confirmed || (handle.is_some() && !birth.abandoned) => {
+                birth.pending = false;
+                birth.handle = handle;
+                self.confirm(launch.slot);
+                // The OS gives threads again, so make up for any that it refused.
+                self.staff(fx);
+                Launched::Started
+            }
+            Some(_) => self.fail(launch.slot, fx),
+        };
+        self.rebalance(fx);
+        outcome
+    }
+
+    /// The thread's own report. False if its launch has been given up.
+    pub(crate) fn arrive(&mut self, launch: Launch) -> bool {
+        let is_expected: bool = self.workers.birth(launch).is_some();
+        if is_expected {
+            self.confirm(launch.slot);
+        }
+        is_expected
+    }
+
+    /// The `WorkerThread` was dropped unrun. True if that is news, which the caller logs.
+    pub(crate) fn abandon(&mut self, launch: Launch, fx: &mut Effects) -> bool {
+        match self.workers.birth(launch) {
+            None => false,
+            Some(birth) if birth.pending => {
+                birth.abandoned = true;
+                false
+            }
+            Some(_) => {
+                self.fail(launch.slot, fx);
+                self.rebalance(fx);
+                true
+            }
+        }
+    }
+
+    /// Counters never fall, so a thread and its first task are counted only once it exists.
+    fn confirm(&mut self, slot: usize) {
+        if mem::replace(&mut self.workers.birth_in(slot).confirmed, true) {
+            return;
+        }
+        self.workers.unconfirmed -= 1;
+        let real: usize = self.workers.threads() - self.workers.unconfirmed;
+        self.tally.largest_threads = self.tally.largest_threads.max(real);
+        self.tally.accepted +=
+            u64::from(matches!(self.workers.duty(slot), Duty::Starting(Some(_))));
+    }
+
+    pub(super) fn first_tasks(&self) -> impl Iterator<Item = &TaskRef> {
+        self.workers.duties().filter_map(|duty: &Duty| match duty {
+            Duty::Starting(first) => first.as_ref(),
+            _ => None,
+        })
+    }
+
+    /// Takes its first task from a starting worker.
+    pub(super) fn take_first(&mut self, slot: usize) -> Option<TaskRef> {
+        let Duty::Starting(first) = self.workers.assign(slot, Duty::Starting(None)) else {
+            unreachable!("only a starting worker has a first task")
+        };
+        self.tally.accepted += u64::from(!self.workers.birth_in(slot).confirmed);
+        first
+    }
+
+    #[cold]
+    fn fail(&mut self, slot: usize, fx: &mut Effects) -> Launched {
+        self.tally.spawn_failures += 1;
+        let duty: Duty = self.workers.assign(slot, Duty::Gone);
+        let birth: Birth = self.workers.vacate(slot);
+        self.workers.unconfirmed -= usize::from(!birth.confirmed);
+        let mut outcome: Launched = Launched::Failed;
+        if let Duty::Starting(Some(task)) = duty {
+            if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
+                self.tally.accepted += u64::from(!birth.confirmed);
+                self.enqueue_late(task, fx);
+            } else if birth.confirmed {
+                self.end(task, NO_THREAD, fx);
+            } else {
+                self.tally.rejected += 1;
+                self.drop_timeout(&task.header);
+                task.header.set_place(Place::Ended);
+                outcome = Launched::Refused;
+            }
+        }
+        // Tasks were queued in the hope of this thread (2). They get one try of their own.
+        if self.workers.threads() == 0 {
+            if birth.for_queue {
+                while let Some(task) = self.queue.pop() {
+                    self.end(task, NO_THREAD, fx);
+                }
+            }
+            self.staff(fx);
+        }
+        outcome
+    }
+
+    /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
+    pub(super) fn enqueue_late(&mut self, task: TaskRef, fx: &mut Effects) {
+        if task.header.is_joined_by_worker() {
+            fx.push(Effect::Nudge(task.clone()));
+        }
+        self.queue.push(task);
+    }
+
+    pub(super) fn dismiss_idle(&mut self, count: usize, fx: &mut Effects) {
+        for _ in 0..count {
+            let Some(signal) = self.workers.dismiss_oldest() else { break };
+            fx.raise(signal);
+        }
+    }
+
+    /// A worker's last call. It joins the threads that are returned, and the next to depart joins
+    /// it, so that joining the last one proves them all gone.
+    pub(crate) fn depart(&mut self, slot: usize, fx: &mut Effects) -> Vec<JoinHandle<()>> {
+        let earlier: Vec<JoinHandle<()>> = mem::take(&mut self.ending.exited);
+        self.ending.exited.extend(self.workers.vacate(slot).handle);
+        self.rebalance(fx);
+        earlier
+    }
+}

@@ -1,0 +1,64 @@
+//! Taking a task away before it starts, or interrupting it after.
+
+use std::sync::Arc;
+
+use super::workers::Duty;
+use super::{Effect, Effects, Machine};
+use crate::error::Unrun;
+use crate::task::{Header, Place, Stop, TaskRef, Withdrawal};
+
+impl Machine {
+    pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
+        if let Some(task) = self.take_waiting(header) {
+            self.end(task, Unrun::Cancelled, fx);
+            self.rebalance(fx);
+            return Withdrawal::Cancelled;
+        }
+        let task: &TaskRef = match header.place() {
+            Place::Loose => return Withdrawal::Loose,
+            Place::Inline => &self.inline[self.inline_index(header)],
+            Place::Running(slot) => match self.workers.duty(slot) {
+                Duty::Running(task) => task,
+                _ => unreachable!("a running task's worker is running it"),
+            },
+            _ => return Withdrawal::TooLate,
+        };
+        if let Some(timing) = header.timing() {
+            timing.end();
+        }
+        if how == Stop::Abort {
+            interrupt(task, fx);
+        }
+        Withdrawal::TooLate
+    }
+
+    /// Takes a task that has not started out of its place. The caller gives it a new one (1).
+    pub(super) fn take_waiting(&mut self, header: &Header) -> Option<TaskRef> {
+        match header.place() {
+            Place::Queued(position) => Some(self.queue.remove(header.priority, position)),
+            Place::Scheduled => Some(self.unschedule(header)),
+            Place::Starting(slot) => self.take_first(slot),
+            Place::Loose | Place::Running(_) | Place::Inline | Place::Ended => None,
+        }
+    }
+
+    /// Ends a task that has been taken out of its place, and has not started.
+    pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
+        let counter: &mut u64 = match why {
+            Unrun::Cancelled => &mut self.tally.cancelled,
+            Unrun::Rejected(_) => &mut self.tally.rejected,
+            Unrun::Discarded => &mut self.tally.discarded,
+            Unrun::Expired => &mut self.tally.expired,
+        };
+        *counter += 1;
+        self.drop_timeout(&task.header);
+        task.header.set_place(Place::Ended);
+        fx.push(Effect::End(task, why));
+    }
+}
+
+/// The flag is set under the lock, so it cannot land on a later run of a series.
+pub(super) fn interrupt(task: &TaskRef, fx: &mut Effects) {
+    task.header.set_interrupted(true);
+    fx.push(Effect::Interrupt(Arc::clone(task)));
+}

@@ -1,0 +1,193 @@
+//! The table of workers, which keeps its counts in step with their states.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::Arc;
+
+use super::Launch;
+use crate::signal::Signal;
+use crate::sync::thread::JoinHandle;
+use crate::task::{Place, TaskRef};
+
+pub(super) enum Duty {
+    /// Its thread has not asked for work yet. With a first task it is busy.
+    Starting(Option<TaskRef>),
+    Running(TaskRef),
+    /// Free and awake, but perhaps in a waker, so the wake protocol does not rely on it.
+    Returning,
+    /// Free, and on its way to the lock with nothing in between.
+    Woken,
+    /// Free, and on the idle stack.
+    Idle,
+    /// No longer one of the pool's threads, or a vacant slot.
+    Gone,
+}
+
+/// The spawn of a worker's thread, which its starter and the thread itself report in either
+/// order.
+pub(super) struct Birth {
+    pub(super) serial: u64,
+    /// The starter has not reported yet.
+    pub(super) pending: bool,
+    /// The `WorkerThread` was dropped unrun before that report.
+    pub(super) abandoned: bool,
+    /// The thread is known to exist, so it and its first task have been counted.
+    pub(super) confirmed: bool,
+    /// It was started because the queue needed it.
+    pub(super) for_queue: bool,
+    pub(super) handle: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+pub(super) struct Workers {
+    counts: Counts,
+    /// Oldest first.
+    idle: VecDeque<(usize, Arc<Signal>)>,
+    duties: Vec<Duty>,
+    births: Vec<Option<Birth>>,
+    vacant: Vec<usize>,
+    serial: u64,
+    /// Workers whose thread may yet fail to start.
+    pub(super) unconfirmed: usize,
+}
+
+#[derive(Default)]
+struct Counts {
+    threads: u32,
+    busy: u32,
+    running: u32,
+    woken: u32,
+}
+
+impl Counts {
+    /// Adds `step`, which is 1 or -1, to each count that includes `duty`.
+    #[inline]
+    fn shift(&mut self, duty: &Duty, step: i32) {
+        let shift = |count: &mut u32| *count = count.wrapping_add_signed(step);
+        match duty {
+            Duty::Gone => return,
+            Duty::Running(_) => {
+                shift(&mut self.running);
+                shift(&mut self.busy);
+            }
+            Duty::Starting(Some(_)) => shift(&mut self.busy),
+            Duty::Woken => shift(&mut self.woken),
+            Duty::Starting(None) | Duty::Returning | Duty::Idle => {}
+        }
+        shift(&mut self.threads);
+    }
+}
+
+impl Workers {
+    #[inline]
+    pub(super) fn threads(&self) -> usize {
+        self.counts.threads as usize
+    }
+
+    #[inline]
+    pub(super) fn busy(&self) -> usize {
+        self.counts.busy as usize
+    }
+
+    #[inline]
+    pub(super) fn running(&self) -> usize {
+        self.counts.running as usize
+    }
+
+    #[inline]
+    pub(super) fn woken(&self) -> usize {
+        self.counts.woken as usize
+    }
+
+    /// No worker is starting, working or still leaving.
+    pub(super) fn all_departed(&self) -> bool {
+        self.vacant.len() == self.duties.len()
+    }
+
+    pub(super) fn add(&mut self, first: Option<TaskRef>, for_queue: bool) -> Launch {
+        self.serial += 1;
+        let serial: u64 = self.serial;
+        let slot: usize = self.vacant.pop().unwrap_or_else(|| {
+            self.duties.push(Duty::Gone);
+            self.births.push(None);
+            self.duties.len() - 1
+        });
+        if let Some(task) = &first {
+            task.header.set_place(Place::Starting(slot));
+        }
+        self.births[slot] = Some(Birth {
+            serial,
+            pending: true,
+            abandoned: false,
+            confirmed: false,
+            for_queue,
+            handle: None,
+        });
+        self.assign(slot, Duty::Starting(first));
+        Launch { slot, serial }
+    }
+
+    /// Frees the slot of a worker that is `Gone`.
+    pub(super) fn vacate(&mut self, slot: usize) -> Birth {
+        self.vacant.push(slot);
+        self.births[slot].take().expect("a slot is vacated once")
+    }
+
+    /// `None` if that worker has departed, or failed to start.
+    pub(super) fn birth(&mut self, launch: Launch) -> Option<&mut Birth> {
+        self.births[launch.slot].as_mut().filter(|birth: &&mut Birth| birth.serial == launch.serial)
+    }
+
+    pub(super) fn birth_in(&mut self, slot: usize) -> &mut Birth {
+        self.births[slot].as_mut().expect("a worker is in the slot")
+    }
+
+    #[inline]
+    pub(super) fn duty(&self, slot: usize) -> &Duty {
+        &self.duties[slot]
+    }
+
+    pub(super) fn duties(&self) -> impl Iterator<Item = &Duty> {
+        self.duties.iter()
+    }
+
+    /// Returns the old duty. `Idle` is entered and left through the methods below.
+    #[inline]
+    pub(super) fn assign(&mut self, slot: usize, duty: Duty) -> Duty {
+        self.counts.shift(&duty, 1);
+        let old: Duty = mem::replace(&mut self.duties[slot], duty);
+        self.counts.shift(&old, -1);
+        old
+    }
+
+    #[inline]
+    pub(super) fn push_idle(&mut self, slot: usize, signal: Arc<Signal>) {
+        self.assign(slot, Duty::Idle);
+        self.idle.push_back((slot, signal));
+    }
+
+    #[inline]
+    pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
+        let (slot, signal): (usize, Arc<Signal>) = self.idle.pop_back()?;
+        self.assign(slot, Duty::Woken);
+        Some(signal)
+    }
+
+    pub(super) fn dismiss_oldest(&mut self) -> Option<Arc<Signal>> {
+        let (slot, signal): (usize, Arc<Signal>) = self.idle.pop_front()?;
+        self.assign(slot, Duty::Gone);
+        Some(signal)
+    }
+
+    /// Searches from the oldest, which is the one whose keep-alive runs out first.
+    pub(super) fn leave_idle(&mut self, slot: usize) {
+        let is_it = |(other, _): &(usize, Arc<Signal>)| *other == slot;
+        let index: usize = self.idle.iter().position(is_it).expect("an idle worker is listed");
+        self.idle.remove(index);
+        self.assign(slot, Duty::Returning);
+    }
+
+    pub(super) fn idle_signals(&self) -> impl Iterator<Item = Arc<Signal>> {
+        self.idle.iter().map(|(_, signal): &(usize, Arc<Signal>)| Arc::clone(signal))
+    }
+}

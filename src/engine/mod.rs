@@ -1,0 +1,250 @@
+//! The shell around the [`machine`]: it takes the lock, asks, unlocks, and does as it is told.
+
+mod hooks;
+mod launch;
+mod machine;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod owner;
+mod shutdown;
+mod spin;
+mod timer;
+mod waits;
+mod worker;
+
+use std::sync::{Arc, Weak};
+
+use tokio::sync::Notify;
+
+pub(crate) use hooks::{Hooks, OnceHook};
+pub use launch::WorkerThread;
+pub(crate) use machine::{Claim, Rules};
+pub(crate) use timer::Alarm;
+pub(crate) use waits::Line;
+
+use crate::contain::{self, drop_contained, log};
+use crate::error::Unrun;
+use crate::sync::Mutex;
+use crate::task::{Header, Link, TaskRef};
+use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
+use machine::{Admission, Effect, Effects, Launched, Machine};
+
+/// Everything that a builder decides.
+pub(crate) struct Setup {
+    pub(crate) name: String,
+    pub(crate) policy: RejectionPolicy,
+    pub(crate) stack_size: Option<usize>,
+    pub(crate) delayed_after_shutdown: bool,
+    pub(crate) periodic_after_shutdown: bool,
+    pub(crate) spin: bool,
+    pub(crate) hold_paused_clock: bool,
+    pub(crate) hooks: Hooks,
+}
+
+/// Why the pool did not take a task. Its closure is still in its cell.
+pub(crate) enum Refusal {
+    Rejected(RejectReason),
+    /// The submitter applies this policy.
+    Full(RejectionPolicy),
+}
+
+impl Refusal {
+    pub(crate) fn reason(&self) -> RejectReason {
+        match self {
+            Refusal::Rejected(reason) => *reason,
+            Refusal::Full(_) => RejectReason::Saturated,
+        }
+    }
+}
+
+pub(crate) struct Engine {
+    machine: Mutex<Machine>,
+    pub(crate) link: Arc<Link>,
+    me: Weak<Engine>,
+    hooks: Hooks,
+    stack_size: Option<usize>,
+    spin: bool,
+    terminated: Notify,
+    idle: Notify,
+    #[cfg(feature = "metrics")]
+    metrics: metrics::Metrics,
+}
+
+impl Engine {
+    pub(crate) fn new(config: Config, mut setup: Setup) -> Arc<Engine> {
+        let rules: Rules = Rules {
+            delayed_after_shutdown: setup.delayed_after_shutdown,
+            periodic_after_shutdown: setup.periodic_after_shutdown,
+            custom_factory: setup.hooks.factory.is_some(),
+            cpus: crate::sync::cpus(),
+        };
+        Arc::new_cyclic(|me: &Weak<Engine>| Engine {
+            machine: Mutex::new(Machine::new(config, rules, setup.policy)),
+            #[cfg(feature = "metrics")]
+            metrics: metrics::Metrics::register(&setup.name),
+            link: Arc::new(Link::new(
+                setup.name,
+                me.clone(),
+                setup.hooks.on_unobserved_panic.take(),
+                setup.hold_paused_clock,
+            )),
+            me: me.clone(),
+            hooks: setup.hooks,
+            stack_size: setup.stack_size,
+            // On one CPU a spinner only keeps the thread that it waits for from running.
+            spin: setup.spin && rules.cpus > 1,
+            terminated: Notify::new(),
+            idle: Notify::new(),
+        })
+    }
+
+    /// Runs one transition under the lock, then its effects.
+    #[inline]
+    fn decide<R>(&self, transition: impl FnOnce(&mut Machine, &mut Effects) -> R) -> R {
+        let mut fx: Effects = Effects::default();
+        let answer: R = self.transact(&mut fx, transition);
+        if !fx.is_empty() {
+            self.apply(&mut fx);
+        }
+        answer
+    }
+
+    /// Runs one transition under the lock, and adds its effects to `fx`.
+    #[inline]
+    fn transact<R>(
+        &self,
+        fx: &mut Effects,
+        transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
+    ) -> R {
+        let mut machine: crate::sync::MutexGuard<'_, Machine> = self.machine.lock();
+        let answer: R = transition(&mut machine, fx);
+        #[cfg(feature = "metrics")]
+        {
+            let (before, after): (Stats, Stats) = machine.publish();
+            drop(machine);
+            // A recorder is user code, which must not hold up a wake.
+            self.raise_signals(fx);
+            self.metrics.record_change(&before, &after);
+        }
+        answer
+    }
+
+    #[inline]
+    fn raise_signals(&self, fx: &mut Effects) {
+        while let Some(signal) = fx.signals.pop() {
+            signal.raise();
+        }
+    }
+
+    /// Effects may lead to more, which join `fx`, so this never recurses.
+    fn apply(&self, fx: &mut Effects) {
+        loop {
+            self.raise_signals(fx);
+            if std::mem::take(&mut fx.start_timer) {
+                self.start_timer(fx);
+                continue;
+            }
+            match fx.slow.pop() {
+                None => return,
+                Some(Effect::Start(launch)) => drop(self.launch(launch, fx)),
+                Some(Effect::Wake(waker)) => contain::wake(waker),
+                Some(Effect::End(task, why)) => self.end(&task, why),
+                Some(Effect::Interrupt(task)) => task.fire_callbacks(),
+                Some(Effect::Nudge(task)) => task.nudge(),
+                Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
+                Some(Effect::Terminate(threads)) => self.terminate(threads),
+            }
+        }
+    }
+
+    /// Resolves the handle of a task that will not run.
+    pub(crate) fn end(&self, task: &TaskRef, why: Unrun) {
+        self.log_unrun(&task.header, why);
+        task.end(why);
+    }
+
+    pub(crate) fn log_unrun(&self, task: &Header, why: Unrun) {
+        let pool: &str = &self.link.name;
+        match why {
+            Unrun::Rejected(reason @ RejectReason::SpawnFailed) => {
+                log!(warn, pool, task = %task.info(), ?reason, "task rejected");
+            }
+            Unrun::Rejected(reason) => {
+                log!(debug, pool, task = %task.info(), ?reason, "task rejected")
+            }
+            Unrun::Discarded => log!(debug, pool, task = %task.info(), "task discarded"),
+            Unrun::Expired => log!(debug, pool, task = %task.info(), "task expired"),
+            Unrun::Cancelled => {}
+        }
+    }
+
+    fn arc(&self) -> Arc<Engine> {
+        self.me.upgrade().expect("a caller holds the engine")
+    }
+
+    /// The caller keeps a reference to `task`.
+    #[inline]
+    pub(crate) fn admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
+        self.conclude(self.decide(|m: &mut Machine, fx: &mut Effects| m.admit(task, claim, fx)))
+    }
+
+    /// The caller keeps a reference to `task`.
+    pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
+        self.conclude(self.decide(|m: &mut Machine, fx: &mut Effects| m.schedule(task, fx)))
+    }
+
+    #[inline]
+    fn conclude(&self, admission: Admission) -> Result<(), Refusal> {
+        match admission {
+            Admission::Accepted => Ok(()),
+            Admission::Refused(reason) => Err(Refusal::Rejected(reason)),
+            Admission::Full(policy) => Err(Refusal::Full(policy)),
+            Admission::Start(launch) => match self.launch_now(launch) {
+                Launched::Started | Launched::Failed => Ok(()),
+                Launched::Refused => Err(Refusal::Rejected(RejectReason::SpawnFailed)),
+            },
+        }
+    }
+
+    pub(crate) fn prestart(&self) -> bool {
+        self.decide(|m: &mut Machine, _: &mut Effects| m.prestart())
+            .is_some_and(|launch: machine::Launch| self.launch_now(launch) == Launched::Started)
+    }
+
+    pub(crate) fn count_expired(&self) {
+        self.decide(|m: &mut Machine, _: &mut Effects| m.count_expired());
+    }
+
+    pub(crate) fn set_config(&self, config: Config) {
+        self.decide(|m: &mut Machine, fx: &mut Effects| m.set_config(config, fx));
+    }
+
+    pub(crate) fn set_policy(&self, policy: RejectionPolicy) {
+        let old: RejectionPolicy = self.machine.lock().set_policy(policy);
+        drop_contained(old);
+    }
+
+    pub(crate) fn config(&self) -> Config {
+        self.machine.lock().config()
+    }
+
+    pub(crate) fn state(&self) -> State {
+        self.machine.lock().state()
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.machine.lock().stats()
+    }
+
+    pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
+        self.machine.lock().queued_tasks()
+    }
+
+    pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
+        self.machine.lock().running_tasks()
+    }
+
+    pub(crate) fn unfinished_tasks(&self) -> Vec<TaskInfo> {
+        self.machine.lock().unfinished_tasks()
+    }
+}

@@ -1,0 +1,93 @@
+//! The timer's threads, and the alarm through which async callers use them.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::Engine;
+use super::machine::{Effects, Key, Machine, TimerStep};
+use crate::clock::Moment;
+use crate::contain::drop_contained;
+use crate::signal::Signal;
+
+impl Engine {
+    pub(super) fn start_timer(&self, fx: &mut Effects) {
+        if !self.spawn_helper("timer", Engine::keep_time) {
+            self.transact(fx, Machine::timer_failed);
+        }
+    }
+
+    fn keep_time(&self) {
+        let signal: Arc<Signal> = Signal::new();
+        let mut unused_until: Moment = Moment::NEVER;
+        loop {
+            let now: Moment = Moment::now();
+            let lingered: bool = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
+            match self.decide(|m: &mut Machine, fx: &mut Effects| {
+                m.timer_step(&signal, lingered, now, fx)
+            }) {
+                TimerStep::Again => {}
+                TimerStep::Watch(until) => signal.wait(until),
+                TimerStep::Linger(until) => {
+                    unused_until = until;
+                    signal.wait(until);
+                }
+                TimerStep::Exit => return,
+            }
+        }
+    }
+}
+
+/// Rings at a moment of real time, on any executor, even after the pool has terminated.
+pub(crate) struct Alarm<'a> {
+    engine: &'a Engine,
+    at: Moment,
+    key: Option<Key>,
+}
+
+impl Alarm<'_> {
+    pub(crate) fn new(engine: &Engine, at: Moment) -> Alarm<'_> {
+        Alarm { engine, at, key: None }
+    }
+
+    pub(crate) fn has_rung(&self) -> bool {
+        self.at != Moment::NEVER && self.at <= Moment::now()
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.has_rung() {
+            return Poll::Ready(());
+        }
+        if self.at != Moment::NEVER {
+            let waker: Waker = cx.waker().clone();
+            let set = |m: &mut Machine, fx: &mut Effects| m.set_alarm(self.at, waker, fx);
+            // The new one first, so that the timer thread does not leave in between.
+            let key: Key = self.engine.decide(set);
+            self.clear();
+            self.key = Some(key);
+        }
+        Poll::Pending
+    }
+
+    fn clear(&mut self) {
+        if let Some(key) = self.key.take() {
+            let clear = |m: &mut Machine, fx: &mut Effects| m.clear_alarm(key, fx);
+            drop_contained(self.engine.decide(clear));
+        }
+    }
+
+    /// The output of `future`, or `None` if the alarm rings first.
+    pub(crate) async fn limit<Fut: Future>(mut self, future: Fut) -> Option<Fut::Output> {
+        let mut future: std::pin::Pin<&mut Fut> = std::pin::pin!(future);
+        std::future::poll_fn(|cx: &mut Context<'_>| match future.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => self.poll(cx).map(|()| None),
+        })
+        .await
+    }
+}
+
+impl Drop for Alarm<'_> {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

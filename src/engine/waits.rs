@@ -1,0 +1,109 @@
+//! Waiting on the pool from async code: for room, for a lull, and for the end.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker, ready};
+
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
+use tokio::task::coop::{self, RestoreOnPending};
+
+use super::Engine;
+use super::machine::{Effects, Machine, Reservation, Ticket};
+use crate::contain::{contain, drop_contained};
+use crate::{ShutdownError, State};
+
+impl Engine {
+    pub(crate) async fn terminated(&self) {
+        until(&self.terminated, || self.state() == State::Terminated).await;
+    }
+
+    pub(crate) async fn idle(&self) {
+        let mut since: Option<u64> = None;
+        until(&self.idle, || self.machine.lock().watch_idle(&mut since)).await;
+    }
+
+    pub(crate) fn release_permit(&self) {
+        self.decide(Machine::release_permit);
+    }
+}
+
+async fn until(notify: &Notify, mut is_over: impl FnMut() -> bool) {
+    loop {
+        // Made before the check, so that it sees a `notify_waiters` that comes right after it.
+        let mut notified: Pin<&mut Notified<'_>> = pin!(notify.notified());
+        if is_over() {
+            return;
+        }
+        poll_fn(|cx: &mut Context<'_>| {
+            let shield: Waker = Waker::from(Arc::new(Shield(Some(cx.waker().clone()))));
+            notified.as_mut().poll(&mut Context::from_waker(&shield))
+        })
+        .await;
+    }
+}
+
+/// `Notify` wakes its waiters in one loop, which a panicking waker would cut short for the rest.
+struct Shield(Option<Waker>);
+
+impl Wake for Shield {
+    fn wake(self: Arc<Shield>) {
+        contain("a waker", || self.0.as_ref().map(Waker::wake_by_ref));
+    }
+}
+
+impl Drop for Shield {
+    fn drop(&mut self) {
+        drop_contained(self.0.take());
+    }
+}
+
+/// A reusable place in the line for room. Dropping it leaves the line.
+pub(crate) struct Line {
+    engine: Arc<Engine>,
+    ticket: Option<Ticket>,
+}
+
+impl Line {
+    pub(crate) fn new(engine: Arc<Engine>) -> Line {
+        Line { engine, ticket: None }
+    }
+
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.engine
+    }
+
+    /// On `Ok` the caller holds a permit, which it must spend or release.
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
+        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
+        let mut waker: Waker = cx.waker().clone();
+        let reservation: Reservation = self.engine.machine.lock().reserve(self.ticket, &mut waker);
+        self.ticket = None;
+        let answer: Result<(), ShutdownError> = match reservation {
+            Reservation::Granted => Ok(()),
+            Reservation::Closed => Err(ShutdownError),
+            Reservation::Waiting(ticket) => {
+                self.ticket = Some(ticket);
+                drop_contained(waker);
+                return Poll::Pending;
+            }
+        };
+        drop_contained(waker);
+        budget.made_progress();
+        Poll::Ready(answer)
+    }
+
+    pub(crate) fn leave(&mut self) {
+        if let Some(ticket) = self.ticket.take() {
+            let leave = |m: &mut Machine, fx: &mut Effects| m.leave_line(ticket, fx);
+            drop_contained(self.engine.decide(leave));
+        }
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}

@@ -1,0 +1,215 @@
+//! Why a task was refused, or gave no result.
+
+use std::any::Any;
+use std::error::Error;
+use std::sync::{Mutex, PoisonError};
+use std::{fmt, io};
+
+use crate::contain::{self, Payload};
+use crate::task::TaskId;
+
+/// Why a pool refused a task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum RejectReason {
+    /// Every thread was busy and the queue was full.
+    Saturated,
+    /// The pool had been shut down.
+    Shutdown,
+    /// The task needed a thread, and none could be started.
+    SpawnFailed,
+}
+
+impl fmt::Display for RejectReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            RejectReason::Saturated => "the pool is saturated",
+            RejectReason::Shutdown => "the pool is shut down",
+            RejectReason::SpawnFailed => "the pool could not spawn a thread",
+        })
+    }
+}
+
+/// A refused task, with its closure.
+pub struct SubmitError<F> {
+    reason: RejectReason,
+    /// Never locked: the mutex makes the error `Sync` for any closure.
+    closure: Mutex<F>,
+}
+
+impl<F> SubmitError<F> {
+    pub(crate) fn new(reason: RejectReason, closure: F) -> SubmitError<F> {
+        SubmitError { reason, closure: Mutex::new(closure) }
+    }
+
+    /// Why the task was refused.
+    pub fn reason(&self) -> RejectReason {
+        self.reason
+    }
+
+    /// The closure, which has not run.
+    pub fn into_inner(self) -> F {
+        self.closure.into_inner().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<F> fmt::Debug for SubmitError<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SubmitError").field("reason", &self.reason).finish_non_exhaustive()
+    }
+}
+
+impl<F> fmt::Display for SubmitError<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "task was rejected: {}", self.reason)
+    }
+}
+
+impl<F> Error for SubmitError<F> {}
+
+/// The pool was shut down, so it has no room to give.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ShutdownError;
+
+impl fmt::Display for ShutdownError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        RejectReason::Shutdown.fmt(f)
+    }
+}
+
+impl Error for ShutdownError {}
+
+/// The ways in which a task ends without running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unrun {
+    Cancelled,
+    Rejected(RejectReason),
+    Discarded,
+    Expired,
+}
+
+pub(crate) enum Failure {
+    Unrun(Unrun),
+    /// The mutex makes the payload `Sync`.
+    Panic(Box<Mutex<Payload>>),
+}
+
+impl Failure {
+    pub(crate) fn panic(payload: Payload) -> Failure {
+        Failure::Panic(Box::new(Mutex::new(payload)))
+    }
+
+    pub(crate) fn into_payload(self) -> Result<Payload, Failure> {
+        match self {
+            Failure::Panic(lock) => Ok(lock.into_inner().unwrap_or_else(PoisonError::into_inner)),
+            unrun => Err(unrun),
+        }
+    }
+}
+
+/// A task gave no result: it panicked, or was cancelled, rejected, discarded or expired.
+pub struct JoinError {
+    id: TaskId,
+    failure: Failure,
+}
+
+impl JoinError {
+    pub(crate) fn new(id: TaskId, failure: Failure) -> JoinError {
+        JoinError { id, failure }
+    }
+
+    /// The task panicked.
+    pub fn is_panic(&self) -> bool {
+        matches!(self.failure, Failure::Panic(_))
+    }
+
+    /// The task was cancelled before it started, or was a series that has been ended.
+    pub fn is_cancelled(&self) -> bool {
+        matches!(self.failure, Failure::Unrun(Unrun::Cancelled))
+    }
+
+    /// The pool refused the task; [`reject_reason`](Self::reject_reason) says why.
+    pub fn is_rejected(&self) -> bool {
+        self.reject_reason().is_some()
+    }
+
+    /// The rejection policy dropped the task.
+    pub fn is_discarded(&self) -> bool {
+        matches!(self.failure, Failure::Unrun(Unrun::Discarded))
+    }
+
+    /// The task's timeout passed before it started, or its batch's limit before it finished.
+    pub fn is_expired(&self) -> bool {
+        matches!(self.failure, Failure::Unrun(Unrun::Expired))
+    }
+
+    /// Why the pool refused the task, if it did.
+    pub fn reject_reason(&self) -> Option<RejectReason> {
+        match self.failure {
+            Failure::Unrun(Unrun::Rejected(reason)) => Some(reason),
+            _ => None,
+        }
+    }
+
+    /// The panic's payload, for [`std::panic::resume_unwind`].
+    ///
+    /// # Panics
+    ///
+    /// If the task did not panic.
+    #[track_caller]
+    pub fn into_panic(self) -> Box<dyn Any + Send> {
+        match self.try_into_panic() {
+            Ok(payload) => payload,
+            Err(error) => panic!("`into_panic` needs a panic, but {error}"),
+        }
+    }
+
+    /// The panic's payload, or the error back if the task did not panic.
+    pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, JoinError> {
+        let JoinError { id, failure } = self;
+        failure.into_payload().map_err(|failure: Failure| JoinError { id, failure })
+    }
+
+    /// The task that failed.
+    pub fn id(&self) -> TaskId {
+        self.id
+    }
+}
+
+impl fmt::Display for JoinError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "task {} ", self.id)?;
+        match &self.failure {
+            Failure::Unrun(Unrun::Cancelled) => f.write_str("was cancelled"),
+            Failure::Unrun(Unrun::Rejected(reason)) => write!(f, "was rejected: {reason}"),
+            Failure::Unrun(Unrun::Discarded) => f.write_str("was discarded: the pool is saturated"),
+            Failure::Unrun(Unrun::Expired) => f.write_str("expired: its time limit passed"),
+            Failure::Panic(lock) => {
+                let text: Option<String> =
+                    contain::message(&**lock.lock().unwrap_or_else(PoisonError::into_inner))
+                        .map(str::to_owned);
+                match text {
+                    Some(text) => write!(f, "panicked: {text}"),
+                    None => f.write_str("panicked"),
+                }
+            }
+        }
+    }
+}
+
+impl fmt::Debug for JoinError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "JoinError({self})")
+    }
+}
+
+impl Error for JoinError {}
+
+/// The kind is `TimedOut` for an expired task and `Other` for the rest.
+impl From<JoinError> for io::Error {
+    fn from(error: JoinError) -> io::Error {
+        let kind: io::ErrorKind =
+            if error.is_expired() { io::ErrorKind::TimedOut } else { io::ErrorKind::Other };
+        io::Error::new(kind, error)
+    }
+}

@@ -1,0 +1,105 @@
+//! Cooperative interruption of the task that runs on this thread.
+//!
+//! [`abort`](crate::JoinHandle::abort), a [`timeout`](crate::TaskBuilder::timeout) and
+//! [`shutdown_now`](crate::ThreadPool::shutdown_now) request an interrupt. The request belongs to
+//! the task: it stays set until the task returns, and never reaches the next one. Outside a task,
+//! nothing is ever interrupted. See the [guide](crate::guide::cancelling).
+
+use std::error::Error;
+use std::future::{pending, poll_fn};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::clock::Moment;
+use crate::signal::Signal;
+use crate::task::{Callback, TaskRef, current};
+
+/// Whether an interrupt has been requested. Cheap enough for an inner loop.
+pub fn is_requested() -> bool {
+    current::with_task(|task: &TaskRef| task.header.is_interrupted()).unwrap_or(false)
+}
+
+/// [`is_requested`], for use with `?`.
+pub fn check() -> Result<(), Interrupted> {
+    if is_requested() { Err(Interrupted) } else { Ok(()) }
+}
+
+/// Sleeps for `time`, or until an interrupt is requested.
+pub fn sleep(time: Duration) -> Result<(), Interrupted> {
+    block_until(pending::<()>(), Moment::now() + time).unwrap_or(Ok(()))
+}
+
+/// Drives `future` on this thread until it ends. An interrupt drops it instead.
+///
+/// tokio's timers and sockets work here as long as their runtime is being driven.
+pub fn block_on<Fut: Future>(future: Fut) -> Result<Fut::Output, Interrupted> {
+    block_until(future, Moment::NEVER).expect("a wait without a deadline cannot expire")
+}
+
+fn block_until<Fut: Future>(
+    future: Fut,
+    deadline: Moment,
+) -> Option<Result<Fut::Output, Interrupted>> {
+    let signal: Arc<Signal> = Signal::new();
+    let raised: Arc<Signal> = Arc::clone(&signal);
+    let _guard: InterruptGuard = on_request(move || raised.raise());
+    let mut future: Pin<&mut Fut> = pin!(future);
+    let poll = |cx: &mut Context<'_>| -> Poll<Result<Fut::Output, Interrupted>> {
+        check()?;
+        future.as_mut().poll(cx).map(Ok)
+    };
+    signal.block_on(poll_fn(poll), deadline)
+}
+
+/// Calls `f` when an interrupt is requested, to break a blocking call: shut a socket, kill a
+/// child, interrupt a query.
+///
+/// `f` runs at most once: right here if the request has come already, else on the thread that
+/// makes it, so keep it short. It never runs after the guard's drop has returned, or after the
+/// task. A panic in it is logged and goes no further.
+pub fn on_request(f: impl FnOnce() + Send + 'static) -> InterruptGuard {
+    let callback: Arc<Callback> = Callback::new(f);
+    if let Some(task) = current::with_task(Arc::clone) {
+        task.arm(&callback);
+    }
+    InterruptGuard(callback)
+}
+
+/// Keeps an [`on_request`] callback armed. If the callback is running on another thread,
+/// dropping the guard waits for it.
+#[must_use = "the callback is disarmed when the guard drops"]
+pub struct InterruptGuard(Arc<Callback>);
+
+impl Drop for InterruptGuard {
+    fn drop(&mut self) {
+        self.0.disarm();
+    }
+}
+
+impl fmt::Debug for InterruptGuard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InterruptGuard").finish_non_exhaustive()
+    }
+}
+
+/// An interrupt was requested.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interrupted;
+
+impl fmt::Display for Interrupted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the task was interrupted")
+    }
+}
+
+impl Error for Interrupted {}
+
+/// The kind is `Other`, because `io::copy`, `read_exact` and their like retry on `Interrupted`.
+impl From<Interrupted> for io::Error {
+    fn from(error: Interrupted) -> io::Error {
+        io::Error::other(error)
+    }
+}

@@ -1,0 +1,36 @@
+#![doc = include_str!("guide/overview.md")]
+#![forbid(unsafe_code)]
+#![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+mod batch;
+mod builder;
+mod clock;
+mod config;
+mod contain;
+mod engine;
+mod error;
+pub mod guide;
+mod integrations;
+pub mod interrupt;
+mod local;
+mod pool;
+mod rejection;
+mod signal;
+mod stats;
+mod sync;
+mod task;
+
+pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};
+pub use builder::Builder;
+pub use config::{Config, ConfigError, Growth};
+pub use engine::WorkerThread;
+pub use error::{JoinError, RejectReason, ShutdownError, SubmitError};
+#[cfg(feature = "tower")]
+pub use integrations::tower::{BlockingService, ResponseFuture};
+pub use interrupt::{InterruptGuard, Interrupted};
+pub use local::WorkerLocal;
+pub use pool::{Permit, ShutdownReport, TaskBuilder, ThreadPool};
+pub use rejection::{CustomPolicy, RejectionPolicy};
+pub use stats::{State, Stats};
+pub use task::{AbortHandle, JoinHandle, Outcome, Task, TaskId, TaskInfo};

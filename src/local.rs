@@ -1,0 +1,123 @@
+//! Per-worker state.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use crate::contain::drop_contained;
+use crate::sync::per_thread;
+use crate::task::current;
+
+/// One worker's value of one `WorkerLocal`. The weak key keeps its address from being reused.
+struct Stored {
+    key: Weak<()>,
+    value: Box<dyn Any>,
+}
+
+per_thread! {
+    static VALUES: RefCell<Vec<Stored>> = RefCell::new(Vec::new());
+}
+
+/// A value that each worker makes for itself on first use, and lends to its tasks as `&mut`.
+///
+/// The value need not be `Send`: it is dropped on its own thread when the worker leaves, before
+/// `on_thread_stop`. If `init` fails, that task gets the error and the next one tries again.
+/// Clones share the same values.
+///
+/// ```
+/// use surgepool::{ThreadPool, WorkerLocal};
+///
+/// # futures::executor::block_on(async {
+/// let pool = ThreadPool::single();
+/// let log = WorkerLocal::new(|| std::io::Result::Ok(Vec::new()));
+/// for (line, count) in [("first", 1), ("second", 2)] {
+///     let append = log.lend(move |lines| {
+///         lines.push(line);
+///         lines.len()
+///     });
+///     assert_eq!(pool.run(append).await??, count);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
+/// ```
+///
+/// Three cases cost an extra `init`:
+/// - A panic while the value is lent drops it, since it may be half changed.
+/// - A thread that is no worker, as under `CallerRuns`, makes a value for that one call.
+/// - So does a call nested in another, as in a child task run by `blocking_join`.
+pub struct WorkerLocal<S, E = Infallible> {
+    key: Arc<()>,
+    init: Arc<dyn Fn() -> Result<S, E> + Send + Sync>,
+}
+
+impl<S: 'static, E: 'static> WorkerLocal<S, E> {
+    /// State that `init` makes on each worker that needs it.
+    pub fn new(init: impl Fn() -> Result<S, E> + Send + Sync + 'static) -> WorkerLocal<S, E> {
+        WorkerLocal { key: Arc::new(()), init: Arc::new(init) }
+    }
+
+    /// Calls `f` with this thread's value. For use inside a task.
+    pub fn with<T>(&self, f: impl FnOnce(&mut S) -> T) -> Result<T, E> {
+        if !current::is_worker() {
+            return Ok(f(&mut (self.init)()?));
+        }
+        let mut stored: Stored = match self.take() {
+            Some(stored) => stored,
+            None => {
+                drop_where(|old: &Stored| old.key.strong_count() == 0);
+                Stored { key: Arc::downgrade(&self.key), value: Box::new((self.init)()?) }
+            }
+        };
+        let output: T = f(stored.value.downcast_mut().expect("a key has one type of value"));
+        let nested: Option<Stored> = self.take();
+        VALUES.with(|values: &RefCell<Vec<Stored>>| values.borrow_mut().push(stored));
+        drop_contained(nested);
+        Ok(output)
+    }
+
+    /// Turns `f` into a task that calls it [`with`](Self::with) the value, for `submit`, `run`,
+    /// `schedule` and the rest.
+    pub fn lend<F, T>(&self, f: F) -> impl FnOnce() -> Result<T, E> + Send + use<S, E, F, T>
+    where
+        F: FnOnce(&mut S) -> T + Send + 'static,
+    {
+        let local: WorkerLocal<S, E> = self.clone();
+        move || local.with(f)
+    }
+
+    fn take(&self) -> Option<Stored> {
+        take_where(|stored: &Stored| stored.key.as_ptr() == Arc::as_ptr(&self.key))
+    }
+}
+
+impl<S, E> Clone for WorkerLocal<S, E> {
+    fn clone(&self) -> WorkerLocal<S, E> {
+        WorkerLocal { key: Arc::clone(&self.key), init: Arc::clone(&self.init) }
+    }
+}
+
+impl<S, E> fmt::Debug for WorkerLocal<S, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("WorkerLocal").finish_non_exhaustive()
+    }
+}
+
+fn take_where(test: impl Fn(&Stored) -> bool) -> Option<Stored> {
+    VALUES.with(|values: &RefCell<Vec<Stored>>| {
+        let index: usize = values.borrow().iter().rposition(test)?;
+        Some(values.borrow_mut().remove(index))
+    })
+}
+
+/// One at a time, because a destructor may panic or use another `WorkerLocal`.
+fn drop_where(test: impl Fn(&Stored) -> bool) {
+    while let Some(stored) = take_where(&test) {
+        drop_contained(stored);
+    }
+}
+
+/// Drops the values of a worker that is leaving.
+pub(crate) fn drop_all() {
+    drop_where(|_: &Stored| true);
+}

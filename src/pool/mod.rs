@@ -1,0 +1,173 @@
+//! The public face of a pool: making one, configuring it and looking at it.
+
+mod permit;
+mod schedule;
+mod shutdown;
+mod submit;
+mod task_builder;
+
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use permit::Entrance;
+pub use permit::Permit;
+pub use shutdown::ShutdownReport;
+pub use task_builder::TaskBuilder;
+
+use crate::config::THREAD_LIMIT;
+use crate::engine::Engine;
+use crate::{Builder, Config, ConfigError, RejectionPolicy, Stats, TaskInfo};
+
+/// A pool of threads for blocking work.
+///
+/// This is a cheap shared handle. Dropping the last one is [`shutdown`](Self::shutdown): it never
+/// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several.
+#[derive(Clone)]
+pub struct ThreadPool {
+    handle: Arc<LastHandle>,
+}
+
+/// Workers, permits and handles share the engine, but only users' handles share this.
+struct LastHandle(Arc<Engine>);
+
+impl Drop for LastHandle {
+    fn drop(&mut self) {
+        self.0.shutdown();
+    }
+}
+
+impl ThreadPool {
+    /// A stand-in for `spawn_blocking`: up to 512 threads that leave after 10 s idle, and an
+    /// unbounded queue.
+    pub fn new() -> ThreadPool {
+        let builder: Builder = ThreadPool::builder().core_threads(0).max_threads(512);
+        preset(builder.keep_alive(Duration::from_secs(10)))
+    }
+
+    /// Up to `threads` threads that stay, started as they are needed, and an unbounded queue.
+    ///
+    /// # Panics
+    ///
+    /// If `threads` is 0 or above 2<sup>29</sup> − 1.
+    #[track_caller]
+    pub fn fixed(threads: usize) -> ThreadPool {
+        preset(ThreadPool::builder().max_threads(threads))
+    }
+
+    /// One thread, which runs tasks of equal priority strictly in order.
+    pub fn single() -> ThreadPool {
+        ThreadPool::fixed(1)
+    }
+
+    /// A thread for every task that finds none idle, each leaving after 60 s idle. Nothing queues.
+    pub fn cached() -> ThreadPool {
+        preset(ThreadPool::builder().core_threads(0).max_threads(THREAD_LIMIT).queue_capacity(0))
+    }
+
+    /// Starts configuring a pool.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn from_engine(engine: Arc<Engine>) -> ThreadPool {
+        ThreadPool { handle: Arc::new(LastHandle(engine)) }
+    }
+
+    #[inline]
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.handle.0
+    }
+
+    /// The current settings.
+    pub fn config(&self) -> Config {
+        self.engine().config()
+    }
+
+    /// Changes all settings at once, for idle threads too.
+    ///
+    /// A higher core starts threads for queued work. A lower max retires the excess as they come
+    /// free, backlog or not. A lower capacity drops nothing.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Builder::build`]. Nothing changes then.
+    pub fn set_config(&self, config: Config) -> Result<(), ConfigError> {
+        config.check()?;
+        self.engine().set_config(config);
+        Ok(())
+    }
+
+    /// Changes what a full pool does with one more task.
+    pub fn set_rejection_policy(&self, policy: RejectionPolicy) {
+        self.engine().set_policy(policy);
+    }
+
+    /// Starts one core thread ahead of need. False if there are enough, the pool is shut down, or
+    /// the spawn failed.
+    pub fn prestart_core_thread(&self) -> bool {
+        self.engine().prestart()
+    }
+
+    /// Starts the missing core threads, and returns how many it started.
+    pub fn prestart_all_core_threads(&self) -> usize {
+        // Bounded, because with `core_timeout` threads may leave as fast as they are started.
+        (0..self.config().core_threads).take_while(|_: &usize| self.prestart_core_thread()).count()
+    }
+
+    /// The gauges and counters, all from one instant.
+    pub fn stats(&self) -> Stats {
+        self.engine().stats()
+    }
+
+    /// The tasks waiting for a thread, in run order. Holds the pool's lock while it copies them.
+    pub fn queued_tasks(&self) -> Vec<TaskInfo> {
+        self.engine().queued_tasks()
+    }
+
+    /// The tasks that workers are running.
+    pub fn running_tasks(&self) -> Vec<TaskInfo> {
+        self.engine().running_tasks()
+    }
+
+    /// Waits for a moment when nothing is queued or running. Tasks that are not yet due do not
+    /// count. Awaited by a task of this pool, it never ends.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe.
+    pub async fn idle(&self) {
+        self.engine().idle().await;
+    }
+}
+
+#[track_caller]
+fn preset(builder: Builder) -> ThreadPool {
+    match builder.build() {
+        Ok(pool) => pool,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+impl Default for ThreadPool {
+    /// [`ThreadPool::new`].
+    fn default() -> ThreadPool {
+        ThreadPool::new()
+    }
+}
+
+// A panic never leaves a pool half changed.
+impl UnwindSafe for ThreadPool {}
+impl RefUnwindSafe for ThreadPool {}
+
+impl fmt::Debug for ThreadPool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ThreadPool")
+            .field("name", &self.engine().link.name)
+            .field("state", &self.state())
+            .field("config", &self.config())
+            .field("stats", &self.stats())
+            .finish()
+    }
+}

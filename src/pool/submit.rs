@@ -1,0 +1,75 @@
+//! The ways to submit a task with default options.
+
+use super::{TaskBuilder, ThreadPool};
+use crate::task::Options;
+use crate::{JoinError, JoinHandle, SubmitError};
+
+impl ThreadPool {
+    /// Submits `f` now, like `spawn_blocking`, and returns a handle to its result.
+    ///
+    /// If the pool is full, its [policy](crate::RejectionPolicy) decides. A refusal arrives through
+    /// the handle. `f` runs in the `tracing` span and the tokio runtime context of this call.
+    ///
+    /// ```
+    /// # futures::executor::block_on(async {
+    /// let pool = surgepool::ThreadPool::new();
+    /// assert_eq!(pool.submit(|| 2 + 2).await?, 4);
+    /// # Ok::<(), surgepool::JoinError>(()) }).unwrap();
+    /// ```
+    #[track_caller]
+    pub fn submit<F, T>(&self, f: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().submit(f)
+    }
+
+    /// Submits `f` if there is room, whatever the policy.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if the pool is full or shut down, or has no thread and cannot start one.
+    #[track_caller]
+    pub fn try_submit<F, T>(&self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().try_submit(f)
+    }
+
+    /// Submits `f` with no handle. If the pool is full, its policy decides. A panic in `f` goes to
+    /// [`on_unobserved_panic`](crate::Builder::on_unobserved_panic).
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`.
+    #[track_caller]
+    pub fn execute<F: FnOnce() + Send + 'static>(&self, f: F) -> Result<(), SubmitError<F>> {
+        self.task().execute(f)
+    }
+
+    /// Waits for room, submits `f` and awaits its result. It does nothing until it is polled, and
+    /// the policy takes no part.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future [aborts](JoinHandle::abort) the task: one that has not started never
+    /// does, and one that has is interrupted and keeps its thread until it returns.
+    #[track_caller]
+    pub fn run<F, T>(&self, f: F) -> impl Future<Output = Result<T, JoinError>> + Send
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().run(f)
+    }
+
+    /// Starts a task with a name, a priority or a timeout.
+    #[inline]
+    #[track_caller]
+    pub fn task(&self) -> TaskBuilder<'_> {
+        TaskBuilder::new(self, Options::here())
+    }
+}

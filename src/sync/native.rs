@@ -1,0 +1,50 @@
+//! The production backend.
+
+use std::num::NonZero;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, atomic};
+pub(crate) use std::thread;
+
+pub(crate) const MAY_SPIN: bool = true;
+
+macro_rules! per_thread {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {
+        std::thread_local!($(#[$doc])* static $name: $type = const { $init });
+    };
+}
+pub(crate) use per_thread;
+
+/// Puts the thread that made it to sleep. Wake-ups may be spurious.
+pub(crate) struct Parker(thread::Thread);
+
+impl Parker {
+    pub(crate) fn new() -> Parker {
+        Parker(thread::current())
+    }
+
+    pub(crate) fn park(&self, limit: Option<Duration>) {
+        match limit {
+            Some(limit) => thread::park_timeout(limit),
+            None => thread::park(),
+        }
+    }
+
+    pub(crate) fn unpark(&self) {
+        self.0.unpark();
+    }
+}
+
+/// Monotonic time since the first call.
+pub(crate) fn elapsed() -> Duration {
+    static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+    EPOCH.elapsed()
+}
+
+/// The CPUs that this process may use. Cached, because finding out reads cgroup files.
+pub(crate) fn cpus() -> usize {
+    static CPUS: LazyLock<usize> =
+        LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
+    *CPUS
+}

@@ -1,0 +1,48 @@
+//! An interrupt callback, which fires at most once and never after it is disarmed.
+
+use std::mem;
+use std::sync::{Arc, PoisonError};
+
+use crate::contain::contain;
+use crate::sync::thread::{self, ThreadId};
+use crate::sync::{Condvar, Mutex, MutexGuard};
+
+enum Stage {
+    Armed(Box<dyn FnOnce() + Send>),
+    Firing(ThreadId),
+    Spent,
+}
+
+pub(crate) struct Callback {
+    stage: Mutex<Stage>,
+    spent: Condvar,
+}
+
+impl Callback {
+    pub(crate) fn new(f: impl FnOnce() + Send + 'static) -> Arc<Callback> {
+        Arc::new(Callback { stage: Mutex::new(Stage::Armed(Box::new(f))), spent: Condvar::new() })
+    }
+
+    /// The task gives each callback to one caller only.
+    pub(super) fn fire(&self) {
+        let firing: Stage = Stage::Firing(thread::current().id());
+        let mut stage: MutexGuard<'_, Stage> = self.stage.lock();
+        let Stage::Armed(f) = mem::replace(&mut *stage, Stage::Spent) else { return };
+        *stage = firing;
+        drop(stage);
+        contain("an interrupt callback", f);
+        *self.stage.lock() = Stage::Spent;
+        self.spent.notify_all();
+    }
+
+    /// Waits out a call in progress, unless this is that very call.
+    pub(crate) fn disarm(&self) {
+        let mut stage: MutexGuard<'_, Stage> = self.stage.lock();
+        while matches!(*stage, Stage::Firing(id) if id != thread::current().id()) {
+            stage = self.spent.wait(stage).unwrap_or_else(PoisonError::into_inner);
+        }
+        let unfired: Stage = mem::replace(&mut *stage, Stage::Spent);
+        drop(stage);
+        crate::contain::drop_contained(unfired);
+    }
+}

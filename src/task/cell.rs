@@ -1,0 +1,271 @@
+//! The allocation that holds a task's closure, and later its result.
+//!
+//! 1. Whoever moves the stage out of `Ready` owns the closure, and alone may publish a result.
+//! 2. The closure and its span are dropped before the result is published.
+//! 3. A result is dropped or reported once: by the publisher if the handle has gone, else by the
+//!    handle.
+//! 4. Values leave the lock before they are called or dropped.
+//! 5. An interrupt sets its flag and then takes the callbacks, under the lock; arming reads the
+//!    flag under the lock. So each callback is fired by exactly one of the two.
+
+use std::mem;
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+
+use tracing::Span;
+
+use super::context::{self, InSpan};
+use super::header::Phase;
+use super::job::Called;
+use super::{Callback, ClockHold, Header, Interest, Job, Observer, Outcome, current};
+use crate::contain::{self, Payload, drop_contained};
+use crate::error::{Failure, Unrun};
+use crate::sync::{Mutex, MutexGuard};
+
+pub(crate) struct Cell<B: ?Sized> {
+    pub(crate) header: Header,
+    pub(super) body: B,
+}
+
+/// The pool's half of a task.
+pub(crate) type TaskRef = Arc<Cell<dyn Body>>;
+/// A task as its submitter holds it, able to take the closure back.
+pub(crate) type TypedRef<J> = Arc<Cell<Typed<J>>>;
+
+pub(crate) trait Body: Send + Sync {
+    /// Calls the closure, and returns the waker that is owed a wake.
+    fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker>;
+
+    /// Ends the task unrun. False if its closure has been taken already.
+    fn end(&self, header: &Header, why: Unrun) -> bool;
+
+    /// False if an interrupt has been requested already.
+    fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool;
+
+    /// The armed callbacks, if an interrupt is requested.
+    fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>>;
+
+    fn take_waker(&self) -> Option<Waker>;
+}
+
+/// The handle's half of a task.
+pub(super) trait Output<T>: Body {
+    /// Leaves `waker` to be woken by the result. False if the result is there.
+    fn register(&self, waker: &Waker) -> bool;
+
+    /// Takes the result, which has been published.
+    fn take(&self, header: &Header) -> Result<T, Failure>;
+
+    fn detach(&self, header: &Header);
+}
+
+enum Stage<J: Job> {
+    Ready(J, Span),
+    Running(Vec<Weak<Callback>>),
+    Done(Result<J::Output, Failure>),
+    Empty,
+}
+
+struct Shared<J: Job> {
+    stage: Stage<J>,
+    waker: Option<Waker>,
+}
+
+pub(crate) struct Typed<J: Job>(Mutex<Shared<J>>);
+
+impl<J: Job> Cell<Typed<J>> {
+    #[inline]
+    pub(crate) fn new(header: Header, job: J) -> TypedRef<J> {
+        let stage: Stage<J> = Stage::Ready(job, context::current_span());
+        Arc::new(Cell { header, body: Typed(Mutex::new(Shared { stage, waker: None })) })
+    }
+
+    /// Takes back the closure of a refused task.
+    pub(crate) fn take_job(&self) -> J {
+        let (job, span): (J, Span) = self.body.claim().expect("a refused task has its closure");
+        drop_contained(span);
+        job
+    }
+}
+
+impl Cell<dyn Body> {
+    /// Runs the task as this thread's current one. The caller has entered its runtime.
+    #[inline]
+    pub(crate) fn run(self: &TaskRef, observer: &mut dyn Observer) {
+        let outer: Option<TaskRef> = current::replace_task(Some(Arc::clone(self)));
+        let waker: Option<Waker> = self.body.run(&self.header, observer);
+        current::replace_task(outer);
+        if let Some(waker) = waker {
+            contain::wake(waker);
+        }
+    }
+
+    pub(crate) fn end(&self, why: Unrun) -> bool {
+        // Released after the wake, or a paused clock could jump in between.
+        let _hold: Option<ClockHold> = self.header.take_hold();
+        self.body.end(&self.header, why)
+    }
+
+    pub(crate) fn arm(&self, callback: &Arc<Callback>) {
+        if !self.body.arm(&self.header, Arc::downgrade(callback)) {
+            callback.fire();
+        }
+    }
+
+    /// The second half of an interrupt, after its flag is set (5).
+    pub(crate) fn fire_callbacks(&self) {
+        for callback in self.body.take_callbacks(&self.header).iter().filter_map(Weak::upgrade) {
+            callback.fire();
+        }
+    }
+
+    /// Wakes whoever waits for the result, although there is none yet.
+    pub(crate) fn nudge(&self) {
+        if let Some(waker) = self.body.take_waker() {
+            contain::wake(waker);
+        }
+    }
+}
+
+impl<J: Job> Typed<J> {
+    /// Takes the closure (1).
+    #[inline]
+    fn claim(&self) -> Option<(J, Span)> {
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        match mem::replace(&mut shared.stage, Stage::Running(Vec::new())) {
+            Stage::Ready(job, span) => Some((job, span)),
+            other => {
+                shared.stage = other;
+                None
+            }
+        }
+    }
+
+    #[inline]
+    fn publish(&self, header: &Header, result: Result<J::Output, Failure>) -> Option<Waker> {
+        let phase: Phase = match &result {
+            Ok(_) => Phase::Returned,
+            Err(Failure::Panic(_)) => Phase::Panicked,
+            Err(Failure::Unrun(_)) => Phase::Unrun,
+        };
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        if header.has_interest(Interest::Detached) {
+            shared.stage = Stage::Empty;
+            drop(shared);
+            // Before the phase rises: a thread in a destructor must not pass for a free one.
+            forsake(header, result);
+            header.set_phase(phase);
+            return None;
+        }
+        shared.stage = Stage::Done(result);
+        header.set_phase(phase);
+        shared.waker.take()
+    }
+}
+
+impl<J: Job> Body for Typed<J> {
+    fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker> {
+        let (job, span): (J, Span) = self.claim()?;
+        let in_span: Option<InSpan<'_>> = InSpan::enter(&span);
+        observer.before(header);
+        let called: Result<Called<J>, Payload> = contain::catch(|| job.call());
+        observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
+        if let (Err(payload), true) = (&called, header.is_series()) {
+            header.link.log_panic(header, payload);
+        }
+        drop(in_span);
+        let result: Result<J::Output, Failure> = match called {
+            Ok(Called::Done(output)) => Ok(output),
+            Err(payload) => Err(Failure::panic(payload)),
+            Ok(Called::Again(job)) => {
+                self.0.lock().stage = Stage::Ready(job, span);
+                return None;
+            }
+        };
+        drop_contained(span);
+        self.publish(header, result)
+    }
+
+    fn end(&self, header: &Header, why: Unrun) -> bool {
+        let Some((job, span)) = self.claim() else { return false };
+        drop_contained(job);
+        drop_contained(span);
+        if let Some(waker) = self.publish(header, Err(Failure::Unrun(why))) {
+            contain::wake(waker);
+        }
+        true
+    }
+
+    fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool {
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        if header.is_interrupted() {
+            return false;
+        }
+        if let Stage::Running(armed) = &mut shared.stage {
+            // Sweeping only when full keeps a loop of short-lived guards in constant memory.
+            if armed.len() == armed.capacity() {
+                armed.retain(|old: &Weak<Callback>| old.strong_count() > 0);
+            }
+            armed.push(callback);
+        }
+        true
+    }
+
+    fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>> {
+        match &mut self.0.lock().stage {
+            // The request may have been for an earlier run of a series.
+            Stage::Running(armed) if header.is_interrupted() => mem::take(armed),
+            _ => Vec::new(),
+        }
+    }
+
+    fn take_waker(&self) -> Option<Waker> {
+        self.0.lock().waker.take()
+    }
+}
+
+impl<J: Job> Output<J::Output> for Typed<J> {
+    fn register(&self, waker: &Waker) -> bool {
+        let mut spare: Option<Waker> = Some(waker.clone());
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let pending: bool = !matches!(shared.stage, Stage::Done(_));
+        if pending {
+            mem::swap(&mut shared.waker, &mut spare);
+        }
+        drop(shared);
+        pending
+    }
+
+    fn take(&self, header: &Header) -> Result<J::Output, Failure> {
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let Stage::Done(result) = mem::replace(&mut shared.stage, Stage::Empty) else {
+            unreachable!("only the handle takes a result, and only a published one")
+        };
+        header.set_phase(Phase::Taken);
+        result
+    }
+
+    fn detach(&self, header: &Header) {
+        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        header.set_interest(Interest::Detached);
+        let waker: Option<Waker> = shared.waker.take();
+        let unread: Stage<J> = match shared.stage {
+            Stage::Done(_) => mem::replace(&mut shared.stage, Stage::Empty),
+            _ => Stage::Empty,
+        };
+        drop(shared);
+        drop_contained(waker);
+        if let Stage::Done(result) = unread {
+            forsake(header, result);
+        }
+    }
+}
+
+/// Disposes of a result that no handle will see (3).
+fn forsake<T>(header: &Header, result: Result<T, Failure>) {
+    match result.map_err(Failure::into_payload) {
+        Ok(output) => drop_contained(output),
+        Err(Ok(payload)) => header.link.report_unobserved(header, payload),
+        Err(Err(_unrun)) => {}
+    }
+}

@@ -1,0 +1,43 @@
+//! What this thread is doing: the task that it runs, and the pool that it works for.
+
+use std::cell::{Cell, RefCell};
+use std::ptr;
+
+use super::{Link, TaskRef};
+use crate::sync::per_thread;
+
+per_thread! {
+    static TASK: RefCell<Option<TaskRef>> = RefCell::new(None);
+}
+per_thread! {
+    /// The address of the pool's link, or 0. The worker keeps that link alive.
+    static POOL: Cell<usize> = Cell::new(0);
+}
+
+/// Makes `task` current and returns the one that was. A thread whose locals are being destroyed
+/// has no current task.
+#[inline]
+pub(super) fn replace_task(task: Option<TaskRef>) -> Option<TaskRef> {
+    TASK.try_with(|current: &RefCell<Option<TaskRef>>| current.replace(task)).ok().flatten()
+}
+
+/// `f` must not run user code, which might start a nested task.
+pub(crate) fn with_task<R>(f: impl FnOnce(&TaskRef) -> R) -> Option<R> {
+    TASK.try_with(|current: &RefCell<Option<TaskRef>>| current.borrow().as_ref().map(f)).ok()?
+}
+
+pub(crate) fn set_pool(link: Option<&Link>) {
+    POOL.with(|pool: &Cell<usize>| pool.set(link.map_or(0, address)));
+}
+
+pub(crate) fn is_worker() -> bool {
+    POOL.with(Cell::get) != 0
+}
+
+pub(super) fn is_worker_of(link: &Link) -> bool {
+    POOL.with(Cell::get) == address(link)
+}
+
+fn address(link: &Link) -> usize {
+    ptr::from_ref(link).addr()
+}

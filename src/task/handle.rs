@@ -1,0 +1,248 @@
+//! The handles through which a task is awaited and stopped.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures::future::FusedFuture;
+use tokio::task::coop::{self, RestoreOnPending};
+
+use super::cell::{Body, Output};
+use super::header::Phase;
+use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
+use super::{Withdrawal, current};
+use crate::error::{Failure, JoinError, Unrun};
+use crate::signal;
+
+/// Awaits a task's result, on any executor.
+///
+/// Dropping the handle detaches the task, unless it was made
+/// [`abort_on_drop`](Self::abort_on_drop). By the time it resolves, the task's captures have been
+/// dropped, its room is free and the stats count it.
+///
+/// # Cancel safety
+///
+/// Awaiting `&mut JoinHandle` is cancel safe: the result stays until a poll returns it.
+///
+/// # Panics
+///
+/// If polled again after it has returned the result.
+pub struct JoinHandle<T> {
+    cell: Arc<Cell<dyn Output<T>>>,
+}
+
+impl<T> JoinHandle<T> {
+    #[inline]
+    pub(crate) fn new<J: Job<Output = T>>(cell: TypedRef<J>) -> JoinHandle<T> {
+        JoinHandle { cell }
+    }
+
+    /// Cancels the task if it has not started, and otherwise requests an
+    /// [interrupt](crate::interrupt). A series runs no more.
+    ///
+    /// An interrupted task resolves its handle when its closure returns, with what it returned.
+    pub fn abort(&self) {
+        stop(&*self.cell, Stop::Abort);
+    }
+
+    /// Cancels the task if it has not started, and returns whether this call did so. The closure
+    /// is dropped and its room freed at once.
+    ///
+    /// A series ends either way: at once between runs, or after the run in progress, in which
+    /// case this returns `false`.
+    pub fn cancel(&self) -> bool {
+        stop(&*self.cell, Stop::Cancel)
+    }
+
+    /// Makes dropping this handle [`abort`](Self::abort) the task.
+    #[must_use = "dropping this handle aborts the task"]
+    pub fn abort_on_drop(self) -> JoinHandle<T> {
+        self.cell.header.set_interest(Interest::AbortOnDrop);
+        self
+    }
+
+    /// A handle that can stop the task but not await it.
+    pub fn abort_handle(&self) -> AbortHandle {
+        let cell: Arc<Cell<dyn Output<T>>> = Arc::clone(&self.cell);
+        AbortHandle { task: cell }
+    }
+
+    /// Whether the result is ready.
+    pub fn is_finished(&self) -> bool {
+        is_finished(&self.cell.header)
+    }
+
+    /// The task's id.
+    pub fn id(&self) -> TaskId {
+        self.cell.header.id
+    }
+
+    /// Blocks this thread until the result is ready. Not for async code.
+    ///
+    /// On a worker of the same pool, a task that is still queued runs right here, so nested work
+    /// cannot deadlock a full pool.
+    ///
+    /// # Panics
+    ///
+    /// If the handle has already returned its result as a future.
+    pub fn blocking_join(self) -> Result<T, JoinError> {
+        if !self.is_finished() {
+            signal::block_on(poll_fn(|cx: &mut Context<'_>| {
+                // Register first: a task that is queued later says so through the waker.
+                while self.register(cx.waker()) {
+                    if !run_inline(&self.cell.header) {
+                        return Poll::Pending;
+                    }
+                }
+                Poll::Ready(())
+            }));
+        }
+        self.take()
+    }
+
+    /// Leaves `waker` to be woken by the result. False if the result is there.
+    #[inline]
+    pub(crate) fn register(&self, waker: &Waker) -> bool {
+        self.cell.header.is_in(Phase::Pending) && self.cell.body.register(waker)
+    }
+
+    /// The result, which must be there.
+    #[inline]
+    pub(crate) fn take(&self) -> Result<T, JoinError> {
+        let header: &Header = &self.cell.header;
+        assert!(!header.is_in(Phase::Taken), "`JoinHandle` used after it returned its result");
+        settle(header);
+        self.cell.body.take(header).map_err(|failure: Failure| JoinError::new(header.id, failure))
+    }
+}
+
+impl<T> Future for JoinHandle<T> {
+    type Output = Result<T, JoinError>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
+        if self.register(cx.waker()) {
+            return Poll::Pending;
+        }
+        budget.made_progress();
+        Poll::Ready(self.take())
+    }
+}
+
+impl<T> FusedFuture for JoinHandle<T> {
+    fn is_terminated(&self) -> bool {
+        self.cell.header.is_in(Phase::Taken)
+    }
+}
+
+impl<T> Drop for JoinHandle<T> {
+    fn drop(&mut self) {
+        let header: &Header = &self.cell.header;
+        if header.is_in(Phase::Taken) {
+            return;
+        }
+        let abort: bool = header.has_interest(Interest::AbortOnDrop);
+        self.cell.body.detach(header);
+        if abort {
+            self.abort();
+        }
+    }
+}
+
+impl<T> UnwindSafe for JoinHandle<T> {}
+impl<T> RefUnwindSafe for JoinHandle<T> {}
+
+impl<T> fmt::Debug for JoinHandle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("JoinHandle").field("id", &self.id()).finish()
+    }
+}
+
+/// Stops a task without owning its result. Dropping it does nothing to the task.
+#[derive(Clone)]
+pub struct AbortHandle {
+    task: TaskRef,
+}
+
+impl AbortHandle {
+    /// See [`JoinHandle::abort`].
+    pub fn abort(&self) {
+        stop(&*self.task, Stop::Abort);
+    }
+
+    /// See [`JoinHandle::cancel`].
+    pub fn cancel(&self) -> bool {
+        stop(&*self.task, Stop::Cancel)
+    }
+
+    /// Whether the task has ended.
+    pub fn is_finished(&self) -> bool {
+        is_finished(&self.task.header)
+    }
+
+    /// The task's id.
+    pub fn id(&self) -> TaskId {
+        self.task.header.id
+    }
+
+    /// On a worker of its pool, runs the task here if it is queued.
+    pub(crate) fn run_inline(&self) -> bool {
+        run_inline(&self.task.header)
+    }
+}
+
+impl UnwindSafe for AbortHandle {}
+impl RefUnwindSafe for AbortHandle {}
+
+impl fmt::Debug for AbortHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AbortHandle").field("id", &self.id()).finish()
+    }
+}
+
+/// A worker publishes its result and wakes the handle before it goes back to the pool's lock.
+/// A handle that gets ahead of it does the counting, so that it never resolves uncounted.
+#[inline]
+fn settle(header: &Header) {
+    if let Place::Running(_) | Place::Inline = header.place() {
+        if let Some(owner) = header.link.owner() {
+            owner.settle(header);
+        }
+    }
+}
+
+fn is_finished(header: &Header) -> bool {
+    let finished: bool = !header.is_in(Phase::Pending);
+    if finished {
+        settle(header);
+    }
+    finished
+}
+
+fn run_inline(header: &Header) -> bool {
+    current::is_worker_of(&header.link)
+        && header.link.owner().is_some_and(|owner: Arc<_>| owner.run_inline(header))
+}
+
+fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
+    let header: &Header = &task.header;
+    if !header.is_in(Phase::Pending) {
+        return false;
+    }
+    let withdrawal: Withdrawal = match header.link.owner() {
+        Some(owner) => owner.withdraw(header, how),
+        None => Withdrawal::Loose,
+    };
+    if withdrawal != Withdrawal::Loose {
+        return withdrawal == Withdrawal::Cancelled;
+    }
+    let cancelled: bool = task.end(Unrun::Cancelled);
+    if !cancelled && how == Stop::Abort {
+        header.set_interrupted(true);
+        task.fire_callbacks();
+    }
+    cancelled
+}

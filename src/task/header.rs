@@ -1,0 +1,252 @@
+//! The part of a task that does not depend on its closure's type.
+
+use std::borrow::Cow;
+use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic as plain;
+
+use tokio::runtime::Handle;
+
+use super::{ClockHold, Link, Outcome, Plan, TaskId, TaskInfo, Timing};
+use crate::clock::{Clock, Moment};
+use crate::sync::Mutex;
+use crate::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+
+/// Who has custody of a task. It changes only under the pool's lock, which therefore decides
+/// between a start and a cancellation, except for a `Loose` task.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    /// Not submitted yet, or held by a user as a [`Task`](super::Task).
+    Loose,
+    /// Waiting for its due time.
+    Scheduled,
+    /// At this position in the lane of its priority.
+    Queued(u64),
+    /// The first task of the starting worker in this slot.
+    Starting(usize),
+    /// Started by the worker in this slot, and not yet counted as completed.
+    Running(usize),
+    /// The same, for a worker that is joining it.
+    Inline,
+    /// The pool has decided its ending.
+    Ended,
+}
+
+/// How far the result has come. It rises under the cell's lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Pending,
+    Returned,
+    Panicked,
+    Unrun,
+    /// The handle has given the result out.
+    Taken,
+}
+
+/// What the handle wants.
+#[derive(Clone, Copy)]
+pub(crate) enum Interest {
+    Joining,
+    AbortOnDrop,
+    Detached,
+}
+
+/// What a submitter says about a task.
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub(crate) name: Option<Cow<'static, str>>,
+    pub(crate) priority: i32,
+    pub(crate) plan: Option<Plan>,
+    pub(crate) location: &'static Location<'static>,
+}
+
+impl Options {
+    #[inline]
+    #[track_caller]
+    pub(crate) fn here() -> Options {
+        Options::at(Location::caller())
+    }
+
+    #[inline]
+    pub(crate) fn at(location: &'static Location<'static>) -> Options {
+        Options { name: None, priority: 0, plan: None, location }
+    }
+}
+
+/// What few tasks have, kept out of line so that the others stay small.
+struct Extras {
+    name: Option<Cow<'static, str>>,
+    timing: Option<Timing>,
+    hold: Option<Mutex<Option<ClockHold>>>,
+}
+
+pub(crate) struct Header {
+    pub(crate) id: TaskId,
+    pub(crate) priority: i32,
+    pub(crate) link: Arc<Link>,
+    pub(crate) runtime: Option<Handle>,
+    #[cfg(feature = "metrics")]
+    created: Moment,
+    location: &'static Location<'static>,
+    extras: Option<Box<Extras>>,
+    place: AtomicU64,
+    phase: AtomicU8,
+    interrupted: AtomicBool,
+    /// A worker is blocked joining this task, and must hear when it is queued. The pool's lock
+    /// orders this flag.
+    joined_by_worker: plain::AtomicBool,
+    /// An `Interest`. Only the handle writes it, and `Detached` only under the cell's lock.
+    interest: plain::AtomicU8,
+}
+
+impl Header {
+    #[inline]
+    pub(crate) fn new(link: Arc<Link>, options: Options, now: Clock<'_>) -> Header {
+        let Options { name, priority, plan, location } = options;
+        let runtime: Option<Handle> = Handle::try_current().ok();
+        let extras: Option<Box<Extras>> = (name.is_some() || plan.is_some() || link.holds_clock())
+            .then(|| {
+                let timing: Option<Timing> = plan.map(|plan: Plan| Timing::new(plan, now()));
+                let hold: Option<ClockHold> = match &timing {
+                    Some(timing) if timing.is_scheduled() => None,
+                    _ => link.hold_clock(runtime.as_ref()),
+                };
+                let hold: Option<Mutex<Option<ClockHold>>> = hold.map(Some).map(Mutex::new);
+                Box::new(Extras { name, timing, hold })
+            });
+        Header {
+            id: TaskId::next(),
+            priority,
+            link,
+            runtime,
+            #[cfg(feature = "metrics")]
+            created: now(),
+            location,
+            extras,
+            place: AtomicU64::new(0),
+            phase: AtomicU8::new(Phase::Pending as u8),
+            interrupted: AtomicBool::new(false),
+            joined_by_worker: plain::AtomicBool::new(false),
+            interest: plain::AtomicU8::new(Interest::Joining as u8),
+        }
+    }
+
+    pub(crate) fn info(&self) -> TaskInfo {
+        let name: Option<Cow<'static, str>> = match &self.extras {
+            Some(extras) => extras.name.clone(),
+            None => None,
+        };
+        TaskInfo { id: self.id, name, priority: self.priority, location: self.location }
+    }
+
+    #[inline]
+    pub(crate) fn timing(&self) -> Option<&Timing> {
+        self.extras.as_ref()?.timing.as_ref()
+    }
+
+    pub(crate) fn is_series(&self) -> bool {
+        self.timing().is_some_and(Timing::is_series)
+    }
+
+    pub(crate) fn is_scheduled(&self) -> bool {
+        self.timing().is_some_and(Timing::is_scheduled)
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Moment> {
+        self.timing()?.deadline()
+    }
+
+    #[inline]
+    pub(crate) fn is_overdue(&self, now: Clock<'_>) -> bool {
+        self.deadline().is_some_and(|deadline: Moment| deadline <= now())
+    }
+
+    /// When the task began to wait for a thread.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn ready_at(&self) -> Moment {
+        self.timing().map_or(self.created, Timing::due)
+    }
+
+    /// Hands the task's hold on a paused clock to whoever ends it. A scheduled task has none
+    /// until it runs.
+    #[inline]
+    pub(crate) fn take_hold(&self) -> Option<ClockHold> {
+        self.extras.as_ref()?.hold.as_ref()?.lock().take()
+    }
+
+    #[inline]
+    pub(crate) fn place(&self) -> Place {
+        let word: u64 = self.place.load(Ordering::Acquire);
+        let index: u64 = word >> 3;
+        match word & 7 {
+            0 => Place::Loose,
+            1 => Place::Scheduled,
+            2 => Place::Queued(index),
+            3 => Place::Starting(index as usize),
+            4 => Place::Running(index as usize),
+            5 => Place::Inline,
+            _ => Place::Ended,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_place(&self, place: Place) {
+        let (tag, index): (u64, u64) = match place {
+            Place::Loose => (0, 0),
+            Place::Scheduled => (1, 0),
+            Place::Queued(position) => (2, position),
+            Place::Starting(slot) => (3, slot as u64),
+            Place::Running(slot) => (4, slot as u64),
+            Place::Inline => (5, 0),
+            Place::Ended => (6, 0),
+        };
+        self.place.store((index << 3) + tag, Ordering::Release);
+    }
+
+    #[inline]
+    pub(super) fn is_in(&self, phase: Phase) -> bool {
+        self.phase.load(Ordering::Acquire) == phase as u8
+    }
+
+    #[inline]
+    pub(super) fn set_phase(&self, phase: Phase) {
+        self.phase.store(phase as u8, Ordering::Release);
+    }
+
+    /// How the closure ended, once the result is published and until it is taken.
+    #[inline]
+    pub(crate) fn outcome(&self) -> Option<Outcome> {
+        match self.phase.load(Ordering::Acquire) {
+            phase if phase == Phase::Returned as u8 => Some(Outcome::Returned),
+            phase if phase == Phase::Panicked as u8 => Some(Outcome::Panicked),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn set_interrupted(&self, on: bool) {
+        self.interrupted.store(on, Ordering::Release);
+    }
+
+    pub(crate) fn is_joined_by_worker(&self) -> bool {
+        self.joined_by_worker.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_joined_by_worker(&self) {
+        self.joined_by_worker.store(true, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn has_interest(&self, interest: Interest) -> bool {
+        self.interest.load(Ordering::Relaxed) == interest as u8
+    }
+
+    #[inline]
+    pub(crate) fn set_interest(&self, interest: Interest) {
+        self.interest.store(interest as u8, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,86 @@
+//! How a task is identified and described.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::fmt;
+use std::panic::Location;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Identifies a task among all pools of the process.
+///
+/// Ids rise on each submitting thread, but give no order between threads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TaskId(u64);
+
+impl TaskId {
+    /// Threads take ids a block at a time, so that submitters share no counter.
+    #[inline]
+    pub(crate) fn next() -> TaskId {
+        const BLOCK: u64 = 1024;
+        static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
+        thread_local!(static LAST: Cell<u64> = const { Cell::new(0) });
+
+        let mut last: u64 = LAST.get();
+        if last % BLOCK == 0 {
+            last = NEXT_BLOCK.fetch_add(BLOCK, Ordering::Relaxed);
+        }
+        LAST.set(last + 1);
+        TaskId(last + 1)
+    }
+}
+
+impl fmt::Display for TaskId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A description of a task, for hooks, listings and reports. `Display` gives one line.
+#[derive(Clone, Debug)]
+pub struct TaskInfo {
+    pub(super) id: TaskId,
+    pub(super) name: Option<Cow<'static, str>>,
+    pub(super) priority: i32,
+    pub(super) location: &'static Location<'static>,
+}
+
+impl TaskInfo {
+    /// The same id as its handle's.
+    pub fn id(&self) -> TaskId {
+        self.id
+    }
+
+    /// The name given with [`TaskBuilder::name`](crate::TaskBuilder::name).
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    /// The priority given with [`TaskBuilder::priority`](crate::TaskBuilder::priority), or 0.
+    pub fn priority(&self) -> i32 {
+        self.priority
+    }
+
+    /// Where the task was submitted.
+    pub fn location(&self) -> &'static Location<'static> {
+        self.location
+    }
+}
+
+impl fmt::Display for TaskInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "task {}", self.id)?;
+        if let Some(name) = self.name() {
+            write!(f, " {name:?}")?;
+        }
+        write!(f, " from {}", self.location)
+    }
+}
+
+/// How a run ended, as told to [`Builder::after_task`](crate::Builder::after_task).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Outcome {
+    /// The closure returned, interrupted or not.
+    Returned,
+    /// The closure panicked.
+    Panicked,
+}

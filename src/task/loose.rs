@@ -1,0 +1,63 @@
+//! A task in its user's hands.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Entered, Owner, TaskInfo, TaskRef};
+use crate::clock::Moment;
+use crate::error::Unrun;
+
+/// A task that has not run, from [`shutdown_now`](crate::ThreadPool::shutdown_now) or a
+/// [custom policy](crate::RejectionPolicy::custom). Dropping it cancels its handle.
+pub struct Task {
+    task: TaskRef,
+    info: TaskInfo,
+}
+
+impl Task {
+    pub(crate) fn new(task: TaskRef) -> Task {
+        // Neither queued nor running any more.
+        drop(task.header.take_hold());
+        Task { info: task.header.info(), task }
+    }
+
+    /// Describes the task.
+    pub fn info(&self) -> &TaskInfo {
+        &self.info
+    }
+
+    /// Runs the task on this thread and resolves its handle, with the panic if there is one.
+    ///
+    /// The pool's hooks and stats take no part. A task that has been cancelled meanwhile does not
+    /// run, and neither does one whose timeout has passed.
+    pub fn run(self) {
+        let task: &TaskRef = &self.task;
+        if task.header.is_overdue(&Moment::now) {
+            task.end(Unrun::Expired);
+            return;
+        }
+        let timer: Option<Arc<dyn Owner>> =
+            task.header.deadline().and_then(|_: Moment| task.header.link.owner());
+        if let Some(timer) = &timer {
+            timer.keep_timeout(task, true);
+        }
+        let entered: Entered<'_> = Entered::new(task.header.runtime.as_ref());
+        task.run(&mut ());
+        drop(entered);
+        if let Some(timer) = &timer {
+            timer.keep_timeout(task, false);
+        }
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.task.end(Unrun::Cancelled);
+    }
+}
+
+impl fmt::Debug for Task {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Task").field(&self.info).finish()
+    }
+}

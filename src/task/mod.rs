@@ -1,0 +1,24 @@
+//! One task: a single allocation, shared by the pool's half and the handle's half.
+
+mod callback;
+mod cell;
+mod context;
+pub(crate) mod current;
+mod handle;
+mod header;
+mod info;
+mod job;
+mod loose;
+mod owner;
+mod timing;
+
+pub(crate) use callback::Callback;
+pub(crate) use cell::{Cell, TaskRef, TypedRef};
+pub(crate) use context::{ClockHold, Entered};
+pub use handle::{AbortHandle, JoinHandle};
+pub(crate) use header::{Header, Interest, Options, Place};
+pub use info::{Outcome, TaskId, TaskInfo};
+pub(crate) use job::{Job, Once, Repeat};
+pub use loose::Task;
+pub(crate) use owner::{Link, Observer, Owner, PanicHandler, Stop, Withdrawal};
+pub(crate) use timing::{Cadence, Plan, Timing};

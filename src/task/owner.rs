@@ -1,0 +1,100 @@
+//! What a task needs from its pool, without knowing the engine.
+
+use std::any::Any;
+use std::sync::{Arc, Weak};
+
+use tokio::runtime::Handle;
+
+use super::context::ClockHolds;
+use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
+use crate::contain::{self, Payload, contain, log};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// Leave a run in progress alone.
+    Cancel,
+    /// Interrupt it.
+    Abort,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Withdrawal {
+    Cancelled,
+    TooLate,
+    /// The pool does not have the task: its cell decides.
+    Loose,
+}
+
+pub(crate) trait Owner: Send + Sync {
+    fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal;
+
+    /// Counts a finished task whose worker has not come back yet.
+    fn settle(&self, task: &Header);
+
+    /// Runs the task here if it is queued, and says whether it did. For the pool's own workers.
+    fn run_inline(&self, task: &Header) -> bool;
+
+    /// Starts or stops keeping the timeout of a task that runs outside the pool.
+    fn keep_timeout(&self, task: &TaskRef, on: bool);
+}
+
+/// Told of each run, inside the task's context.
+pub(crate) trait Observer {
+    fn before(&mut self, _task: &Header) {}
+
+    fn after(&mut self, _task: &Header, _outcome: Outcome) {}
+}
+
+impl Observer for () {}
+
+pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync;
+
+/// The part of a pool that its tasks keep alive. A handle may outlive all the rest.
+pub(crate) struct Link {
+    pub(crate) name: String,
+    owner: Weak<dyn Owner>,
+    on_unobserved_panic: Option<Box<PanicHandler>>,
+    holds: Option<ClockHolds>,
+}
+
+impl Link {
+    pub(crate) fn new(
+        name: String,
+        owner: Weak<dyn Owner>,
+        on_unobserved_panic: Option<Box<PanicHandler>>,
+        hold_paused_clock: bool,
+    ) -> Link {
+        Link { name, owner, on_unobserved_panic, holds: hold_paused_clock.then(ClockHolds::new) }
+    }
+
+    pub(super) fn owner(&self) -> Option<Arc<dyn Owner>> {
+        self.owner.upgrade()
+    }
+
+    #[inline]
+    pub(crate) fn holds_clock(&self) -> bool {
+        self.holds.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn hold_clock(&self, runtime: Option<&Handle>) -> Option<ClockHold> {
+        self.holds.as_ref()?.acquire(runtime?)
+    }
+
+    pub(super) fn report_unobserved(&self, task: &Header, payload: Payload) {
+        match &self.on_unobserved_panic {
+            Some(handler) => {
+                contain("the on_unobserved_panic hook", || handler(&task.info(), &*payload));
+            }
+            // The panic of a series has been logged already.
+            None if task.is_series() => {}
+            None => self.log_panic(task, &payload),
+        }
+        contain::dispose(payload);
+    }
+
+    pub(super) fn log_panic(&self, task: &Header, payload: &Payload) {
+        let panic: Option<&str> = contain::message(&**payload);
+        log!(error, pool = self.name, task = %task.info(), panic, "task panicked");
+    }
+}

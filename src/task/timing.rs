@@ -1,0 +1,103 @@
+//! When a task is due, when it expires, and when it repeats.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::time::MissedTickBehavior;
+
+use crate::clock::Moment;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cadence {
+    /// Submitted, with only a timeout to keep.
+    Now,
+    Delayed,
+    Rate(Duration, MissedTickBehavior),
+    Delay(Duration),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Plan {
+    pub(crate) delay: Duration,
+    pub(crate) cadence: Cadence,
+    pub(crate) limit: Option<Duration>,
+}
+
+/// The atomics change only under the pool's lock, which orders them.
+pub(crate) struct Timing {
+    cadence: Cadence,
+    limit: Option<Duration>,
+    due: AtomicU64,
+    /// Breaks ties between equal times: the order of submission. Zero until first armed.
+    ticket: AtomicU64,
+    ending: AtomicBool,
+}
+
+impl Timing {
+    pub(crate) fn new(plan: Plan, now: Moment) -> Timing {
+        Timing {
+            cadence: plan.cadence,
+            limit: plan.limit,
+            due: AtomicU64::new((now + plan.delay).0),
+            ticket: AtomicU64::new(0),
+            ending: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn is_scheduled(&self) -> bool {
+        self.cadence != Cadence::Now
+    }
+
+    pub(crate) fn is_series(&self) -> bool {
+        matches!(self.cadence, Cadence::Rate(..) | Cadence::Delay(_))
+    }
+
+    pub(crate) fn due(&self) -> Moment {
+        Moment(self.due.load(Relaxed))
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Moment> {
+        self.limit.map(|limit: Duration| self.due() + limit)
+    }
+
+    pub(crate) fn ticket(&self) -> u64 {
+        self.ticket.load(Relaxed)
+    }
+
+    pub(crate) fn set_ticket(&self, ticket: u64) {
+        self.ticket.store(ticket, Relaxed);
+    }
+
+    /// Makes the current run of a series its last.
+    pub(crate) fn end(&self) {
+        self.ending.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_ending(&self) -> bool {
+        self.ending.load(Relaxed)
+    }
+
+    /// Moves a series on to its next run, the previous one having ended `now`.
+    pub(crate) fn advance(&self, now: Moment) {
+        let next: Moment = match self.cadence {
+            Cadence::Now | Cadence::Delayed => unreachable!("only a series runs again"),
+            Cadence::Delay(delay) => now + delay,
+            Cadence::Rate(period, missed) => next_tick(self.due() + period, period, missed, now),
+        };
+        self.due.store(next.0, Relaxed);
+    }
+}
+
+/// As in tokio's `Interval`, a missed tick still runs once, at once. The behaviours differ in
+/// the due time that it is given, from which the following tick counts.
+fn next_tick(next: Moment, period: Duration, missed: MissedTickBehavior, now: Moment) -> Moment {
+    match missed {
+        _ if next >= now => next,
+        MissedTickBehavior::Burst => next,
+        MissedTickBehavior::Delay => now,
+        MissedTickBehavior::Skip => {
+            let into_period: u128 = now.since(next).as_nanos() % period.as_nanos();
+            Moment(now.0 - into_period as u64)
+        }
+    }
+}
