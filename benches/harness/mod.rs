@@ -1,0 +1,6 @@
+//! What the benchmarks share: the workloads, and sampling in turns in fresh processes.
+
+pub mod pools;
+pub mod report;
+pub mod sample;
+pub mod workloads;

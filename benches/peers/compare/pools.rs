@@ -1,0 +1,134 @@
+//! The peers, each used as its documentation shows.
+
+use std::num::NonZero;
+use std::process::{Command, Output};
+use std::time::Duration;
+
+use futures::FutureExt;
+use qubit_executor::service::ExecutorService;
+use tokio::sync::oneshot;
+
+use crate::harness::pools::{Entrant, Pool, SURGEPOOL, TOKIO};
+use crate::harness::sample::Sample;
+use crate::harness::workloads::{Kind, Row};
+
+pub const JAVA: &str = "java";
+
+pub const ENTRANTS: [Entrant; 9] = [
+    SURGEPOOL,
+    TOKIO,
+    peer::<Blocking>("blocking"),
+    peer::<rayon::ThreadPool>("rayon"),
+    peer::<threadpool::ThreadPool>("threadpool"),
+    peer::<rusty_pool::ThreadPool>("rusty_pool"),
+    peer::<affinitypool::Threadpool>("affinitypool"),
+    peer::<qubit_thread_pool::FixedThreadPool>("qubit-thread-pool"),
+    Entrant { name: JAVA, enters: has_java, sample: java },
+];
+
+const fn peer<P: Pool>(name: &'static str) -> Entrant {
+    Entrant {
+        name,
+        enters: |row: &Row| !row.is_cold() && row.kind != Kind::Bounded,
+        sample: Row::sample::<P>,
+    }
+}
+
+/// For pools with no awaitable result.
+fn with_oneshot(
+    f: impl FnOnce() -> u64 + Send + 'static,
+) -> (impl FnOnce() + Send + 'static, impl Future<Output = u64> + Send) {
+    let (sender, receiver) = oneshot::channel::<u64>();
+    (move || sender.send(f()).unwrap(), receiver.map(Result::unwrap))
+}
+
+struct Blocking;
+
+impl Pool for Blocking {
+    fn new(row: &Row) -> Blocking {
+        blocking::set_max_blocking_threads(NonZero::new(row.threads).unwrap());
+        Blocking
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        blocking::unblock(f)
+    }
+}
+
+impl Pool for rayon::ThreadPool {
+    fn new(row: &Row) -> Self {
+        rayon::ThreadPoolBuilder::new().num_threads(row.threads).build().unwrap()
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        let (task, result) = with_oneshot(f);
+        rayon::ThreadPool::spawn(self, task);
+        result
+    }
+}
+
+impl Pool for threadpool::ThreadPool {
+    fn new(row: &Row) -> Self {
+        threadpool::ThreadPool::new(row.threads)
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        let (task, result) = with_oneshot(f);
+        self.execute(task);
+        result
+    }
+}
+
+impl Pool for rusty_pool::ThreadPool {
+    fn new(row: &Row) -> Self {
+        rusty_pool::ThreadPool::new(row.threads, row.threads, Duration::from_secs(60))
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        self.evaluate(f).receiver.map(Result::unwrap)
+    }
+}
+
+impl Pool for affinitypool::Threadpool {
+    fn new(row: &Row) -> Self {
+        affinitypool::Threadpool::new(row.threads)
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        affinitypool::Threadpool::spawn(self, f)
+    }
+}
+
+impl Pool for qubit_thread_pool::FixedThreadPool {
+    fn new(row: &Row) -> Self {
+        qubit_thread_pool::FixedThreadPool::builder().pool_size(row.threads).build().unwrap()
+    }
+
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+        // Its tasks are `FnMut`, and fallible.
+        let mut f: Option<_> = Some(f);
+        let task = move || f.take().map(|f| f()).ok_or(());
+        self.submit_callable(task).unwrap().into_future().map(Result::unwrap)
+    }
+}
+
+fn has_java(row: &Row) -> bool {
+    row.kind == Kind::Burst && Command::new("java").arg("-version").output().is_ok()
+}
+
+fn java(row: &Row) -> Sample {
+    let source: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/compare/Burst.java");
+    let output: Output =
+        Command::new("java").arg(source).arg(row.threads.to_string()).output().unwrap();
+    let text: String = String::from_utf8_lossy(&output.stdout).into_owned();
+    let Some((wall, cpu)) = text.trim().split_once(' ') else {
+        panic!("java failed: {}", String::from_utf8_lossy(&output.stderr));
+    };
+    Sample {
+        wall: wall.parse().unwrap(),
+        cpu: cpu.parse().unwrap(),
+        switches: f64::NAN,
+        allocations: f64::NAN,
+        ..Sample::default()
+    }
+}
