@@ -17,6 +17,7 @@ mod local;
 mod pool;
 mod rejection;
 mod signal;
+mod spin;
 mod stats;
 mod sync;
 mod task;

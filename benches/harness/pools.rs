@@ -1,19 +1,40 @@
 //! What a workload needs from a pool, and the pools that need no further crate.
 
+use std::fmt::Debug;
 use std::sync::Arc;
 
-use futures::FutureExt;
 use surgepool::ThreadPool;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::sample::Sample;
 use super::workloads::{Kind, Row};
 
+/// A pool's own future, with no adapter that some pools would pay for and others not.
+pub trait Reply: Future<Output: Value> + Send {}
+
+impl<F: Future<Output: Value> + Send> Reply for F {}
+
+pub trait Value: Send {
+    fn value(self) -> u64;
+}
+
+impl Value for u64 {
+    fn value(self) -> u64 {
+        self
+    }
+}
+
+impl<E: Debug + Send> Value for Result<u64, E> {
+    fn value(self) -> u64 {
+        self.unwrap()
+    }
+}
+
 pub trait Pool: Send + Sync + 'static {
     fn new(row: &Row) -> Self;
 
     /// Every workload awaits the result.
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send;
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply;
 }
 
 /// A named way to take one sample of a row.
@@ -49,8 +70,8 @@ impl Pool for Surge {
         Surge(if row.is_cold() { ThreadPool::new() } else { ThreadPool::fixed(row.threads) })
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
-        self.0.submit(f).map(Result::unwrap)
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
+        self.0.submit(f)
     }
 }
 
@@ -62,8 +83,8 @@ impl Pool for Tokio {
         Tokio
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
-        tokio::task::spawn_blocking(f).map(Result::unwrap)
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
+        tokio::task::spawn_blocking(f)
     }
 }
 
@@ -76,8 +97,8 @@ impl Pool for BoundedSurge {
         BoundedSurge(builder.queue_capacity(row.threads).build().unwrap())
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
-        self.0.run(f).map(Result::unwrap)
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
+        self.0.run(f)
     }
 }
 
@@ -88,12 +109,14 @@ impl Pool for BoundedTokio {
         BoundedTokio(Arc::new(Semaphore::new(2 * row.threads)))
     }
 
-    async fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> u64 {
-        let permit: OwnedSemaphorePermit = Arc::clone(&self.0).acquire_owned().await.unwrap();
-        let task = move || {
-            let _permit: OwnedSemaphorePermit = permit;
-            f()
-        };
-        tokio::task::spawn_blocking(task).await.unwrap()
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
+        async move {
+            let permit: OwnedSemaphorePermit = Arc::clone(&self.0).acquire_owned().await.unwrap();
+            let task = move || {
+                let _permit: OwnedSemaphorePermit = permit;
+                f()
+            };
+            tokio::task::spawn_blocking(task).await
+        }
     }
 }

@@ -9,7 +9,7 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::task::JoinHandle;
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::pools::Pool;
+use super::pools::{Pool, Value};
 use super::sample::{Meter, Sample, percentile};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -120,7 +120,7 @@ async fn callers<P: Pool>(pool: &Arc<P>, callers: usize, each: u64, task: fn() -
         tokio::spawn(async move {
             let mut done: u64 = 0;
             for _ in 0..each {
-                done += pool.spawn(task).await;
+                done += pool.spawn(task).await.value();
             }
             done
         })
@@ -137,7 +137,7 @@ async fn bursts<P: Pool>(pool: &P, count: u64) -> u64 {
     let mut done: u64 = 0;
     for _ in 0..count {
         for result in (0..BURST).map(|_: u64| pool.spawn(|| 1)).collect::<Vec<_>>() {
-            done += result.await;
+            done += result.await.value();
         }
     }
     assert_eq!(done, count * BURST);
@@ -150,7 +150,7 @@ async fn sparse<P: Pool>(pool: &P, tasks: u64) -> u64 {
     let mut done: u64 = 0;
     for _ in 0..tasks {
         ticks.tick().await;
-        done += pool.spawn(|| 1).await;
+        done += pool.spawn(|| 1).await.value();
     }
     done
 }

@@ -77,6 +77,14 @@ impl Metrics {
         });
     }
 
+    /// For a task that went into the inbox.
+    pub(super) fn record_queued(&self) {
+        self.record_change(
+            &Stats::default(),
+            &Stats { accepted: 1, queued: 1, ..Stats::default() },
+        );
+    }
+
     pub(super) fn record_wait(&self, time: Duration) {
         self.record(|handles: &Handles| handles.wait.record(time));
     }

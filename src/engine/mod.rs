@@ -7,11 +7,11 @@ mod machine;
 mod metrics;
 mod owner;
 mod shutdown;
-mod spin;
 mod timer;
 mod waits;
 mod worker;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use tokio::sync::Notify;
@@ -24,10 +24,10 @@ pub(crate) use waits::Line;
 
 use crate::contain::{self, drop_contained, log};
 use crate::error::Unrun;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, MutexGuard, Padded};
 use crate::task::{Header, Link, TaskRef};
 use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
-use machine::{Admission, Effect, Effects, Launched, Machine};
+use machine::{Admission, Effect, Effects, Inbox, Launched, Machine};
 
 /// Everything that a builder decides.
 pub(crate) struct Setup {
@@ -58,12 +58,15 @@ impl Refusal {
 }
 
 pub(crate) struct Engine {
-    machine: Mutex<Machine>,
+    machine: Padded<Mutex<Machine>>,
+    /// Locked after `machine`, or alone.
+    inbox: Padded<Mutex<Inbox>>,
+    /// Tells spinning workers that a task may be waiting. Nothing relies on it: a spin ends anyway.
+    hint: Padded<AtomicBool>,
     pub(crate) link: Arc<Link>,
     me: Weak<Engine>,
     hooks: Hooks,
     stack_size: Option<usize>,
-    spin: bool,
     terminated: Notify,
     idle: Notify,
     #[cfg(feature = "metrics")]
@@ -76,10 +79,11 @@ impl Engine {
             delayed_after_shutdown: setup.delayed_after_shutdown,
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
-            cpus: crate::sync::cpus(),
         };
         Arc::new_cyclic(|me: &Weak<Engine>| Engine {
-            machine: Mutex::new(Machine::new(config, rules, setup.policy)),
+            machine: Padded(Mutex::new(Machine::new(config, rules, setup.policy))),
+            inbox: Padded(Mutex::new(Inbox::default())),
+            hint: Padded(AtomicBool::new(false)),
             #[cfg(feature = "metrics")]
             metrics: metrics::Metrics::register(&setup.name),
             link: Arc::new(Link::new(
@@ -87,12 +91,11 @@ impl Engine {
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
                 setup.hold_paused_clock,
+                setup.spin,
             )),
             me: me.clone(),
             hooks: setup.hooks,
             stack_size: setup.stack_size,
-            // On one CPU a spinner only keeps the thread that it waits for from running.
-            spin: setup.spin && rules.cpus > 1,
             terminated: Notify::new(),
             idle: Notify::new(),
         })
@@ -116,17 +119,44 @@ impl Engine {
         fx: &mut Effects,
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
-        let mut machine: crate::sync::MutexGuard<'_, Machine> = self.machine.lock();
+        self.transact_locked(self.machine.lock(), fx, transition)
+    }
+
+    #[inline]
+    fn transact_locked<R>(
+        &self,
+        mut machine: MutexGuard<'_, Machine>,
+        fx: &mut Effects,
+        transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
+    ) -> R {
+        let mut inbox: MutexGuard<'_, Inbox> = self.inbox.lock();
+        machine.collect(&mut inbox);
         let answer: R = transition(&mut machine, fx);
+        self.set_hint(machine.lend(&mut inbox));
+        drop(inbox);
+        self.unlock(machine, || self.raise_signals(fx));
+        answer
+    }
+
+    /// Writes only on a change, since spinners are reading the line.
+    #[inline]
+    fn set_hint(&self, has_work: bool) {
+        if self.hint.load(Ordering::Relaxed) != has_work {
+            self.hint.store(has_work, Ordering::Relaxed);
+        }
+    }
+
+    #[inline]
+    #[cfg_attr(not(feature = "metrics"), expect(unused_mut, unused_variables))]
+    fn unlock(&self, mut machine: MutexGuard<'_, Machine>, first: impl FnOnce()) {
         #[cfg(feature = "metrics")]
         {
             let (before, after): (Stats, Stats) = machine.publish();
             drop(machine);
             // A recorder is user code, which must not hold up a wake.
-            self.raise_signals(fx);
+            first();
             self.metrics.record_change(&before, &after);
         }
-        answer
     }
 
     #[inline]
@@ -185,6 +215,29 @@ impl Engine {
     /// The caller keeps a reference to `task`.
     #[inline]
     pub(crate) fn admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
+        match self.post(task, claim) {
+            None => Ok(()),
+            Some(task) => self.ask_to_admit(task, claim),
+        }
+    }
+
+    /// Puts a task in the inbox, or returns it.
+    fn post(&self, task: TaskRef, claim: Claim) -> Option<TaskRef> {
+        if task.header.priority != 0 || task.header.timing().is_some() || claim == Claim::Permit {
+            return Some(task);
+        }
+        let offered: Result<bool, TaskRef> = self.inbox.lock().offer(task);
+        if let Ok(true) = offered {
+            self.hint.store(true, Ordering::Relaxed);
+        }
+        #[cfg(feature = "metrics")]
+        if offered.is_ok() {
+            self.metrics.record_queued();
+        }
+        offered.err()
+    }
+
+    fn ask_to_admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
         self.conclude(self.decide(|m: &mut Machine, fx: &mut Effects| m.admit(task, claim, fx)))
     }
 
@@ -233,11 +286,11 @@ impl Engine {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.machine.lock().stats()
+        self.decide(|m: &mut Machine, _: &mut Effects| m.stats())
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        self.machine.lock().queued_tasks()
+        self.decide(|m: &mut Machine, _: &mut Effects| m.queued_tasks())
     }
 
     pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {

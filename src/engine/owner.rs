@@ -1,6 +1,7 @@
 //! The engine as its tasks' handles see it.
 
 use super::Engine;
+use super::hooks::AroundTask;
 use super::machine::{Effects, Machine};
 use crate::clock::Moment;
 use crate::task::{ClockHold, Entered, Header, Owner, Stop, TaskRef, Withdrawal};
@@ -18,7 +19,8 @@ impl Owner for Engine {
         let start = |m: &mut Machine, fx: &mut Effects| m.start_inline(header, &Moment::now, fx);
         let Some(task) = self.decide(start) else { return false };
         let _entered: Entered<'_> = Entered::new(header.runtime.as_ref());
-        let _hold: Option<ClockHold> = self.run(&task);
+        let _hold: Option<ClockHold> = self.hold_clock(&task);
+        task.run(&mut AroundTask::new(self));
         self.settle(header);
         true
     }

@@ -21,7 +21,8 @@ impl Engine {
 
     pub(crate) async fn idle(&self) {
         let mut since: Option<u64> = None;
-        until(&self.idle, || self.machine.lock().watch_idle(&mut since)).await;
+        let is_over = || self.decide(|m: &mut Machine, _: &mut Effects| m.watch_idle(&mut since));
+        until(&self.idle, is_over).await;
     }
 
     pub(crate) fn release_permit(&self) {
@@ -78,7 +79,9 @@ impl Line {
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
         let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
         let mut waker: Waker = cx.waker().clone();
-        let reservation: Reservation = self.engine.machine.lock().reserve(self.ticket, &mut waker);
+        let reservation: Reservation = self
+            .engine
+            .decide(|m: &mut Machine, _: &mut Effects| m.reserve(self.ticket, &mut waker));
         self.ticket = None;
         let answer: Result<(), ShutdownError> = match reservation {
             Reservation::Granted => Ok(()),

@@ -1,17 +1,17 @@
 //! The life of a worker's thread.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::runtime::{self, Handle};
 
 use super::Engine;
 use super::hooks::AroundTask;
-use super::machine::{Effects, Launch, Machine, Step};
-use super::spin::Spinner;
+use super::machine::{Effects, Launch, Lull, Machine, Step};
 use crate::clock::Moment;
 use crate::contain::{contain, dispose, drop_contained, log};
 use crate::signal::Signal;
+use crate::spin::WorkerSpin;
+use crate::sync::MutexGuard;
 use crate::sync::thread::JoinHandle;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
@@ -25,7 +25,7 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         contain("the on_thread_start hook", hook);
     }
 
-    let spinner: Spinner = Spinner::new(engine.spin);
+    let spinner: WorkerSpin = WorkerSpin::new(engine.link.spin);
     Worker { engine, slot: launch.slot, signal: Signal::new(), spinner }.serve();
 
     crate::local::drop_all();
@@ -50,31 +50,35 @@ struct Worker<'a> {
     engine: &'a Engine,
     slot: usize,
     signal: Arc<Signal>,
-    spinner: Spinner,
+    spinner: WorkerSpin,
 }
 
 impl Worker<'_> {
     fn serve(&mut self) {
         let mut idle_since: Option<Moment> = None;
-        let mut step: Step = self.next(Duration::ZERO);
+        let mut step: Step = self.next(Lull::default());
         loop {
             step = match step {
                 Step::Run(task) => {
-                    if let Some(since) = idle_since.take() {
-                        self.spinner.learn(Moment::now().since(since));
-                    }
+                    idle_since = None;
                     self.run_within_runtime(task)
                 }
+                Step::Again => self.next(self.after_work()),
+                Step::Spin => self.spin(),
                 Step::Wait(keep_alive) => {
                     let since: Moment = *idle_since.get_or_insert_with(Moment::now);
-                    self.spinner.spin(&self.signal, since);
+                    self.spinner.slept();
                     self.signal.wait(since + keep_alive);
-                    self.next(Moment::now().since(since))
+                    self.next(Lull { length: Moment::now().since(since), would_spin: false })
                 }
-                Step::Again => self.next(Duration::ZERO),
                 Step::Exit => return,
             };
         }
+    }
+
+    fn spin(&mut self) -> Step {
+        let would_spin: bool = self.spinner.spin(&self.engine.hint);
+        self.next(Lull { would_spin, ..Lull::default() })
     }
 
     /// Runs tasks for as long as they come from the same runtime as the first. Entering it once
@@ -84,10 +88,10 @@ impl Worker<'_> {
         let id: Option<runtime::Id> = runtime.as_ref().map(Handle::id);
         let _entered: Entered<'_> = Entered::new(runtime.as_ref());
         loop {
-            // Kept until the waiters for this task's room have been woken too.
-            let _hold: Option<ClockHold> = self.engine.run(&task);
-            let step: Step = self.next(Duration::ZERO);
-            drop_contained(task);
+            let mut step: Step = self.run(task);
+            while let Step::Spin = step {
+                step = self.spin();
+            }
             match step {
                 Step::Run(next) if next.header.runtime.as_ref().map(Handle::id) == id => {
                     task = next
@@ -98,20 +102,52 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn next(&self, idle_for: Duration) -> Step {
+    fn run(&mut self, task: TaskRef) -> Step {
+        // Kept until the waiters for this task's room have been woken too.
+        let _hold: Option<ClockHold> = self.engine.hold_clock(&task);
+        let task: TaskRef = task.run_outermost(&mut AroundTask::new(self.engine));
+        self.spinner.ran_task();
+        let mut machine: MutexGuard<'_, Machine> = self.engine.machine.lock();
+        let step: Step = match machine.next_quickly(self.slot) {
+            Some((next, _last)) => {
+                self.engine.unlock(machine, || ());
+                Step::Run(next)
+            }
+            None => self.after_task(machine),
+        };
+        drop_contained(task);
+        step
+    }
+
+    #[inline(never)]
+    fn after_task(&self, machine: MutexGuard<'_, Machine>) -> Step {
+        let mut fx: Effects = Effects::default();
+        let next = |m: &mut Machine, fx: &mut Effects| {
+            m.next(self.slot, &self.signal, self.after_work(), &Moment::now, fx)
+        };
+        let step: Step = self.engine.transact_locked(machine, &mut fx, next);
+        self.engine.apply(&mut fx);
+        step
+    }
+
+    fn after_work(&self) -> Lull {
+        Lull { would_spin: self.spinner.is_keen(), ..Lull::default() }
+    }
+
+    fn next(&self, lull: Lull) -> Step {
         self.engine.decide(|m: &mut Machine, fx: &mut Effects| {
-            m.next(self.slot, &self.signal, idle_for, &Moment::now, fx)
+            m.next(self.slot, &self.signal, lull, &Moment::now, fx)
         })
     }
 }
 
 impl Engine {
-    /// Runs a started task on this worker, within the hooks.
+    /// The hold on a paused clock for a task that is about to run.
     #[inline]
-    pub(super) fn run(&self, task: &TaskRef) -> Option<ClockHold> {
-        let hold: Option<ClockHold> =
-            task.header.take_hold().or_else(|| self.link.hold_clock(task.header.runtime.as_ref()));
-        task.run(&mut AroundTask::new(self));
-        hold
+    pub(super) fn hold_clock(&self, task: &TaskRef) -> Option<ClockHold> {
+        if !self.link.holds_clock() {
+            return None;
+        }
+        task.header.take_hold().or_else(|| self.link.hold_clock(task.header.runtime.as_ref()))
     }
 }

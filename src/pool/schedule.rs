@@ -6,7 +6,7 @@ use super::task_builder::{into_handle, new_cell};
 use super::{TaskBuilder, ThreadPool};
 use crate::JoinHandle;
 use crate::engine::{Engine, Refusal};
-use crate::task::{Cadence, Job, Once, Plan, Repeat, TypedRef};
+use crate::task::{Cadence, Job, Once, Repeat, TypedRef};
 
 impl ThreadPool {
     /// Runs `f` once `delay` has passed, never earlier. Equal due times run in order of
@@ -102,8 +102,8 @@ impl TaskBuilder<'_> {
     }
 
     fn plan<J: Job>(mut self, delay: Duration, cadence: Cadence, job: J) -> JoinHandle<J::Output> {
-        let limit: Option<Duration> = self.options.plan.and_then(|plan: Plan| plan.limit);
-        self.options.plan = Some(Plan { delay, cadence, limit });
+        self.options.rare().delay = delay;
+        self.options.rare().cadence = cadence;
         let engine: &Engine = self.pool.engine();
         let cell: TypedRef<J> = new_cell(engine, self.options, job);
         let answer: Result<(), Refusal> = engine.schedule(cell.clone());

@@ -13,7 +13,7 @@ use crate::clock::Moment;
 use crate::contain::{contain, log};
 use crate::engine::{Alarm, Claim, Engine, Line, Refusal};
 use crate::error::Unrun;
-use crate::task::{Cadence, Cell, Header, Interest, Job, Once, Options, Plan, TaskRef, TypedRef};
+use crate::task::{Cell, Header, Interest, Job, Once, Options, TaskRef, TypedRef};
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
 /// Options for one task, from [`ThreadPool::task`].
@@ -41,7 +41,7 @@ impl<'a> TaskBuilder<'a> {
 
     /// Names the task in hooks, listings and logs.
     pub fn name(mut self, name: impl Into<Cow<'static, str>>) -> Self {
-        self.options.name = Some(name.into());
+        self.options.rare().name = Some(name.into());
         self
     }
 
@@ -58,8 +58,7 @@ impl<'a> TaskBuilder<'a> {
     /// For [`run`](Self::run) the wait for room counts too. For a series the limit holds for each
     /// run, and the series goes on.
     pub fn timeout(mut self, limit: Duration) -> Self {
-        let plan: Plan = Plan { delay: Duration::ZERO, cadence: Cadence::Now, limit: Some(limit) };
-        self.options.plan = Some(plan);
+        self.options.rare().limit = Some(limit);
         self
     }
 
@@ -71,6 +70,7 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// [`ThreadPool::submit`] with these options.
+    #[inline]
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -135,7 +135,7 @@ impl<'a> TaskBuilder<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
     Cell::new(Header::new(Arc::clone(&engine.link), options, &Moment::now), job)
 }

@@ -10,7 +10,7 @@ mod backend;
 use std::sync::PoisonError;
 
 pub(crate) use backend::{Condvar, MutexGuard, Parker, atomic, cpus, elapsed, thread};
-pub(crate) use backend::{MAY_SPIN, per_thread};
+pub(crate) use backend::{MAY_SPIN, WAKES_IN_FLIGHT, per_thread};
 
 /// A mutex without poisoning: no user code runs under any of ours.
 pub(crate) struct Mutex<T>(backend::Mutex<T>);
@@ -23,5 +23,18 @@ impl<T> Mutex<T> {
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Gives a value cache lines of its own. They are fetched in pairs on common CPUs, hence 128.
+#[repr(align(128))]
+pub(crate) struct Padded<T>(pub(crate) T);
+
+impl<T> std::ops::Deref for Padded<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
     }
 }

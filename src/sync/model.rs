@@ -6,8 +6,11 @@ use std::time::Duration;
 pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, atomic};
 pub(crate) use loom::thread;
 
-/// A spin only delays a park, so the models lose nothing without it.
+/// A spin ends at once, which loom may place anywhere in the schedule.
 pub(crate) const MAY_SPIN: bool = false;
+
+/// The fewest, so that two workers are enough to depend on passing the wake on.
+pub(crate) const WAKES_IN_FLIGHT: usize = 1;
 
 /// Waits below this run out at once, which lets loom place the timeout anywhere in the
 /// schedule. Longer ones never do, so a missed wake-up shows as a deadlock.
@@ -46,7 +49,6 @@ pub(crate) fn elapsed() -> Duration {
     CLOCK.get()
 }
 
-/// One CPU allows one wake in flight, which leans hardest on passing the wake on.
 pub(crate) fn cpus() -> usize {
     1
 }

@@ -9,6 +9,9 @@ pub(crate) use std::thread;
 
 pub(crate) const MAY_SPIN: bool = true;
 
+/// The most workers that are woken or spinning at once.
+pub(crate) const WAKES_IN_FLIGHT: usize = 8;
+
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {
         std::thread_local!($(#[$doc])* static $name: $type = const { $init });

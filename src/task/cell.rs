@@ -74,7 +74,7 @@ struct Shared<J: Job> {
 pub(crate) struct Typed<J: Job>(Mutex<Shared<J>>);
 
 impl<J: Job> Cell<Typed<J>> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(header: Header, job: J) -> TypedRef<J> {
         let stage: Stage<J> = Stage::Ready(job, context::current_span());
         Arc::new(Cell { header, body: Typed(Mutex::new(Shared { stage, waker: None })) })
@@ -98,6 +98,17 @@ impl Cell<dyn Body> {
         if let Some(waker) = waker {
             contain::wake(waker);
         }
+    }
+
+    /// The same for a worker between tasks, without touching the reference count.
+    #[inline]
+    pub(crate) fn run_outermost(self: TaskRef, observer: &mut dyn Observer) -> TaskRef {
+        let (task, waker): (TaskRef, Option<Waker>) =
+            current::lend_outermost(self, |task: &TaskRef| task.body.run(&task.header, observer));
+        if let Some(waker) = waker {
+            contain::wake(waker);
+        }
+        task
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
@@ -238,11 +249,11 @@ impl<J: Job> Output<J::Output> for Typed<J> {
 
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
         let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
-        let Stage::Done(result) = mem::replace(&mut shared.stage, Stage::Empty) else {
+        let Stage::Done(result) = &mut shared.stage else {
             unreachable!("only the handle takes a result, and only a published one")
         };
         header.set_phase(Phase::Taken);
-        result
+        mem::replace(result, Err(Failure::Unrun(Unrun::Cancelled)))
     }
 
     fn detach(&self, header: &Header) {

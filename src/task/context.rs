@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
 use tracing::dispatcher::{self, DefaultGuard};
+use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Id, Span};
 
 use crate::contain::{contain, drop_contained};
@@ -14,6 +15,10 @@ const SUBSCRIBER: &str = "a tracing subscriber";
 
 #[inline]
 pub(super) fn current_span() -> Span {
+    // With no subscriber there is no span, and asking for it is not free.
+    if LevelFilter::current() == LevelFilter::OFF {
+        return Span::none();
+    }
     contain(SUBSCRIBER, Span::current).unwrap_or_else(Span::none)
 }
 

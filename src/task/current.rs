@@ -7,6 +7,11 @@ use super::{Link, TaskRef};
 use crate::sync::per_thread;
 
 per_thread! {
+    /// The task that a worker took, borrowed for as long as it runs.
+    static OUTERMOST: RefCell<Option<TaskRef>> = RefCell::new(None);
+}
+per_thread! {
+    /// Any other task that runs here. It hides the outermost.
     static TASK: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
@@ -21,9 +26,19 @@ pub(super) fn replace_task(task: Option<TaskRef>) -> Option<TaskRef> {
     TASK.try_with(|current: &RefCell<Option<TaskRef>>| current.replace(task)).ok().flatten()
 }
 
+#[inline]
+pub(super) fn lend_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) -> (TaskRef, R) {
+    OUTERMOST.with(|slot: &RefCell<Option<TaskRef>>| {
+        *slot.borrow_mut() = Some(task);
+        let output: R = f(slot.borrow().as_ref().expect("just set"));
+        (slot.borrow_mut().take().expect("still set"), output)
+    })
+}
+
 /// `f` must not run user code, which might start a nested task.
-pub(crate) fn with_task<R>(f: impl FnOnce(&TaskRef) -> R) -> Option<R> {
-    TASK.try_with(|current: &RefCell<Option<TaskRef>>| current.borrow().as_ref().map(f)).ok()?
+pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
+    let read = |slot: &RefCell<Option<TaskRef>>| slot.borrow().as_ref().map(&f);
+    TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
 pub(crate) fn set_pool(link: Option<&Link>) {

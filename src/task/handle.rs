@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures::future::FusedFuture;
-use tokio::task::coop::{self, RestoreOnPending};
+use tokio::task::coop::RestoreOnPending;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
 use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
-use super::{Withdrawal, current};
+use super::{Withdrawal, budget, current};
 use crate::error::{Failure, JoinError, Unrun};
-use crate::signal;
+use crate::{signal, spin};
 
 /// Awaits a task's result, on any executor.
 ///
@@ -103,10 +103,32 @@ impl<T> JoinHandle<T> {
         self.take()
     }
 
+    fn poll_on_budget(&self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
+        let turn: RestoreOnPending = ready!(budget::poll_proceed(cx));
+        let header: &Header = &self.cell.header;
+        if header.is_in(Phase::Pending) && header.link.spin {
+            spin::for_result(cx.waker(), || !header.is_in(Phase::Pending));
+        }
+        if self.register(cx.waker()) {
+            return Poll::Pending;
+        }
+        turn.made_progress();
+        Poll::Ready(self.take())
+    }
+
     /// Leaves `waker` to be woken by the result. False if the result is there.
     #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
         self.cell.header.is_in(Phase::Pending) && self.cell.body.register(waker)
+    }
+
+    fn let_go(&self) {
+        let header: &Header = &self.cell.header;
+        let abort: bool = header.has_interest(Interest::AbortOnDrop);
+        self.cell.body.detach(header);
+        if abort {
+            self.abort();
+        }
     }
 
     /// The result, which must be there.
@@ -122,13 +144,12 @@ impl<T> JoinHandle<T> {
 impl<T> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
-        if self.register(cx.waker()) {
-            return Poll::Pending;
+        if !self.cell.header.is_in(Phase::Pending) && budget::is_free() {
+            return Poll::Ready(self.take());
         }
-        budget.made_progress();
-        Poll::Ready(self.take())
+        self.poll_on_budget(cx)
     }
 }
 
@@ -139,15 +160,10 @@ impl<T> FusedFuture for JoinHandle<T> {
 }
 
 impl<T> Drop for JoinHandle<T> {
+    #[inline]
     fn drop(&mut self) {
-        let header: &Header = &self.cell.header;
-        if header.is_in(Phase::Taken) {
-            return;
-        }
-        let abort: bool = header.has_interest(Interest::AbortOnDrop);
-        self.cell.body.detach(header);
-        if abort {
-            self.abort();
+        if !self.is_terminated() {
+            self.let_go();
         }
     }
 }

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic as plain;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use super::{ClockHold, Link, Outcome, Plan, TaskId, TaskInfo, Timing};
+use super::{Cadence, ClockHold, Link, Outcome, TaskId, TaskInfo, Timing};
 use crate::clock::{Clock, Moment};
 use crate::sync::Mutex;
 use crate::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
@@ -54,22 +55,29 @@ pub(crate) enum Interest {
 /// What a submitter says about a task.
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
-    pub(crate) name: Option<Cow<'static, str>>,
     pub(crate) priority: i32,
-    pub(crate) plan: Option<Plan>,
     pub(crate) location: &'static Location<'static>,
+    rare: Option<Box<Rare>>,
+}
+
+/// The options that few tasks have.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rare {
+    pub(crate) name: Option<Cow<'static, str>>,
+    pub(crate) delay: Duration,
+    pub(crate) cadence: Cadence,
+    pub(crate) limit: Option<Duration>,
 }
 
 impl Options {
     #[inline]
     #[track_caller]
     pub(crate) fn here() -> Options {
-        Options::at(Location::caller())
+        Options { priority: 0, location: Location::caller(), rare: None }
     }
 
-    #[inline]
-    pub(crate) fn at(location: &'static Location<'static>) -> Options {
-        Options { name: None, priority: 0, plan: None, location }
+    pub(crate) fn rare(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
     }
 }
 
@@ -78,6 +86,19 @@ struct Extras {
     name: Option<Cow<'static, str>>,
     timing: Option<Timing>,
     hold: Option<Mutex<Option<ClockHold>>>,
+}
+
+impl Extras {
+    #[cold]
+    fn new(rare: Option<Box<Rare>>, link: &Link, now: Clock<'_>) -> Box<Extras> {
+        let Rare { name, delay, cadence, limit } = *rare.unwrap_or_default();
+        let is_scheduled: bool = cadence != Cadence::Now;
+        let timing: Option<Timing> =
+            (is_scheduled || limit.is_some()).then(|| Timing::new(now() + delay, cadence, limit));
+        let hold: Option<ClockHold> =
+            if is_scheduled { None } else { link.hold_clock(Handle::try_current().ok().as_ref()) };
+        Box::new(Extras { name, timing, hold: hold.map(Some).map(Mutex::new) })
+    }
 }
 
 pub(crate) struct Header {
@@ -100,25 +121,16 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(link: Arc<Link>, options: Options, now: Clock<'_>) -> Header {
-        let Options { name, priority, plan, location } = options;
-        let runtime: Option<Handle> = Handle::try_current().ok();
-        let extras: Option<Box<Extras>> = (name.is_some() || plan.is_some() || link.holds_clock())
-            .then(|| {
-                let timing: Option<Timing> = plan.map(|plan: Plan| Timing::new(plan, now()));
-                let hold: Option<ClockHold> = match &timing {
-                    Some(timing) if timing.is_scheduled() => None,
-                    _ => link.hold_clock(runtime.as_ref()),
-                };
-                let hold: Option<Mutex<Option<ClockHold>>> = hold.map(Some).map(Mutex::new);
-                Box::new(Extras { name, timing, hold })
-            });
+        let Options { priority, location, rare } = options;
+        let extras: Option<Box<Extras>> =
+            (rare.is_some() || link.holds_clock()).then(|| Extras::new(rare, &link, now));
         Header {
             id: TaskId::next(),
             priority,
             link,
-            runtime,
+            runtime: Handle::try_current().ok(),
             #[cfg(feature = "metrics")]
             created: now(),
             location,

@@ -1,5 +1,6 @@
 //! One task: a single allocation, shared by the pool's half and the handle's half.
 
+mod budget;
 mod callback;
 mod cell;
 mod context;
@@ -21,4 +22,4 @@ pub use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Once, Repeat};
 pub use loose::Task;
 pub(crate) use owner::{Link, Observer, Owner, PanicHandler, Stop, Withdrawal};
-pub(crate) use timing::{Cadence, Plan, Timing};
+pub(crate) use timing::{Cadence, Timing};

@@ -50,8 +50,12 @@ impl Observer for () {}
 pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync;
 
 /// The part of a pool that its tasks keep alive. A handle may outlive all the rest.
+///
+/// Aligned so that its reference count, which submitters write, has a cache line to itself.
+#[repr(align(64))]
 pub(crate) struct Link {
     pub(crate) name: String,
+    pub(crate) spin: bool,
     owner: Weak<dyn Owner>,
     on_unobserved_panic: Option<Box<PanicHandler>>,
     holds: Option<ClockHolds>,
@@ -63,8 +67,15 @@ impl Link {
         owner: Weak<dyn Owner>,
         on_unobserved_panic: Option<Box<PanicHandler>>,
         hold_paused_clock: bool,
+        spin: bool,
     ) -> Link {
-        Link { name, owner, on_unobserved_panic, holds: hold_paused_clock.then(ClockHolds::new) }
+        Link {
+            name,
+            spin,
+            owner,
+            on_unobserved_panic,
+            holds: hold_paused_clock.then(ClockHolds::new),
+        }
     }
 
     pub(super) fn owner(&self) -> Option<Arc<dyn Owner>> {

@@ -7,20 +7,14 @@ use tokio::time::MissedTickBehavior;
 
 use crate::clock::Moment;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Cadence {
     /// Submitted, with only a timeout to keep.
+    #[default]
     Now,
     Delayed,
     Rate(Duration, MissedTickBehavior),
     Delay(Duration),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Plan {
-    pub(crate) delay: Duration,
-    pub(crate) cadence: Cadence,
-    pub(crate) limit: Option<Duration>,
 }
 
 /// The atomics change only under the pool's lock, which orders them.
@@ -34,11 +28,11 @@ pub(crate) struct Timing {
 }
 
 impl Timing {
-    pub(crate) fn new(plan: Plan, now: Moment) -> Timing {
+    pub(crate) fn new(due: Moment, cadence: Cadence, limit: Option<Duration>) -> Timing {
         Timing {
-            cadence: plan.cadence,
-            limit: plan.limit,
-            due: AtomicU64::new((now + plan.delay).0),
+            cadence,
+            limit,
+            due: AtomicU64::new(due.0),
             ticket: AtomicU64::new(0),
             ending: AtomicBool::new(false),
         }

@@ -4,11 +4,10 @@ use std::num::NonZero;
 use std::process::{Command, Output};
 use std::time::Duration;
 
-use futures::FutureExt;
 use qubit_executor::service::ExecutorService;
 use tokio::sync::oneshot;
 
-use crate::harness::pools::{Entrant, Pool, SURGEPOOL, TOKIO};
+use crate::harness::pools::{Entrant, Pool, Reply, SURGEPOOL, TOKIO};
 use crate::harness::sample::Sample;
 use crate::harness::workloads::{Kind, Row};
 
@@ -37,9 +36,9 @@ const fn peer<P: Pool>(name: &'static str) -> Entrant {
 /// For pools with no awaitable result.
 fn with_oneshot(
     f: impl FnOnce() -> u64 + Send + 'static,
-) -> (impl FnOnce() + Send + 'static, impl Future<Output = u64> + Send) {
+) -> (impl FnOnce() + Send + 'static, impl Reply) {
     let (sender, receiver) = oneshot::channel::<u64>();
-    (move || sender.send(f()).unwrap(), receiver.map(Result::unwrap))
+    (move || sender.send(f()).unwrap(), receiver)
 }
 
 struct Blocking;
@@ -50,7 +49,7 @@ impl Pool for Blocking {
         Blocking
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         blocking::unblock(f)
     }
 }
@@ -60,7 +59,7 @@ impl Pool for rayon::ThreadPool {
         rayon::ThreadPoolBuilder::new().num_threads(row.threads).build().unwrap()
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         let (task, result) = with_oneshot(f);
         rayon::ThreadPool::spawn(self, task);
         result
@@ -72,7 +71,7 @@ impl Pool for threadpool::ThreadPool {
         threadpool::ThreadPool::new(row.threads)
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         let (task, result) = with_oneshot(f);
         self.execute(task);
         result
@@ -84,8 +83,8 @@ impl Pool for rusty_pool::ThreadPool {
         rusty_pool::ThreadPool::new(row.threads, row.threads, Duration::from_secs(60))
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
-        self.evaluate(f).receiver.map(Result::unwrap)
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
+        self.evaluate(f).receiver
     }
 }
 
@@ -94,7 +93,7 @@ impl Pool for affinitypool::Threadpool {
         affinitypool::Threadpool::new(row.threads)
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         affinitypool::Threadpool::spawn(self, f)
     }
 }
@@ -104,11 +103,11 @@ impl Pool for qubit_thread_pool::FixedThreadPool {
         qubit_thread_pool::FixedThreadPool::builder().pool_size(row.threads).build().unwrap()
     }
 
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Future<Output = u64> + Send {
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         // Its tasks are `FnMut`, and fallible.
         let mut f: Option<_> = Some(f);
         let task = move || f.take().map(|f| f()).ok_or(());
-        self.submit_callable(task).unwrap().into_future().map(Result::unwrap)
+        self.submit_callable(task).unwrap().into_future()
     }
 }
 

@@ -41,7 +41,7 @@ impl Machine {
             return self.saturated(task, claim, fx);
         }
         self.keep_timeout(&task, fx);
-        if self.wants_thread() {
+        if self.room_before_growth() == 0 {
             return Admission::Start(self.add_worker(Some(task), false));
         }
         self.tally.accepted += 1;
@@ -65,17 +65,16 @@ impl Machine {
         self.capacity().saturating_sub(self.backlog()).saturating_add(unclaimed)
     }
 
-    /// The growth rule.
+    /// The growth rule: how many more tasks go to the queue before one is given a new thread.
     #[inline]
-    fn wants_thread(&self) -> bool {
+    pub(super) fn room_before_growth(&self) -> usize {
         let threads: usize = self.workers.threads();
-        threads < self.config.max_threads
-            && match self.config.growth {
-                Growth::Eager => self.free() <= self.queue.len(),
-                Growth::QueueFirst => {
-                    threads < self.config.core_threads.max(1) || self.queue_room() == 0
-                }
-            }
+        match self.config.growth {
+            _ if threads >= self.config.max_threads => usize::MAX,
+            Growth::Eager => self.free().saturating_sub(self.queue.len()),
+            Growth::QueueFirst if threads < self.config.core_threads.max(1) => 0,
+            Growth::QueueFirst => self.queue_room(),
+        }
     }
 
     #[cold]

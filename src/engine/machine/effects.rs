@@ -48,16 +48,17 @@ impl Effects {
     }
 }
 
-/// A queue whose first item needs no allocation.
+/// A queue whose first item needs no allocation, and which costs next to nothing when unused.
 pub(crate) struct Few<T> {
     first: Option<T>,
-    rest: VecDeque<T>,
+    #[expect(clippy::box_collection, reason = "one word to set and to check, instead of four")]
+    rest: Option<Box<VecDeque<T>>>,
 }
 
 impl<T> Default for Few<T> {
     #[inline]
     fn default() -> Few<T> {
-        Few { first: None, rest: VecDeque::new() }
+        Few { first: None, rest: None }
     }
 }
 
@@ -66,13 +67,17 @@ impl<T> Few<T> {
     fn push(&mut self, item: T) {
         match self.first {
             None => self.first = Some(item),
-            Some(_) => self.rest.push_back(item),
+            Some(_) => self.rest.get_or_insert_default().push_back(item),
         }
     }
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<T> {
-        std::mem::replace(&mut self.first, self.rest.pop_front())
+        let first: T = self.first.take()?;
+        if let Some(rest) = &mut self.rest {
+            self.first = rest.pop_front();
+        }
+        Some(first)
     }
 
     #[inline]
@@ -81,6 +86,6 @@ impl<T> Few<T> {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
-        self.first.iter().chain(&self.rest)
+        self.first.iter().chain(self.rest.as_deref().into_iter().flatten())
     }
 }

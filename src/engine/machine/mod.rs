@@ -1,7 +1,7 @@
 //! Every rule of the pool, as a state machine with no threads, clocks or user code in it.
 //!
 //! The engine locks the machine, calls one transition, unlocks, and only then carries out the
-//! [`Effects`] that the transition asked for.
+//! [`Effects`] that the transition asked for. Most submissions take a short cut (see `inbox`).
 //!
 //! Workers are *busy* (they have a task) or *free*. Every task for a free worker goes through
 //! the queue, so its first `free` entries are *spoken for* and only the rest, the *backlog*,
@@ -9,12 +9,13 @@
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
-//! 3. If the queue is not empty and a worker is idle, a worker is on its way (see `wake`).
+//! 3. If the queue is not empty and a worker is idle, a worker is coming (see `wake`).
 //! 4. If anyone waits in `reserve`, there is no room.
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
 mod admission;
 mod effects;
+mod inbox;
 mod lifecycle;
 mod permits;
 mod queue;
@@ -31,8 +32,9 @@ mod workers;
 
 pub(crate) use admission::{Admission, Claim};
 pub(super) use effects::{Effect, Effects};
+pub(super) use inbox::Inbox;
 pub(super) use permits::{Reservation, Ticket};
-pub(super) use run::Step;
+pub(super) use run::{Lull, Step};
 pub(super) use threads::{Launch, Launched};
 pub(super) use timer::{Key, TimerStep};
 
@@ -46,7 +48,6 @@ pub(crate) struct Rules {
     pub(crate) periodic_after_shutdown: bool,
     /// Starting a worker runs user code.
     pub(crate) custom_factory: bool,
-    pub(crate) cpus: usize,
 }
 
 pub(super) struct Machine {

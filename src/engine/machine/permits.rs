@@ -33,6 +33,11 @@ impl Permits {
     }
 
     #[inline]
+    pub(super) fn has_waiters(&self) -> bool {
+        !self.line.is_empty()
+    }
+
+    #[inline]
     pub(super) fn spend(&mut self) {
         self.held = self.held.saturating_sub(1);
     }
@@ -83,7 +88,7 @@ impl Machine {
 
     #[inline]
     pub(super) fn grant_permits(&mut self, fx: &mut Effects) {
-        while !self.permits.line.is_empty() && self.room() > 0 {
+        while self.permits.has_waiters() && self.room() > 0 {
             let (_, waker): (Ticket, Waker) = self.permits.line.pop_first().expect("not empty");
             self.permits.held += 1;
             fx.push(Effect::Wake(waker));

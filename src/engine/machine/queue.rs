@@ -9,7 +9,7 @@ use crate::task::{Place, TaskRef};
 const KEEP_SLOTS: usize = 4096;
 
 /// The tasks of one priority. A removed task leaves a hole, so that the others keep their
-/// positions. Holes never outnumber tasks, and the front is never one.
+/// positions. Holes are closed up when they outnumber tasks, and the front is never one.
 #[derive(Default)]
 struct Lane {
     slots: VecDeque<Option<TaskRef>>,
@@ -21,35 +21,48 @@ struct Lane {
 impl Lane {
     #[inline]
     fn push(&mut self, task: TaskRef) {
-        task.header.set_place(Place::Queued(self.front + self.slots.len() as u64));
+        task.header.set_place(Place::Queued(self.next_position()));
         self.slots.push_back(Some(task));
         self.len += 1;
     }
 
     #[inline]
+    fn pop(&mut self) -> Option<TaskRef> {
+        let task: TaskRef = self.slots.pop_front()?.expect("the front is never a hole");
+        self.front += 1;
+        self.len -= 1;
+        self.trim();
+        Some(task)
+    }
+
     fn remove(&mut self, position: u64) -> TaskRef {
         let slot: &mut Option<TaskRef> = &mut self.slots[(position - self.front) as usize];
         let task: TaskRef = slot.take().expect("a queued task is at its position");
         self.len -= 1;
+        if self.slots.len() > 2 * self.len {
+            self.slots.retain(Option::is_some);
+            for (task, position) in self.iter().zip(self.front..) {
+                task.header.set_place(Place::Queued(position));
+            }
+        }
+        self.trim();
+        task
+    }
+
+    #[inline]
+    fn trim(&mut self) {
         while let Some(None) = self.slots.front() {
             self.slots.pop_front();
             self.front += 1;
         }
-        if self.slots.len() > 2 * self.len {
-            self.close_holes();
-        }
         if self.slots.capacity() > KEEP_SLOTS.max(4 * self.slots.len()) {
             self.slots.shrink_to(KEEP_SLOTS.max(2 * self.slots.len()));
         }
-        task
     }
 
-    #[cold]
-    fn close_holes(&mut self) {
-        self.slots.retain(Option::is_some);
-        for (task, position) in self.iter().zip(self.front..) {
-            task.header.set_place(Place::Queued(position));
-        }
+    #[inline]
+    fn next_position(&self) -> u64 {
+        self.front + self.slots.len() as u64
     }
 
     fn iter(&self) -> impl Iterator<Item = &TaskRef> {
@@ -86,20 +99,42 @@ impl Queue {
         }
     }
 
+    /// The position that the next task of priority 0 will have. No pop changes it.
+    #[inline]
+    pub(super) fn next_position(&self) -> u64 {
+        self.normal.next_position()
+    }
+
+    /// Moves in tasks of priority 0 that have been given their positions.
+    #[inline]
+    pub(super) fn append(&mut self, tasks: &mut VecDeque<Option<TaskRef>>) {
+        self.len += tasks.len();
+        self.normal.len += tasks.len();
+        if self.normal.slots.is_empty() {
+            std::mem::swap(&mut self.normal.slots, tasks);
+        } else {
+            self.normal.slots.append(tasks);
+            tasks.shrink_to(KEEP_SLOTS);
+        }
+    }
+
+    /// The next task, if there are only tasks of priority 0.
+    #[inline]
+    pub(super) fn peek_normal(&self) -> Option<&TaskRef> {
+        if self.ranked.is_empty() { self.normal.slots.front()?.as_ref() } else { None }
+    }
+
     /// The caller gives the task its new place, as after `remove`.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<TaskRef> {
-        let (priority, position): (i32, u64) = match self.ranked.first_key_value() {
+        match self.ranked.first_key_value() {
             Some((&Reverse(rank), lane)) if rank.is_positive() || self.normal.len == 0 => {
-                (rank, lane.front)
+                Some(self.remove(rank, lane.front))
             }
-            _ if self.is_empty() => return None,
-            _ => (0, self.normal.front),
-        };
-        Some(self.remove(priority, position))
+            _ => self.normal.pop().inspect(|_: &TaskRef| self.len -= 1),
+        }
     }
 
-    #[inline]
     pub(super) fn remove(&mut self, priority: i32, position: u64) -> TaskRef {
         self.len -= 1;
         if priority == 0 {

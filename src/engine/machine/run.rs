@@ -14,26 +14,57 @@ pub(crate) enum Step {
     /// Carry out the effects and ask again. A worker takes no task, and joins no stack, while it
     /// has user code to run.
     Again,
+    /// Spin until there is a hint of work, for a short while at most, and ask again.
+    Spin,
     /// Wait for the signal, or until it has been idle for this long.
     Wait(Duration),
     Exit,
 }
 
+/// What a worker says about itself when it asks what to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Lull {
+    /// How long it has had no task.
+    pub(crate) length: Duration,
+    pub(crate) would_spin: bool,
+}
+
 impl Machine {
-    /// The worker in `slot` has no task, and has had none for `idle_for`. It keeps a reference to
-    /// the task that it last ran (5).
+    /// The commonest step, from one plain task to the next with nobody to tell. It needs no look
+    /// at the inbox and leaves the credit valid. Returns the next task and the last.
     #[inline]
+    pub(crate) fn next_quickly(&mut self, slot: usize) -> Option<(TaskRef, TaskRef)> {
+        let Duty::Running(last) = self.workers.duty(slot) else { return None };
+        let is_plain: bool = self.queue.peek_normal()?.header.timing().is_none()
+            && last.header.timing().is_none()
+            && last.header.outcome() == Some(Outcome::Returned);
+        if !is_plain
+            || self.wants_wake(self.queue.len() - 1)
+            || self.permits.has_waiters()
+            || self.workers.threads() > self.config.max_threads
+        {
+            return None;
+        }
+        last.header.set_place(Place::Ended);
+        self.tally.completed += 1;
+        let next: TaskRef = self.queue.pop()?;
+        next.header.set_place(Place::Running(slot));
+        let last: TaskRef = self.workers.swap_task(slot, Arc::clone(&next));
+        Some((next, last))
+    }
+
+    /// The worker in `slot` has no task. It keeps a reference to the one that it last ran (5).
     pub(crate) fn next(
         &mut self,
         slot: usize,
         signal: &Arc<Signal>,
-        idle_for: Duration,
+        lull: Lull,
         now: Clock<'_>,
         fx: &mut Effects,
     ) -> Step {
         match self.workers.duty(slot) {
             Duty::Gone => return Step::Exit,
-            Duty::Idle if self.queue.is_empty() && idle_for < self.keep_alive() => {
+            Duty::Idle if self.queue.is_empty() && lull.length < self.keep_alive() => {
                 return Step::Wait(self.keep_alive());
             }
             Duty::Idle => self.workers.leave_idle(slot),
@@ -42,7 +73,7 @@ impl Machine {
                 self.grant_permits(fx);
                 self.announce_idle(fx);
             }
-            Duty::Woken | Duty::Returning | Duty::Starting(_) => {
+            Duty::Coming | Duty::Returning | Duty::Starting(_) => {
                 if let Duty::Starting(Some(first)) = self.workers.assign(slot, Duty::Returning) {
                     return self.start(slot, first, now, fx);
                 }
@@ -58,8 +89,12 @@ impl Machine {
         if let Some(task) = self.queue.pop() {
             return self.start(slot, task, now, fx);
         }
-        if self.is_drained() || idle_for >= self.keep_alive() {
+        if self.is_drained() || lull.length >= self.keep_alive() {
             return self.retire(slot, fx);
+        }
+        if lull.would_spin && self.may_spin() {
+            self.workers.assign(slot, Duty::Coming);
+            return Step::Spin;
         }
         self.workers.push_idle(slot, Arc::clone(signal));
         Step::Wait(self.keep_alive())

@@ -2,43 +2,59 @@
 //!
 //! # Words
 //!
-//! An *idle* worker is on the idle stack, waiting for its signal. To *wake* it is to pop it, mark
-//! it woken, and raise its signal after unlocking. A woken worker is *on its way*: it runs no
-//! user code before it looks at the queue.
+//! An *idle* worker is on the idle stack, waiting for its signal. To *wake* it is to pop it and,
+//! after unlocking, raise its signal. A worker that has been woken, or is spinning, is *coming*:
+//! it will look at the queue soon, and runs no user code first.
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, at least one worker is on its way.**
+//! **While the queue is not empty and a worker is idle, at least one worker is coming.**
 //!
-//! - **The submitter** pushes its task, then applies the rule. When enough workers are on their
-//!   way it wakes nobody, which is what makes a burst cheap.
+//! - **The submitter** pushes its task, then applies the rule. While a worker is coming it need
+//!   not even do that, and the inbox is open. That is what makes a burst cheap.
 //! - **The worker** pops a task, then applies the rule *before* it runs the task: it *passes the
 //!   wake on*. So if its task blocks, the tasks behind it have a worker coming. One that leaves
 //!   the pool, or goes off to call a waker, passes the wake on likewise.
 //!
 //! # The races
 //!
-//! - *A push against a worker going idle.* The worker sees an empty queue and joins the stack in
-//!   one step under the lock. Either it sees the task, or the submitter sees it on the stack.
+//! - *A push against a worker going idle.* The worker collects the inbox, sees an empty queue,
+//!   joins the stack and closes the inbox, all under both locks. Either it sees the task, or the
+//!   submitter finds no credit, comes to the machine and sees it on the stack.
 //! - *A raise against a park.* The signal remembers a raise that comes first (see `signal`).
 //! - *A wake against keep-alive.* A worker whose wait ran out decides nothing by itself. It takes
-//!   the lock, and leaves only if it is still idle and the queue is empty.
+//!   the locks, and leaves only if the queue is empty.
+//! - *A hint against a spinner.* None: a spinner comes when its time is up, hint or no hint.
 //!
 //! # Why not exactly one
 //!
-//! Wakes in a chain cost one scheduling delay each. A few in flight at once bring workers up in
-//! parallel, while more than there are CPUs would only queue in the kernel.
+//! Wakes in a chain cost one scheduling delay each. So for a backlog each worker wakes two more,
+//! until `WAKES_IN_FLIGHT` are coming.
 
 use super::{Effects, Machine};
+use crate::State;
+use crate::sync::WAKES_IN_FLIGHT;
 
 impl Machine {
     /// Applies the rule.
     #[inline]
     pub(super) fn wake_for_queue(&mut self, fx: &mut Effects) {
-        if self.workers.woken() < self.queue.len().min(self.rules.cpus.min(4)) {
-            if let Some(signal) = self.workers.wake_newest() {
-                fx.raise(signal);
+        for _ in 0..2 {
+            if !self.wants_wake(self.queue.len()) {
+                break;
             }
+            fx.raise(self.workers.wake_newest().expect("a worker is idle"));
         }
+    }
+
+    /// Whether to wake a worker, with this many tasks in the queue.
+    #[inline]
+    pub(super) fn wants_wake(&self, queued: usize) -> bool {
+        self.workers.has_idle() && self.workers.coming() < queued.min(WAKES_IN_FLIGHT)
+    }
+
+    /// Every spinner comes to the lock when one task arrives, so their number is capped.
+    pub(super) fn may_spin(&self) -> bool {
+        self.state == State::Running && self.workers.coming() < WAKES_IN_FLIGHT
     }
 }

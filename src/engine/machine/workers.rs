@@ -15,8 +15,8 @@ pub(super) enum Duty {
     Running(TaskRef),
     /// Free and awake, but perhaps in a waker, so the wake protocol does not rely on it.
     Returning,
-    /// Free, and on its way to the lock with nothing in between.
-    Woken,
+    /// Free, woken or spinning, and sure to come to the lock with no user code in between.
+    Coming,
     /// Free, and on the idle stack.
     Idle,
     /// No longer one of the pool's threads, or a vacant slot.
@@ -56,7 +56,7 @@ struct Counts {
     threads: u32,
     busy: u32,
     running: u32,
-    woken: u32,
+    coming: u32,
 }
 
 impl Counts {
@@ -71,7 +71,7 @@ impl Counts {
                 shift(&mut self.busy);
             }
             Duty::Starting(Some(_)) => shift(&mut self.busy),
-            Duty::Woken => shift(&mut self.woken),
+            Duty::Coming => shift(&mut self.coming),
             Duty::Starting(None) | Duty::Returning | Duty::Idle => {}
         }
         shift(&mut self.threads);
@@ -95,8 +95,13 @@ impl Workers {
     }
 
     #[inline]
-    pub(super) fn woken(&self) -> usize {
-        self.counts.woken as usize
+    pub(super) fn coming(&self) -> usize {
+        self.counts.coming as usize
+    }
+
+    #[inline]
+    pub(super) fn has_idle(&self) -> bool {
+        !self.idle.is_empty()
     }
 
     /// No worker is starting, working or still leaving.
@@ -166,10 +171,17 @@ impl Workers {
         self.idle.push_back((slot, signal));
     }
 
+    /// Gives a running worker its next task, and returns its last. No count changes.
+    #[inline]
+    pub(super) fn swap_task(&mut self, slot: usize, next: TaskRef) -> TaskRef {
+        let Duty::Running(task) = &mut self.duties[slot] else { unreachable!("it is running") };
+        mem::replace(task, next)
+    }
+
     #[inline]
     pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
         let (slot, signal): (usize, Arc<Signal>) = self.idle.pop_back()?;
-        self.assign(slot, Duty::Woken);
+        self.assign(slot, Duty::Coming);
         Some(signal)
     }
 
