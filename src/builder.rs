@@ -98,7 +98,8 @@ impl Builder {
     /// Spawns the workers' threads with `f`, which must move the worker to a new thread and
     /// [`run`](WorkerThread::run) it there. The pool joins that thread before it terminates.
     ///
-    /// An error, a panic or a dropped worker is a failed spawn.
+    /// An error, a panic or a dropped worker is a failed spawn. If the worker is running by then it
+    /// carries on, but the pool has no handle to join its thread with.
     ///
     /// ```
     /// use surgepool::ThreadPool;

@@ -88,6 +88,21 @@ pub(crate) enum Unrun {
     Expired,
 }
 
+impl Unrun {
+    pub(crate) const ALL: [Unrun; 6] = [
+        Unrun::Cancelled,
+        Unrun::Discarded,
+        Unrun::Expired,
+        Unrun::Rejected(RejectReason::Saturated),
+        Unrun::Rejected(RejectReason::Shutdown),
+        Unrun::Rejected(RejectReason::SpawnFailed),
+    ];
+
+    pub(crate) fn index(self) -> u64 {
+        Unrun::ALL.iter().position(|other: &Unrun| *other == self).expect("all are listed") as u64
+    }
+}
+
 pub(crate) enum Failure {
     Unrun(Unrun),
     /// The mutex makes the payload `Sync`.

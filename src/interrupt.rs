@@ -59,7 +59,7 @@ fn block_until<Fut: Future>(
 ///
 /// `f` runs at most once: right here if the request has come already, else on the thread that
 /// makes it, so keep it short. It never runs after the guard's drop has returned, or after the
-/// task. A panic in it is logged and goes no further.
+/// run that armed it. A panic in it is logged and goes no further.
 pub fn on_request(f: impl FnOnce() + Send + 'static) -> InterruptGuard {
     let callback: Arc<Callback> = Callback::new(f);
     if let Some(task) = current::with_task(Arc::clone) {

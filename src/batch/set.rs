@@ -164,8 +164,9 @@ impl<T> TaskSet<T> {
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
                 }
-                let is_worker: bool = crate::task::current::is_worker();
-                if !is_worker || !self.members.values().any(AbortHandle::run_inline) {
+                if !crate::task::current::is_worker()
+                    || !self.members.values().any(AbortHandle::help)
+                {
                     return Poll::Pending;
                 }
             }

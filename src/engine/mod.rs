@@ -182,7 +182,8 @@ impl Engine {
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
                 Some(Effect::Nudge(task)) => task.nudge(),
                 Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
-                Some(Effect::Terminate(threads)) => self.terminate(threads),
+                Some(Effect::Reap) => self.start_reaper(),
+                Some(Effect::Terminate) => self.terminate(),
             }
         }
     }

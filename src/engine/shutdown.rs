@@ -1,15 +1,11 @@
 //! Shutting down, and the last steps to `Terminated`.
 
-use std::sync::Arc;
-
 use super::Engine;
 use super::machine::{Effects, Machine};
-use super::worker::join_all;
 use crate::State;
 use crate::clock::Moment;
-use crate::contain::log;
-use crate::sync::Mutex;
-use crate::sync::thread::{self, JoinHandle};
+use crate::contain::{dispose, log};
+use crate::sync::thread;
 use crate::task::{Task, TaskRef};
 
 impl Engine {
@@ -38,27 +34,23 @@ impl Engine {
 
     /// Only a join shows that a thread's locals have been destroyed. A worker cannot join itself
     /// and an async caller must not block, so a short-lived thread does it.
-    pub(super) fn terminate(&self, threads: Vec<JoinHandle<()>>) {
-        if threads.is_empty() {
-            return self.tidy();
-        }
-        let shared: Arc<Mutex<Vec<JoinHandle<()>>>> = Arc::new(Mutex::new(threads));
-        let theirs: Arc<Mutex<Vec<JoinHandle<()>>>> = Arc::clone(&shared);
-        let reap = move |engine: &Engine| {
-            let threads: Vec<JoinHandle<()>> = std::mem::take(&mut *theirs.lock());
-            join_all(threads);
-            engine.tidy();
-        };
-        if !self.spawn_helper("reaper", reap) {
+    pub(super) fn start_reaper(&self) {
+        if !self.spawn_helper("reaper", Engine::reap) {
             // With no thread to be had, ending a little early beats never ending.
-            let mut threads: Vec<JoinHandle<()>> = std::mem::take(&mut *shared.lock());
-            threads.retain(|other: &JoinHandle<()>| other.thread().id() != thread::current().id());
-            join_all(threads);
-            self.tidy();
+            self.reap();
         }
     }
 
-    fn tidy(&self) {
+    fn reap(&self) {
+        while let Some(departed) = self.decide(Machine::next_to_join) {
+            if departed.thread().id() != thread::current().id() {
+                // A factory's own code may have panicked after the worker returned.
+                departed.join().unwrap_or_else(dispose);
+            }
+        }
+    }
+
+    pub(super) fn terminate(&self) {
         self.machine.lock().enter(State::Tidying);
         self.log_state(State::Tidying);
         if let Some(hook) = &self.hooks.on_terminated {

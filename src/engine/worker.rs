@@ -8,15 +8,14 @@ use super::Engine;
 use super::hooks::AroundTask;
 use super::machine::{Effects, Launch, Lull, Machine, Step};
 use crate::clock::Moment;
-use crate::contain::{contain, dispose, drop_contained, log};
+use crate::contain::{contain, drop_contained, log};
 use crate::signal::Signal;
 use crate::spin::WorkerSpin;
 use crate::sync::MutexGuard;
-use crate::sync::thread::JoinHandle;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    if !engine.decide(|m: &mut Machine, _: &mut Effects| m.arrive(launch)) {
+    if !engine.decide(|m: &mut Machine, fx: &mut Effects| m.arrive(launch, fx)) {
         return;
     }
     current::set_pool(Some(&engine.link));
@@ -34,16 +33,7 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         contain("the on_thread_stop hook", hook);
     }
     log!(debug, pool = engine.link.name, worker = name, "worker exited");
-    join_all(engine.decide(|m: &mut Machine, fx: &mut Effects| m.depart(launch.slot, fx)));
-}
-
-pub(super) fn join_all(threads: Vec<JoinHandle<()>>) {
-    for thread in threads {
-        // A factory's own code may have panicked after the worker returned.
-        if let Err(payload) = thread.join() {
-            dispose(payload);
-        }
-    }
+    engine.decide(|m: &mut Machine, fx: &mut Effects| m.depart(launch.slot, fx));
 }
 
 struct Worker<'a> {
@@ -89,15 +79,16 @@ impl Worker<'_> {
         let _entered: Entered<'_> = Entered::new(runtime.as_ref());
         loop {
             let mut step: Step = self.run(task);
-            while let Step::Spin = step {
-                step = self.spin();
-            }
-            match step {
-                Step::Run(next) if next.header.runtime.as_ref().map(Handle::id) == id => {
-                    task = next
-                }
-                other => return other,
-            }
+            task = loop {
+                step = match step {
+                    Step::Run(next) if next.header.runtime.as_ref().map(Handle::id) == id => {
+                        break next;
+                    }
+                    Step::Spin => self.spin(),
+                    Step::Again => self.next(self.after_work()),
+                    other => return other,
+                };
+            };
         }
     }
 

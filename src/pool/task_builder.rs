@@ -153,6 +153,8 @@ pub(super) fn into_handle<J: Job>(
 }
 
 async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun> {
+    // Whoever has the room may be waiting for a paused clock to move.
+    drop(task.header.take_hold());
     let mut line: Line = Line::new(Arc::clone(engine));
     let alarm: Alarm<'_> = Alarm::new(engine, task.header.deadline().unwrap_or(Moment::NEVER));
     let claim: Claim = match alarm.limit(poll_fn(|cx: &mut Context<'_>| line.poll(cx))).await {
@@ -164,6 +166,7 @@ async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun>
             return Err(Unrun::Expired);
         }
     };
+    task.header.renew_hold();
     engine.admit(task, claim).map_err(|refusal: Refusal| Unrun::Rejected(refusal.reason()))
 }
 

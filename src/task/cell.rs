@@ -14,10 +14,10 @@ use std::task::Waker;
 
 use tracing::Span;
 
-use super::context::{self, InSpan};
+use super::context::{self, Entered, InSpan};
 use super::header::Phase;
 use super::job::Called;
-use super::{Callback, ClockHold, Header, Interest, Job, Observer, Outcome, current};
+use super::{Callback, ClockHold, Header, Interest, Job, Observer, Outcome, Timing, current};
 use crate::contain::{self, Payload, drop_contained};
 use crate::error::{Failure, Unrun};
 use crate::sync::{Mutex, MutexGuard};
@@ -114,6 +114,8 @@ impl Cell<dyn Body> {
     pub(crate) fn end(&self, why: Unrun) -> bool {
         // Released after the wake, or a paused clock could jump in between.
         let _hold: Option<ClockHold> = self.header.take_hold();
+        // A capture may spawn its clean-up when it is dropped.
+        let _entered: Entered<'_> = Entered::new(self.header.runtime.as_ref());
         self.body.end(&self.header, why)
     }
 
@@ -188,6 +190,11 @@ impl<J: Job> Body for Typed<J> {
         let result: Result<J::Output, Failure> = match called {
             Ok(Called::Done(output)) => Ok(output),
             Err(payload) => Err(Failure::panic(payload)),
+            // Here rather than as an effect, so that the worker counts as busy during the drop.
+            Ok(Called::Again(job)) if header.timing().is_some_and(Timing::is_ending) => {
+                drop_contained(job);
+                Err(Failure::Unrun(Unrun::Cancelled))
+            }
             Ok(Called::Again(job)) => {
                 self.0.lock().stage = Stage::Ready(job, span);
                 return None;

@@ -93,7 +93,7 @@ impl<T> JoinHandle<T> {
             signal::block_on(poll_fn(|cx: &mut Context<'_>| {
                 // Register first: a task that is queued later says so through the waker.
                 while self.register(cx.waker()) {
-                    if !run_inline(&self.cell.header) {
+                    if !help(&*self.cell) {
                         return Poll::Pending;
                     }
                 }
@@ -204,9 +204,8 @@ impl AbortHandle {
         self.task.header.id
     }
 
-    /// On a worker of its pool, runs the task here if it is queued.
-    pub(crate) fn run_inline(&self) -> bool {
-        run_inline(&self.task.header)
+    pub(crate) fn help(&self) -> bool {
+        help(&self.task)
     }
 }
 
@@ -238,7 +237,14 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-fn run_inline(header: &Header) -> bool {
+/// Does what a blocked joiner could otherwise wait for in vain, and says whether there was any:
+/// running a task that is queued on its own pool, or publishing an ending that stands in line
+/// behind the very destructor that is joining it.
+fn help(task: &Cell<dyn Body>) -> bool {
+    let header: &Header = &task.header;
+    if let Place::Doomed(why) = header.place() {
+        return task.end(why);
+    }
     current::is_worker_of(&header.link)
         && header.link.owner().is_some_and(|owner: Arc<_>| owner.run_inline(header))
 }

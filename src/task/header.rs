@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 
 use super::{Cadence, ClockHold, Link, Outcome, TaskId, TaskInfo, Timing};
 use crate::clock::{Clock, Moment};
+use crate::error::Unrun;
 use crate::sync::Mutex;
 use crate::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
@@ -29,7 +30,9 @@ pub(crate) enum Place {
     Running(usize),
     /// The same, for a worker that is joining it.
     Inline,
-    /// The pool has decided its ending.
+    /// It will not run, for this reason. Anyone may publish that.
+    Doomed(Unrun),
+    /// Counted as completed, or given back to its submitter.
     Ended,
 }
 
@@ -187,6 +190,14 @@ impl Header {
         self.extras.as_ref()?.hold.as_ref()?.lock().take()
     }
 
+    /// Takes the hold again, for a task that gave it up while it waited for room.
+    pub(crate) fn renew_hold(&self) {
+        if let Some(Extras { hold: Some(slot), .. }) = self.extras.as_deref() {
+            let hold: Option<ClockHold> = self.link.hold_clock(self.runtime.as_ref());
+            *slot.lock() = hold;
+        }
+    }
+
     #[inline]
     pub(crate) fn place(&self) -> Place {
         let word: u64 = self.place.load(Ordering::Acquire);
@@ -198,6 +209,7 @@ impl Header {
             3 => Place::Starting(index as usize),
             4 => Place::Running(index as usize),
             5 => Place::Inline,
+            6 => Place::Doomed(Unrun::ALL[index as usize]),
             _ => Place::Ended,
         }
     }
@@ -211,7 +223,8 @@ impl Header {
             Place::Starting(slot) => (3, slot as u64),
             Place::Running(slot) => (4, slot as u64),
             Place::Inline => (5, 0),
-            Place::Ended => (6, 0),
+            Place::Doomed(why) => (6, why.index()),
+            Place::Ended => (7, 0),
         };
         self.place.store((index << 3) + tag, Ordering::Release);
     }
@@ -234,6 +247,11 @@ impl Header {
             phase if phase == Phase::Panicked as u8 => Some(Outcome::Panicked),
             _ => None,
         }
+    }
+
+    /// A series that has resolved its own handle as cancelled, at the end of a run.
+    pub(crate) fn has_bowed_out(&self) -> bool {
+        !self.is_in(Phase::Pending)
     }
 
     pub(crate) fn is_interrupted(&self) -> bool {

@@ -1,5 +1,6 @@
 //! Whether a new task is accepted, and where it goes.
 
+use super::workers::Purpose;
 use super::{Effects, Launch, Machine};
 use crate::error::Unrun;
 use crate::task::TaskRef;
@@ -42,7 +43,7 @@ impl Machine {
         }
         self.keep_timeout(&task, fx);
         if self.room_before_growth() == 0 {
-            return Admission::Start(self.add_worker(Some(task), false));
+            return Admission::Start(self.add_worker(Some(task), Purpose::FirstTask));
         }
         self.tally.accepted += 1;
         self.queue.push(task);
@@ -71,7 +72,7 @@ impl Machine {
         let threads: usize = self.workers.threads();
         match self.config.growth {
             _ if threads >= self.config.max_threads => usize::MAX,
-            Growth::Eager => self.free().saturating_sub(self.queue.len()),
+            Growth::Eager => self.free().saturating_sub(self.queue.len() + self.workers.detained()),
             Growth::QueueFirst if threads < self.config.core_threads.max(1) => 0,
             Growth::QueueFirst => self.queue_room(),
         }

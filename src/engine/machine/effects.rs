@@ -7,7 +7,6 @@ use std::task::Waker;
 use super::Launch;
 use crate::error::Unrun;
 use crate::signal::Signal;
-use crate::sync::thread::JoinHandle;
 use crate::task::TaskRef;
 
 /// Something that may run user code, and so take any time.
@@ -20,8 +19,10 @@ pub(crate) enum Effect {
     /// Tell the worker that is joining this task that it is queued.
     Nudge(TaskRef),
     AnnounceIdle,
-    /// Join these threads, then finish the pool.
-    Terminate(Vec<JoinHandle<()>>),
+    /// Start a reaper, to join the threads that have departed.
+    Reap,
+    /// Go through `Tidying` to `Terminated`.
+    Terminate,
 }
 
 /// Signals and the timer go first, so that slow user code holds up no other thread.

@@ -8,7 +8,10 @@ use crate::State;
 use crate::clock::Moment;
 use crate::error::Unrun;
 use crate::sync::thread::JoinHandle;
-use crate::task::{Header, Place, TaskRef};
+use crate::task::{Header, Place, TaskRef, Timing};
+
+/// Until the pool ends, departed threads are joined this many at a time.
+const REAP_AT: usize = 8;
 
 /// What stands between a drained pool and its end.
 #[derive(Default)]
@@ -16,7 +19,8 @@ pub(super) struct Ending {
     /// Spawns and shutdown calls in progress.
     pub(super) holds: usize,
     /// Departed threads that nobody is joining yet.
-    pub(super) exited: Vec<JoinHandle<()>>,
+    exited: Vec<JoinHandle<()>>,
+    reaping: bool,
     begun: bool,
 }
 
@@ -40,6 +44,9 @@ impl Machine {
     /// Like `shutdown`, and also returns the tasks that will not run.
     pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
         let before: State = self.close(State::Stop, fx);
+        // First, since a destructor below may wait for one of these. As in Java, a task that was
+        // given a thread of its own still runs, interrupted.
+        self.started().chain(self.first_tasks()).for_each(|task: &TaskRef| interrupt(task, fx));
         let mut unrun: Vec<TaskRef> = Vec::with_capacity(self.queue.len() + self.tally.scheduled);
         while let Some(task) = self.queue.pop() {
             self.hand_back(task, &mut unrun, fx);
@@ -48,8 +55,6 @@ impl Machine {
             self.unschedule(&task.header);
             self.hand_back(task, &mut unrun, fx);
         }
-        // As in Java, a task that was given a thread of its own still runs, interrupted.
-        self.started().chain(self.first_tasks()).for_each(|task: &TaskRef| interrupt(task, fx));
         self.rebalance(fx);
         (before, unrun)
     }
@@ -59,12 +64,23 @@ impl Machine {
         self.permits.close(fx);
         let before: State = self.state;
         self.state = before.max(state);
+        if !self.allows_series() {
+            self.started().filter_map(|task: &TaskRef| task.header.timing()).for_each(Timing::end);
+        }
         before
+    }
+
+    pub(super) fn allows_series(&self) -> bool {
+        match self.state {
+            State::Running => true,
+            State::Shutdown => self.rules.periodic_after_shutdown,
+            _ => false,
+        }
     }
 
     fn outlives_shutdown(&self, task: &Header, now: Moment) -> bool {
         match task.timing() {
-            Some(timing) if timing.is_series() => self.rules.periodic_after_shutdown,
+            Some(timing) if timing.is_series() => self.allows_series(),
             Some(timing) if task.place() == Place::Scheduled => {
                 self.rules.delayed_after_shutdown || timing.due() <= now
             }
@@ -100,10 +116,35 @@ impl Machine {
             return;
         }
         self.dismiss_idle(usize::MAX, fx);
-        if self.workers.all_departed() && self.ending.holds == 0 && !self.ending.begun {
-            self.ending.begun = true;
-            fx.push(Effect::Terminate(mem::take(&mut self.ending.exited)));
+        if !self.workers.all_departed() || self.ending.holds > 0 || self.ending.reaping {
+            return;
         }
+        if !self.ending.exited.is_empty() {
+            self.start_reaper(fx);
+        } else if !mem::replace(&mut self.ending.begun, true) {
+            fx.push(Effect::Terminate);
+        }
+    }
+
+    /// Keeps the thread of a worker that has departed, to be joined.
+    pub(super) fn bury(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
+        self.ending.exited.extend(thread);
+        if self.ending.exited.len() >= REAP_AT && !self.ending.reaping {
+            self.start_reaper(fx);
+        }
+    }
+
+    fn start_reaper(&mut self, fx: &mut Effects) {
+        self.ending.reaping = true;
+        fx.push(Effect::Reap);
+    }
+
+    /// The reaper's next thread to join. With `None` it is dismissed.
+    pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
+        let thread: Option<JoinHandle<()>> = self.ending.exited.pop();
+        self.ending.reaping = thread.is_some();
+        self.rebalance(fx);
+        thread
     }
 
     /// `Tidying` and `Terminated`, for whoever carries out `Effect::Terminate`.

@@ -61,7 +61,7 @@ impl Machine {
     }
 
     fn is_idle(&self) -> bool {
-        self.queue.is_empty() && self.workers.busy() == 0
+        self.queue.is_empty() && self.workers.busy() == 0 && self.inline.is_empty()
     }
 
     /// True if the pool is idle, or has been since the first call with this `since`.
@@ -69,6 +69,9 @@ impl Machine {
         let lulls: u64 = self.idle_watch.lulls;
         let is_over: bool = self.is_idle() || *since.get_or_insert(lulls) != lulls;
         self.idle_watch.wanted |= !is_over;
+        if is_over {
+            self.workers.expect_callers_back();
+        }
         is_over
     }
 

@@ -73,15 +73,14 @@ impl Machine {
                 self.grant_permits(fx);
                 self.announce_idle(fx);
             }
-            Duty::Coming | Duty::Returning | Duty::Starting(_) => {
+            Duty::Coming | Duty::Calling | Duty::Returning | Duty::Starting(_) => {
                 if let Duty::Starting(Some(first)) = self.workers.assign(slot, Duty::Returning) {
                     return self.start(slot, first, now, fx);
                 }
             }
         }
         if !fx.slow.is_empty() {
-            self.wake_for_queue(fx);
-            return Step::Again;
+            return self.call_out(slot, fx);
         }
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, fx);
@@ -115,13 +114,18 @@ impl Machine {
         // The timer may be late, but a task past its deadline never starts.
         if task.header.is_overdue(now) {
             self.expire(task, now(), fx);
-            self.rebalance(fx);
-            return Step::Again;
+            return self.call_out(slot, fx);
         }
         task.header.set_place(Place::Running(slot));
         self.workers.assign(slot, Duty::Running(Arc::clone(&task)));
         self.wake_for_queue(fx);
         Step::Run(task)
+    }
+
+    fn call_out(&mut self, slot: usize, fx: &mut Effects) -> Step {
+        self.workers.assign(slot, Duty::Calling);
+        self.rebalance(fx);
+        Step::Again
     }
 
     fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
@@ -145,6 +149,10 @@ impl Machine {
         match task.header.outcome() {
             Some(outcome) => {
                 self.tally.panicked += u64::from(outcome == Outcome::Panicked);
+                task.header.set_place(Place::Ended);
+            }
+            None if task.header.has_bowed_out() => {
+                self.tally.cancelled += 1;
                 task.header.set_place(Place::Ended);
             }
             // No result, so it is a series between runs.

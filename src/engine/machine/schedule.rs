@@ -49,12 +49,7 @@ impl Machine {
 
     /// Moves a series on after a run, or a missed one, that ended `now`.
     pub(super) fn repeat(&mut self, task: TaskRef, now: Moment, fx: &mut Effects) {
-        let is_allowed: bool = match self.state {
-            State::Running => true,
-            State::Shutdown => self.rules.periodic_after_shutdown,
-            _ => false,
-        };
-        if !is_allowed || timing(&task.header).is_ending() {
+        if !self.allows_series() || timing(&task.header).is_ending() {
             return self.end(task, Unrun::Cancelled, fx);
         }
         task.header.set_interrupted(false);

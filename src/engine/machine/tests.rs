@@ -1,1 +1,360 @@
+//! The machine alone: no threads, and a clock that the tests set.
 
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+use std::time::Duration;
+
+use tokio::time::MissedTickBehavior;
+
+use super::*;
+use crate::clock::Moment;
+use crate::engine::Engine;
+use crate::signal::Signal;
+use crate::task::{Cadence, Cell, Header, Job, Link, Once, Options, Place, Repeat, Stop};
+
+const NS: Duration = Duration::from_nanos(1);
+
+struct Bench {
+    m: Machine,
+    fx: Effects,
+    now: u64,
+    link: Arc<Link>,
+    signals: Vec<Arc<Signal>>,
+    timer: Arc<Signal>,
+}
+
+impl Bench {
+    /// A pool whose `threads` workers are all idle.
+    fn new(threads: usize) -> Bench {
+        let config = Config { core_threads: threads, max_threads: threads, ..Config::default() };
+        let rules = Rules {
+            delayed_after_shutdown: false,
+            periodic_after_shutdown: false,
+            custom_factory: false,
+        };
+        let mut bench = Bench {
+            m: Machine::new(config, rules, RejectionPolicy::Abort),
+            fx: Effects::default(),
+            now: 0,
+            link: Arc::new(Link::new(String::new(), Weak::<Engine>::new(), None, false, false)),
+            signals: (0..threads).map(|_| Signal::new()).collect(),
+            timer: Signal::new(),
+        };
+        while let Some(launch) = bench.m.prestart() {
+            assert!(bench.m.arrive(launch, &mut bench.fx));
+            assert_eq!(bench.m.launched(launch, None, &mut bench.fx), Launched::Started);
+            assert!(matches!(bench.next(launch.slot), Step::Wait(_)));
+        }
+        bench
+    }
+
+    fn cell(&self, options: Options, job: impl Job) -> TaskRef {
+        Cell::new(Header::new(self.link.clone(), options, &|| Moment(self.now)), job)
+    }
+
+    fn plain(&self) -> TaskRef {
+        self.cell(Options::here(), Once(|| ()))
+    }
+
+    fn submit(&mut self, limit: Option<Duration>) -> TaskRef {
+        let mut options = Options::here();
+        options.rare().limit = limit;
+        let task = self.cell(options, Once(|| ()));
+        assert!(matches!(
+            self.m.admit(task.clone(), Claim::Try, &mut self.fx),
+            Admission::Accepted
+        ));
+        task
+    }
+
+    fn schedule(&mut self, delay: u32, cadence: Cadence) -> TaskRef {
+        let mut options = Options::here();
+        (options.rare().delay, options.rare().cadence) = (delay * NS, cadence);
+        let task = match cadence {
+            Cadence::Delayed => self.cell(options, Once(|| ())),
+            _ => self.cell(options, Repeat(|| ())),
+        };
+        self.m.schedule(task.clone(), &mut self.fx);
+        task
+    }
+
+    fn ask(&mut self, slot: usize, lull: Lull) -> Step {
+        let now = self.now;
+        self.m.next(slot, &self.signals[slot], lull, &|| Moment(now), &mut self.fx)
+    }
+
+    fn next(&mut self, slot: usize) -> Step {
+        self.ask(slot, Lull::default())
+    }
+
+    /// The worker takes a task and runs it, but does not come back yet.
+    fn work(&mut self, slot: usize) -> TaskRef {
+        let Step::Run(task) = self.next(slot) else { panic!("there is no task") };
+        task.run(&mut ());
+        task
+    }
+
+    fn step(&mut self, signal: &Arc<Signal>, lingered: bool) -> TimerStep {
+        self.fx = Effects::default();
+        self.m.timer_step(signal, lingered, Moment(self.now), &mut self.fx)
+    }
+
+    /// Lets the timer thread run at `now` until it sleeps.
+    fn tick(&mut self, now: u64) -> TimerStep {
+        self.now = now;
+        let timer = self.timer.clone();
+        let step = std::iter::repeat_with(|| self.step(&timer, false))
+            .take(999)
+            .find(|s| *s != TimerStep::Again);
+        step.expect("the timer never rests")
+    }
+
+    /// The signals raised since the last call: workers by slot, and the timer as `usize::MAX`.
+    fn raised(&mut self) -> Vec<usize> {
+        let slot = |signal| self.signals.iter().position(|other| Arc::ptr_eq(other, &signal));
+        std::iter::from_fn(|| self.fx.signals.pop())
+            .map(|s| slot(s).unwrap_or(usize::MAX))
+            .collect()
+    }
+
+    fn credit(&mut self) -> usize {
+        let mut inbox = Inbox::default();
+        self.m.lend(&mut inbox);
+        (0..100).take_while(|_| inbox.offer(self.plain()).is_ok()).count()
+    }
+}
+
+#[test]
+fn the_newest_idle_worker_is_woken_and_no_more_than_there_are_tasks_or_may_be_in_flight() {
+    let mut bench = Bench::new(12);
+    for expected in (4..12).rev() {
+        bench.submit(None);
+        assert_eq!(bench.raised(), [expected]);
+    }
+    bench.submit(None);
+    assert_eq!(bench.raised(), []);
+    bench.work(11);
+    assert_eq!(bench.raised(), [3], "the wake is passed on");
+    bench.work(10);
+    assert_eq!(bench.raised(), []);
+}
+
+#[test]
+fn the_inbox_is_open_only_while_a_push_needs_no_decision() {
+    let mut bench = Bench::new(2);
+    assert_eq!(bench.credit(), 0, "a worker would have to be woken");
+    bench.submit(None);
+    assert_eq!(bench.credit(), 100, "one is coming");
+    let _task = bench.work(1);
+    assert_eq!(bench.credit(), 0, "it has come");
+    assert!(matches!(bench.ask(1, Lull { would_spin: true, ..Lull::default() }), Step::Spin));
+    assert_eq!(bench.credit(), 100, "a spinner is coming too");
+    bench.m.config.queue_capacity = Some(3);
+    assert_eq!(bench.credit(), 5);
+    bench.m.config.max_threads = 9;
+    assert_eq!(bench.credit(), 2, "the third would need a thread");
+    bench.m.shutdown(Moment(0), &mut bench.fx);
+    assert_eq!(bench.credit(), 0);
+}
+
+#[test]
+fn spinners_are_told_of_work_and_capped_in_number() {
+    let (mut bench, mut inbox) = (Bench::new(9), Inbox::default());
+    assert!(!bench.m.lend(&mut inbox));
+    let tasks: Vec<_> = (0..9).map(|_| bench.submit(None)).collect();
+    assert!(bench.m.lend(&mut inbox));
+    assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| is_first));
+    assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| !is_first));
+    (0..tasks.len()).rev().for_each(|slot| drop(bench.work(slot)));
+    let keen = Lull { would_spin: true, ..Lull::default() };
+    assert_eq!((0..9).filter(|slot| matches!(bench.ask(*slot, keen), Step::Spin)).count(), 8);
+}
+
+#[test]
+fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
+    let mut bench = Bench::new(2);
+    let tasks = [(); 2].map(|()| bench.submit(None));
+    bench.work(1);
+    let (next, last) = bench.m.next_quickly(1).unwrap();
+    assert_eq!((next.header.id, last.header.place()), (tasks[1].header.id, Place::Ended));
+    next.run(&mut ());
+    assert!(bench.m.next_quickly(1).is_none(), "the queue is empty");
+
+    assert!(matches!(bench.next(0), Step::Wait(_)));
+    let mut behind_an_open_inbox = [bench.plain(), bench.plain()].into_iter();
+    bench.m.queue.push(behind_an_open_inbox.next().unwrap());
+    bench.m.queue.push(behind_an_open_inbox.next().unwrap());
+    assert!(bench.m.next_quickly(1).is_none(), "the task behind the next needs a wake");
+    bench.m.queue.pop();
+    assert!(bench.m.next_quickly(1).is_some());
+}
+
+#[test]
+fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
+    let mut bench = Bench::new(2);
+    (bench.m.config.core_threads, bench.m.config.keep_alive) = (0, 10 * NS);
+    let idle_for = |nanos| Lull { length: nanos * NS, would_spin: false };
+    assert!(matches!(bench.ask(0, idle_for(9)), Step::Wait(time) if time == 10 * NS));
+    bench.submit(None);
+    assert_eq!(bench.raised(), [1], "a spurious wake-up keeps its place in the stack");
+    assert!(matches!(bench.ask(0, idle_for(10)), Step::Run(_)));
+    assert!(matches!(bench.ask(1, idle_for(10)), Step::Exit));
+}
+
+#[test]
+fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
+    let mut bench = Bench::new(1);
+    let late = bench.schedule(20, Cadence::Delayed);
+    assert!(bench.fx.start_timer);
+    let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Cadence::Delayed).header.id).collect();
+    assert_eq!((bench.tick(9), bench.m.stats().queued), (TimerStep::Watch(Moment(10)), 0));
+    assert_eq!(bench.tick(10), TimerStep::Watch(Moment(20)));
+    assert_eq!(bench.m.queued_tasks().iter().map(|task| task.id()).collect::<Vec<_>>(), ties);
+    assert_eq!((late.header.place(), bench.m.stats().scheduled), (Place::Scheduled, 1));
+}
+
+#[test]
+fn only_an_earlier_entry_wakes_the_timer() {
+    let mut bench = Bench::new(1);
+    bench.schedule(10, Cadence::Delayed);
+    bench.tick(0);
+    for (delay, raised) in [(11, 0), (10, 0), (9, 1), (8, 0)] {
+        bench.schedule(delay, Cadence::Delayed);
+        assert_eq!((bench.raised().len(), bench.fx.start_timer), (raised, false));
+    }
+}
+
+#[test]
+fn each_cadence_picks_its_ticks_after_an_overrun() {
+    let rate = |missed| Cadence::Rate(10 * NS, missed);
+    for (cadence, expected) in [
+        (rate(MissedTickBehavior::Burst), [5, 15, 49, 50, 51, 55]),
+        (rate(MissedTickBehavior::Skip), [5, 15, 49, 55, 65, 75]),
+        (rate(MissedTickBehavior::Delay), [5, 15, 49, 59, 69, 79]),
+        (Cadence::Delay(10 * NS), [5, 16, 60, 71, 82, 93]),
+    ] {
+        let mut bench = Bench::new(1);
+        bench.schedule(5, cadence);
+        let starts = [1, 34, 1, 1, 1, 1].map(|run_time| {
+            if let TimerStep::Watch(due) = bench.tick(bench.now) {
+                bench.tick(due.0);
+            }
+            let _task = bench.work(0);
+            bench.now += run_time;
+            assert!(matches!(bench.next(0), Step::Wait(_)));
+            bench.now - run_time
+        });
+        assert_eq!(starts, expected, "{cadence:?}");
+    }
+}
+
+#[test]
+fn a_task_never_starts_at_or_after_its_deadline_even_if_the_timer_is_late() {
+    for (now, starts) in [(9, true), (10, false)] {
+        let mut bench = Bench::new(1);
+        let _task = bench.submit(Some(10 * NS));
+        bench.now = now;
+        assert_eq!(matches!(bench.next(0), Step::Run(_)), starts);
+        assert_eq!(bench.m.stats().expired, u64::from(!starts));
+    }
+}
+
+#[test]
+fn no_ending_leaves_an_entry_in_the_timer() {
+    let mut bench = Bench::new(1);
+    let hour = Some(Duration::from_secs(3600));
+    let tasks = [
+        bench.submit(hour),
+        bench.submit(hour),
+        bench.submit(hour),
+        bench.schedule(9, Cadence::Delayed),
+    ];
+    assert_eq!(bench.m.timer.len(), 4);
+    bench.work(0);
+    assert!(bench.m.next_quickly(0).is_none());
+    bench.m.settle(&tasks[0].header, &|| Moment(0), &mut bench.fx);
+    bench.m.withdraw(&tasks[1].header, Stop::Cancel, &mut bench.fx);
+    bench.m.withdraw(&tasks[3].header, Stop::Cancel, &mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 1);
+    bench.m.shutdown_now(&mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 0);
+
+    bench.m.keep_timeout(&tasks[2], &mut bench.fx);
+    bench.m.forget_timeout(&tasks[2].header, &mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 0);
+}
+
+#[test]
+fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
+    let mut bench = Bench::new(1);
+    let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Cadence::Delayed));
+    bench.m.shutdown(Moment(10), &mut bench.fx);
+    assert_eq!(due.header.place(), Place::Scheduled);
+    assert!(matches!(early.header.place(), Place::Doomed(_)));
+}
+
+#[test]
+fn a_timer_thread_hands_over_the_watch_before_user_code_up_to_a_limit() {
+    let mut bench = Bench::new(1);
+    for _ in 0..6 {
+        bench.m.set_alarm(Moment(0), Waker::noop().clone(), &mut bench.fx);
+    }
+    let threads = [(); 4].map(|()| Signal::new());
+    for (signal, is_relieved) in threads.iter().zip([true, true, true, false]) {
+        assert_eq!(bench.step(signal, false), TimerStep::Again);
+        assert_eq!((bench.fx.start_timer, bench.fx.slow.iter().count()), (is_relieved, 1));
+    }
+    bench.m.timer_failed(&mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 2, "the other threads will be back for them");
+}
+
+#[test]
+fn timer_threads_take_turns_and_leave_when_unused() {
+    let mut bench = Bench::new(1);
+    for at in [0, 10, 20] {
+        bench.m.set_alarm(Moment(at), Waker::noop().clone(), &mut bench.fx);
+    }
+    let [a, b, c] = [(); 3].map(|()| Signal::new());
+    bench.step(&a, false);
+    assert_eq!(bench.step(&b, false), TimerStep::Watch(Moment(10)));
+    assert!(matches!(bench.step(&a, false), TimerStep::Linger(_)));
+    bench.now = 10;
+    bench.step(&b, false);
+    assert!(Arc::ptr_eq(&bench.fx.signals.pop().unwrap(), &a) && !bench.fx.start_timer);
+    assert_eq!(bench.step(&a, false), TimerStep::Watch(Moment(20)));
+    assert!(matches!(bench.step(&b, false), TimerStep::Linger(_)));
+    assert_eq!(bench.step(&b, true), TimerStep::Exit);
+
+    bench.now = 20;
+    bench.step(&a, false);
+    assert_eq!(bench.step(&a, false), TimerStep::Linger(Moment(20) + Duration::from_secs(2)));
+    assert_eq!(bench.step(&a, true), TimerStep::Exit);
+    for _ in 0..9 {
+        let key = bench.m.set_alarm(Moment(99), Waker::noop().clone(), &mut bench.fx);
+        assert!(bench.fx.start_timer && bench.m.clear_alarm(key, &mut bench.fx).is_some());
+        assert_eq!(bench.step(&c, true), TimerStep::Exit);
+    }
+}
+
+#[test]
+fn starting_a_worker_is_user_code_only_with_a_custom_factory() {
+    for custom_factory in [false, true] {
+        let mut bench = Bench::new(0);
+        (bench.m.config.max_threads, bench.m.rules.custom_factory) = (1, custom_factory);
+        let _tasks = [0, 10].map(|delay| bench.schedule(delay, Cadence::Delayed));
+        bench.step(&Signal::new(), false);
+        assert!(matches!(bench.fx.slow.pop(), Some(Effect::Start(_))));
+        assert_eq!(bench.fx.start_timer, custom_factory);
+    }
+}
+
+#[test]
+fn shutdown_dismisses_an_unused_timer_at_once() {
+    let mut bench = Bench::new(0);
+    let task = bench.schedule(10, Cadence::Delayed);
+    bench.tick(0);
+    bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx);
+    assert_eq!(bench.raised(), []);
+    bench.m.shutdown(Moment(0), &mut bench.fx);
+    assert_eq!((bench.raised(), bench.tick(0)), (vec![usize::MAX], TimerStep::Exit));
+}

@@ -3,9 +3,7 @@
 //! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
 //! slow factory never pass max. Its thread is then spawned outside the lock.
 
-use std::mem;
-
-use super::workers::{Birth, Duty};
+use super::workers::{Birth, Duty, Purpose};
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
 use crate::sync::thread::JoinHandle;
@@ -32,15 +30,14 @@ pub(crate) enum Launched {
 }
 
 impl Machine {
-    pub(super) fn add_worker(&mut self, first: Option<TaskRef>, for_queue: bool) -> Launch {
+    pub(super) fn add_worker(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
         self.ending.holds += 1;
-        self.workers.unconfirmed += 1;
-        self.workers.add(first, for_queue)
+        self.workers.add(first, purpose)
     }
 
     pub(crate) fn prestart(&mut self) -> Option<Launch> {
         (self.state == State::Running && self.workers.threads() < self.config.core_threads)
-            .then(|| self.add_worker(None, false))
+            .then(|| self.add_worker(None, Purpose::Prestart))
     }
 
     /// Starts the threads that the growth rule allows for tasks that are already queued.
@@ -51,7 +48,7 @@ impl Machine {
                 || self.workers.threads() < self.config.core_threads.max(1)
                 || self.backlog() > self.capacity())
         {
-            fx.push(Effect::Start(self.add_worker(None, true)));
+            fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
         }
     }
 
@@ -66,15 +63,13 @@ impl Machine {
         let outcome: Launched = match self.workers.birth(launch) {
             // The thread has come and gone already.
             None => {
-                self.ending.exited.extend(handle);
+                self.bury(handle, fx);
                 Launched::Started
             }
             Some(birth) if birth.confirmed || (handle.is_some() && !birth.abandoned) => {
                 birth.pending = false;
                 birth.handle = handle;
                 self.confirm(launch.slot);
-                // The OS gives threads again, so make up for any that it refused.
-                self.staff(fx);
                 Launched::Started
             }
             Some(_) => self.fail(launch.slot, fx),
@@ -84,10 +79,12 @@ impl Machine {
     }
 
     /// The thread's own report. False if its launch has been given up.
-    pub(crate) fn arrive(&mut self, launch: Launch) -> bool {
+    pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
         let is_expected: bool = self.workers.birth(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
+            // Threads can be had again, so make up for any that failed.
+            self.staff(fx);
         }
         is_expected
     }
@@ -110,12 +107,10 @@ impl Machine {
 
     /// Counters never fall, so a thread and its first task are counted only once it exists.
     fn confirm(&mut self, slot: usize) {
-        if mem::replace(&mut self.workers.birth_in(slot).confirmed, true) {
+        if !self.workers.confirm(slot) {
             return;
         }
-        self.workers.unconfirmed -= 1;
-        let real: usize = self.workers.threads() - self.workers.unconfirmed;
-        self.tally.largest_threads = self.tally.largest_threads.max(real);
+        self.tally.largest_threads = self.tally.largest_threads.max(self.workers.confirmed());
         self.tally.accepted +=
             u64::from(matches!(self.workers.duty(slot), Duty::Starting(Some(_))));
     }
@@ -141,7 +136,6 @@ impl Machine {
         self.tally.spawn_failures += 1;
         let duty: Duty = self.workers.assign(slot, Duty::Gone);
         let birth: Birth = self.workers.vacate(slot);
-        self.workers.unconfirmed -= usize::from(!birth.confirmed);
         let mut outcome: Launched = Launched::Failed;
         if let Duty::Starting(Some(task)) = duty {
             if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
@@ -158,7 +152,7 @@ impl Machine {
         }
         // Tasks were queued in the hope of this thread (2). They get one try of their own.
         if self.workers.threads() == 0 {
-            if birth.for_queue {
+            if birth.purpose == Purpose::Queue {
                 while let Some(task) = self.queue.pop() {
                     self.end(task, NO_THREAD, fx);
                 }
@@ -183,12 +177,10 @@ impl Machine {
         }
     }
 
-    /// A worker's last call. It joins the threads that are returned, and the next to depart joins
-    /// it, so that joining the last one proves them all gone.
-    pub(crate) fn depart(&mut self, slot: usize, fx: &mut Effects) -> Vec<JoinHandle<()>> {
-        let earlier: Vec<JoinHandle<()>> = mem::take(&mut self.ending.exited);
-        self.ending.exited.extend(self.workers.vacate(slot).handle);
+    /// A worker's last call.
+    pub(crate) fn depart(&mut self, slot: usize, fx: &mut Effects) {
+        let birth: Birth = self.workers.vacate(slot);
+        self.bury(birth.handle, fx);
         self.rebalance(fx);
-        earlier
     }
 }

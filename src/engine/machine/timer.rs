@@ -5,7 +5,7 @@
 //! *gives up the watch* first, and another takes it over: the *spare*, or a new one. A pool that
 //! only schedules has no such effects, and so one timer thread. Threads leave when unused.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, OccupiedEntry};
 use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
@@ -22,7 +22,7 @@ use crate::{RejectReason, State};
 const LINGER: Duration = Duration::from_secs(2);
 /// Timers run late only while this many threads are all held up in user code.
 const MAX_THREADS: usize = 4;
-/// Entries fired in one hold of the lock.
+/// Due tasks queued in one hold of the lock.
 const BATCH: usize = 128;
 
 /// A time, and a ticket that orders equal times.
@@ -93,6 +93,11 @@ impl Timer {
 
     fn first(&self) -> Option<Moment> {
         self.entries.first_key_value().map(|(key, _): (&Key, &Entry)| key.0)
+    }
+
+    fn pop_due(&mut self, now: Moment, is_wanted: impl Fn(&Entry) -> bool) -> Option<Entry> {
+        let first: OccupiedEntry<'_, Key, Entry> = self.entries.first_entry()?;
+        (first.key().0 <= now && is_wanted(first.get())).then(|| first.remove())
     }
 
     /// Sees that some thread will be awake when the first entry is due.
@@ -166,19 +171,20 @@ impl Machine {
         step
     }
 
+    /// Fires a run of due tasks, or else one entry that may lead to user code. That one goes
+    /// alone, so that nothing is stuck behind it.
     fn fire_due(&mut self, now: Moment, fx: &mut Effects) -> bool {
-        let is_due = |timer: &Timer| timer.first().is_some_and(|first: Moment| first <= now);
-        if !is_due(&self.timer) {
-            return false;
-        }
-        for _ in 0..BATCH {
-            match self.timer.entries.pop_first().expect("an entry is due").1 {
-                Entry::Due(task) => self.release(task, fx),
-                Entry::Timeout(task) => self.time_out(task, now, fx),
-                Entry::Alarm(waker) => fx.push(Effect::Wake(waker)),
-            }
-            if !is_due(&self.timer) {
-                break;
+        match self.timer.pop_due(now, |_: &Entry| true) {
+            None => return false,
+            Some(Entry::Timeout(task)) => self.time_out(task, now, fx),
+            Some(Entry::Alarm(waker)) => fx.push(Effect::Wake(waker)),
+            Some(Entry::Due(task)) => {
+                self.release(task, fx);
+                for _ in 1..BATCH {
+                    let is_task = |entry: &Entry| matches!(entry, Entry::Due(_));
+                    let Some(Entry::Due(task)) = self.timer.pop_due(now, is_task) else { break };
+                    self.release(task, fx);
+                }
             }
         }
         self.staff(fx);

@@ -38,7 +38,9 @@ impl Machine {
             Place::Queued(position) => Some(self.queue.remove(header.priority, position)),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
-            Place::Loose | Place::Running(_) | Place::Inline | Place::Ended => None,
+            Place::Loose | Place::Running(_) | Place::Inline | Place::Doomed(_) | Place::Ended => {
+                None
+            }
         }
     }
 
@@ -52,7 +54,7 @@ impl Machine {
         };
         *counter += 1;
         self.drop_timeout(&task.header);
-        task.header.set_place(Place::Ended);
+        task.header.set_place(Place::Doomed(why));
         fx.push(Effect::End(task, why));
     }
 }

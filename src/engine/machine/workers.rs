@@ -13,7 +13,10 @@ pub(super) enum Duty {
     /// Its thread has not asked for work yet. With a first task it is busy.
     Starting(Option<TaskRef>),
     Running(TaskRef),
-    /// Free and awake, but perhaps in a waker, so the wake protocol does not rely on it.
+    /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
+    Calling,
+    /// Free and awake. If it is still in a waker, that waker's task has already gone ahead, so
+    /// only the wake protocol does not rely on it.
     Returning,
     /// Free, woken or spinning, and sure to come to the lock with no user code in between.
     Coming,
@@ -21,6 +24,13 @@ pub(super) enum Duty {
     Idle,
     /// No longer one of the pool's threads, or a vacant slot.
     Gone,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    FirstTask,
+    Queue,
+    Prestart,
 }
 
 /// The spawn of a worker's thread, which its starter and the thread itself report in either
@@ -33,8 +43,7 @@ pub(super) struct Birth {
     pub(super) abandoned: bool,
     /// The thread is known to exist, so it and its first task have been counted.
     pub(super) confirmed: bool,
-    /// It was started because the queue needed it.
-    pub(super) for_queue: bool,
+    pub(super) purpose: Purpose,
     pub(super) handle: Option<JoinHandle<()>>,
 }
 
@@ -47,8 +56,8 @@ pub(super) struct Workers {
     births: Vec<Option<Birth>>,
     vacant: Vec<usize>,
     serial: u64,
-    /// Workers whose thread may yet fail to start.
-    pub(super) unconfirmed: usize,
+    /// Workers whose thread may yet fail to start, by purpose.
+    unconfirmed: [usize; 3],
 }
 
 #[derive(Default)]
@@ -57,6 +66,7 @@ struct Counts {
     busy: u32,
     running: u32,
     coming: u32,
+    calling: u32,
 }
 
 impl Counts {
@@ -71,6 +81,7 @@ impl Counts {
                 shift(&mut self.busy);
             }
             Duty::Starting(Some(_)) => shift(&mut self.busy),
+            Duty::Calling => shift(&mut self.calling),
             Duty::Coming => shift(&mut self.coming),
             Duty::Starting(None) | Duty::Returning | Duty::Idle => {}
         }
@@ -109,7 +120,8 @@ impl Workers {
         self.vacant.len() == self.duties.len()
     }
 
-    pub(super) fn add(&mut self, first: Option<TaskRef>, for_queue: bool) -> Launch {
+    pub(super) fn add(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
+        self.unconfirmed[purpose as usize] += 1;
         self.serial += 1;
         let serial: u64 = self.serial;
         let slot: usize = self.vacant.pop().unwrap_or_else(|| {
@@ -125,7 +137,7 @@ impl Workers {
             pending: true,
             abandoned: false,
             confirmed: false,
-            for_queue,
+            purpose,
             handle: None,
         });
         self.assign(slot, Duty::Starting(first));
@@ -135,7 +147,37 @@ impl Workers {
     /// Frees the slot of a worker that is `Gone`.
     pub(super) fn vacate(&mut self, slot: usize) -> Birth {
         self.vacant.push(slot);
-        self.births[slot].take().expect("a slot is vacated once")
+        let birth: Birth = self.births[slot].take().expect("a slot is vacated once");
+        self.unconfirmed[birth.purpose as usize] -= usize::from(!birth.confirmed);
+        birth
+    }
+
+    /// Notes that the thread in `slot` exists. False if that was known.
+    pub(super) fn confirm(&mut self, slot: usize) -> bool {
+        let birth: &mut Birth = self.birth_in(slot);
+        let (is_news, purpose): (bool, Purpose) = (!birth.confirmed, birth.purpose);
+        birth.confirmed = true;
+        self.unconfirmed[purpose as usize] -= usize::from(is_news);
+        is_news
+    }
+
+    pub(super) fn confirmed(&self) -> usize {
+        self.threads() - self.unconfirmed.iter().sum::<usize>()
+    }
+
+    /// Free workers that user code may hold up for any time: a waker, or a prestart's factory.
+    #[inline]
+    pub(super) fn detained(&self) -> usize {
+        self.counts.calling as usize + self.unconfirmed[Purpose::Prestart as usize]
+    }
+
+    /// A waiter has had its answer, so whoever is waking it will be back at once.
+    pub(super) fn expect_callers_back(&mut self) {
+        for slot in 0..self.duties.len() {
+            if let Duty::Calling = self.duties[slot] {
+                self.assign(slot, Duty::Returning);
+            }
+        }
     }
 
     /// `None` if that worker has departed, or failed to start.

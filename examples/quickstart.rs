@@ -1,0 +1,20 @@
+use std::time::Duration;
+
+use surgepool::ThreadPool;
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let pool: ThreadPool = ThreadPool::builder().max_threads(4).queue_capacity(64).build()?;
+
+    // Starts now, like `spawn_blocking`.
+    let sum: u64 = pool.submit(|| (1..=100).sum()).await?;
+    println!("the sum is {sum}");
+
+    // Waits for room if the pool is full. Dropping the future aborts the task.
+    let entries: usize = pool.run(|| std::fs::read_dir(".").map(Iterator::count)).await??;
+    println!("this folder has {entries} entries");
+
+    pool.shutdown();
+    assert!(pool.await_termination(Duration::from_secs(30)).await);
+    Ok(())
+}
