@@ -1,0 +1,77 @@
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use surgepool::*;
+
+use crate::support::*;
+
+fn recorded<const N: usize>(builders: [Builder; N]) -> ([ThreadPool; N], PrometheusHandle) {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let pools = metrics::with_local_recorder(&recorder, || builders.map(|b| b.build().unwrap()));
+    (pools, recorder.handle())
+}
+
+fn value(page: &PrometheusHandle, name: &str, pool: &str) -> f64 {
+    let (text, prefix) = (page.render(), format!("surgepool_{name}{{pool=\"{pool}\"}} "));
+    text.lines().find_map(|line| line.strip_prefix(&prefix)).expect(name).parse().unwrap()
+}
+
+#[track_caller]
+fn assert_matches_stats(page: &PrometheusHandle, name: &str, pool: &ThreadPool) {
+    let names = "threads active_threads idle_threads queued_tasks scheduled_tasks \
+        tasks_accepted_total tasks_completed_total tasks_panicked_total tasks_cancelled_total \
+        tasks_rejected_total tasks_discarded_total tasks_expired_total spawn_failures_total";
+    let stats = pool.stats().to_string();
+    let fields = stats.split(' ').filter(|field| !field.starts_with("largest"));
+    for (metric, field) in names.split(' ').zip(fields) {
+        until(|| value(page, metric, name).to_string() == field.split_once('=').unwrap().1);
+    }
+}
+
+#[test]
+fn gauges_and_counters_follow_the_stats_of_each_pool() {
+    let broken = sized(1, 1).name("broken").thread_factory(|_| no_threads());
+    let ([pool, broken], page) = recorded([bounded(2, 3).name("db"), broken]);
+    broken.submit(|| ());
+    wait(pool.submit(|| boom())).unwrap_err();
+    let (gate, _) = occupy(&pool, 2);
+    pool.submit(|| ()).cancel();
+    wait(pool.task().timeout(ms(0)).submit(|| ())).unwrap_err();
+    (0..3).for_each(|_| pool.execute(|| ()).unwrap());
+    assert_eq!(value(&page, "queued_tasks", "db"), 3.0, "with no look at the stats");
+    pool.submit(|| ());
+    pool.set_rejection_policy(RejectionPolicy::Discard);
+    pool.submit(|| ());
+    let distant = pool.schedule(HOUR, || ());
+    assert_matches_stats(&page, "db", &pool);
+    assert_matches_stats(&page, "broken", &broken);
+    gate.open();
+    distant.cancel();
+    finish(&pool);
+    assert_matches_stats(&page, "db", &pool);
+    assert!(page.render().contains("# TYPE surgepool_tasks_accepted_total counter"));
+}
+
+#[test]
+fn gauges_come_back_to_zero_after_concurrent_use() {
+    let ([pool], page) = recorded([sized(0, 4).keep_alive(ms(0)).queue_capacity(16)]);
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..2000).for_each(|_| drop(pool.submit(|| ()))));
+        }
+    });
+    finish(&pool);
+    assert_matches_stats(&page, "surgepool", &pool);
+}
+
+#[test]
+fn histograms_tell_waiting_from_running() {
+    let ([pool], page) = recorded([sized(1, 1).name("p")]);
+    let (gate, _) = occupy(&pool, 1);
+    pool.submit(|| ());
+    let_pass(ms(50));
+    gate.open();
+    finish(&pool);
+    for name in ["queue_wait_seconds", "task_run_seconds"] {
+        assert_eq!(value(&page, &format!("{name}_count"), "p"), 2.0);
+        assert!((0.05..60.0).contains(&value(&page, &format!("{name}_sum"), "p")));
+    }
+}

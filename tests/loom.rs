@@ -1,0 +1,517 @@
+//! Every interleaving of small races, on the production code. See `.ci/loom`.
+//!
+//! In these models a wait of `SOON` runs out wherever loom puts it, and one of `NEVER` does not,
+//! so a lost wake-up is a deadlock. loom allows five threads: the reaper and the timer count.
+
+#![cfg(surgepool_loom)]
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Wake, Waker};
+use std::time::Duration;
+
+use loom::sync::{Condvar, Mutex};
+use loom::thread;
+use surgepool::*;
+
+const SOON: Duration = Duration::from_millis(1);
+const NEVER: Duration = Duration::from_secs(3600);
+
+/// Explores schedules with up to `preemptions`, unless `LOOM_MAX_PREEMPTIONS` says otherwise.
+fn model(preemptions: usize, f: impl Fn() + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.max_branches = 5000;
+    builder.check(f);
+}
+
+fn sized(core: usize, max: usize) -> Builder {
+    ThreadPool::builder().core_threads(core).max_threads(max).keep_alive(NEVER).spin(false)
+}
+
+fn finish(pool: &ThreadPool) {
+    pool.shutdown();
+    assert!(pool.blocking_await_termination(NEVER));
+    let s = pool.stats();
+    assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
+}
+
+/// For models whose race is over: the shutdown is run, but in one schedule only.
+fn clean_up(pool: &ThreadPool) {
+    loom::skip_branch();
+    finish(pool);
+}
+
+/// Starts the core threads and lets them go idle, in one schedule only.
+fn warm_up(pool: &ThreadPool) {
+    loom::stop_exploring();
+    pool.prestart_all_core_threads();
+    (0..4).for_each(|_| thread::yield_now());
+    loom::explore();
+}
+
+fn beside<T: 'static>(
+    pool: &ThreadPool,
+    f: impl FnOnce(ThreadPool) -> T + 'static,
+) -> thread::JoinHandle<T> {
+    let pool = pool.clone();
+    thread::spawn(move || f(pool))
+}
+
+#[derive(Clone, Default)]
+struct Gate(Arc<(Mutex<bool>, Condvar)>);
+
+impl Gate {
+    fn open(&self) {
+        *self.0.0.lock().unwrap() = true;
+        self.0.1.notify_all();
+    }
+
+    fn pass(&self) {
+        let mut open = self.0.0.lock().unwrap();
+        while !*open {
+            open = self.0.1.wait(open).unwrap();
+        }
+    }
+
+    fn opener(&self) -> impl FnOnce() + Send + use<> {
+        let gate = self.clone();
+        move || gate.open()
+    }
+
+    fn passer(&self) -> impl FnOnce() + Send + use<> {
+        let gate = self.clone();
+        move || gate.pass()
+    }
+}
+
+/// Invisible to loom, so that counting adds no schedules.
+#[derive(Clone, Default)]
+struct Count(Arc<AtomicUsize>);
+
+impl Count {
+    fn task(&self) -> impl Fn() + Send + Sync + use<> {
+        let count = self.clone();
+        move || _ = count.0.fetch_add(1, SeqCst)
+    }
+
+    fn get(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+}
+
+struct Call<F>(F);
+
+impl<F: Fn()> Wake for Call<F> {
+    fn wake(self: Arc<Self>) {
+        (self.0)();
+    }
+}
+
+fn waker(f: impl Fn() + Send + Sync + 'static) -> Waker {
+    Waker::from(Arc::new(Call(f)))
+}
+
+#[test]
+fn submit_against_park() {
+    for spin in [false, true] {
+        model(2, move || {
+            let pool = sized(1, 1).spin(spin).build().unwrap();
+            for n in 0..2 {
+                assert_eq!(pool.submit(move || n).blocking_join().unwrap(), n);
+            }
+            assert_eq!(pool.stats().completed, 2);
+            clean_up(&pool);
+        });
+    }
+}
+
+#[test]
+fn submit_against_keep_alive_expiry() {
+    model(2, || {
+        let pool = sized(0, 1).keep_alive(SOON).build().unwrap();
+        pool.execute(|| ()).unwrap();
+        pool.submit(|| ()).blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn submit_against_shutdown() {
+    model(3, || {
+        let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+        pool.execute(|| ()).unwrap();
+        let task = ran.task();
+        let submitter = beside(&pool, |pool| pool.execute(task).is_ok());
+        finish(&pool);
+        let at_the_end = ran.get();
+        assert_eq!(at_the_end, usize::from(submitter.join().unwrap()));
+    });
+}
+
+#[test]
+fn submit_against_shutdown_now() {
+    model(2, || {
+        let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+        pool.prestart_core_thread();
+        let task = ran.task();
+        let submitter = beside(&pool, |pool| pool.submit(task).blocking_join());
+        let unrun = pool.shutdown_now().len();
+        let refused = submitter.join().unwrap().is_err_and(|error| error.is_rejected());
+        finish(&pool);
+        assert_eq!(ran.get() + unrun + usize::from(refused), 1);
+    });
+}
+
+#[test]
+fn a_woken_worker_passes_the_wake_on_before_it_blocks() {
+    for spin in [false, true] {
+        model(2, move || {
+            let (pool, gate) = (sized(2, 2).spin(spin).build().unwrap(), Gate::default());
+            warm_up(&pool);
+            let blocked = pool.submit(gate.passer());
+            pool.execute(gate.opener()).unwrap();
+            blocked.blocking_join().unwrap();
+            clean_up(&pool);
+        });
+    }
+}
+
+#[test]
+fn a_worker_passes_the_wake_on_between_two_tasks() {
+    model(2, || {
+        let (pool, gate) = (sized(2, 2).build().unwrap(), Gate::default());
+        warm_up(&pool);
+        pool.execute(|| ()).unwrap();
+        let blocked = pool.submit(gate.passer());
+        pool.execute(gate.opener()).unwrap();
+        blocked.blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_worker_that_stalls_in_a_waker_is_not_relied_on() {
+    model(2, || {
+        let (pool, go, gate) = (sized(2, 2).build().unwrap(), Gate::default(), Gate::default());
+        warm_up(&pool);
+        let (mut first, held) = (pool.submit(go.passer()), gate.clone());
+        let stalls = waker(move || held.pass());
+        assert!(pin!(&mut first).poll(&mut Context::from_waker(&stalls)).is_pending());
+        go.open();
+        first.is_finished();
+        pool.submit(gate.opener()).blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_worker_that_expires_a_task_passes_the_wake_on() {
+    struct Stall(Gate);
+    impl Drop for Stall {
+        fn drop(&mut self) {
+            // On any other thread a stall would prove nothing about workers.
+            if thread::current().name().is_some_and(|name| name.starts_with("surgepool")) {
+                self.0.pass();
+            }
+        }
+    }
+    model(1, || {
+        let (pool, gate) = (sized(2, 2).build().unwrap(), Gate::default());
+        warm_up(&pool);
+        let stall = Stall(gate.clone());
+        pool.task().timeout(Duration::ZERO).execute(move || drop(stall)).unwrap();
+        pool.submit(gate.opener()).blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn cancel_against_start_and_finish() {
+    for prestart in [false, true] {
+        model(3, move || {
+            let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+            if prestart {
+                pool.prestart_core_thread();
+            }
+            let handle = pool.submit(ran.task());
+            let cancelled = handle.cancel();
+            assert_eq!(handle.blocking_join().is_err(), cancelled);
+            let s = pool.stats();
+            assert_eq!((s.cancelled, s.completed), (u64::from(cancelled), u64::from(!cancelled)));
+            clean_up(&pool);
+            assert_eq!(ran.get(), usize::from(!cancelled));
+        });
+    }
+}
+
+#[test]
+fn dropping_a_handle_against_finish() {
+    struct Output(Count);
+    impl Drop for Output {
+        fn drop(&mut self) {
+            self.0.task()();
+        }
+    }
+    model(3, || {
+        let (pool, drops) = (sized(1, 1).build().unwrap(), Count::default());
+        let output = Output(drops.clone());
+        let handle = pool.submit(move || output).abort_on_drop();
+        let _keeps_the_cell = handle.abort_handle();
+        drop(handle);
+        finish(&pool);
+        assert_eq!(drops.get(), 1);
+    });
+}
+
+#[test]
+fn a_resolved_handle_has_given_back_its_room() {
+    model(3, || {
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
+        pool.submit(|| ()).blocking_join().unwrap();
+        let permit = pin!(pool.reserve()).poll(&mut Context::from_waker(Waker::noop()));
+        assert!(permit.is_ready());
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn interrupt_against_on_request() {
+    model(3, || {
+        let (pool, started) = (sized(1, 1).build().unwrap(), Gate::default());
+        let start = started.opener();
+        let handle = pool.submit(move || {
+            start();
+            interrupt::sleep(NEVER)
+        });
+        started.pass();
+        handle.abort();
+        assert_eq!(handle.blocking_join().unwrap(), Err(Interrupted));
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn interrupt_against_the_guard() {
+    model(3, || {
+        let pool = sized(1, 1).build().unwrap();
+        let [dropped, late] =
+            [(); 2].map(|()| Arc::new(loom::sync::atomic::AtomicBool::new(false)));
+        let seen = late.clone();
+        let handle = pool.submit(move || {
+            let flag = dropped.clone();
+            drop(interrupt::on_request(move || seen.store(flag.load(SeqCst), SeqCst)));
+            dropped.store(true, SeqCst);
+        });
+        handle.abort();
+        finish(&pool);
+        assert!(!late.load(SeqCst));
+    });
+}
+
+#[test]
+fn a_permit_against_a_dropped_waiter() {
+    model(4, || {
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
+        let held = pool.blocking_reserve().unwrap();
+        let mut quitter = Box::pin(pool.reserve());
+        assert!(quitter.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        let next = beside(&pool, |pool| pool.blocking_reserve().is_ok());
+        let releaser = thread::spawn(move || drop(held));
+        drop(quitter);
+        assert!(next.join().unwrap());
+        releaser.join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_permit_against_a_finishing_task() {
+    model(3, || {
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
+        pool.execute(|| ()).unwrap();
+        pool.blocking_reserve().unwrap().submit(|| ()).blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_permit_against_shutdown() {
+    model(2, || {
+        let (pool, ran) = (sized(1, 1).queue_capacity(0).build().unwrap(), Count::default());
+        pool.execute(|| ()).unwrap();
+        let task = ran.task();
+        let waiter = beside(&pool, |pool| {
+            pool.blocking_reserve().is_ok_and(|permit| permit.submit(task).blocking_join().is_ok())
+        });
+        finish(&pool);
+        let at_the_end = ran.get();
+        assert_eq!(at_the_end, usize::from(waiter.join().unwrap()));
+    });
+}
+
+#[test]
+fn shrinking_against_submit() {
+    model(2, || {
+        let pool = sized(2, 2).build().unwrap();
+        warm_up(&pool);
+        let handle = pool.submit(|| ());
+        let mut config = pool.config();
+        (config.core_threads, config.max_threads) = (1, 1);
+        pool.set_config(config).unwrap();
+        handle.blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_worker_that_retires_passes_the_wake_on() {
+    model(1, || {
+        let pool = sized(3, 3).build().unwrap();
+        let mut config = pool.config();
+        (config.core_threads, config.max_threads) = (1, 1);
+        warm_up(&pool);
+        pool.set_config(config).unwrap();
+        pool.submit(|| ()).blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn growing_against_submit() {
+    model(1, || {
+        let (pool, gate) = (sized(1, 1).build().unwrap(), Gate::default());
+        let mut config = pool.config();
+        (config.core_threads, config.max_threads) = (2, 2);
+        let resizer = beside(&pool, move |pool| pool.set_config(config).unwrap());
+        let blocked = pool.submit(gate.passer());
+        pool.execute(gate.opener()).unwrap();
+        blocked.blocking_join().unwrap();
+        resizer.join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_timer_against_cancel() {
+    model(2, || {
+        let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+        let handle = pool.schedule(SOON, ran.task());
+        let cancelled = handle.cancel();
+        assert_eq!(handle.blocking_join().is_err(), cancelled);
+        clean_up(&pool);
+        assert_eq!(ran.get(), usize::from(!cancelled));
+    });
+}
+
+#[test]
+fn a_timer_against_both_shutdowns() {
+    for now in [false, true] {
+        model(2, move || {
+            let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+            warm_up(&pool);
+            pool.schedule(SOON, ran.task());
+            let unrun = if now { pool.shutdown_now().len() } else { 0 };
+            finish(&pool);
+            assert_eq!(ran.get() + unrun, 1);
+        });
+    }
+}
+
+#[test]
+fn an_earlier_timer_against_the_timers_sleep() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        warm_up(&pool);
+        let distant = pool.schedule(NEVER, || ());
+        pool.schedule(SOON, || ()).blocking_join().unwrap();
+        assert!(distant.cancel());
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_series_against_abort() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let handle = pool.schedule_with_fixed_delay(Duration::ZERO, NEVER, || ());
+        handle.abort();
+        assert!(handle.blocking_join().unwrap_err().is_cancelled());
+        assert_eq!(pool.stats().cancelled, 1);
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_timeout_against_start() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let result = pool.task().timeout(SOON).submit(|| interrupt::sleep(NEVER)).blocking_join();
+        assert!(result.map_or_else(|error| error.is_expired(), |slept| slept.is_err()));
+        let s = pool.stats();
+        assert_eq!((s.accepted, s.expired + s.completed), (1, 1));
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn the_last_exit_against_a_termination_waiter() {
+    model(2, || {
+        let (stops, hooks) = (Count::default(), Count::default());
+        let builder = sized(2, 2).on_thread_stop(stops.task()).on_terminated(hooks.task());
+        let pool = builder.build().unwrap();
+        pool.prestart_all_core_threads();
+        finish(&pool);
+        assert_eq!((stops.get(), hooks.get()), (2, 1));
+    });
+}
+
+#[test]
+fn a_nested_join_against_another_worker() {
+    model(2, || {
+        let (pool, ran) = (sized(2, 2).build().unwrap(), Count::default());
+        warm_up(&pool);
+        let (inner, child) = (pool.clone(), ran.task());
+        pool.submit(move || inner.submit(child).blocking_join().unwrap()).blocking_join().unwrap();
+        assert_eq!((ran.get(), pool.stats().completed), (1, 2));
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn spawn_failure_against_submit() {
+    for max in [1, 2] {
+        model(2, move || {
+            let (failed, ran) = (AtomicBool::new(false), Count::default());
+            let builder =
+                sized(max, max).thread_factory(move |worker| match failed.swap(true, SeqCst) {
+                    false => Err(std::io::Error::other("no threads")),
+                    true => Ok(thread::spawn(|| worker.run())),
+                });
+            let pool = builder.build().unwrap();
+            let submit = |task| {
+                move |pool: ThreadPool| pool.try_submit(task).map(JoinHandle::blocking_join).ok()
+            };
+            let other = beside(&pool, submit(ran.task()));
+            let results = [submit(ran.task())(pool.clone()), other.join().unwrap()];
+            let accepted = results.into_iter().flatten().map(Result::unwrap).count();
+            clean_up(&pool);
+            assert!(
+                accepted > 0 && ran.get() == accepted && pool.stats().accepted == accepted as u64
+            );
+        });
+    }
+}
+
+#[test]
+fn a_dropped_worker_against_its_starter() {
+    model(4, || {
+        let builder = sized(1, 1).thread_factory(|worker| Ok(thread::spawn(|| drop(worker))));
+        let pool = builder.build().unwrap();
+        let error = pool.submit(|| ()).blocking_join().unwrap_err();
+        assert_eq!(error.reject_reason(), Some(RejectReason::SpawnFailed));
+        finish(&pool);
+        assert_eq!((pool.stats().spawn_failures, pool.stats().rejected), (1, 1));
+    });
+}

@@ -1,0 +1,210 @@
+//! What the contract says that a settled pool looks like, with lists and no concurrency.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use surgepool::{Config, Growth, State};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Abort,
+    CallerRuns,
+    Discard,
+    DiscardOldest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Returned,
+    Cancelled,
+    Saturated,
+    Shutdown,
+    Discarded,
+    Expired,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Job {
+    pub id: usize,
+    pub priority: i32,
+    pub is_timer: bool,
+}
+
+/// Everything that is compared after each step.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct View {
+    pub state: State,
+    pub threads: usize,
+    pub running: Vec<usize>,
+    pub queued: Vec<usize>,
+    pub scheduled: usize,
+    pub endings: BTreeMap<usize, Ending>,
+    pub permits: usize,
+    pub waiters: Vec<usize>,
+    pub counts: Counts,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub accepted: u64,
+    pub completed: u64,
+    pub cancelled: u64,
+    pub rejected: u64,
+    pub discarded: u64,
+    pub expired: u64,
+}
+
+pub struct Model {
+    pub config: Config,
+    pub policy: Policy,
+    pub state: State,
+    pub threads: usize,
+    pub running: Vec<usize>,
+    pub queue: Vec<Job>,
+    pub distant: Vec<usize>,
+    pub permits: usize,
+    pub waiters: VecDeque<usize>,
+    endings: BTreeMap<usize, Ending>,
+    counts: Counts,
+}
+
+impl Model {
+    pub fn new(config: Config) -> Model {
+        Model {
+            config,
+            policy: Policy::Abort,
+            state: State::Running,
+            threads: 0,
+            running: Vec::new(),
+            queue: Vec::new(),
+            distant: Vec::new(),
+            permits: 0,
+            waiters: VecDeque::new(),
+            endings: BTreeMap::new(),
+            counts: Counts::default(),
+        }
+    }
+
+    fn capacity(&self) -> usize {
+        self.config.queue_capacity.unwrap_or(1_000_000)
+    }
+
+    pub fn has_room(&self) -> bool {
+        let on_threads = self.config.max_threads.saturating_sub(self.running.len());
+        on_threads + self.capacity().saturating_sub(self.queue.len()) > self.permits
+    }
+
+    pub fn end(&mut self, id: usize, ending: Ending) {
+        *match ending {
+            Ending::Returned => &mut self.counts.completed,
+            Ending::Cancelled => &mut self.counts.cancelled,
+            Ending::Saturated | Ending::Shutdown => &mut self.counts.rejected,
+            Ending::Discarded => &mut self.counts.discarded,
+            Ending::Expired => &mut self.counts.expired,
+        } += 1;
+        self.endings.insert(id, ending);
+    }
+
+    /// False, with the task refused, after shutdown.
+    pub fn is_open_to(&mut self, id: usize) -> bool {
+        if self.state != State::Running {
+            self.end(id, Ending::Shutdown);
+        }
+        self.state == State::Running
+    }
+
+    pub fn accept(&mut self) {
+        self.counts.accepted += 1;
+    }
+
+    pub fn enqueue(&mut self, job: Job) {
+        self.queue.push(job);
+        self.queue.sort_by_key(|job| -job.priority);
+    }
+
+    pub fn submit(&mut self, job: Job, policy: Policy) {
+        if !self.is_open_to(job.id) {
+            return;
+        }
+        if self.has_room() {
+            return self.place(job);
+        }
+        let evictable = self.queue.iter().enumerate().filter(|(_, other)| !other.is_timer);
+        match (policy, evictable.min_by_key(|(_, other)| other.priority)) {
+            (Policy::Abort, _) => self.end(job.id, Ending::Saturated),
+            (Policy::CallerRuns, _) => drop(self.endings.insert(job.id, Ending::Returned)),
+            (Policy::DiscardOldest, Some((index, victim))) if victim.priority <= job.priority => {
+                let victim = self.queue.remove(index);
+                self.end(victim.id, Ending::Discarded);
+                self.accept();
+                self.enqueue(job);
+            }
+            _ => self.end(job.id, Ending::Discarded),
+        }
+    }
+
+    pub fn place(&mut self, job: Job) {
+        self.accept();
+        let has_idle = self.threads > self.running.len();
+        let wants_thread = match self.config.growth {
+            Growth::Eager => !has_idle,
+            Growth::QueueFirst => {
+                self.threads < self.config.core_threads.max(1)
+                    || (!has_idle && self.queue.len() >= self.capacity())
+            }
+        };
+        if wants_thread && self.threads < self.config.max_threads {
+            self.threads += 1;
+            self.running.push(job.id);
+        } else {
+            self.enqueue(job);
+        }
+    }
+
+    /// Lets the workers, the waiters and the lifecycle catch up.
+    pub fn settle(&mut self) {
+        let Config { core_threads, max_threads, growth, .. } = self.config;
+        self.threads = self.threads.min(max_threads.max(self.running.len()));
+        while !self.queue.is_empty() && self.running.len() < max_threads {
+            if self.threads == self.running.len() {
+                let is_overfull = self.queue.len() > self.capacity();
+                if growth == Growth::QueueFirst
+                    && self.threads >= core_threads.max(1)
+                    && !is_overfull
+                {
+                    break;
+                }
+                self.threads += 1;
+            }
+            self.running.push(self.queue.remove(0).id);
+        }
+        if self.state == State::Running {
+            while self.has_room() && self.waiters.pop_front().is_some() {
+                self.permits += 1;
+            }
+            return;
+        }
+        self.waiters.clear();
+        if self.queue.is_empty() && self.distant.is_empty() {
+            self.threads = self.running.len();
+            if self.threads == 0 {
+                self.state = State::Terminated;
+            }
+        }
+    }
+
+    pub fn view(&self) -> View {
+        let mut running = self.running.clone();
+        running.sort();
+        View {
+            state: self.state,
+            threads: self.threads,
+            running,
+            queued: self.queue.iter().map(|job| job.id).collect(),
+            scheduled: self.distant.len(),
+            endings: self.endings.clone(),
+            permits: self.permits,
+            waiters: self.waiters.iter().copied().collect(),
+            counts: self.counts,
+        }
+    }
+}

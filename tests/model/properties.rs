@@ -1,0 +1,290 @@
+//! Random operations on a real pool and on `model`, which must agree after each one.
+//!
+//! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
+
+mod model;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use model::*;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+use support::*;
+use surgepool::*;
+
+#[derive(Clone, Debug)]
+enum Op {
+    Submit(i32),
+    TrySubmit(i32),
+    SubmitOverdue,
+    ScheduleNow(i32),
+    ScheduleDistant,
+    Finish(Index),
+    Cancel(Index),
+    Reserve,
+    DropWaiter(Index),
+    SpendPermit,
+    DropPermit,
+    Configure(Config),
+    SetPolicy(Policy),
+    Prestart,
+    Shutdown,
+    ShutdownNow,
+}
+
+fn configs() -> impl Strategy<Value = Config> {
+    let capacity = select(vec![None, Some(0), Some(1), Some(2), Some(4)]);
+    let growth = select(vec![Growth::Eager, Growth::QueueFirst]);
+    (0..3usize, 0..3usize, capacity, growth).prop_map(|(core, extra, capacity, growth)| {
+        let mut config = Config::default();
+        (config.core_threads, config.max_threads) = (core, (core + extra).max(1));
+        (config.queue_capacity, config.growth, config.keep_alive) = (capacity, growth, HOUR);
+        config
+    })
+}
+
+fn ops() -> impl Strategy<Value = Op> {
+    use Policy::*;
+    prop_oneof![
+        40 => select(vec![0, 0, 0, 1, -1]).prop_map(Op::Submit),
+        10 => (-1..=1).prop_map(Op::TrySubmit),
+        4 => Just(Op::SubmitOverdue),
+        10 => (-1..=1).prop_map(Op::ScheduleNow),
+        4 => Just(Op::ScheduleDistant),
+        35 => any::<Index>().prop_map(Op::Finish),
+        10 => any::<Index>().prop_map(Op::Cancel),
+        16 => Just(Op::Reserve),
+        4 => any::<Index>().prop_map(Op::DropWaiter),
+        10 => Just(Op::SpendPermit),
+        5 => Just(Op::DropPermit),
+        10 => configs().prop_map(Op::Configure),
+        8 => select(vec![Abort, CallerRuns, Discard, DiscardOldest, DiscardOldest]).prop_map(Op::SetPolicy),
+        3 => Just(Op::Prestart),
+        1 => Just(Op::Shutdown),
+        1 => Just(Op::ShutdownNow),
+    ]
+}
+
+type Waiter = Pin<Box<dyn Future<Output = Result<Permit, ShutdownError>>>>;
+
+struct Real {
+    pool: ThreadPool,
+    gates: BTreeMap<usize, Gate>,
+    handles: BTreeMap<usize, JoinHandle<()>>,
+    numbers: BTreeMap<TaskId, usize>,
+    running: Arc<Mutex<BTreeSet<usize>>>,
+    endings: BTreeMap<usize, Ending>,
+    permits: Vec<Permit>,
+    waiters: BTreeMap<usize, Waiter>,
+}
+
+fn poll<F: Future>(future: F) -> Poll<F::Output> {
+    pin!(future).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+fn refusal(reason: RejectReason) -> Ending {
+    if reason == RejectReason::Saturated { Ending::Saturated } else { Ending::Shutdown }
+}
+
+impl Real {
+    /// Blocks until its `Finish`, except on the submitting thread.
+    fn task(&mut self, id: usize) -> impl FnOnce() + Send + use<> {
+        let (pass, running) = (self.gates.entry(id).or_default().task(), self.running.clone());
+        let caller = thread::current().id();
+        move || {
+            if thread::current().id() != caller {
+                running.lock().unwrap().insert(id);
+                pass();
+                running.lock().unwrap().remove(&id);
+            }
+        }
+    }
+
+    fn keep(&mut self, id: usize, handle: JoinHandle<()>) {
+        self.numbers.insert(handle.id(), id);
+        self.handles.insert(id, handle);
+    }
+
+    fn view(&mut self) -> View {
+        self.handles.retain(|id, handle| {
+            let Poll::Ready(result) = poll(handle) else { return true };
+            let ending = match result {
+                Ok(()) => Ending::Returned,
+                Err(error) if error.is_cancelled() => Ending::Cancelled,
+                Err(error) if error.is_discarded() => Ending::Discarded,
+                Err(error) if error.is_expired() => Ending::Expired,
+                Err(error) => refusal(error.reject_reason().unwrap()),
+            };
+            self.endings.insert(*id, ending);
+            false
+        });
+        self.waiters.retain(|_, waiter| {
+            poll(waiter).map(|permit| self.permits.extend(permit)).is_pending()
+        });
+        let s = self.pool.stats();
+        let Stats { accepted, completed, cancelled, rejected, discarded, expired, .. } = s;
+        View {
+            state: self.pool.state(),
+            threads: s.threads,
+            running: self.running.lock().unwrap().iter().copied().collect(),
+            queued: self.pool.queued_tasks().iter().map(|task| self.numbers[&task.id()]).collect(),
+            scheduled: s.scheduled,
+            endings: self.endings.clone(),
+            permits: self.permits.len(),
+            waiters: self.waiters.keys().copied().collect(),
+            counts: Counts { accepted, completed, cancelled, rejected, discarded, expired },
+        }
+    }
+}
+
+impl Drop for Real {
+    fn drop(&mut self) {
+        self.pool.shutdown_now();
+        self.gates.values().for_each(Gate::open);
+    }
+}
+
+fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
+    let (pool, task) = (real.pool.clone(), real.task(id));
+    let job = |priority| Job { id, priority, is_timer: false };
+    match *op {
+        Op::Submit(priority) => {
+            real.keep(id, pool.task().priority(priority).submit(task));
+            model.submit(job(priority), model.policy);
+        }
+        Op::TrySubmit(priority) => {
+            match pool.task().priority(priority).try_submit(task) {
+                Ok(handle) => real.keep(id, handle),
+                Err(error) => drop(real.endings.insert(id, refusal(error.reason()))),
+            }
+            model.submit(job(priority), Policy::Abort);
+        }
+        // With a backlog the newcomer could not have a thread for it to take anyway.
+        Op::SubmitOverdue
+            if model.state == State::Running && model.has_room() && model.queue.is_empty() =>
+        {
+            real.keep(id, pool.task().timeout(Duration::ZERO).submit(task));
+            model.place(job(0));
+            model.running.retain(|other| *other != id);
+            model.queue.clear();
+            model.end(id, Ending::Expired);
+        }
+        Op::ScheduleNow(priority) => {
+            real.keep(id, pool.task().priority(priority).schedule(Duration::ZERO, task));
+            if model.is_open_to(id) {
+                model.accept();
+                model.enqueue(Job { is_timer: true, ..job(priority) });
+            }
+        }
+        Op::ScheduleDistant => {
+            real.keep(id, pool.schedule(HOUR, task));
+            if model.is_open_to(id) {
+                model.accept();
+                model.distant.push(id);
+            }
+        }
+        Op::Finish(pick) if !model.running.is_empty() => {
+            let id = model.running.remove(pick.index(model.running.len()));
+            real.gates[&id].open();
+            model.end(id, Ending::Returned);
+        }
+        Op::Cancel(pick) if !real.handles.is_empty() => {
+            let (&id, handle) = real.handles.iter().nth(pick.index(real.handles.len())).unwrap();
+            assert_eq!(handle.cancel(), !model.running.contains(&id));
+            if !model.running.contains(&id) {
+                model.queue.retain(|job| job.id != id);
+                model.distant.retain(|other| *other != id);
+                model.end(id, Ending::Cancelled);
+            }
+        }
+        Op::Reserve => {
+            real.waiters.insert(id, Box::pin(async move { pool.reserve().await }));
+            model.waiters.push_back(id);
+        }
+        Op::DropWaiter(pick) if !model.waiters.is_empty() => {
+            real.waiters.remove(&model.waiters.remove(pick.index(model.waiters.len())).unwrap());
+        }
+        Op::SpendPermit if model.permits > 0 => {
+            let handle = real.permits.pop().unwrap().submit(task);
+            real.keep(id, handle);
+            model.permits -= 1;
+            if model.is_open_to(id) {
+                model.place(job(0));
+            }
+        }
+        Op::DropPermit if model.permits > 0 => {
+            real.permits.pop();
+            model.permits -= 1;
+        }
+        Op::Configure(config) => {
+            pool.set_config(config).unwrap();
+            model.config = config;
+        }
+        Op::SetPolicy(policy) => {
+            pool.set_rejection_policy(match policy {
+                Policy::Abort => RejectionPolicy::Abort,
+                Policy::CallerRuns => RejectionPolicy::CallerRuns,
+                Policy::Discard => RejectionPolicy::Discard,
+                Policy::DiscardOldest => RejectionPolicy::DiscardOldest,
+            });
+            model.policy = policy;
+        }
+        Op::Prestart => {
+            let starts = model.state == State::Running && model.threads < model.config.core_threads;
+            assert_eq!(pool.prestart_core_thread(), starts);
+            model.threads += usize::from(starts);
+        }
+        Op::Shutdown => {
+            pool.shutdown();
+            model.state = model.state.max(State::Shutdown);
+        }
+        Op::ShutdownNow => {
+            let unrun = pool.shutdown_now().into_iter().map(|task| real.numbers[&task.info().id()]);
+            let queued = model.queue.drain(..).map(|job| job.id);
+            let expected: Vec<_> = queued.chain(model.distant.drain(..)).collect();
+            assert_eq!(unrun.collect::<Vec<_>>(), expected);
+            expected.into_iter().for_each(|id| model.end(id, Ending::Cancelled));
+            model.state = model.state.max(State::Stop);
+        }
+        _ => {}
+    }
+    model.settle();
+}
+
+fn settings() -> ProptestConfig {
+    let defaults = ProptestConfig::default();
+    let rng_seed =
+        if defaults.rng_seed == RngSeed::Random { RngSeed::Fixed(1) } else { defaults.rng_seed };
+    // A mismatch shows only as a wait that runs out, so shrinking is slow.
+    ProptestConfig { rng_seed, failure_persistence: None, max_shrink_time: 60_000, ..defaults }
+}
+
+proptest! {
+    #![proptest_config(settings())]
+
+    #[test]
+    fn the_pool_and_the_model_agree(config in configs(), ops in prop::collection::vec(ops(), 1..80)) {
+        let pool = ThreadPool::builder().config(config).build().unwrap();
+        let (gates, handles, numbers, running, endings, permits, waiters) = Default::default();
+        let mut real = Real { pool, gates, handles, numbers, running, endings, permits, waiters };
+        let mut model = Model::new(config);
+        for (id, op) in ops.iter().enumerate() {
+            apply(op, id, &mut real, &mut model);
+            let (expected, start) = (model.view(), Instant::now());
+            while real.view() != expected {
+                if start.elapsed() > PATIENCE {
+                    prop_assert_eq!(real.view(), expected.clone(), "after step {}: {:?}", id, op);
+                }
+                thread::sleep(Duration::from_micros(50));
+            }
+        }
+    }
+}

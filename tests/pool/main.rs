@@ -1,0 +1,28 @@
+//! The rules of the public contract, a module a topic.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod back_pressure;
+mod building;
+mod cancelling;
+mod context;
+mod faults;
+mod growth;
+mod handles;
+mod hooks;
+mod interrupting;
+mod invoking;
+mod mapping;
+mod paused_clock;
+mod priorities;
+mod rejection;
+mod resizing;
+mod scheduling;
+mod series;
+mod shutdown;
+mod spawn_failure;
+mod task_set;
+mod timeouts;
+mod watching;
+mod worker_state;

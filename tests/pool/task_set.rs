@@ -1,0 +1,110 @@
+use futures::StreamExt;
+use surgepool::*;
+use tokio_test::task::spawn;
+
+use crate::support::*;
+
+#[test]
+fn results_come_in_completion_order_even_if_read_later() {
+    let (pool, mut set) = (ThreadPool::fixed(4), TaskSet::new());
+    let gates = [(); 4].map(|()| Gate::new());
+    for (n, gate) in gates.iter().enumerate() {
+        let pass = gate.task();
+        set.submit(&pool, move || {
+            pass();
+            n
+        });
+    }
+    assert!(set.try_join_next().is_none() && set.len() == 4);
+    for (n, left) in [(2, 3), (0, 2), (3, 1), (1, 0)] {
+        // A thread leaves only after it has delivered its result.
+        reconfigure(&pool, |config| (config.core_threads, config.keep_alive) = (0, ms(0)));
+        gates[n].open();
+        until(|| pool.stats().threads == left);
+    }
+    assert_eq!(set.try_join_next().unwrap().unwrap(), 2);
+    assert_eq!(set.blocking_join_next().unwrap().unwrap(), 0);
+    assert_eq!(wait(set.by_ref().map(Result::unwrap).collect::<Vec<_>>()), [3, 1]);
+    assert!(
+        set.is_empty() && wait(set.join_next()).is_none() && set.blocking_join_next().is_none()
+    );
+}
+
+#[test]
+fn join_next_is_woken_by_a_result_and_is_cancel_safe() {
+    let (pool, gate, mut set) = (ThreadPool::single(), Gate::new(), TaskSet::new());
+    let id = set.submit(&pool, gate.task()).id();
+    let mut next = spawn(set.join_next());
+    assert!(next.poll().is_pending() && !next.is_woken());
+    gate.open();
+    until(|| next.is_woken());
+    drop(next);
+    assert!(matches!(wait(set.join_next_with_id()), Some((seen, Ok(()))) if seen == id));
+}
+
+#[test]
+fn tasks_that_never_run_appear_too() {
+    let pool = bounded(1, 1).build().unwrap();
+    let ((gate, _), mut set) = (occupy(&pool, 1), TaskSet::new());
+    set.submit(&pool, || ()).cancel();
+    set.submit(&pool, || ());
+    set.submit(&pool, || ());
+    pool.set_rejection_policy(RejectionPolicy::DiscardOldest);
+    set.insert(pool.task().timeout(ms(1)).submit(|| ()));
+    let errors: Vec<_> = wait(set.map(Result::unwrap_err).collect());
+    assert!(errors[0].is_cancelled() && errors[1].is_rejected());
+    assert!(
+        errors[2..].iter().any(JoinError::is_discarded)
+            && errors[2..].iter().any(JoinError::is_expired)
+    );
+    gate.open();
+}
+
+#[test]
+fn abort_all_and_drop_stop_every_member() {
+    let pool = ThreadPool::single();
+    let sleepers = || {
+        let set: TaskSet<_> = (0..5).map(|_| pool.submit(|| interrupt::sleep(HOUR))).collect();
+        until(|| pool.stats().active == 1);
+        set
+    };
+    let mut set = sleepers();
+    set.abort_all();
+    let results: Vec<_> = wait(set.collect());
+    assert_eq!(results.iter().filter(|r| matches!(r, Ok(Err(Interrupted)))).count(), 1);
+    drop(sleepers());
+    wait(pool.idle());
+    assert_eq!((results.len(), pool.stats().completed, pool.stats().cancelled), (5, 2, 8));
+}
+
+#[test]
+fn a_dropped_set_drops_unread_results_and_reports_unread_panics() {
+    let (panics, drops) = (Count::new(), Count::new());
+    let report = panics.task();
+    let pool = sized(1, 1).on_unobserved_panic(move |_, _| report()).build().unwrap();
+    let (mut set, gate, token) = (TaskSet::new(), Gate::new(), drops.token());
+    let pass = gate.task();
+    set.submit(&pool, move || token);
+    set.submit(&pool, || boom());
+    set.submit(&pool, move || {
+        pass();
+        boom()
+    });
+    gate.await_arrivals(1);
+    drop(set);
+    assert_eq!((drops.get(), panics.get()), (1, 1));
+    gate.open();
+    until(|| panics.get() == 2);
+}
+
+#[test]
+fn a_worker_that_joins_a_set_runs_its_members_inline() {
+    let pool = ThreadPool::single();
+    let inner = pool.clone();
+    let parent = pool.submit(move || {
+        let mut set: TaskSet<_> = (1..=10).map(|n| inner.submit(move || n)).collect();
+        set.insert(inner.schedule(ms(10), || 100));
+        std::iter::from_fn(|| set.blocking_join_next()).map(Result::unwrap).sum::<i32>()
+    });
+    assert_eq!(wait(parent).unwrap(), 155);
+}

@@ -1,0 +1,153 @@
+//! Memory, allocations, threads and wake-ups. Each test has a process to itself.
+
+#[path = "support/process.rs"]
+mod process;
+mod support;
+
+use futures::StreamExt;
+use process::*;
+use support::*;
+use surgepool::*;
+
+/// What a pool may keep for reuse: two lists of 4,096 slots, and small change.
+const KEPT: usize = 160 << 10;
+
+#[test]
+fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
+    alone(|| {
+        tracing::subscriber::set_global_default(tracing_subscriber::registry()).unwrap();
+        let _span = tracing::info_span!("request").entered();
+        let pool = ThreadPool::fixed(2);
+        let allocated = tokio_test::block_on(async {
+            let (mut handles, before) = (Vec::with_capacity(10_000), allocations());
+            handles.extend((0..10_000).map(|_| pool.submit(|| ())));
+            for handle in handles {
+                handle.await.unwrap();
+                pool.run(|| ()).await.unwrap();
+                pool.execute(|| ()).unwrap();
+            }
+            allocations() - before
+        });
+        assert!((30_000..30_600).contains(&allocated), "{allocated}");
+    });
+}
+
+#[test]
+fn a_queued_task_takes_at_most_192_bytes_and_the_memory_comes_back() {
+    alone(|| {
+        let pool = ThreadPool::single();
+        let ((gate, _), before) = (occupy(&pool, 1), live_bytes());
+        // Just past a power of two, where the queue has the most slack.
+        let count = (1 << 17) + 1;
+        (0..count).for_each(|_| pool.execute(|| ()).unwrap());
+        let each = (live_bytes() - before) / count;
+        assert!(each <= 192, "{each}");
+        gate.open();
+        wait(pool.idle());
+        assert!(live_bytes() < before + KEPT);
+    });
+}
+
+#[test]
+fn memory_does_not_grow_with_the_limits() {
+    alone(|| {
+        let before = live_bytes();
+        let pool = sized(1 << 28, (1 << 29) - 1).queue_capacity(1 << 40).build().unwrap();
+        wait(pool.submit(|| ())).unwrap();
+        assert!(live_bytes() < before + KEPT);
+    });
+}
+
+#[test]
+fn things_that_are_over_leave_nothing_behind() {
+    alone(|| {
+        let (pool, busy) = (ThreadPool::single(), bounded(1, 2).build().unwrap());
+        let (gate, _) = occupy(&busy, 1);
+        busy.submit(|| ());
+        let before = live_bytes();
+        let timers: Vec<_> = (0..50_000).map(|_| pool.schedule(HOUR, || ())).collect();
+        assert!(timers.into_iter().all(|timer| timer.cancel()));
+        for n in 0..20_000 {
+            // Holes behind a task that does not move, and lanes that are used once.
+            assert!(busy.submit(|| ()).cancel() && busy.task().priority(n).submit(|| ()).cancel());
+            pool.task().timeout(HOUR).execute(|| ()).unwrap();
+            assert!(tokio_test::task::spawn(pool.await_termination(HOUR)).poll().is_pending());
+        }
+        let guards = move || {
+            (0..100_000).for_each(|_| drop(interrupt::on_request(|| ())));
+            live_bytes()
+        };
+        assert!(wait(pool.submit(guards)).unwrap() < before + KEPT);
+        gate.open();
+    });
+}
+
+#[test]
+fn mapping_an_endless_input_holds_constant_memory() {
+    alone(|| {
+        let (pool, before) = (ThreadPool::fixed(2), live_bytes());
+        let endless = || futures::stream::repeat(());
+        let peak =
+            |most: usize, live: Result<usize, _>| std::future::ready(most.max(live.unwrap()));
+        let ordered = wait(pool.map(endless(), 16, |()| live_bytes()).take(30_000).fold(0, peak));
+        let unordered =
+            wait(pool.map_unordered(endless(), 16, |()| live_bytes()).take(30_000).fold(0, peak));
+        assert!(ordered.max(unordered) < before + KEPT);
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn timers_start_one_thread_lazily_and_every_thread_leaves() {
+    alone(|| {
+        let (before, pool) = (threads().len(), ThreadPool::single());
+        assert_eq!(threads().len(), before);
+        wait(pool.submit(|| ())).unwrap();
+        assert_eq!(threads().len(), before + 1);
+        let (runs, distant) = (Count::new(), pool.schedule(HOUR, || ()));
+        pool.schedule_at_fixed_rate(ms(0), ms(1), runs.task());
+        until(|| runs.get() > 20);
+        assert_eq!(threads().len(), before + 2);
+        distant.cancel();
+        finish(&pool);
+        until(|| threads().len() == before);
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn threads_that_have_left_are_joined_as_the_pool_goes() {
+    alone(|| {
+        let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+        let (pool, before) = (sized(0, 1).keep_alive(ms(0)).build().unwrap(), mappings());
+        for _ in 0..500 {
+            wait(pool.submit(|| ())).unwrap();
+            until(|| pool.stats().threads == 0);
+        }
+        until(|| mappings() < before + 200);
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn an_idle_pool_with_a_waiting_timer_never_wakes() {
+    alone(|| {
+        let pool = sized(2, 4).keep_alive(HOUR).build().unwrap();
+        occupy(&pool, 4).0.open();
+        (0..20_000).for_each(|_| pool.execute(|| ()).unwrap());
+        pool.schedule(HOUR, || ());
+        let activity = || -> Vec<String> {
+            let ours = threads().into_iter().filter(|status| status.contains("surgepool"));
+            let is_wanted =
+                |line: &&str| line.starts_with("State") || line.contains("ctxt_switches");
+            ours.map(|status| status.lines().filter(is_wanted).collect()).collect()
+        };
+        until(|| {
+            let before = activity();
+            let_pass(ms(300));
+            before.len() == 5
+                && before.iter().all(|s| s.contains("sleeping"))
+                && before == activity()
+        });
+    });
+}

@@ -1,0 +1,338 @@
+//! Many submitters, every operation at random, tiny keep-alives and injected faults.
+//!
+//! `SOAK_SECONDS` and `SOAK_TASKS` set the length, whichever is reached first, and `SOAK_SEED` the
+//! first seed. A seed fixes each submitter's operations, though not how they interleave.
+
+#[path = "support/process.rs"]
+mod process;
+mod support;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use support::*;
+use surgepool::*;
+
+const SUBMITTERS: usize = 6;
+const OPERATIONS: usize = 400;
+
+/// What happened to one closure.
+#[derive(Default)]
+struct Fate {
+    runs: AtomicU32,
+    drops: AtomicU32,
+}
+
+/// What a round saw from outside, to hold the stats against.
+#[derive(Default)]
+struct Books {
+    /// No discarding policy, failing factory or timeout while waiting for room.
+    is_gentle: bool,
+    before_hooks: AtomicU64,
+    after_hooks: AtomicU64,
+    panicked_hooks: AtomicU64,
+    starts: AtomicU64,
+    stops: AtomicU64,
+    factory_failures: AtomicU64,
+    panics_raised: AtomicU64,
+    panics_seen: AtomicU64,
+    series_runs: AtomicU64,
+}
+
+fn add(counter: &AtomicU64) {
+    counter.fetch_add(1, Relaxed);
+}
+
+fn micros(rng: &mut Rng, most: u64) -> Duration {
+    Duration::from_micros(rng.u64(..=most))
+}
+
+fn policy(rng: &mut Rng, books: &Books) -> RejectionPolicy {
+    match rng.u8(..6) {
+        1 | 2 if books.is_gentle => RejectionPolicy::Abort,
+        0 => RejectionPolicy::CallerRuns,
+        1 => RejectionPolicy::Discard,
+        2 => RejectionPolicy::DiscardOldest,
+        3 => RejectionPolicy::custom(|task, _| {
+            if fastrand::bool() {
+                task.run()
+            }
+        }),
+        _ => RejectionPolicy::Abort,
+    }
+}
+
+fn config(rng: &mut Rng) -> Config {
+    let mut config = Config::default();
+    config.max_threads = rng.usize(1..=6);
+    config.core_threads = rng.usize(..=config.max_threads);
+    config.keep_alive = micros(rng, 300);
+    config.core_timeout = rng.bool() && !config.keep_alive.is_zero();
+    config.queue_capacity = [None, None, Some(0), Some(3), Some(200)][rng.usize(..5)];
+    config.growth = if rng.bool() { Growth::Eager } else { Growth::QueueFirst };
+    config
+}
+
+fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
+    let rarely_panic = || {
+        if fastrand::u8(..) == 0 {
+            boom()
+        }
+    };
+    let [a, b, c, d, e, f] = [(); 6].map(|()| books.clone());
+    let builder = ThreadPool::builder().config(config(rng)).rejection_policy(policy(rng, books));
+    builder
+        .spin(rng.bool())
+        .run_delayed_after_shutdown(rng.bool())
+        .before_task(move |_| {
+            add(&a.before_hooks);
+            rarely_panic()
+        })
+        .after_task(move |_, outcome| {
+            add(&b.after_hooks);
+            b.panicked_hooks.fetch_add(u64::from(outcome == Outcome::Panicked), Relaxed);
+            rarely_panic()
+        })
+        .on_thread_start(move || {
+            add(&c.starts);
+            rarely_panic()
+        })
+        .on_thread_stop(move || {
+            add(&d.stops);
+            rarely_panic()
+        })
+        .on_unobserved_panic(move |_, _| {
+            add(&e.panics_seen);
+            rarely_panic()
+        })
+        .thread_factory(move |worker| {
+            let fault = if f.is_gentle { 3 } else { fastrand::u8(..40) };
+            f.factory_failures.fetch_add(u64::from(fault < 3), Relaxed);
+            match fault {
+                0 => no_threads(),
+                1 => boom(),
+                2 => Ok(thread::spawn(move || drop(worker))),
+                _ => spawn(worker),
+            }
+        })
+        .build()
+        .unwrap()
+}
+
+struct Submitter<'a> {
+    pool: &'a ThreadPool,
+    books: &'a Arc<Books>,
+    rng: Rng,
+    fates: Vec<Arc<Fate>>,
+    handles: Vec<(JoinHandle<()>, Arc<Fate>)>,
+    series: Vec<JoinHandle<()>>,
+}
+
+impl Submitter<'_> {
+    fn task(&mut self) -> (impl FnOnce() + Send + use<>, Arc<Fate>) {
+        let (fate, behaviour) = (Arc::new(Fate::default()), self.rng.u8(..200));
+        self.fates.push(fate.clone());
+        let (runs, drops, books) = (fate.clone(), fate.clone(), self.books.clone());
+        let inner = (behaviour == 2).then(|| self.pool.clone());
+        let capture = OnDrop::new(move || {
+            drops.drops.fetch_add(1, Relaxed);
+            if behaviour == 0 && drops.runs.load(Relaxed) == 0 && fastrand::bool() {
+                boom();
+            }
+        });
+        let task = move || {
+            let _capture = capture;
+            runs.runs.fetch_add(1, Relaxed);
+            match behaviour {
+                1 => {
+                    add(&books.panics_raised);
+                    boom()
+                }
+                2 => drop(inner.unwrap().try_submit(|| ()).map(JoinHandle::blocking_join)),
+                3 => drop(interrupt::sleep(Duration::from_micros(200))),
+                4 => drop(interrupt::on_request(|| boom())),
+                5 => thread::yield_now(),
+                _ => {}
+            }
+        };
+        (task, fate)
+    }
+
+    fn submit(&mut self, how: u8) {
+        let (task, fate) = self.task();
+        let mut builder = self.pool.task();
+        match self.rng.u8(..20) {
+            0 => builder = builder.priority(self.rng.i32(-2..=2)),
+            1 if how != 4 || !self.books.is_gentle => {
+                builder = builder.timeout(micros(&mut self.rng, 300))
+            }
+            _ => {}
+        }
+        // A closure that comes back is dropped by its owner, who gets any panic.
+        let discard = |refused: Box<dyn Send>| {
+            drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| drop(refused))));
+        };
+        let handle = match how {
+            0 => builder.try_submit(task).map_err(|refused| discard(Box::new(refused))).ok(),
+            1 => return builder.execute(task).unwrap_or_else(|refused| discard(Box::new(refused))),
+            2 => Some(builder.schedule(micros(&mut self.rng, 500), task)),
+            3 => Some(match wait(self.pool.reserve()) {
+                Ok(permit) => permit.submit(task),
+                Err(_) => builder.submit(task),
+            }),
+            4 => return self.settle(wait(builder.run(task)), &fate),
+            _ => Some(builder.submit(task)),
+        };
+        self.handles.extend(handle.map(|handle| (handle, fate)));
+    }
+
+    fn settle(&self, result: Result<(), JoinError>, fate: &Fate) {
+        let panicked = result.as_ref().is_err_and(JoinError::is_panic);
+        self.books.panics_seen.fetch_add(u64::from(panicked), Relaxed);
+        assert_eq!(fate.runs.load(Relaxed), u32::from(result.is_ok() || panicked), "{result:?}");
+        assert_eq!(fate.drops.load(Relaxed), 1);
+    }
+
+    fn operate(&mut self) {
+        let roll = self.rng.u8(..100);
+        let picked = (!self.handles.is_empty()).then(|| self.rng.usize(..self.handles.len()));
+        match (roll, picked) {
+            (0..10, _) => (0..self.rng.u8(..60)).for_each(|_| self.submit(9)),
+            (10..16, Some(index)) => self.handles[index].0.abort(),
+            (16..22, Some(index)) => {
+                let (handle, fate) = &self.handles[index];
+                assert!(!handle.cancel() || (handle.is_finished() && fate.runs.load(Relaxed) == 0));
+            }
+            (22..26, Some(index)) => drop(self.handles.swap_remove(index)),
+            (26..28, Some(index)) => drop(self.handles.swap_remove(index).0.abort_on_drop()),
+            (28..34, Some(index)) => {
+                let (handle, fate) = self.handles.swap_remove(index);
+                self.settle(wait(handle), &fate);
+            }
+            (34, _) => self.pool.set_config(config(&mut self.rng)).unwrap(),
+            (35, _) => self.pool.set_rejection_policy(policy(&mut self.rng, self.books)),
+            (36, _) => drop(self.pool.prestart_all_core_threads()),
+            (37..40, _) => drop(tokio_test::task::spawn(self.pool.reserve()).poll()),
+            (40, _) => drop(tokio_test::task::spawn(self.pool.idle()).poll()),
+            (41, _) => drop((self.pool.queued_tasks(), self.pool.running_tasks())),
+            (42, _) => {
+                let books = self.books.clone();
+                let tick = move || add(&books.series_runs);
+                let period = micros(&mut self.rng, 2000) + ms(1);
+                self.series.push(self.pool.schedule_at_fixed_rate(ms(0), period, tick));
+            }
+            (43, _) => self.series.iter().for_each(JoinHandle::abort),
+            _ => self.submit(roll % 8),
+        }
+    }
+}
+
+fn counters(s: Stats) -> [u64; 9] {
+    let Stats { accepted, completed, panicked, cancelled, rejected, discarded, expired, .. } = s;
+    let largest = s.largest_threads as u64;
+    [
+        accepted,
+        completed,
+        panicked,
+        cancelled,
+        rejected,
+        discarded,
+        expired,
+        s.spawn_failures,
+        largest,
+    ]
+}
+
+/// Returns the number of tasks.
+fn round(seed: u64) -> u64 {
+    let (mut rng, books) =
+        (Rng::with_seed(seed), Arc::new(Books { is_gentle: seed % 3 == 0, ..Books::default() }));
+    let pool = build(&mut rng, &books);
+    // One round in three is cut short, by one of the two shutdowns.
+    let (cut_at, now) = (rng.usize(..3 * OPERATIONS), rng.bool());
+    let submit = |(index, rng)| {
+        let (fates, handles, series) = Default::default();
+        let mut me = Submitter { pool: &pool, books: &books, rng, fates, handles, series };
+        let mut last = counters(Stats::default());
+        for step in 0..OPERATIONS {
+            me.operate();
+            match (index == 0 && step == cut_at, now) {
+                (true, true) => {
+                    pool.shutdown_now().into_iter().filter(|_| me.rng.bool()).for_each(Task::run)
+                }
+                (true, false) => pool.shutdown(),
+                _ if step % 16 == 0 => {
+                    let stats = pool.stats();
+                    assert!(stats.threads <= 6 && stats.active + stats.idle == stats.threads);
+                    assert!(last.iter().zip(counters(stats)).all(|(before, now)| *before <= now));
+                    last = counters(stats);
+                }
+                _ => {}
+            }
+        }
+        // No later submission nudges these along.
+        for (handle, fate) in std::mem::take(&mut me.handles) {
+            me.settle(wait(handle), &fate);
+        }
+        (me.fates, me.series)
+    };
+    let submitted: Vec<_> = thread::scope(|scope| {
+        let seeds = (0..SUBMITTERS).map(|index| (index, rng.fork()));
+        let threads: Vec<_> = seeds.map(|seed| scope.spawn(move || submit(seed))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    });
+    finish(&pool);
+
+    let mut tasks = 0;
+    for (fates, series) in submitted {
+        assert!(series.into_iter().all(|handle| wait(handle).is_err()));
+        for fate in &fates {
+            until(|| fate.drops.load(Relaxed) == 1);
+            assert!(fate.runs.load(Relaxed) <= 1);
+        }
+        tasks += fates.len() as u64;
+    }
+    let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
+    assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
+    assert_eq!([read(&books.before_hooks), read(&books.after_hooks)], [s.completed; 2]);
+    assert_eq!(
+        (read(&books.panicked_hooks), read(&books.factory_failures)),
+        (s.panicked, s.spawn_failures)
+    );
+    assert_eq!(read(&books.starts), read(&books.stops));
+    assert_eq!(read(&books.panics_raised), read(&books.panics_seen));
+    // The other three counters also take in tasks that were never accepted, except in gentle
+    // rounds, which pin the sum down exactly.
+    let ended = s.completed - read(&books.series_runs) + s.cancelled;
+    assert!((ended..=ended + s.expired + s.discarded + s.rejected).contains(&s.accepted), "{s}");
+    assert!(!books.is_gentle || s.accepted == ended + s.expired, "{s}");
+    tasks
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+#[test]
+fn every_task_is_accounted_for_and_everything_is_given_back() {
+    let (seconds, most) = (setting("SOAK_SECONDS", 3), setting("SOAK_TASKS", u64::MAX));
+    let threads = || if cfg!(target_os = "linux") { process::threads().len() } else { 0 };
+    let (first, start, threads_before) = (setting("SOAK_SEED", 1), Instant::now(), threads());
+    let (mut seed, mut tasks, bytes_before) = (first, 0, process::live_bytes());
+    while tasks < most && start.elapsed().as_secs() < seconds {
+        tasks +=
+            std::panic::catch_unwind(|| round(seed)).unwrap_or_else(|_| panic!("SOAK_SEED={seed}"));
+        seed += 1;
+    }
+    until(|| threads() == threads_before);
+    let grown = process::live_bytes().saturating_sub(bytes_before);
+    println!(
+        "{tasks} tasks on {} pools in {:.0?}; {grown} bytes not freed",
+        seed - first,
+        start.elapsed()
+    );
+    assert!(grown < 8192, "{grown} bytes were not freed");
+}
