@@ -1,0 +1,138 @@
+//! How costs grow from 100,000 to 1,000,000 timers or queued tasks, and how late timers fire.
+
+#[path = "../../tests/support/process.rs"]
+mod process;
+
+use std::process::{Command, Output};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use scheduled_thread_pool::{JobHandle, ScheduledThreadPool};
+use surgepool::{JoinHandle, ThreadPool};
+
+const TURNS: usize = 7;
+const THREADS: usize = 4;
+
+/// A name, the headings of its figures, and a way to measure them.
+type Case = (&'static str, &'static str, fn() -> Vec<f64>);
+
+const TIMERS: &str = "schedule ns, cancel ns, bytes a timer, KiB left after cancelling";
+const QUEUED: &str = "submit ns, cancel ns (every tenth), run and join ns, bytes a task";
+const LATENESS: &str = "p50 µs late, p99 µs late";
+
+const CASES: [Case; 8] = [
+    ("surgepool, 100,000 timers", TIMERS, || our_timers(100_000)),
+    ("surgepool, 1,000,000 timers", TIMERS, || our_timers(1_000_000)),
+    ("scheduled-thread-pool, 100,000 timers", TIMERS, || their_timers(100_000)),
+    ("scheduled-thread-pool, 1,000,000 timers", TIMERS, || their_timers(1_000_000)),
+    ("surgepool, 100,000 queued", QUEUED, || queued(100_000)),
+    ("surgepool, 1,000,000 queued", QUEUED, || queued(1_000_000)),
+    ("surgepool, lateness", LATENESS, || {
+        let pool: ThreadPool = ThreadPool::fixed(THREADS);
+        pool.prestart_all_core_threads();
+        lateness(|delay: Duration, job: Job| drop(pool.schedule(delay, job)))
+    }),
+    ("scheduled-thread-pool, lateness", LATENESS, || {
+        let pool: ScheduledThreadPool = ScheduledThreadPool::new(THREADS);
+        lateness(|delay: Duration, job: Job| drop(pool.execute_after(delay, job)))
+    }),
+];
+
+/// Nanoseconds for each of `count`.
+fn time(count: usize, f: impl FnOnce()) -> f64 {
+    let start: Instant = Instant::now();
+    f();
+    start.elapsed().as_nanos() as f64 / count as f64
+}
+
+/// Delays are scattered over an hour, so neither inserts nor removals come in due order.
+fn timers<H>(count: usize, schedule: impl Fn(Duration) -> H, cancel: impl Fn(H)) -> Vec<f64> {
+    let delay =
+        |n: usize| Duration::from_millis(3_600_000 + (n as u64 * 2_654_435_761) % 3_600_000);
+    let mut handles: Vec<H> = Vec::with_capacity(count);
+    let before: f64 = process::live_bytes() as f64;
+    let scheduling: f64 = time(count, || handles.extend((0..count).map(delay).map(schedule)));
+    let bytes: f64 = (process::live_bytes() as f64 - before) / count as f64;
+    let cancelling: f64 = time(count, || handles.drain(..).for_each(cancel));
+    vec![scheduling, cancelling, bytes, (process::live_bytes() as f64 - before) / 1024.0]
+}
+
+fn our_timers(count: usize) -> Vec<f64> {
+    let pool: ThreadPool = ThreadPool::fixed(THREADS);
+    timers(
+        count,
+        |delay: Duration| pool.schedule(delay, || ()),
+        |h: JoinHandle<()>| assert!(h.cancel()),
+    )
+}
+
+fn their_timers(count: usize) -> Vec<f64> {
+    let pool: ScheduledThreadPool = ScheduledThreadPool::new(THREADS);
+    timers(count, |delay: Duration| pool.execute_after(delay, || ()), |h: JobHandle| h.cancel())
+}
+
+fn queued(count: usize) -> Vec<f64> {
+    let pool: ThreadPool = ThreadPool::single();
+    let (open, gate): (Sender<()>, Receiver<()>) = mpsc::channel();
+    pool.submit(move || gate.recv());
+    let mut handles: Vec<JoinHandle<()>> = Vec::with_capacity(count);
+    let before: usize = process::live_bytes();
+    let submitting: f64 =
+        time(count, || handles.extend((0..count).map(|_: usize| pool.submit(|| ()))));
+    let bytes: f64 = (process::live_bytes() - before) as f64 / count as f64;
+    let cancel = |handle: &JoinHandle<()>| assert!(handle.cancel());
+    let cancelling: f64 = time(count / 10, || handles.iter().step_by(10).for_each(cancel));
+    let running: f64 = time(count, || {
+        drop(open);
+        let ran: usize = handles.into_iter().flat_map(JoinHandle::blocking_join).count();
+        assert_eq!(ran, count - count / 10);
+    });
+    vec![submitting, cancelling, running, bytes]
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// 1,000 timers, one a millisecond.
+fn lateness(schedule: impl Fn(Duration, Job)) -> Vec<f64> {
+    let (report, reports): (Sender<f64>, Receiver<f64>) = mpsc::channel();
+    for n in 0..1000 {
+        let (report, delay): (Sender<f64>, Duration) =
+            (report.clone(), Duration::from_millis(20 + n));
+        let due: Instant = Instant::now() + delay;
+        schedule(delay, Box::new(move || report.send(due.elapsed().as_secs_f64() * 1e6).unwrap()));
+    }
+    // Not in `recv`, where each report would cost its sender a wake-up.
+    thread::sleep(Duration::from_millis(1100));
+    let mut late: Vec<f64> = reports.iter().take(1000).collect();
+    late.sort_by(f64::total_cmp);
+    vec![late[500], late[990]]
+}
+
+fn in_fresh_process(case: usize) -> Vec<f64> {
+    let output: Output =
+        Command::new(env::current_exe().unwrap()).arg(format!("--case={case}")).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).lines().flat_map(str::parse).collect()
+}
+
+fn main() {
+    if let Some(case) =
+        env::args().find_map(|arg: String| arg.strip_prefix("--case=")?.parse::<usize>().ok())
+    {
+        return CASES[case].2().into_iter().for_each(|figure: f64| println!("{figure}"));
+    }
+    let turn = |_: usize| (0..CASES.len()).map(in_fresh_process).collect::<Vec<Vec<f64>>>();
+    let turns: Vec<Vec<Vec<f64>>> = (0..TURNS).map(turn).collect();
+    for (case, (name, headings, _)) in CASES.iter().enumerate() {
+        println!("{name}");
+        for (column, heading) in headings.split(", ").enumerate() {
+            let mut values: Vec<f64> =
+                turns.iter().map(|turn: &Vec<Vec<f64>>| turn[case][column]).collect();
+            values.sort_by(f64::total_cmp);
+            let (median, low, high): (f64, f64, f64) =
+                (values[TURNS / 2], values[0], values[TURNS - 1]);
+            println!("  {heading:<28} {median:>9.0}   ({low:.0} to {high:.0})");
+        }
+    }
+}

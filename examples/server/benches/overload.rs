@@ -1,0 +1,122 @@
+//! Sign-ups at ten times the server's capacity: on surgepool, and on plain `spawn_blocking`.
+//!
+//! Linux only, since peak memory comes from `/proc`.
+
+#[path = "../tests/client/mod.rs"]
+mod client;
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use client::Server;
+use rusqlite::Connection;
+use surgepool_server::error::Error;
+use surgepool_server::pools::Blocking;
+use surgepool_server::{db, routes};
+use tokio::net::TcpListener;
+use tokio::task::spawn_blocking;
+
+const OVERLOAD: f64 = 10.0;
+const SECONDS: f64 = 1.0;
+const MOST_REQUESTS: u32 = 2_000;
+const TURNS: usize = 3;
+
+#[derive(Clone)]
+struct Plain(PathBuf);
+
+thread_local!(static CONNECTION: RefCell<Option<Connection>> = const { RefCell::new(None) });
+
+impl Blocking for Plain {
+    async fn compute<T: Send + 'static>(
+        &self,
+        f: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        spawn_blocking(f).await.map_err(Error::internal)
+    }
+
+    async fn query<T: Send + 'static>(
+        &self,
+        f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let path: PathBuf = self.0.clone();
+        let query = move |slot: &mut Option<Connection>| match slot {
+            Some(connection) => f(connection),
+            None => f(slot.insert(db::open(&path)?)),
+        };
+        Ok(self.compute(|| CONNECTION.with_borrow_mut(query)).await??)
+    }
+}
+
+#[tokio::main]
+async fn serve_plainly(database: PathBuf) {
+    db::create_schema(&db::open(&database).unwrap()).unwrap();
+    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    println!("listening on http://{}", listener.local_addr().unwrap());
+    axum::serve(listener, routes::router(Plain(database))).await.unwrap();
+}
+
+fn start(name: &str) -> Server {
+    let mut plain: Command = Command::new(env::current_exe().unwrap());
+    plain.arg("--serve");
+    let pooled: Command = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
+    Server::start(if name == "surgepool" { pooled } else { plain }, name)
+}
+
+/// Sign-ups a second, with two clients a CPU that each wait for their answer.
+fn capacity() -> f64 {
+    let (server, begun): (&Server, Instant) = (&start("surgepool"), Instant::now());
+    let clients: usize = 2 * thread::available_parallelism().unwrap().get();
+    thread::scope(|scope| {
+        for client in 0..clients {
+            let sign_up =
+                move |n: u32| assert_eq!(server.sign_up(&format!("{client}-{n}")).unwrap(), 201);
+            scope.spawn(move || (0..40).for_each(sign_up));
+        }
+    });
+    40.0 * clients as f64 / begun.elapsed().as_secs_f64()
+}
+
+/// Latency counts from when a request was due, so a starved client does not flatter the server.
+fn overload(name: &str, rate: f64) {
+    let (server, begun): (&Server, Instant) = (&start(name), Instant::now());
+    let answers: Vec<(u16, Duration)> = thread::scope(|scope| {
+        let send = |n: u32| {
+            let due: Duration = Duration::from_secs_f64(f64::from(n) / rate);
+            thread::sleep(due.saturating_sub(begun.elapsed()));
+            scope
+                .spawn(move || (server.sign_up(&n.to_string()).unwrap_or(0), begun.elapsed() - due))
+        };
+        let requests: Vec<_> = (0..MOST_REQUESTS.min((rate * SECONDS) as u32)).map(send).collect();
+        requests.into_iter().map(|request| request.join().unwrap()).collect()
+    });
+    let summary = |status: u16| -> (usize, u128) {
+        let mut times: Vec<Duration> =
+            answers.iter().filter(|answer| answer.0 == status).map(|answer| answer.1).collect();
+        times.sort();
+        (times.len(), times.get(times.len() * 99 / 100).map_or(0, Duration::as_millis))
+    };
+    let ((created, created_p99), (refused, refused_p99)) = (summary(201), summary(503));
+    let status: String =
+        fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
+    let peak: &str = status.lines().find_map(|line: &str| line.strip_prefix("VmHWM:")).unwrap();
+    let peak: u64 = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
+    println!(
+        "{name:<15} 201: {created:>4}, p99 {created_p99:>5} ms   503: {refused:>4}, \
+         p99 {refused_p99:>5} ms   other: {}   peak {peak} MiB",
+        answers.len() - created - refused
+    );
+}
+
+fn main() {
+    if env::args().any(|arg: String| arg == "--serve") {
+        return serve_plainly(env::var_os("DATABASE").unwrap().into());
+    }
+    let capacity: f64 = capacity();
+    println!("capacity {capacity:.0}/s; offering {:.0}/s for {SECONDS} s", capacity * OVERLOAD);
+    for name in ["surgepool", "spawn_blocking"].repeat(TURNS) {
+        overload(name, capacity * OVERLOAD);
+    }
+}

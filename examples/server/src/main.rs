@@ -1,0 +1,90 @@
+//! Starts the service on loopback, and drains it on SIGTERM or Ctrl-C.
+
+use std::error::Error;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+use std::{env, io};
+
+use axum::Router;
+use axum::routing::get;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use rusqlite::Connection;
+use surgepool_server::pools::Pools;
+use surgepool_server::{db, routes};
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+
+/// How long requests in progress get to finish.
+const DRAIN: Duration = Duration::from_secs(10);
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    match serve().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("surgepool-server: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn serve() -> Result<(), Box<dyn Error>> {
+    let port: String = env::var("PORT").unwrap_or_else(|_: env::VarError| "8080".to_owned());
+    let port: u16 = port.parse().map_err(|_| format!("PORT is {port:?}, not a port number"))?;
+    let database: PathBuf = env::var_os("DATABASE").map_or("users.db".into(), PathBuf::from);
+    db::open(&database)
+        .and_then(|connection: Connection| db::create_schema(&connection))
+        .map_err(|error: rusqlite::Error| format!("{}: {error}", database.display()))?;
+
+    // Before the pools, which register their metrics when they are built.
+    let buckets: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, 10.0];
+    let metrics: PrometheusHandle =
+        PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
+    let pools: Pools = Pools::new(database)?;
+    let page: PrometheusHandle = metrics.clone();
+    pools.start_upkeep(move || metrics.run_upkeep());
+    let app: Router =
+        routes::router(pools.clone()).route("/metrics", get(async move || page.render()));
+
+    let stop_requested = stop_signal()?;
+    let listener: TcpListener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+        .await
+        .map_err(|error: io::Error| format!("port {port}: {error}"))?;
+    println!("listening on http://{}", listener.local_addr()?);
+
+    // Requests first, since they may still need the pools.
+    let (stop, stopping) = oneshot::channel::<()>();
+    let server = axum::serve(listener, app).with_graceful_shutdown(async { _ = stopping.await });
+    let deadline = async {
+        stop_requested.await;
+        drop(stop);
+        tokio::time::sleep(DRAIN).await;
+    };
+    tokio::select! {
+        served = server => served?,
+        () = deadline => eprintln!("some connections were still open after {DRAIN:?}"),
+    }
+    if pools.shut_down().await { Ok(()) } else { Err("some tasks did not stop".into()) }
+}
+
+/// Listens from the moment that it is called.
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{Signal, SignalKind, signal};
+
+    let mut terminate: Signal = signal(SignalKind::terminate())?;
+    let mut interrupt: Signal = signal(SignalKind::interrupt())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    Ok(async { _ = tokio::signal::ctrl_c().await })
+}

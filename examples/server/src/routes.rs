@@ -1,0 +1,83 @@
+//! The handlers.
+
+use argon2::Argon2;
+use argon2::password_hash::phc::PasswordHash;
+use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use rusqlite::Connection;
+use serde::Deserialize;
+
+use crate::db;
+use crate::error::Error;
+use crate::pools::Blocking;
+
+pub fn router<B: Blocking>(blocking: B) -> Router {
+    Router::new()
+        .route("/users", post(sign_up::<B>))
+        .route("/login", post(log_in::<B>))
+        .route("/busiest-minute", get(busiest_minute::<B>))
+        .layer(DefaultBodyLimit::max(4096))
+        .with_state(blocking)
+}
+
+#[derive(Deserialize)]
+struct Account {
+    name: String,
+    password: String,
+}
+
+impl Account {
+    fn checked(self) -> Result<Account, Error> {
+        if !(1..=64).contains(&self.name.len()) || self.name.contains(char::is_control) {
+            return Err(Error::Invalid("name must be 1 to 64 bytes, with no control characters"));
+        }
+        if !(8..=256).contains(&self.password.len()) {
+            return Err(Error::Invalid("password must be 8 to 256 bytes"));
+        }
+        Ok(self)
+    }
+}
+
+async fn sign_up<B: Blocking>(
+    State(blocking): State<B>,
+    Json(account): Json<Account>,
+) -> Result<StatusCode, Error> {
+    let Account { name, password } = account.checked()?;
+    let hash: PasswordHash = blocking
+        .compute(move || Argon2::default().hash_password(password.as_bytes()))
+        .await?
+        .map_err(Error::internal)?;
+    blocking.query(move |c: &mut Connection| db::add_user(c, &name, &hash.to_string())).await?;
+    Ok(StatusCode::CREATED)
+}
+
+async fn log_in<B: Blocking>(
+    State(blocking): State<B>,
+    Json(account): Json<Account>,
+) -> Result<StatusCode, Error> {
+    let Account { name, password } = account.checked()?;
+    let stored: Option<String> =
+        blocking.query(move |c: &mut Connection| db::hash_of(c, &name)).await?;
+    let hash: PasswordHash =
+        PasswordHash::new(&stored.ok_or(Error::WrongLogin)?).map_err(Error::internal)?;
+    let verify = move || Argon2::default().verify_password(password.as_bytes(), &hash).is_ok();
+    blocking.compute(verify).await?.then_some(StatusCode::NO_CONTENT).ok_or(Error::WrongLogin)
+}
+
+#[derive(Deserialize)]
+struct Span {
+    seconds: u32,
+}
+
+async fn busiest_minute<B: Blocking>(
+    State(blocking): State<B>,
+    Query(Span { seconds }): Query<Span>,
+) -> Result<Json<u32>, Error> {
+    if seconds == 0 {
+        return Err(Error::Invalid("seconds must be above zero"));
+    }
+    blocking.query(move |c: &mut Connection| db::busiest_minute(c, seconds)).await.map(Json)
+}

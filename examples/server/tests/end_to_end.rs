@@ -1,0 +1,110 @@
+//! The real binary, on loopback.
+
+#![cfg(unix)]
+
+mod client;
+#[path = "../../../tests/support/mod.rs"]
+mod support;
+
+use std::process::Command;
+use std::thread;
+
+use client::*;
+use support::*;
+
+fn start(name: &str) -> Server {
+    Server::start(Command::new(env!("CARGO_BIN_EXE_surgepool-server")), name)
+}
+
+fn metric(server: &Server, series: &str) -> f64 {
+    let (_, page) = server.request("GET /metrics", "").unwrap();
+    page.lines().find_map(|line| line.strip_prefix(series)).expect(series).trim().parse().unwrap()
+}
+
+fn signal(server: &Server, signal: libc::c_int) {
+    // SAFETY: `kill` has no preconditions, and the child has not been waited for.
+    assert_eq!(unsafe { libc::kill(server.process.id() as libc::pid_t, signal) }, 0);
+}
+
+fn assert_exits_cleanly(server: &mut Server) {
+    until(|| server.process.try_wait().unwrap().is_some());
+    assert!(server.process.wait().unwrap().success());
+}
+
+#[test]
+fn accounts_work_and_bad_input_gets_a_4xx() {
+    let mut server = start("accounts");
+    let name = "Robert'); DROP TABLE users;--";
+    for (target, body, status) in [
+        ("POST /users", account(name, "correct horse"), 201),
+        ("POST /users", account(name, "another one"), 409),
+        ("POST /login", account(name, "correct horse"), 204),
+        ("POST /login", account(name, "wrong horse"), 401),
+        ("POST /login", account("' OR '1'='1", "correct horse"), 401),
+        ("POST /users", account("", "correct horse"), 422),
+        ("POST /users", account("a\nb", "correct horse"), 422),
+        ("POST /users", account("ann", "short"), 422),
+        ("POST /users", account("ann", &"x".repeat(5000)), 413),
+        ("POST /users", r#"{"name": 7}"#.to_owned(), 422),
+        ("POST /users", "{".to_owned(), 400),
+        ("GET /busiest-minute?seconds=0", String::new(), 422),
+        ("GET /busiest-minute?seconds=x", String::new(), 400),
+    ] {
+        assert_eq!(server.request(target, &body).unwrap().0, status, "{target} {body:.40}");
+    }
+    assert_eq!(
+        server.request("GET /busiest-minute?seconds=600", "").unwrap(),
+        (200, "1".to_owned())
+    );
+    until(|| metric(&server, r#"surgepool_tasks_completed_total{pool="cpu"}"#) == 4.0);
+    signal(&server, libc::SIGINT);
+    assert_exits_cleanly(&mut server);
+}
+
+#[test]
+fn upkeep_runs_and_the_query_of_a_client_that_has_gone_is_interrupted() {
+    let server = start("gone");
+    let db = |name: &str| metric(&server, &format!(r#"surgepool_{name}{{pool="db"}}"#));
+    until(|| db("tasks_completed_total") >= 1.0 && db("scheduled_tasks") == 1.0);
+    let clients =
+        [(); 3].map(|()| server.send("GET /busiest-minute?seconds=4000000000", "").unwrap());
+    until(|| db("active_threads") >= 3.0);
+    drop(clients);
+    until(|| db("active_threads") == 0.0);
+    assert_eq!(server.sign_up("after").unwrap(), 201);
+}
+
+#[test]
+fn overload_gets_503_and_sigterm_loses_no_acknowledged_write() {
+    let mut server = start("overload");
+    let (created, refused) = (Log::new(), Count::new());
+    let clients = 10 * thread::available_parallelism().unwrap().get() + 20;
+    let client = |client: usize| {
+        for n in 0..500 {
+            let name = format!("user-{client}-{n}");
+            match server.sign_up(&name) {
+                Ok(201) => created.push(name),
+                Ok(503) => {
+                    refused.add();
+                    // Backs off, so that the bounded supply of requests lasts until the signal.
+                    let_pass(ms(50));
+                }
+                Ok(other) => panic!("status {other}"),
+                Err(_) => return,
+            }
+        }
+    };
+    thread::scope(|scope| {
+        (0..clients).for_each(|n| drop(scope.spawn(move || client(n))));
+        until(|| created.get().len() >= 20 && refused.get() > 0);
+        signal(&server, libc::SIGTERM);
+    });
+    assert_exits_cleanly(&mut server);
+
+    let database = rusqlite::Connection::open(&server.database).unwrap();
+    let mut names = database.prepare("SELECT name FROM users ORDER BY name").unwrap();
+    let stored: Vec<String> = names.query_map([], |row| row.get(0)).unwrap().flatten().collect();
+    let mut acknowledged = created.get();
+    acknowledged.sort();
+    assert_eq!(stored, acknowledged);
+}
