@@ -97,7 +97,7 @@ fn pause() {
 }
 
 /// How long a poll may wait for a result.
-const RESULT_SPIN: Duration = Duration::from_micros(5);
+const RESULT_SPIN: Duration = Duration::from_micros(12);
 /// How many waits in a row show that a caller has its thread to itself.
 const STREAK: u8 = 4;
 const LONGEST_PENALTY: u8 = 127;
