@@ -24,6 +24,9 @@ const LONGEST_SPIN: Duration = Duration::from_micros(100);
 /// also the most that one yield is charged, since the rest of that time was another thread's.
 const BUSY_SPIN: Duration = Duration::from_micros(3);
 
+/// How long a worker that is keeping up with a stream of tasks lets them gather.
+const GATHER: Duration = Duration::from_micros(8);
+
 /// A worker waiting for a task. It spends only time that it has earned.
 pub(crate) struct WorkerSpin {
     enabled: bool,
@@ -65,12 +68,13 @@ impl WorkerSpin {
         self.savings = self.balance();
         // In a stream, taking tasks a few at a time leaves the inbox's cache line with their
         // submitter for longer.
-        let is_stream: bool = mem::take(&mut self.tasks) > 1 && cpus() > 1;
-        let shortest: Duration = if is_stream { BUSY_SPIN } else { Duration::ZERO };
-        // On one CPU nothing can arrive during a spin, so it is a single yield.
-        let (busy, longest): (Duration, Duration) = match cpus() {
-            1 => (Duration::ZERO, Duration::ZERO),
-            _ => (BUSY_SPIN, self.savings.min(LONGEST_SPIN)),
+        let is_stream: bool = mem::take(&mut self.tasks) > 2;
+        let longest: Duration = self.savings.min(LONGEST_SPIN);
+        let [shortest, busy, longest]: [Duration; 3] = match cpus() {
+            // On one CPU nothing can arrive during a spin, so it is a single yield.
+            1 => [Duration::ZERO; 3],
+            _ if is_stream => [GATHER, GATHER, longest],
+            _ => [Duration::ZERO, BUSY_SPIN, longest],
         };
         let mut spent: Duration = Duration::ZERO;
         let mut last: Moment = Moment::now();
@@ -96,7 +100,7 @@ fn pause() {
     (0..4).for_each(|_: u8| spin_loop());
 }
 
-/// How long a poll may wait for a result.
+/// How long a poll may wait for a result: enough for a worker to get out of a wake-up call.
 const RESULT_SPIN: Duration = Duration::from_micros(12);
 /// How many waits in a row show that a caller has its thread to itself.
 const STREAK: u8 = 4;

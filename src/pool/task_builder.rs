@@ -13,7 +13,7 @@ use crate::clock::Moment;
 use crate::contain::{contain, log};
 use crate::engine::{Alarm, Claim, Engine, Line, Refusal};
 use crate::error::Unrun;
-use crate::task::{Cell, Header, Interest, Job, Once, Options, TaskRef, TypedRef};
+use crate::task::{Header, Interest, Job, Once, Options, TaskRef, TypedRef};
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
 /// Options for one task, from [`ThreadPool::task`].
@@ -137,7 +137,7 @@ impl<'a> TaskBuilder<'a> {
 
 #[inline(always)]
 pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
-    Cell::new(Header::new(Arc::clone(&engine.link), options, &Moment::now), job)
+    crate::task::new_cell(Header::new(Arc::clone(&engine.link), options, &Moment::now), job)
 }
 
 /// A handle to a task that the engine has been asked to take, resolved if it would not.

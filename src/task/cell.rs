@@ -12,9 +12,7 @@ use std::mem;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use tracing::Span;
-
-use super::context::{self, Entered, InSpan};
+use super::context::{self, Entered, InSpan, Scope};
 use super::header::Phase;
 use super::job::Called;
 use super::{Callback, ClockHold, Header, Interest, Job, Observer, Outcome, Timing, current};
@@ -30,7 +28,7 @@ pub(crate) struct Cell<B: ?Sized> {
 /// The pool's half of a task.
 pub(crate) type TaskRef = Arc<Cell<dyn Body>>;
 /// A task as its submitter holds it, able to take the closure back.
-pub(crate) type TypedRef<J> = Arc<Cell<Typed<J>>>;
+pub(crate) type TypedRef<J> = Arc<Cell<dyn Holder<J>>>;
 
 pub(crate) trait Body: Send + Sync {
     /// Calls the closure, and returns the waker that is owed a wake.
@@ -49,7 +47,7 @@ pub(crate) trait Body: Send + Sync {
 }
 
 /// The handle's half of a task.
-pub(super) trait Output<T>: Body {
+pub(crate) trait Output<T>: Body {
     /// Leaves `waker` to be woken by the result. False if the result is there.
     fn register(&self, waker: &Waker) -> bool;
 
@@ -59,32 +57,53 @@ pub(super) trait Output<T>: Body {
     fn detach(&self, header: &Header);
 }
 
-enum Stage<J: Job> {
-    Ready(J, Span),
-    Running(Vec<Weak<Callback>>),
+pub(crate) trait Holder<J: Job>: Output<J::Output> {
+    fn take_job(&self) -> Option<J>;
+}
+
+/// Boxed twice to keep the stage at two words.
+type Callbacks = Option<Box<Vec<Weak<Callback>>>>;
+
+enum Stage<J: Job, S> {
+    Ready(J, S),
+    Running(Callbacks),
     Done(Result<J::Output, Failure>),
     Empty,
 }
 
-struct Shared<J: Job> {
-    stage: Stage<J>,
+struct Shared<J: Job, S> {
+    stage: Stage<J, S>,
     waker: Option<Waker>,
 }
 
-pub(crate) struct Typed<J: Job>(Mutex<Shared<J>>);
+struct Typed<J: Job, S>(Mutex<Shared<J, S>>);
 
-impl<J: Job> Cell<Typed<J>> {
+/// A task that is in no span has no room for one, which keeps a small one to 128 bytes of heap.
+#[inline(always)]
+pub(crate) fn new_cell<J: Job>(header: Header, job: J) -> TypedRef<J> {
     #[inline(always)]
-    pub(crate) fn new(header: Header, job: J) -> TypedRef<J> {
-        let stage: Stage<J> = Stage::Ready(job, context::current_span());
-        Arc::new(Cell { header, body: Typed(Mutex::new(Shared { stage, waker: None })) })
+    fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J> {
+        let shared: Shared<J, S> = Shared { stage: Stage::Ready(job, scope), waker: None };
+        Arc::new(Cell { header, body: Typed(Mutex::new(shared)) })
     }
+    match context::current_span() {
+        Some(span) => with(header, job, span),
+        None => with(header, job, ()),
+    }
+}
 
+impl<J: Job> Cell<dyn Holder<J>> {
     /// Takes back the closure of a refused task.
     pub(crate) fn take_job(&self) -> J {
-        let (job, span): (J, Span) = self.body.claim().expect("a refused task has its closure");
+        self.body.take_job().expect("a refused task has its closure")
+    }
+}
+
+impl<J: Job, S: Scope> Holder<J> for Typed<J, S> {
+    fn take_job(&self) -> Option<J> {
+        let (job, span): (J, S) = self.claim()?;
         drop_contained(span);
-        job
+        Some(job)
     }
 }
 
@@ -140,12 +159,12 @@ impl Cell<dyn Body> {
     }
 }
 
-impl<J: Job> Typed<J> {
+impl<J: Job, S> Typed<J, S> {
     /// Takes the closure (1).
     #[inline]
-    fn claim(&self) -> Option<(J, Span)> {
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
-        match mem::replace(&mut shared.stage, Stage::Running(Vec::new())) {
+    fn claim(&self) -> Option<(J, S)> {
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        match mem::replace(&mut shared.stage, Stage::Running(None)) {
             Stage::Ready(job, span) => Some((job, span)),
             other => {
                 shared.stage = other;
@@ -161,7 +180,7 @@ impl<J: Job> Typed<J> {
             Err(Failure::Panic(_)) => Phase::Panicked,
             Err(Failure::Unrun(_)) => Phase::Unrun,
         };
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
         if header.has_interest(Interest::Detached) {
             shared.stage = Stage::Empty;
             drop(shared);
@@ -176,10 +195,10 @@ impl<J: Job> Typed<J> {
     }
 }
 
-impl<J: Job> Body for Typed<J> {
+impl<J: Job, S: Scope> Body for Typed<J, S> {
     fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker> {
-        let (job, span): (J, Span) = self.claim()?;
-        let in_span: Option<InSpan<'_>> = InSpan::enter(&span);
+        let (job, span): (J, S) = self.claim()?;
+        let in_span: Option<InSpan<'_>> = span.enter_scope();
         observer.before(header);
         let called: Result<Called<J>, Payload> = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
@@ -215,11 +234,12 @@ impl<J: Job> Body for Typed<J> {
     }
 
     fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool {
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
         if header.is_interrupted() {
             return false;
         }
         if let Stage::Running(armed) = &mut shared.stage {
+            let armed: &mut Vec<Weak<Callback>> = armed.get_or_insert_default();
             // Sweeping only when full keeps a loop of short-lived guards in constant memory.
             if armed.len() == armed.capacity() {
                 armed.retain(|old: &Weak<Callback>| old.strong_count() > 0);
@@ -232,7 +252,7 @@ impl<J: Job> Body for Typed<J> {
     fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>> {
         match &mut self.0.lock().stage {
             // The request may have been for an earlier run of a series.
-            Stage::Running(armed) if header.is_interrupted() => mem::take(armed),
+            Stage::Running(armed) if header.is_interrupted() => *armed.take().unwrap_or_default(),
             _ => Vec::new(),
         }
     }
@@ -242,10 +262,10 @@ impl<J: Job> Body for Typed<J> {
     }
 }
 
-impl<J: Job> Output<J::Output> for Typed<J> {
+impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn register(&self, waker: &Waker) -> bool {
         let mut spare: Option<Waker> = Some(waker.clone());
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
         let pending: bool = !matches!(shared.stage, Stage::Done(_));
         if pending {
             mem::swap(&mut shared.waker, &mut spare);
@@ -255,7 +275,7 @@ impl<J: Job> Output<J::Output> for Typed<J> {
     }
 
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
         let Stage::Done(result) = &mut shared.stage else {
             unreachable!("only the handle takes a result, and only a published one")
         };
@@ -264,10 +284,10 @@ impl<J: Job> Output<J::Output> for Typed<J> {
     }
 
     fn detach(&self, header: &Header) {
-        let mut shared: MutexGuard<'_, Shared<J>> = self.0.lock();
+        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
         header.set_interest(Interest::Detached);
         let waker: Option<Waker> = shared.waker.take();
-        let unread: Stage<J> = match shared.stage {
+        let unread: Stage<J, S> = match shared.stage {
             Stage::Done(_) => mem::replace(&mut shared.stage, Stage::Empty),
             _ => Stage::Empty,
         };

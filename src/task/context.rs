@@ -14,13 +14,22 @@ use crate::sync::Mutex;
 const SUBSCRIBER: &str = "a tracing subscriber";
 
 #[inline]
-pub(super) fn current_span() -> Span {
+pub(super) fn current_span() -> Option<Span> {
     // With no subscriber there is no span, and asking for it is not free.
     if LevelFilter::current() == LevelFilter::OFF {
-        return Span::none();
+        return None;
     }
-    contain(SUBSCRIBER, Span::current).unwrap_or_else(Span::none)
+    contain(SUBSCRIBER, Span::current).filter(|span: &Span| !span.is_disabled())
 }
+
+/// A span, or `()` for none.
+pub(super) trait Scope: Send + 'static {
+    fn enter_scope(&self) -> Option<InSpan<'_>> {
+        None
+    }
+}
+
+impl Scope for () {}
 
 /// Keeps a span entered. Unlike tracing's guard, it survives a subscriber that panics.
 pub(super) struct InSpan<'a> {
@@ -28,12 +37,8 @@ pub(super) struct InSpan<'a> {
     _subscriber: Option<DefaultGuard>,
 }
 
-impl InSpan<'_> {
-    #[inline]
-    pub(super) fn enter(span: &Span) -> Option<InSpan<'_>> {
-        if span.is_disabled() {
-            return None;
-        }
+impl Scope for Span {
+    fn enter_scope(&self) -> Option<InSpan<'_>> {
         let enter = |(id, subscriber): (&Id, &Dispatch)| -> Option<DefaultGuard> {
             subscriber.enter(id);
             // A subscriber scoped to the submitter's thread must come along to see the task's
@@ -43,8 +48,8 @@ impl InSpan<'_> {
             (!is_here).then(|| dispatcher::set_default(subscriber))
         };
         let subscriber: Option<DefaultGuard> =
-            contain(SUBSCRIBER, || span.with_subscriber(enter))??;
-        Some(InSpan { span, _subscriber: subscriber })
+            contain(SUBSCRIBER, || self.with_subscriber(enter))??;
+        Some(InSpan { span: self, _subscriber: subscriber })
     }
 }
 

@@ -14,7 +14,7 @@ mod owner;
 mod timing;
 
 pub(crate) use callback::Callback;
-pub(crate) use cell::{Cell, TaskRef, TypedRef};
+pub(crate) use cell::{Cell, TaskRef, TypedRef, new_cell};
 pub(crate) use context::{ClockHold, Entered};
 pub use handle::{AbortHandle, JoinHandle};
 pub(crate) use header::{Header, Interest, Options, Place};

@@ -68,7 +68,7 @@ fn a_panic_comes_back_with_its_payload_and_message() {
     let pool = ThreadPool::single();
     let handle = pool.submit(|| std::panic::resume_unwind(Box::new(format!("code {}", 7))));
     let id = handle.id();
-    let error: JoinError = wait(handle).map(|()| ()).unwrap_err();
+    let error = wait(handle).unwrap_err();
     assert!(error.is_panic() && !error.is_cancelled() && !error.is_rejected());
     assert!(!error.is_discarded() && !error.is_expired());
     assert_eq!((error.id(), error.to_string()), (id, format!("task {id} panicked: code 7")));

@@ -3,9 +3,10 @@
 #[path = "../../harness/mod.rs"]
 mod harness;
 mod pools;
+mod publish;
 
 use harness::pools::Entrant;
-use harness::report;
+use harness::report::{self, Summary};
 
 fn main() {
     harness::sample::serve_sample(&pools::ENTRANTS);
@@ -15,5 +16,16 @@ fn main() {
         pool.name == "surgepool" || chosen.as_ref().is_none_or(is_named)
     };
     let entrants: Vec<Entrant> = pools::ENTRANTS.into_iter().filter(is_chosen).collect();
-    report::run(&entrants);
+    let runs: Vec<Vec<Summary>> =
+        (0..report::number("--runs", 1)).map(|_: usize| report::run(&entrants)).collect();
+    let merged: Vec<Summary> = publish::merge(&runs);
+    if runs.len() > 1 {
+        println!("The medians of {} runs:", runs.len());
+        report::print_heading();
+        merged.iter().for_each(report::print);
+    }
+    if std::env::args().any(|arg: String| arg == "--write") {
+        assert!(chosen.is_none(), "--write needs every pool, so it cannot go with --pools");
+        publish::write(&merged);
+    }
 }

@@ -10,7 +10,7 @@ use super::*;
 use crate::clock::Moment;
 use crate::engine::Engine;
 use crate::signal::Signal;
-use crate::task::{Cadence, Cell, Header, Job, Link, Once, Options, Place, Repeat, Stop};
+use crate::task::{Cadence, Header, Job, Link, Once, Options, Place, Repeat, Stop, new_cell};
 
 const NS: Duration = Duration::from_nanos(1);
 
@@ -49,7 +49,7 @@ impl Bench {
     }
 
     fn cell(&self, options: Options, job: impl Job) -> TaskRef {
-        Cell::new(Header::new(self.link.clone(), options, &|| Moment(self.now)), job)
+        new_cell(Header::new(self.link.clone(), options, &|| Moment(self.now)), job)
     }
 
     fn plain(&self) -> TaskRef {
