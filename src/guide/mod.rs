@@ -1,1 +1,45 @@
-//! The manual.
+//! The manual. Each page is one topic, and its code is tested.
+//!
+//! | Page | What it answers |
+//! |---|---|
+//! | [`sizing`] | How many threads, how long a queue, which growth rule |
+//! | [`back_pressure`] | What happens when the pool is full |
+//! | [`cancelling`] | Stopping a task, before or after it starts |
+//! | [`shutdown`] | The five states, and ending a service cleanly |
+//! | [`scheduling`] | Delays, series and timeouts |
+//! | [`many_tasks`] | Batches, sets and streams |
+//! | [`observing`] | Stats, hooks, `tracing` and metrics |
+//! | [`in_a_service`] | Per-worker state, tower, configuration files, paused time |
+//! | [`from_spawn_blocking`] | Moving from tokio's pool |
+//! | [`from_java`] | Moving from `ThreadPoolExecutor` |
+//! | [`promises`] | What is guaranteed, how that is tested, and what is not |
+//! | [`architecture`] | How the code is laid out and why it is fast |
+
+#[doc = include_str!("architecture.md")]
+pub mod architecture {}
+#[doc = include_str!("back_pressure.md")]
+pub mod back_pressure {}
+#[doc = include_str!("cancelling.md")]
+pub mod cancelling {}
+#[doc = include_str!("from_java.md")]
+pub mod from_java {}
+#[doc = include_str!("from_spawn_blocking.md")]
+pub mod from_spawn_blocking {}
+#[doc = include_str!("in_a_service.md")]
+pub mod in_a_service {}
+#[doc = include_str!("many_tasks.md")]
+pub mod many_tasks {}
+#[doc = include_str!("observing.md")]
+pub mod observing {}
+#[doc = include_str!("promises.md")]
+pub mod promises {}
+#[doc = include_str!("scheduling.md")]
+pub mod scheduling {}
+#[doc = include_str!("shutdown.md")]
+pub mod shutdown {}
+#[doc = include_str!("sizing.md")]
+pub mod sizing {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+mod readme {}
