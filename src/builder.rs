@@ -77,7 +77,8 @@ impl Builder {
         self
     }
 
-    /// Takes all six values of a [`Config`], such as one read from a file.
+    /// Replaces all six settings of a [`Config`], such as one read from a file, including any that
+    /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
         self.draft = config.into();
         self

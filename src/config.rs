@@ -23,8 +23,8 @@ pub enum Growth {
 /// A pool's sizes and growth rule.
 ///
 /// Read it with [`ThreadPool::config`](crate::ThreadPool::config), change its fields and pass it
-/// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). The default is the
-/// [`Builder`](crate::Builder)'s.
+/// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). To make one, start from
+/// `Config::default()`, which has the [`Builder`](crate::Builder)'s defaults, and assign its fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {

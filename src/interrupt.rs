@@ -22,17 +22,17 @@ pub fn is_requested() -> bool {
     current::with_task(|task: &TaskRef| task.header.is_interrupted()).unwrap_or(false)
 }
 
-/// [`is_requested`], for use with `?`.
+/// `Err` if an interrupt has been requested: [`is_requested`], for use with `?`.
 pub fn check() -> Result<(), Interrupted> {
     if is_requested() { Err(Interrupted) } else { Ok(()) }
 }
 
-/// Sleeps for `time`, or until an interrupt is requested.
+/// Sleeps for `time`, or returns `Err` as soon as an interrupt is requested.
 pub fn sleep(time: Duration) -> Result<(), Interrupted> {
     block_until(pending::<()>(), Moment::now() + time).unwrap_or(Ok(()))
 }
 
-/// Drives `future` on this thread until it ends. An interrupt drops it instead.
+/// Drives `future` on this thread until it ends. An interrupt drops it and gives `Err`.
 ///
 /// tokio's timers and sockets work here as long as their runtime is being driven.
 pub fn block_on<Fut: Future>(future: Fut) -> Result<Fut::Output, Interrupted> {

@@ -31,7 +31,8 @@ per_thread! {
 ///
 /// # futures::executor::block_on(async {
 /// let pool = ThreadPool::single();
-/// let log = WorkerLocal::new(|| std::io::Result::Ok(Vec::new()));
+/// // For an `init` that cannot fail, naming the type makes the error `Infallible`.
+/// let log: WorkerLocal<Vec<&str>> = WorkerLocal::new(|| Ok(Vec::new()));
 /// for (line, count) in [("first", 1), ("second", 2)] {
 ///     let append = log.lend(move |lines| {
 ///         lines.push(line);
@@ -58,6 +59,10 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
     }
 
     /// Calls `f` with this thread's value. For use inside a task.
+    ///
+    /// # Errors
+    ///
+    /// If there was no value and `init` failed.
     pub fn with<T>(&self, f: impl FnOnce(&mut S) -> T) -> Result<T, E> {
         if !current::is_worker() {
             return Ok(f(&mut (self.init)()?));
@@ -76,8 +81,8 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         Ok(output)
     }
 
-    /// Turns `f` into a task that calls it [`with`](Self::with) the value, for `submit`, `run`,
-    /// `schedule` and the rest.
+    /// Turns `f` into a task that calls it [`with`](Self::with) the value, for any method that runs
+    /// a task once. A periodic task calls `with` itself.
     pub fn lend<F, T>(&self, f: F) -> impl FnOnce() -> Result<T, E> + Send + use<S, E, F, T>
     where
         F: FnOnce(&mut S) -> T + Send + 'static,

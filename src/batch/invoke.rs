@@ -72,7 +72,7 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If none succeeds, with every failure: none for empty input.
+    /// If none succeeds. The error lists every failure, and is empty if there were no tasks.
     ///
     /// # Cancel safety
     ///

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Wake, Waker, ready};
 
 use async_channel::{Receiver, Sender};
 use futures::Stream;
+use futures::future::FusedFuture;
 use futures::task::AtomicWaker;
 use tokio::task::coop::{self, RestoreOnPending};
 
@@ -106,8 +107,10 @@ impl<T: Send + 'static> TaskSet<T> {
     ///
     /// # Panics
     ///
-    /// When it is joined, if the handle had already returned its result.
+    /// If the handle has already returned its result.
+    #[track_caller]
     pub fn insert(&mut self, handle: JoinHandle<T>) -> AbortHandle {
+        assert!(!handle.is_terminated(), "the handle has already returned its result");
         let abort: AbortHandle = handle.abort_handle();
         let key: u64 = self.inserted;
         self.inserted += 1;
@@ -155,7 +158,8 @@ impl<T> TaskSet<T> {
         Some(self.try_parcel()?.1.take())
     }
 
-    /// [`join_next`](Self::join_next), blocking this thread. Not for async code.
+    /// [`join_next`](Self::join_next), blocking this thread. In async code it does not panic, but
+    /// stalls the executor.
     ///
     /// Like [`JoinHandle::blocking_join`], on a worker it runs that pool's queued members here.
     pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {

@@ -28,8 +28,8 @@ impl ThreadPool {
         poll_fn(|cx: &mut Context<'_>| Permit::poll(&mut line, cx)).await
     }
 
-    /// [`reserve`](Self::reserve), blocking this thread. Not for async code, nor for the pool's
-    /// own tasks, which could all end up waiting for each other's room.
+    /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
+    /// stalls the executor. The pool's own tasks could all end up waiting for each other's room.
     pub fn blocking_reserve(&self) -> Result<Permit, ShutdownError> {
         signal::block_on(self.reserve())
     }

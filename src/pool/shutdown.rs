@@ -13,7 +13,8 @@ use crate::{State, Task, TaskInfo};
 pub struct ShutdownReport {
     /// Whether the pool terminated in time.
     pub terminated: bool,
-    /// The tasks that had not started when the drain ran out. Dropping one cancels its handle.
+    /// The tasks that had not started when the drain ran out. Their handles stay pending until
+    /// they are run, or dropped, which cancels them.
     pub unrun: Vec<Task>,
     /// The tasks that had still not returned at the end.
     pub stuck: Vec<TaskInfo>,
@@ -71,7 +72,8 @@ impl ThreadPool {
         Alarm::new(self.engine(), Moment::now() + timeout).limit(self.terminated()).await.is_some()
     }
 
-    /// [`await_termination`](Self::await_termination), blocking this thread. Not for async code.
+    /// [`await_termination`](Self::await_termination), blocking this thread. In async code it
+    /// does not panic, but stalls the executor.
     pub fn blocking_await_termination(&self, timeout: Duration) -> bool {
         Signal::new().block_on(self.terminated(), Moment::now() + timeout).is_some()
     }

@@ -51,7 +51,12 @@ impl ThreadPool {
     }
 
     /// Waits for room, submits `f` and awaits its result. It does nothing until it is polled, and
-    /// the policy takes no part.
+    /// the policy takes no part. The future borrows the pool: to spawn it, move a clone of the pool
+    /// into an `async` block.
+    ///
+    /// # Errors
+    ///
+    /// If `f` panics or never runs. It is never refused as saturated.
     ///
     /// # Cancel safety
     ///

@@ -88,6 +88,10 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// [`ThreadPool::try_submit`] with these options.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused.
     pub fn try_submit<F, T>(self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -102,6 +106,10 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// [`ThreadPool::execute`] with these options.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused.
     pub fn execute<F: FnOnce() + Send + 'static>(self, f: F) -> Result<(), SubmitError<F>> {
         let engine: &Engine = self.pool.engine();
         let cell: TypedRef<Once<F>> = new_cell(engine, self.options, Once(f));

@@ -80,7 +80,8 @@ impl<T> JoinHandle<T> {
         self.cell.header.id
     }
 
-    /// Blocks this thread until the result is ready. Not for async code.
+    /// Blocks this thread until the result is ready. In async code it does not panic, but stalls
+    /// the executor.
     ///
     /// On a worker of the same pool, a task that is still queued runs right here, so nested work
     /// cannot deadlock a full pool.

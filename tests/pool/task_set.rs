@@ -108,3 +108,11 @@ fn a_worker_that_joins_a_set_runs_its_members_inline() {
     });
     assert_eq!(wait(parent).unwrap(), 155);
 }
+
+#[test]
+#[should_panic(expected = "already returned its result")]
+fn inserting_a_spent_handle_panics() {
+    let mut handle = ThreadPool::single().submit(|| ());
+    wait(&mut handle).unwrap();
+    TaskSet::new().insert(handle);
+}
