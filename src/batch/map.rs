@@ -13,6 +13,9 @@ use super::TaskSet;
 use crate::pool::Entrance;
 use crate::{JoinError, JoinHandle, ThreadPool};
 
+/// The most tasks that a poll submits when it has a result to yield.
+const TOP_UP: usize = 4;
+
 impl ThreadPool {
     /// Runs `f` on each item of `input`, and yields the results in input order.
     ///
@@ -154,10 +157,15 @@ impl<S: Stream, F> Feed<S, F> {
         T: Send + 'static,
     {
         let mut this = self.project();
-        // Feeding could spend the whole cooperative budget on every poll, and starve the results.
+        // Results first, and little feeding while they flow: under a high limit, feeding would
+        // otherwise spend the whole cooperative budget for each one.
         let mut result: Poll<Option<Result<T, JoinError>>> = Pin::new(&mut *flight).poll_next(cx);
-        let in_hand: usize = usize::from(matches!(result, Poll::Ready(Some(_))));
-        while flight.len() + in_hand < *this.limit && !*this.exhausted {
+        let has_result: bool = matches!(result, Poll::Ready(Some(_)));
+        let goal: usize = match has_result {
+            false => *this.limit,
+            true => (*this.limit - 1).min(flight.len() + TOP_UP),
+        };
+        while flight.len() < goal && !*this.exhausted {
             if this.next.is_none() {
                 let Poll::Ready(item) = this.input.as_mut().poll_next(cx) else { break };
                 *this.exhausted = item.is_none();
@@ -169,7 +177,7 @@ impl<S: Stream, F> Feed<S, F> {
             let f: Arc<F> = Arc::clone(this.f);
             flight.add(this.entrance.submit(move || f(item)));
         }
-        if in_hand == 0 {
+        if !has_result {
             result = Pin::new(flight).poll_next(cx);
         }
         match result {

@@ -249,11 +249,6 @@ impl Header {
         }
     }
 
-    /// A series that has resolved its own handle as cancelled, at the end of a run.
-    pub(crate) fn has_bowed_out(&self) -> bool {
-        !self.is_in(Phase::Pending)
-    }
-
     pub(crate) fn is_interrupted(&self) -> bool {
         self.interrupted.load(Ordering::Acquire)
     }

@@ -104,10 +104,18 @@ fn a_panic_or_a_shutdown_fails_items_but_not_the_stream() {
 }
 
 #[tokio::test]
-async fn a_huge_limit_does_not_starve_the_results_on_a_runtime() {
-    let pool = ThreadPool::fixed(2);
-    for results in both(&pool, || stream::iter(0..), usize::MAX, |n| n) {
-        assert_eq!(tokio::time::timeout(PATIENCE, results.take(300).count()).await.unwrap(), 300);
+async fn under_a_huge_limit_feeding_does_not_starve_the_results() {
+    let pool = sized(0, 2).keep_alive(ms(0)).build().unwrap();
+    for mut results in both(&pool, || stream::iter(0..), usize::MAX, |n| n) {
+        results.next().await;
+        for _ in 0..20 {
+            // Its threads leave only after they have delivered their results.
+            until(|| pool.stats().threads == 0);
+            tokio::task::yield_now().await;
+            let before = pool.stats().accepted;
+            results.next().await.unwrap().unwrap();
+            assert!(pool.stats().accepted - before <= 4);
+        }
     }
 }
 

@@ -59,7 +59,7 @@ fn the_clock_moves_again_once_nothing_is_queued_or_running() {
 
 #[test]
 fn a_run_that_waits_for_room_holds_the_clock_only_once_it_is_in() {
-    let pool = bounded(1, 0).hold_paused_clock(true).build().unwrap();
+    let pool = bounded(1, 0).on_thread_start(work).hold_paused_clock(true).build().unwrap();
     paused(async move {
         let permit = pool.reserve().await.unwrap();
         let release = async move {

@@ -70,7 +70,7 @@ fn switching_to_eager_starts_threads_for_the_backlog() {
     (0..5).for_each(|_| pool.execute(gate.task()).unwrap());
     reconfigure(&pool, |config| config.growth = Growth::Eager);
     gate.await_arrivals(3);
-    assert_eq!((pool.stats().threads, pool.stats().queued), (3, 3));
+    assert_eq!((pool.stats().largest_threads, pool.stats().queued), (3, 3));
     gate.open();
 }
 

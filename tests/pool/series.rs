@@ -144,3 +144,17 @@ fn a_zero_period_panics() {
 fn a_zero_delay_panics() {
     ThreadPool::single().schedule_with_fixed_delay(HOUR, ms(0), || ());
 }
+
+#[test]
+fn a_series_that_may_go_on_survives_a_shutdown_during_its_run() {
+    let (pool, gate) =
+        (sized(1, 1).run_periodic_after_shutdown(true).build().unwrap(), Gate::new());
+    let held = gate.clone();
+    pool.schedule_at_fixed_rate(ms(0), ms(1), move || held.pass());
+    gate.await_arrivals(1);
+    pool.shutdown();
+    gate.open();
+    gate.await_arrivals(2);
+    pool.shutdown_now();
+    wait(pool.terminated());
+}

@@ -201,3 +201,24 @@ fn workers_that_are_dropped_late_do_not_keep_a_submitter_spawning() {
     assert!(handles.into_iter().all(|handle| wait(handle).is_ok()));
     finish(&pool);
 }
+
+#[test]
+fn a_task_whose_spawn_fails_after_shutdown_now_is_not_queued() {
+    let stall = Gate::new();
+    let held = stall.clone();
+    let pool = flaky(sized(2, 2), move |call| {
+        if call == 2 {
+            held.pass();
+        }
+        call == 2
+    });
+    let (gate, _) = occupy(&pool, 1);
+    thread::scope(|scope| {
+        let submitter = scope.spawn(|| pool.try_submit(|| ()).is_err());
+        stall.await_arrivals(1);
+        pool.shutdown_now();
+        stall.open();
+        assert!(submitter.join().unwrap());
+    });
+    gate.open();
+}

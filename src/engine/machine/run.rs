@@ -151,11 +151,7 @@ impl Machine {
                 self.tally.panicked += u64::from(outcome == Outcome::Panicked);
                 task.header.set_place(Place::Ended);
             }
-            None if task.header.has_bowed_out() => {
-                self.tally.cancelled += 1;
-                task.header.set_place(Place::Ended);
-            }
-            // No result, so it is a series between runs.
+            // No result, so it is a series: between runs, or ended by this one.
             None => {
                 self.repeat(task, now(), fx);
                 self.rebalance(fx);

@@ -198,6 +198,7 @@ fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
     bench.submit(None);
     assert_eq!(bench.raised(), [1], "a spurious wake-up keeps its place in the stack");
     assert!(matches!(bench.ask(0, idle_for(10)), Step::Run(_)));
+    assert!(matches!(bench.ask(1, idle_for(9)), Step::Wait(_)));
     assert!(matches!(bench.ask(1, idle_for(10)), Step::Exit));
 }
 
@@ -288,7 +289,11 @@ fn no_ending_leaves_an_entry_in_the_timer() {
 fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
     let mut bench = Bench::new(1);
     let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Cadence::Delayed));
+    // Submitted between the shutdown's look at the clock and its taking of the lock.
+    bench.now = 11;
+    let racer = bench.submit(Some(NS));
     bench.m.shutdown(Moment(10), &mut bench.fx);
+    assert!(matches!(racer.header.place(), Place::Queued(_)));
     assert_eq!(due.header.place(), Place::Scheduled);
     assert!(matches!(early.header.place(), Place::Doomed(_)));
 }
@@ -323,7 +328,7 @@ fn timer_threads_take_turns_and_leave_when_unused() {
     assert!(Arc::ptr_eq(&bench.fx.signals.pop().unwrap(), &a) && !bench.fx.start_timer);
     assert_eq!(bench.step(&a, false), TimerStep::Watch(Moment(20)));
     assert!(matches!(bench.step(&b, false), TimerStep::Linger(_)));
-    assert_eq!(bench.step(&b, true), TimerStep::Exit);
+    assert_eq!((bench.step(&b, true), bench.m.timer.threads), (TimerStep::Exit, 1));
 
     bench.now = 20;
     bench.step(&a, false);

@@ -60,7 +60,7 @@ pub(super) struct Timer {
     tickets: u64,
     watch: Watch,
     spare: Option<Arc<Signal>>,
-    threads: usize,
+    pub(super) threads: usize,
 }
 
 impl Timer {
