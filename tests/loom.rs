@@ -139,11 +139,13 @@ fn submit_against_keep_alive_expiry() {
 
 #[test]
 fn submit_against_shutdown() {
-    model(3, || {
+    model(2, || {
         let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
         pool.execute(|| ()).unwrap();
         let task = ran.task();
         let submitter = beside(&pool, |pool| pool.execute(task).is_ok());
+        pool.shutdown();
+        assert!(pool.execute(|| ()).is_err());
         finish(&pool);
         let at_the_end = ran.get();
         assert_eq!(at_the_end, usize::from(submitter.join().unwrap()));

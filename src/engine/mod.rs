@@ -287,7 +287,7 @@ impl Engine {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.decide(|m: &mut Machine, _: &mut Effects| m.stats())
+        self.decide(Machine::stats)
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
@@ -295,10 +295,10 @@ impl Engine {
     }
 
     pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
-        self.machine.lock().running_tasks()
+        self.decide(Machine::running_tasks)
     }
 
     pub(crate) fn unfinished_tasks(&self) -> Vec<TaskInfo> {
-        self.machine.lock().unfinished_tasks()
+        self.decide(Machine::unfinished_tasks)
     }
 }

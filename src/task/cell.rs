@@ -190,7 +190,10 @@ impl<J: Job, S> Typed<J, S> {
             return None;
         }
         shared.stage = Stage::Done(result);
-        header.set_phase(phase);
+        match shared.waker {
+            Some(_) => header.set_phase_and_wake(phase),
+            None => header.set_phase(phase),
+        }
         shared.waker.take()
     }
 }

@@ -47,6 +47,9 @@ pub(super) enum Phase {
     Taken,
 }
 
+/// Added to the phase if its publisher goes on to call a waker.
+const HAD_WAKER: u8 = 0x80;
+
 /// What the handle wants.
 #[derive(Clone, Copy)]
 pub(crate) enum Interest {
@@ -231,7 +234,7 @@ impl Header {
 
     #[inline]
     pub(super) fn is_in(&self, phase: Phase) -> bool {
-        self.phase.load(Ordering::Acquire) == phase as u8
+        self.phase.load(Ordering::Acquire) & !HAD_WAKER == phase as u8
     }
 
     #[inline]
@@ -239,10 +242,20 @@ impl Header {
         self.phase.store(phase as u8, Ordering::Release);
     }
 
+    #[inline]
+    pub(super) fn set_phase_and_wake(&self, phase: Phase) {
+        self.phase.store(phase as u8 + HAD_WAKER, Ordering::Release);
+    }
+
+    /// The result is out, and its publisher has no user code left to run.
+    pub(crate) fn has_finished_quietly(&self) -> bool {
+        self.outcome().is_some() && self.phase.load(Ordering::Acquire) < HAD_WAKER
+    }
+
     /// How the closure ended, once the result is published and until it is taken.
     #[inline]
     pub(crate) fn outcome(&self) -> Option<Outcome> {
-        match self.phase.load(Ordering::Acquire) {
+        match self.phase.load(Ordering::Acquire) & !HAD_WAKER {
             phase if phase == Phase::Returned as u8 => Some(Outcome::Returned),
             phase if phase == Phase::Panicked as u8 => Some(Outcome::Panicked),
             _ => None,

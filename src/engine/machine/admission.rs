@@ -3,7 +3,7 @@
 use super::workers::Purpose;
 use super::{Effects, Launch, Machine};
 use crate::error::Unrun;
-use crate::task::TaskRef;
+use crate::task::{Header, TaskRef};
 use crate::{Growth, RejectReason, RejectionPolicy, State};
 
 /// What a submission wants when the pool is full.
@@ -84,7 +84,7 @@ impl Machine {
             return Admission::Full(RejectionPolicy::Abort);
         }
         // Full must mean full, even to a waker that submits before its worker is back.
-        if self.settle_finished(fx) {
+        if self.settle_where(|task: &Header| task.outcome().is_some(), fx) {
             return self.admit(task, claim, fx);
         }
         match (claim, &self.policy) {

@@ -1,7 +1,7 @@
 //! Looking at the machine: stats, listings and idleness.
 
 use super::{Effect, Effects, Machine};
-use crate::task::{Outcome, Place, TaskRef};
+use crate::task::{Header, Outcome, Place, TaskRef};
 use crate::{Stats, TaskInfo};
 
 /// Lets `idle` wait without missing a lull that is over by the time it is polled.
@@ -12,9 +12,11 @@ pub(super) struct IdleWatch {
 }
 
 impl Machine {
-    pub(crate) fn stats(&self) -> Stats {
+    pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
+        // A worker that is reported idle must be idle to the growth rule as well.
+        self.settle_where(Header::has_finished_quietly, fx);
         let mut stats: Stats = self.settled_stats();
-        // A task whose result is out counts as completed, though its worker is not back yet.
+        // One that is in a waker may be there for long, but its task is complete all the same.
         for task in self.started() {
             if let Some(outcome) = task.header.outcome() {
                 stats.completed += 1;
@@ -49,13 +51,14 @@ impl Machine {
         self.queue.iter().skip(self.queue.len() - self.queued()).map(info).collect()
     }
 
-    pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
+    pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
+        self.settle_where(Header::has_finished_quietly, fx);
         self.started().filter(|task: &&TaskRef| task.header.outcome().is_none()).map(info).collect()
     }
 
     /// The running tasks, and those whose thread is still starting.
-    pub(crate) fn unfinished_tasks(&self) -> Vec<TaskInfo> {
-        let mut tasks: Vec<TaskInfo> = self.running_tasks();
+    pub(crate) fn unfinished_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
+        let mut tasks: Vec<TaskInfo> = self.running_tasks(fx);
         tasks.extend(self.first_tasks().map(info));
         tasks
     }

@@ -173,12 +173,14 @@ impl Machine {
         self.rebalance(fx);
     }
 
-    /// Settles one task whose result is out but whose worker is not back, if there is any.
-    pub(super) fn settle_finished(&mut self, fx: &mut Effects) -> bool {
-        let is_finished = |task: &&TaskRef| task.header.outcome().is_some();
-        let Some(task) = self.started().find(is_finished).cloned() else { return false };
-        self.settle(&task.header, &|| unreachable!("only a series needs the time"), fx);
-        true
+    /// Settles the tasks that pass `test`, which implies that they have a result. False if none did.
+    pub(super) fn settle_where(&mut self, test: fn(&Header) -> bool, fx: &mut Effects) -> bool {
+        let finished: Vec<TaskRef> =
+            self.started().filter(|task: &&TaskRef| test(&task.header)).cloned().collect();
+        for task in &finished {
+            self.settle(&task.header, &|| unreachable!("only a series needs the time"), fx);
+        }
+        !finished.is_empty()
     }
 
     /// Starts a queued task for the worker that is joining it.

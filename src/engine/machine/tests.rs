@@ -208,10 +208,16 @@ fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
     let late = bench.schedule(20, Cadence::Delayed);
     assert!(bench.fx.start_timer);
     let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Cadence::Delayed).header.id).collect();
-    assert_eq!((bench.tick(9), bench.m.stats().queued), (TimerStep::Watch(Moment(10)), 0));
+    assert_eq!(
+        (bench.tick(9), bench.m.stats(&mut bench.fx).queued),
+        (TimerStep::Watch(Moment(10)), 0)
+    );
     assert_eq!(bench.tick(10), TimerStep::Watch(Moment(20)));
     assert_eq!(bench.m.queued_tasks().iter().map(|task| task.id()).collect::<Vec<_>>(), ties);
-    assert_eq!((late.header.place(), bench.m.stats().scheduled), (Place::Scheduled, 1));
+    assert_eq!(
+        (late.header.place(), bench.m.stats(&mut bench.fx).scheduled),
+        (Place::Scheduled, 1)
+    );
 }
 
 #[test]
@@ -256,7 +262,7 @@ fn a_task_never_starts_at_or_after_its_deadline_even_if_the_timer_is_late() {
         let _task = bench.submit(Some(10 * NS));
         bench.now = now;
         assert_eq!(matches!(bench.next(0), Step::Run(_)), starts);
-        assert_eq!(bench.m.stats().expired, u64::from(!starts));
+        assert_eq!(bench.m.stats(&mut bench.fx).expired, u64::from(!starts));
     }
 }
 
@@ -362,4 +368,53 @@ fn shutdown_dismisses_an_unused_timer_at_once() {
     assert_eq!(bench.raised(), []);
     bench.m.shutdown(Moment(0), &mut bench.fx);
     assert_eq!((bench.raised(), bench.tick(0)), (vec![usize::MAX], TimerStep::Exit));
+}
+
+#[test]
+fn a_worker_that_is_reported_idle_is_used_before_a_new_thread() {
+    let mut bench = Bench::new(1);
+    bench.m.config.max_threads = 2;
+    bench.submit(None);
+    let _task = bench.work(0);
+    assert_eq!(bench.m.stats(&mut bench.fx).idle, 1);
+    bench.submit(None);
+    assert_eq!(bench.m.stats(&mut bench.fx).threads, 1);
+}
+
+#[test]
+fn one_reaper_at_a_time_starts_for_every_eight_threads() {
+    let mut bench = Bench::new(0);
+    for buried in 1..=10 {
+        bench.m.bury(Some(std::thread::spawn(|| ())), &mut bench.fx);
+        assert_eq!(bench.fx.slow.pop().is_some(), buried == 8);
+    }
+}
+
+#[test]
+fn the_late_half_of_an_interrupt_spares_a_later_run() {
+    let check = || {
+        let (fired, has_fired) = std::sync::mpsc::channel();
+        let _guard = crate::interrupt::on_request(move || fired.send(()).unwrap());
+        crate::task::current::with_task(Arc::clone).unwrap().fire_callbacks();
+        assert!(has_fired.try_recv().is_err());
+    };
+    let task = Bench::new(0).cell(Options::here(), Once(check));
+    task.run(&mut ());
+    assert_eq!(task.header.outcome(), Some(crate::Outcome::Returned));
+}
+
+#[test]
+fn a_series_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
+    let stops: [fn(&mut Bench, &TaskRef); 2] = [
+        |bench, task| _ = bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx),
+        |bench, _| bench.m.state = State::Shutdown,
+    ];
+    for stop in stops {
+        let mut bench = Bench::new(1);
+        bench.schedule(0, Cadence::Delay(NS));
+        bench.tick(0);
+        let task = bench.work(0);
+        stop(&mut bench, &task);
+        assert!(matches!((bench.next(0), task.header.place()), (Step::Again, Place::Doomed(_))));
+    }
 }
