@@ -181,7 +181,7 @@ fn a_woken_worker_passes_the_wake_on_before_it_blocks() {
 }
 
 #[test]
-fn a_worker_passes_the_wake_on_between_two_tasks() {
+fn a_worker_that_blocks_in_its_second_task_strands_nothing() {
     model(2, || {
         let (pool, gate) = (sized(2, 2).build().unwrap(), Gate::default());
         warm_up(&pool);

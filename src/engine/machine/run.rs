@@ -32,6 +32,9 @@ pub(crate) struct Lull {
 impl Machine {
     /// The commonest step, from one plain task to the next with nobody to tell. It needs no look
     /// at the inbox and leaves the credit valid. Returns the next task and the last.
+    ///
+    /// Whoever was coming for the queue still is, so the wake rule holds without the check below.
+    /// That only brings more workers to a backlog sooner.
     #[inline]
     pub(crate) fn next_quickly(&mut self, slot: usize) -> Option<(TaskRef, TaskRef)> {
         let Duty::Running(last) = self.workers.duty(slot) else { return None };
