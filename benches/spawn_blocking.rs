@@ -2,10 +2,10 @@
 
 mod harness;
 
-use harness::pools::{Entrant, SURGEPOOL, TOKIO};
+use harness::pools::{SURGEPOOL, TOKIO};
 
 fn main() {
-    let entrants: [Entrant; 2] = [SURGEPOOL, TOKIO];
+    let entrants = [SURGEPOOL, TOKIO];
     harness::sample::serve_sample(&entrants);
     harness::report::run(&entrants);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use surgepool::{Interrupted, JoinHandle, TaskSet, ThreadPool, interrupt};
+use surgepool::{Interrupted, TaskSet, ThreadPool, interrupt};
 
 fn query(replica: &'static str, millis: u64) -> Result<&'static str, Interrupted> {
     interrupt::sleep(Duration::from_millis(millis))?;
@@ -11,12 +11,12 @@ fn query(replica: &'static str, millis: u64) -> Result<&'static str, Interrupted
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let pool: ThreadPool = ThreadPool::fixed(4);
-    let heartbeat: JoinHandle<()> =
+    let pool = ThreadPool::fixed(4);
+    let heartbeat =
         pool.schedule_at_fixed_rate(Duration::ZERO, Duration::from_millis(40), || println!("beat"));
 
     // The second replica is asked only if the first has not answered within 100 ms.
-    let mut attempts: TaskSet<Result<&str, Interrupted>> = TaskSet::new();
+    let mut attempts = TaskSet::new();
     attempts.submit(&pool, || query("the slow replica", 60_000));
     attempts.insert(pool.schedule(Duration::from_millis(100), || query("the hedge", 30)));
     if let Some(first) = attempts.join_next().await {

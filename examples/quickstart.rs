@@ -4,14 +4,14 @@ use surgepool::ThreadPool;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let pool: ThreadPool = ThreadPool::builder().max_threads(4).queue_capacity(64).build()?;
+    let pool = ThreadPool::builder().max_threads(4).queue_capacity(64).build()?;
 
     // Starts now, like `spawn_blocking`.
-    let sum: u64 = pool.submit(|| (1..=100).sum()).await?;
+    let sum = pool.submit(|| (1..=100).sum::<u64>()).await?;
     println!("the sum is {sum}");
 
     // Waits for room if the pool is full. Dropping the future aborts the task.
-    let entries: usize = pool.run(|| std::fs::read_dir(".").map(Iterator::count)).await??;
+    let entries = pool.run(|| std::fs::read_dir(".").map(Iterator::count)).await??;
     println!("this folder has {entries} entries");
 
     pool.shutdown();

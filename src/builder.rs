@@ -203,7 +203,7 @@ impl Builder {
     /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
     /// zero `keep_alive`, or the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
-        let config: Config = self.draft.complete();
+        let config = self.draft.complete();
         config.check()?;
         config::check_name(&self.setup.name)?;
         Ok(ThreadPool::from_engine(Engine::new(config, self.setup)))
@@ -212,7 +212,7 @@ impl Builder {
 
 impl Default for Builder {
     fn default() -> Builder {
-        let setup: Setup = Setup {
+        let setup = Setup {
             name: "surgepool".to_owned(),
             policy: RejectionPolicy::Abort,
             stack_size: None,

@@ -45,7 +45,7 @@ pub struct Config {
 impl Config {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
         let Config { core_threads: core, max_threads: max, .. } = *self;
-        let fault: Fault = if max == 0 || max > THREAD_LIMIT {
+        let fault = if max == 0 || max > THREAD_LIMIT {
             Fault::Max(max)
         } else if core > max {
             Fault::CoreAboveMax { core, max }
@@ -77,8 +77,7 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub(crate) fn complete(self) -> Config {
-        let max_threads: usize =
-            self.max_threads.or(self.core_threads).unwrap_or_else(crate::sync::cpus);
+        let max_threads = self.max_threads.or(self.core_threads).unwrap_or_else(crate::sync::cpus);
         Config {
             core_threads: self.core_threads.unwrap_or(max_threads),
             max_threads,

@@ -63,6 +63,6 @@ pub(crate) fn dispose(mut payload: Payload) {
 
 /// The text of a panic, if it has one.
 pub(crate) fn message(payload: &(dyn Any + Send)) -> Option<&str> {
-    let literal: Option<&str> = payload.downcast_ref::<&str>().copied();
+    let literal = payload.downcast_ref::<&str>().copied();
     literal.or_else(|| payload.downcast_ref::<String>().map(String::as_str))
 }

@@ -99,7 +99,7 @@ impl Unrun {
     ];
 
     pub(crate) fn index(self) -> u64 {
-        Unrun::ALL.iter().position(|other: &Unrun| *other == self).expect("all are listed") as u64
+        Unrun::ALL.iter().position(|other| *other == self).expect("all are listed") as u64
     }
 }
 
@@ -182,7 +182,7 @@ impl JoinError {
     /// The panic's payload, or the error back if the task did not panic.
     pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, JoinError> {
         let JoinError { id, failure } = self;
-        failure.into_payload().map_err(|failure: Failure| JoinError { id, failure })
+        failure.into_payload().map_err(|failure| JoinError { id, failure })
     }
 
     /// The task that failed.
@@ -200,9 +200,8 @@ impl fmt::Display for JoinError {
             Failure::Unrun(Unrun::Discarded) => f.write_str("was discarded: the pool is saturated"),
             Failure::Unrun(Unrun::Expired) => f.write_str("expired: its time limit passed"),
             Failure::Panic(lock) => {
-                let text: Option<String> =
-                    contain::message(&**lock.lock().unwrap_or_else(PoisonError::into_inner))
-                        .map(str::to_owned);
+                let text = contain::message(&**lock.lock().unwrap_or_else(PoisonError::into_inner))
+                    .map(str::to_owned);
                 match text {
                     Some(text) => write!(f, "panicked: {text}"),
                     None => f.write_str("panicked"),
@@ -223,8 +222,7 @@ impl Error for JoinError {}
 /// The kind is `TimedOut` for an expired task and `Other` for the rest.
 impl From<JoinError> for io::Error {
     fn from(error: JoinError) -> io::Error {
-        let kind: io::ErrorKind =
-            if error.is_expired() { io::ErrorKind::TimedOut } else { io::ErrorKind::Other };
+        let kind = if error.is_expired() { io::ErrorKind::TimedOut } else { io::ErrorKind::Other };
         io::Error::new(kind, error)
     }
 }

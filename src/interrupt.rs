@@ -7,7 +7,7 @@
 
 use std::error::Error;
 use std::future::{pending, poll_fn};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -15,11 +15,11 @@ use std::{fmt, io};
 
 use crate::clock::Moment;
 use crate::signal::Signal;
-use crate::task::{Callback, TaskRef, current};
+use crate::task::{Callback, current};
 
 /// Whether an interrupt has been requested. Cheap enough for an inner loop.
 pub fn is_requested() -> bool {
-    current::with_task(|task: &TaskRef| task.header.is_interrupted()).unwrap_or(false)
+    current::with_task(|task| task.header.is_interrupted()).unwrap_or(false)
 }
 
 /// `Err` if an interrupt has been requested: [`is_requested`], for use with `?`.
@@ -43,10 +43,10 @@ fn block_until<Fut: Future>(
     future: Fut,
     deadline: Moment,
 ) -> Option<Result<Fut::Output, Interrupted>> {
-    let signal: Arc<Signal> = Signal::new();
-    let raised: Arc<Signal> = Arc::clone(&signal);
-    let _guard: InterruptGuard = on_request(move || raised.raise());
-    let mut future: Pin<&mut Fut> = pin!(future);
+    let signal = Signal::new();
+    let raised = Arc::clone(&signal);
+    let _guard = on_request(move || raised.raise());
+    let mut future = pin!(future);
     let poll = |cx: &mut Context<'_>| -> Poll<Result<Fut::Output, Interrupted>> {
         check()?;
         future.as_mut().poll(cx).map(Ok)
@@ -61,7 +61,7 @@ fn block_until<Fut: Future>(
 /// makes it, so keep it short. It never runs after the guard's drop has returned, or after the
 /// run that armed it. A panic in it is logged and goes no further.
 pub fn on_request(f: impl FnOnce() + Send + 'static) -> InterruptGuard {
-    let callback: Arc<Callback> = Callback::new(f);
+    let callback = Callback::new(f);
     if let Some(task) = current::with_task(Arc::clone) {
         task.arm(&callback);
     }

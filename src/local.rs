@@ -67,16 +67,16 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         if !current::is_worker() {
             return Ok(f(&mut (self.init)()?));
         }
-        let mut stored: Stored = match self.take() {
+        let mut stored = match self.take() {
             Some(stored) => stored,
             None => {
-                drop_where(|old: &Stored| old.key.strong_count() == 0);
+                drop_where(|old| old.key.strong_count() == 0);
                 Stored { key: Arc::downgrade(&self.key), value: Box::new((self.init)()?) }
             }
         };
-        let output: T = f(stored.value.downcast_mut().expect("a key has one type of value"));
-        let nested: Option<Stored> = self.take();
-        VALUES.with(|values: &RefCell<Vec<Stored>>| values.borrow_mut().push(stored));
+        let output = f(stored.value.downcast_mut().expect("a key has one type of value"));
+        let nested = self.take();
+        VALUES.with(|values| values.borrow_mut().push(stored));
         drop_contained(nested);
         Ok(output)
     }
@@ -87,12 +87,12 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
     where
         F: FnOnce(&mut S) -> T + Send + 'static,
     {
-        let local: WorkerLocal<S, E> = self.clone();
+        let local = self.clone();
         move || local.with(f)
     }
 
     fn take(&self) -> Option<Stored> {
-        take_where(|stored: &Stored| stored.key.as_ptr() == Arc::as_ptr(&self.key))
+        take_where(|stored| stored.key.as_ptr() == Arc::as_ptr(&self.key))
     }
 }
 
@@ -109,8 +109,8 @@ impl<S, E> fmt::Debug for WorkerLocal<S, E> {
 }
 
 fn take_where(test: impl Fn(&Stored) -> bool) -> Option<Stored> {
-    VALUES.with(|values: &RefCell<Vec<Stored>>| {
-        let index: usize = values.borrow().iter().rposition(test)?;
+    VALUES.with(|values| {
+        let index = values.borrow().iter().rposition(test)?;
         Some(values.borrow_mut().remove(index))
     })
 }
@@ -124,5 +124,5 @@ fn drop_where(test: impl Fn(&Stored) -> bool) {
 
 /// Drops the values of a worker that is leaving.
 pub(crate) fn drop_all() {
-    drop_where(|_: &Stored| true);
+    drop_where(|_| true);
 }

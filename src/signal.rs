@@ -43,8 +43,7 @@ impl Signal {
     pub(crate) fn wait(&self, deadline: Moment) {
         if self.state.compare_exchange(CLEAR, PARKED, Ordering::AcqRel, Ordering::Acquire).is_ok() {
             loop {
-                let left: Option<Duration> =
-                    (deadline != Moment::NEVER).then(|| deadline.since(Moment::now()));
+                let left = (deadline != Moment::NEVER).then(|| deadline.since(Moment::now()));
                 if left == Some(Duration::ZERO) {
                     break;
                 }
@@ -63,10 +62,10 @@ impl Signal {
         future: Fut,
         deadline: Moment,
     ) -> Option<Fut::Output> {
-        let waker: Waker = Waker::from(Arc::clone(self));
+        let waker = Waker::from(Arc::clone(self));
         // On a runtime's thread, a spent budget would defer the wake to the very scheduler
         // that this call holds up.
-        let mut future: std::pin::Pin<&mut _> = pin!(tokio::task::coop::unconstrained(future));
+        let mut future = pin!(tokio::task::coop::unconstrained(future));
         loop {
             if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
                 return Some(output);

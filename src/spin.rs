@@ -52,7 +52,7 @@ impl WorkerSpin {
     }
 
     fn balance(&self) -> Duration {
-        let won: bool = self.saw_work && self.tasks > 0;
+        let won = self.saw_work && self.tasks > 0;
         (self.savings + ALLOWANCE * self.tasks + SAVED_WAKE * u32::from(won)).min(MOST_SAVINGS)
     }
 
@@ -68,23 +68,23 @@ impl WorkerSpin {
         self.savings = self.balance();
         // In a stream, taking tasks a few at a time leaves the inbox's cache line with their
         // submitter for longer.
-        let is_stream: bool = mem::take(&mut self.tasks) > 2;
-        let longest: Duration = self.savings.min(LONGEST_SPIN);
-        let [shortest, busy, longest]: [Duration; 3] = match cpus() {
+        let is_stream = mem::take(&mut self.tasks) > 2;
+        let longest = self.savings.min(LONGEST_SPIN);
+        let [shortest, busy, longest] = match cpus() {
             // On one CPU nothing can arrive during a spin, so it is a single yield.
             1 => [Duration::ZERO; 3],
             _ if is_stream => [GATHER, GATHER, longest],
             _ => [Duration::ZERO, BUSY_SPIN, longest],
         };
-        let mut spent: Duration = Duration::ZERO;
-        let mut last: Moment = Moment::now();
+        let mut spent = Duration::ZERO;
+        let mut last = Moment::now();
         loop {
             if spent < busy {
                 pause()
             } else {
                 thread::yield_now()
             }
-            let now: Moment = Moment::now();
+            let now = Moment::now();
             spent += now.since(mem::replace(&mut last, now)).min(BUSY_SPIN);
             self.saw_work = spent >= shortest && hint.load(Ordering::Relaxed);
             if self.saw_work || spent >= longest {
@@ -97,7 +97,7 @@ impl WorkerSpin {
 }
 
 fn pause() {
-    (0..4).for_each(|_: u8| spin_loop());
+    (0..4).for_each(|_| spin_loop());
 }
 
 /// How long a poll may wait for a result: enough for a worker to get out of a wake-up call.
@@ -127,13 +127,13 @@ pub(crate) fn for_result(waker: &Waker, is_ready: impl Fn() -> bool) {
     if !MAY_SPIN {
         return;
     }
-    let mut caller: Caller = CALLER.get();
+    let mut caller = CALLER.get();
     if mem::replace(&mut caller.waker, waker.data().addr()) != caller.waker {
         caller.sit_out = caller.sit_out.max(STREAK);
     } else if caller.sit_out > 0 {
         caller.sit_out -= 1;
     } else if cpus() > 1 {
-        let deadline: Moment = Moment::now() + RESULT_SPIN;
+        let deadline = Moment::now() + RESULT_SPIN;
         while !is_ready() && Moment::now() < deadline {
             pause();
         }

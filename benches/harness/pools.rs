@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use surgepool::ThreadPool;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
 use super::sample::Sample;
 use super::workloads::{Kind, Row};
@@ -47,8 +47,8 @@ pub struct Entrant {
 
 pub const SURGEPOOL: Entrant = Entrant {
     name: "surgepool",
-    enters: |_: &Row| true,
-    sample: |row: &Row| match row.kind {
+    enters: |_| true,
+    sample: |row| match row.kind {
         Kind::Bounded => row.sample::<BoundedSurge>(),
         _ => row.sample::<Surge>(),
     },
@@ -56,8 +56,8 @@ pub const SURGEPOOL: Entrant = Entrant {
 
 pub const TOKIO: Entrant = Entrant {
     name: "spawn_blocking",
-    enters: |_: &Row| true,
-    sample: |row: &Row| match row.kind {
+    enters: |_| true,
+    sample: |row| match row.kind {
         Kind::Bounded => row.sample::<BoundedTokio>(),
         _ => row.sample::<Tokio>(),
     },
@@ -93,7 +93,7 @@ struct BoundedSurge(ThreadPool);
 
 impl Pool for BoundedSurge {
     fn new(row: &Row) -> BoundedSurge {
-        let builder: surgepool::Builder = ThreadPool::builder().max_threads(row.threads);
+        let builder = ThreadPool::builder().max_threads(row.threads);
         BoundedSurge(builder.queue_capacity(row.threads).build().unwrap())
     }
 
@@ -111,9 +111,9 @@ impl Pool for BoundedTokio {
 
     fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         async move {
-            let permit: OwnedSemaphorePermit = Arc::clone(&self.0).acquire_owned().await.unwrap();
+            let permit = Arc::clone(&self.0).acquire_owned().await.unwrap();
             let task = move || {
-                let _permit: OwnedSemaphorePermit = permit;
+                let _permit = permit;
                 f()
             };
             tokio::task::spawn_blocking(task).await

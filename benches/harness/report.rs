@@ -23,7 +23,7 @@ pub struct Summary {
 
 /// The value of `--name=value`.
 pub fn option(name: &str) -> Option<String> {
-    env::args().find_map(|arg: String| Some(arg.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
+    env::args().find_map(|arg| Some(arg.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
 }
 
 pub fn number(name: &str, default: usize) -> usize {
@@ -37,17 +37,16 @@ pub fn number(name: &str, default: usize) -> usize {
 /// Runs the rows whose names start with a plain argument, or all of them. surgepool is the first
 /// entrant.
 pub fn run(entrants: &[Entrant]) -> Vec<Summary> {
-    let filters: Vec<String> =
-        env::args().skip(1).filter(|arg: &String| !arg.starts_with('-')).collect();
+    let filters: Vec<String> = env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let is_chosen = |row: &&Row| {
-        filters.is_empty() || filters.iter().any(|filter: &String| row.name.starts_with(filter))
+        filters.is_empty() || filters.iter().any(|filter| row.name.starts_with(filter))
     };
     let mut summaries: Vec<Summary> = Vec::new();
     print_heading();
     for row in ROWS.iter().filter(is_chosen) {
-        let all: Vec<Series> = sample::in_turns(row, entrants, number("--samples", 9));
+        let all = sample::in_turns(row, entrants, number("--samples", 9));
         for series in &all {
-            let summary: Summary = summarise(row, series, &all[0]);
+            let summary = summarise(row, series, &all[0]);
             print(&summary);
             summaries.push(summary);
         }
@@ -86,8 +85,8 @@ pub fn print_heading() {
 pub fn print(summary: &Summary) {
     let Summary { row, pool, figure, spread: (low, high), ratio, .. } = summary;
     let Summary { cpu, switches, allocations, p99, .. } = summary;
-    let spread: String = format!("{low:.0}-{high:.0}");
-    let p99: String = if *p99 > 0.0 { format!(" {p99:>8.0}") } else { String::new() };
+    let spread = format!("{low:.0}-{high:.0}");
+    let p99 = if *p99 > 0.0 { format!(" {p99:>8.0}") } else { String::new() };
     println!(
         "{row:<15} {pool:<18} {figure:>8.0} {spread:>17} {ratio:>6.2}x {cpu:>8.0} \
          {switches:>8.3} {allocations:>6.2}{p99}"

@@ -1,7 +1,7 @@
 //! One measurement, and taking many of them in turns.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::process::{Command, Output};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 use std::{env, mem};
@@ -63,8 +63,8 @@ impl Meter {
     }
 
     pub fn stop(self, tasks: u64) -> Sample {
-        let wall: f64 = self.start.elapsed().as_nanos() as f64;
-        let (after, tasks): (Sample, f64) = (totals(), tasks as f64);
+        let wall = self.start.elapsed().as_nanos() as f64;
+        let (after, tasks) = (totals(), tasks as f64);
         Sample {
             wall: wall / tasks,
             cpu: (after.cpu - self.before.cpu) / tasks,
@@ -78,8 +78,8 @@ impl Meter {
 /// The whole process's use so far.
 fn totals() -> Sample {
     // SAFETY: `rusage` is plain integers, and `getrusage` only writes to it.
-    let usage: libc::rusage = unsafe {
-        let mut usage: libc::rusage = mem::zeroed();
+    let usage = unsafe {
+        let mut usage = mem::zeroed();
         libc::getrusage(libc::RUSAGE_SELF, &mut usage);
         usage
     };
@@ -106,19 +106,17 @@ pub fn serve_sample(entrants: &[Entrant]) {
         return;
     }
     COUNTING.store(!rest.is_empty(), Relaxed);
-    let row: &Row = ROWS.iter().find(|known: &&Row| known.name == row).expect("a known row");
-    let pool: &Entrant =
-        entrants.iter().find(|known: &&Entrant| known.name == pool).expect("a known pool");
+    let row = ROWS.iter().find(|known| known.name == row).expect("a known row");
+    let pool = entrants.iter().find(|known| known.name == pool).expect("a known pool");
     let Sample { wall, cpu, switches, allocations, p50, p99 } = (pool.sample)(row);
     println!("{wall:.1} {cpu:.1} {switches:.4} {allocations:.4} {p50} {p99}");
     std::process::exit(0);
 }
 
 fn in_fresh_process(row: &Row, pool: &Entrant, extra: &[&str]) -> Sample {
-    let mut command: Command = Command::new(env::current_exe().unwrap());
-    let output: Output =
-        command.args(["--sample", row.name, pool.name]).args(extra).output().unwrap();
-    let text: String = String::from_utf8_lossy(&output.stdout).into_owned();
+    let mut command = Command::new(env::current_exe().unwrap());
+    let output = command.args(["--sample", row.name, pool.name]).args(extra).output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout).into_owned();
     let fields: Vec<f64> = text.split_whitespace().flat_map(str::parse).collect();
     let &[wall, cpu, switches, allocations, p50, p99] = fields.as_slice() else {
         panic!("{} on {}: {}", pool.name, row.name, String::from_utf8_lossy(&output.stderr));
@@ -135,8 +133,7 @@ pub struct Series {
 
 /// Each turn starts with a different pool, so that none always follows the same one.
 pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
-    let pools: Vec<&Entrant> =
-        entrants.iter().filter(|pool: &&Entrant| (pool.enters)(row)).collect();
+    let pools: Vec<&Entrant> = entrants.iter().filter(|pool| (pool.enters)(row)).collect();
     let begin = |pool: &&Entrant| Series {
         pool: pool.name,
         samples: Vec::new(),
@@ -144,7 +141,7 @@ pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
     };
     let mut all: Vec<Series> = pools.iter().map(begin).collect();
     for turn in 0..turns {
-        for index in (0..pools.len()).map(|offset: usize| (turn + offset) % pools.len()) {
+        for index in (0..pools.len()).map(|offset| (turn + offset) % pools.len()) {
             all[index].samples.push(in_fresh_process(row, pools[index], &[]));
         }
     }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{Handle, Runtime};
+use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
-use tokio::time::{Interval, MissedTickBehavior};
+use tokio::time::MissedTickBehavior;
 
 use super::pools::{Pool, Value};
 use super::sample::{Meter, Sample, percentile};
@@ -69,23 +69,22 @@ impl Row {
     }
 
     pub fn sample<P: Pool>(&self) -> Sample {
-        let runtime: Runtime = tokio::runtime::Builder::new_multi_thread()
+        let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(self.threads)
             .enable_time()
             .build()
             .unwrap();
-        let pool: Arc<P> = Arc::new(P::new(self));
-        let (kind, threads, is_cold): (Kind, usize, bool) =
-            (self.kind, self.threads, self.is_cold());
+        let pool = Arc::new(P::new(self));
+        let (kind, threads, is_cold) = (self.kind, self.threads, self.is_cold());
         let measure = async move {
             if !is_cold {
                 // Start every thread, then let caches, queues and heuristics settle.
                 callers(&pool, threads, 2, || nap(5)).await;
                 work(kind, &pool, 1).await;
             }
-            let meter: Meter = Meter::start();
-            let (tasks, mut latencies): (u64, Vec<f64>) = work(kind, &pool, 5).await;
-            let sample: Sample = meter.stop(tasks);
+            let meter = Meter::start();
+            let (tasks, mut latencies) = work(kind, &pool, 5).await;
+            let sample = meter.stop(tasks);
             Sample {
                 p50: percentile(&mut latencies, 50),
                 p99: percentile(&mut latencies, 99),
@@ -98,7 +97,7 @@ impl Row {
 
 /// Returns the tasks run and, for the latency row, how long each took.
 async fn work<P: Pool>(kind: Kind, pool: &Arc<P>, scale: u64) -> (u64, Vec<f64>) {
-    let tasks: u64 = match kind {
+    let tasks = match kind {
         Kind::RoundTrip => callers(pool, 1, 2_000 * scale, || 1).await,
         Kind::Burst => bursts(&**pool, 2 * scale).await,
         Kind::Service => callers(pool, 64, 300 * scale, || 1).await,
@@ -116,7 +115,7 @@ async fn work<P: Pool>(kind: Kind, pool: &Arc<P>, scale: u64) -> (u64, Vec<f64>)
 /// Every task returns 1, so the sum of the results is the count.
 async fn callers<P: Pool>(pool: &Arc<P>, callers: usize, each: u64, task: fn() -> u64) -> u64 {
     let caller = |_: usize| -> JoinHandle<u64> {
-        let pool: Arc<P> = Arc::clone(pool);
+        let pool = Arc::clone(pool);
         tokio::spawn(async move {
             let mut done: u64 = 0;
             for _ in 0..each {
@@ -136,7 +135,7 @@ async fn callers<P: Pool>(pool: &Arc<P>, callers: usize, each: u64, task: fn() -
 async fn bursts<P: Pool>(pool: &P, count: u64) -> u64 {
     let mut done: u64 = 0;
     for _ in 0..count {
-        for result in (0..BURST).map(|_: u64| pool.spawn(|| 1)).collect::<Vec<_>>() {
+        for result in (0..BURST).map(|_| pool.spawn(|| 1)).collect::<Vec<_>>() {
             done += result.await.value();
         }
     }
@@ -145,7 +144,7 @@ async fn bursts<P: Pool>(pool: &P, count: u64) -> u64 {
 }
 
 async fn sparse<P: Pool>(pool: &P, tasks: u64) -> u64 {
-    let mut ticks: Interval = tokio::time::interval(Duration::from_millis(1));
+    let mut ticks = tokio::time::interval(Duration::from_millis(1));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut done: u64 = 0;
     for _ in 0..tasks {
@@ -157,15 +156,15 @@ async fn sparse<P: Pool>(pool: &P, tasks: u64) -> u64 {
 
 /// 10,000 requests a second from a thread of their own, whether or not earlier ones are done.
 async fn arrivals<P: Pool>(pool: &Arc<P>, tasks: u64) -> Vec<f64> {
-    let (pool, runtime): (Arc<P>, Handle) = (Arc::clone(pool), Handle::current());
+    let (pool, runtime) = (Arc::clone(pool), Handle::current());
     let (done, requests) = tokio::sync::oneshot::channel::<Vec<JoinHandle<f64>>>();
     thread::spawn(move || {
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         let arrive = |n: u64| -> JoinHandle<f64> {
             thread::sleep(Duration::from_micros(100 * n).saturating_sub(start.elapsed()));
-            let pool: Arc<P> = Arc::clone(&pool);
+            let pool = Arc::clone(&pool);
             runtime.spawn(async move {
-                let submitted: Instant = Instant::now();
+                let submitted = Instant::now();
                 pool.spawn(arithmetic).await;
                 submitted.elapsed().as_nanos() as f64
             })
@@ -181,7 +180,7 @@ async fn arrivals<P: Pool>(pool: &Arc<P>, tasks: u64) -> Vec<f64> {
 
 /// About 15 µs on the machine in `benches/README.md`.
 fn arithmetic() -> u64 {
-    let mut x: u64 = black_box(1);
+    let mut x = black_box(1u64);
     for _ in 0..6_000 {
         x = (x ^ (x >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     }

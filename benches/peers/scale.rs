@@ -3,12 +3,12 @@
 #[path = "../../tests/support/process.rs"]
 mod process;
 
-use std::process::{Command, Output};
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::process::Command;
+use std::sync::mpsc::{self};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use scheduled_thread_pool::{JobHandle, ScheduledThreadPool};
+use scheduled_thread_pool::ScheduledThreadPool;
 use surgepool::{JoinHandle, ThreadPool};
 
 const TURNS: usize = 7;
@@ -29,19 +29,19 @@ const CASES: [Case; 8] = [
     ("surgepool, 100,000 queued", QUEUED, || queued(100_000)),
     ("surgepool, 1,000,000 queued", QUEUED, || queued(1_000_000)),
     ("surgepool, lateness", LATENESS, || {
-        let pool: ThreadPool = ThreadPool::fixed(THREADS);
+        let pool = ThreadPool::fixed(THREADS);
         pool.prestart_all_core_threads();
-        lateness(|delay: Duration, job: Job| drop(pool.schedule(delay, job)))
+        lateness(|delay, job| drop(pool.schedule(delay, job)))
     }),
     ("scheduled-thread-pool, lateness", LATENESS, || {
-        let pool: ScheduledThreadPool = ScheduledThreadPool::new(THREADS);
-        lateness(|delay: Duration, job: Job| drop(pool.execute_after(delay, job)))
+        let pool = ScheduledThreadPool::new(THREADS);
+        lateness(|delay, job| drop(pool.execute_after(delay, job)))
     }),
 ];
 
 /// Nanoseconds for each of `count`.
 fn time(count: usize, f: impl FnOnce()) -> f64 {
-    let start: Instant = Instant::now();
+    let start = Instant::now();
     f();
     start.elapsed().as_nanos() as f64 / count as f64
 }
@@ -50,42 +50,37 @@ fn time(count: usize, f: impl FnOnce()) -> f64 {
 fn timers<H>(count: usize, schedule: impl Fn(Duration) -> H, cancel: impl Fn(H)) -> Vec<f64> {
     let delay =
         |n: usize| Duration::from_millis(3_600_000 + (n as u64 * 2_654_435_761) % 3_600_000);
-    let mut handles: Vec<H> = Vec::with_capacity(count);
-    let before: f64 = process::live_bytes() as f64;
-    let scheduling: f64 = time(count, || handles.extend((0..count).map(delay).map(schedule)));
-    let bytes: f64 = (process::live_bytes() as f64 - before) / count as f64;
-    let cancelling: f64 = time(count, || handles.drain(..).for_each(cancel));
+    let mut handles = Vec::with_capacity(count);
+    let before = process::live_bytes() as f64;
+    let scheduling = time(count, || handles.extend((0..count).map(delay).map(schedule)));
+    let bytes = (process::live_bytes() as f64 - before) / count as f64;
+    let cancelling = time(count, || handles.drain(..).for_each(cancel));
     vec![scheduling, cancelling, bytes, (process::live_bytes() as f64 - before) / 1024.0]
 }
 
 fn our_timers(count: usize) -> Vec<f64> {
-    let pool: ThreadPool = ThreadPool::fixed(THREADS);
-    timers(
-        count,
-        |delay: Duration| pool.schedule(delay, || ()),
-        |h: JoinHandle<()>| assert!(h.cancel()),
-    )
+    let pool = ThreadPool::fixed(THREADS);
+    timers(count, |delay| pool.schedule(delay, || ()), |h| assert!(h.cancel()))
 }
 
 fn their_timers(count: usize) -> Vec<f64> {
-    let pool: ScheduledThreadPool = ScheduledThreadPool::new(THREADS);
-    timers(count, |delay: Duration| pool.execute_after(delay, || ()), |h: JobHandle| h.cancel())
+    let pool = ScheduledThreadPool::new(THREADS);
+    timers(count, |delay| pool.execute_after(delay, || ()), |h| h.cancel())
 }
 
 fn queued(count: usize) -> Vec<f64> {
-    let pool: ThreadPool = ThreadPool::single();
-    let (open, gate): (Sender<()>, Receiver<()>) = mpsc::channel();
+    let pool = ThreadPool::single();
+    let (open, gate) = mpsc::channel::<()>();
     pool.submit(move || gate.recv());
-    let mut handles: Vec<JoinHandle<()>> = Vec::with_capacity(count);
-    let before: usize = process::live_bytes();
-    let submitting: f64 =
-        time(count, || handles.extend((0..count).map(|_: usize| pool.submit(|| ()))));
-    let bytes: f64 = (process::live_bytes() - before) as f64 / count as f64;
+    let mut handles = Vec::with_capacity(count);
+    let before = process::live_bytes();
+    let submitting = time(count, || handles.extend((0..count).map(|_| pool.submit(|| ()))));
+    let bytes = (process::live_bytes() - before) as f64 / count as f64;
     let cancel = |handle: &JoinHandle<()>| assert!(handle.cancel());
-    let cancelling: f64 = time(count / 10, || handles.iter().step_by(10).for_each(cancel));
-    let running: f64 = time(count, || {
+    let cancelling = time(count / 10, || handles.iter().step_by(10).for_each(cancel));
+    let running = time(count, || {
         drop(open);
-        let ran: usize = handles.into_iter().flat_map(JoinHandle::blocking_join).count();
+        let ran = handles.into_iter().flat_map(JoinHandle::blocking_join).count();
         assert_eq!(ran, count - count / 10);
     });
     vec![submitting, cancelling, running, bytes]
@@ -95,11 +90,10 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// 1,000 timers, one a millisecond.
 fn lateness(schedule: impl Fn(Duration, Job)) -> Vec<f64> {
-    let (report, reports): (Sender<f64>, Receiver<f64>) = mpsc::channel();
+    let (report, reports) = mpsc::channel();
     for n in 0..1000 {
-        let (report, delay): (Sender<f64>, Duration) =
-            (report.clone(), Duration::from_millis(20 + n));
-        let due: Instant = Instant::now() + delay;
+        let (report, delay) = (report.clone(), Duration::from_millis(20 + n));
+        let due = Instant::now() + delay;
         schedule(delay, Box::new(move || report.send(due.elapsed().as_secs_f64() * 1e6).unwrap()));
     }
     // Not in `recv`, where each report would cost its sender a wake-up.
@@ -110,7 +104,7 @@ fn lateness(schedule: impl Fn(Duration, Job)) -> Vec<f64> {
 }
 
 fn in_fresh_process(case: usize) -> Vec<f64> {
-    let output: Output =
+    let output =
         Command::new(env::current_exe().unwrap()).arg(format!("--case={case}")).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).lines().flat_map(str::parse).collect()
@@ -118,20 +112,18 @@ fn in_fresh_process(case: usize) -> Vec<f64> {
 
 fn main() {
     if let Some(case) =
-        env::args().find_map(|arg: String| arg.strip_prefix("--case=")?.parse::<usize>().ok())
+        env::args().find_map(|arg| arg.strip_prefix("--case=")?.parse::<usize>().ok())
     {
-        return CASES[case].2().into_iter().for_each(|figure: f64| println!("{figure}"));
+        return CASES[case].2().into_iter().for_each(|figure| println!("{figure}"));
     }
     let turn = |_: usize| (0..CASES.len()).map(in_fresh_process).collect::<Vec<Vec<f64>>>();
     let turns: Vec<Vec<Vec<f64>>> = (0..TURNS).map(turn).collect();
     for (case, (name, headings, _)) in CASES.iter().enumerate() {
         println!("{name}");
         for (column, heading) in headings.split(", ").enumerate() {
-            let mut values: Vec<f64> =
-                turns.iter().map(|turn: &Vec<Vec<f64>>| turn[case][column]).collect();
+            let mut values: Vec<f64> = turns.iter().map(|turn| turn[case][column]).collect();
             values.sort_by(f64::total_cmp);
-            let (median, low, high): (f64, f64, f64) =
-                (values[TURNS / 2], values[0], values[TURNS - 1]);
+            let (median, low, high) = (values[TURNS / 2], values[0], values[TURNS - 1]);
             println!("  {heading:<28} {median:>9.0}   ({low:.0} to {high:.0})");
         }
     }

@@ -10,9 +10,9 @@ use surgepool::interrupt;
 use crate::status::Status;
 
 pub fn sha256(path: &Path, status: &Status) -> io::Result<[u8; 32]> {
-    let mut file: File = File::open(path)?;
-    let mut hasher: Sha256 = Sha256::new();
-    let mut buffer: [u8; 64 * 1024] = [0; 64 * 1024];
+    let mut file = File::open(path)?;
+    let mut hasher = Sha256::new();
+    let mut buffer = [0; 64 * 1024];
     loop {
         interrupt::check()?;
         match file.read(&mut buffer) {
@@ -32,11 +32,11 @@ pub fn sha256(path: &Path, status: &Status) -> io::Result<[u8; 32]> {
 /// A name goes out as its bytes. If any needs escaping, the line starts with a backslash.
 pub fn line(digest: &[u8; 32], path: &Path) -> Vec<u8> {
     // To `sha256sum`, a bare dash is standard input.
-    let name: &[u8] = match path.as_os_str().as_encoded_bytes() {
+    let name = match path.as_os_str().as_encoded_bytes() {
         b"-" => b"./-",
         name => name,
     };
-    let mut escaped: Vec<u8> = Vec::with_capacity(name.len());
+    let mut escaped = Vec::with_capacity(name.len());
     for &byte in name {
         match byte {
             b'\\' => escaped.extend(b"\\\\"),
@@ -46,6 +46,6 @@ pub fn line(digest: &[u8; 32], path: &Path) -> Vec<u8> {
         }
     }
     let mark: &[u8] = if escaped.len() > name.len() { b"\\" } else { b"" };
-    let hex: String = digest.iter().map(|byte: &u8| format!("{byte:02x}")).collect();
+    let hex: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
     [mark, hex.as_bytes(), b"  ", &escaped, b"\n"].concat()
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use surgepool::{JoinHandle, ShutdownReport, ThreadPool};
+use surgepool::ThreadPool;
 use tokio::sync::mpsc;
 use walkdir::{DirEntry, WalkDir};
 
@@ -29,13 +29,12 @@ async fn main() -> ExitCode {
         eprintln!("usage: checksum DIR");
         return ExitCode::from(2);
     };
-    let status: Arc<Status> = Arc::new(Status::new());
-    let pool: ThreadPool =
-        ThreadPool::builder().name("hash").queue_capacity(IN_FLIGHT).build().expect("valid");
-    let progress: Option<JoinHandle<()>> = status.show_progress();
+    let status = Arc::new(Status::new());
+    let pool = ThreadPool::builder().name("hash").queue_capacity(IN_FLIGHT).build().expect("valid");
+    let progress = status.show_progress();
 
     // Ctrl-C drops `hash_all`, which cancels its queued tasks and interrupts the running ones.
-    let code: u8 = tokio::select! {
+    let code = tokio::select! {
         biased;
         _ = tokio::signal::ctrl_c() => {
             status.say(format_args!("checksum: interrupted"));
@@ -49,8 +48,7 @@ async fn main() -> ExitCode {
         }
     };
 
-    let report: ShutdownReport =
-        pool.shutdown_gracefully(Duration::from_secs(1), Duration::from_secs(1)).await;
+    let report = pool.shutdown_gracefully(Duration::from_secs(1), Duration::from_secs(1)).await;
     if let Some(progress) = progress {
         progress.abort();
         let _ = progress.await;
@@ -66,11 +64,11 @@ async fn main() -> ExitCode {
 async fn hash_all(pool: &ThreadPool, root: PathBuf, status: &Arc<Status>) -> io::Result<()> {
     // Listing blocks too. On its own thread it cannot keep the hashing from draining its channel.
     let (found, mut paths) = mpsc::channel::<PathBuf>(IN_FLIGHT);
-    let walk_status: Arc<Status> = Arc::clone(status);
-    let walk: JoinHandle<()> =
+    let walk_status = Arc::clone(status);
+    let walk =
         ThreadPool::single().submit(move || walk(&root, &found, &walk_status)).abort_on_drop();
 
-    let status: Arc<Status> = Arc::clone(status);
+    let status = Arc::clone(status);
     let hash = move |path: PathBuf| match file::sha256(&path, &status) {
         Ok(digest) => io::stdout().write_all(&file::line(&digest, &path)),
         Err(_) if surgepool::interrupt::is_requested() => Ok(()),

@@ -52,25 +52,25 @@ impl Status {
         if !self.is_terminal {
             return None;
         }
-        let status: Arc<Status> = Arc::clone(self);
+        let status = Arc::clone(self);
         // Back at the first column, so that a longer line of output simply covers it.
         let draw = move || status.write(format_args!("{status}"), '\r');
-        let pool: ThreadPool =
+        let pool =
             ThreadPool::builder().max_threads(1).run_periodic_after_shutdown(true).build().ok()?;
         Some(pool.schedule_with_fixed_delay(Duration::ZERO, PERIOD, draw))
     }
 
     /// One write, so that threads do not mix their lines. A failure has nowhere to be reported.
     fn write(&self, text: fmt::Arguments<'_>, end: char) {
-        let clear: &str = if self.is_terminal { CLEAR_LINE } else { "" };
+        let clear = if self.is_terminal { CLEAR_LINE } else { "" };
         let _ = io::stderr().write_all(format!("{clear}{text}{end}").as_bytes());
     }
 }
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (files, failures): (u64, u64) = (self.files.load(Relaxed), self.failures.load(Relaxed));
-        let mebibytes: f64 = self.bytes.load(Relaxed) as f64 / f64::from(1 << 20);
+        let (files, failures) = (self.files.load(Relaxed), self.failures.load(Relaxed));
+        let mebibytes = self.bytes.load(Relaxed) as f64 / f64::from(1 << 20);
         write!(f, "{files} files, {mebibytes:.1} MiB, {failures} errors")
     }
 }

@@ -11,7 +11,7 @@ use crate::clock::Moment;
 use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
 use crate::pool::Entrance;
-use crate::{JoinError, JoinHandle, TaskId, ThreadPool};
+use crate::{JoinError, TaskId, ThreadPool};
 
 impl ThreadPool {
     /// Runs every task, waiting for room as needed, and returns their results in input order.
@@ -49,11 +49,11 @@ impl ThreadPool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let mut batch: Batch<F, T> = Batch::new(self, tasks);
+        let mut batch = Batch::new(self, tasks);
         async move {
-            let mut alarm: Alarm<'_> = Alarm::new(self.engine(), Moment::now() + limit);
-            let mut results: Vec<Option<Result<T, JoinError>>> = batch.slots();
-            poll_fn(|cx: &mut Context<'_>| {
+            let mut alarm = Alarm::new(self.engine(), Moment::now() + limit);
+            let mut results = batch.slots();
+            poll_fn(|cx| {
                 loop {
                     match batch.poll_next(cx, || alarm.has_rung()) {
                         Poll::Ready(Some((index, result))) => results[index] = Some(result),
@@ -87,14 +87,12 @@ impl ThreadPool {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let batch: Batch<G, Result<T, E>> = Batch::new(self, tasks);
+        let batch = Batch::new(self, tasks);
         async move {
             // A local, so that the losers are aborted on return and not when the future drops.
-            let mut batch: Batch<G, Result<T, E>> = batch;
-            let mut failures: Vec<Option<TaskFailure<E>>> = batch.slots();
-            while let Some((index, result)) =
-                poll_fn(|cx: &mut Context<'_>| batch.poll_next(cx, || false)).await
-            {
+            let mut batch = batch;
+            let mut failures = batch.slots();
+            while let Some((index, result)) = poll_fn(|cx| batch.poll_next(cx, || false)).await {
                 failures[index] = Some(match result {
                     Ok(Ok(winner)) => return Ok(winner),
                     Ok(Err(error)) => TaskFailure::Returned(error),
@@ -117,8 +115,8 @@ struct Batch<F, T> {
 impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
     #[track_caller]
     fn new(pool: &ThreadPool, tasks: impl IntoIterator<Item = F>) -> Batch<F, T> {
-        let unsubmitted: vec::IntoIter<F> = tasks.into_iter().collect::<Vec<F>>().into_iter();
-        let entrance: Entrance = Entrance::new(pool);
+        let unsubmitted = tasks.into_iter().collect::<Vec<F>>().into_iter();
+        let entrance = Entrance::new(pool);
         Batch { unsubmitted, entrance, submitted: TaskSet::new(), ids: Vec::new() }
     }
 
@@ -141,9 +139,9 @@ impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
                 _ => {}
             }
             // After shutdown the submission is refused, and that is the task's result.
-            let _: Result<(), _> = ready!(self.entrance.poll_room(cx));
-            let task: F = self.unsubmitted.next().expect("one is left");
-            let handle: JoinHandle<T> = self.entrance.submit(task);
+            let _ = ready!(self.entrance.poll_room(cx));
+            let task = self.unsubmitted.next().expect("one is left");
+            let handle = self.entrance.submit(task);
             self.ids.push(self.submitted.insert(handle).id());
         }
     }
@@ -158,7 +156,7 @@ impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
         }
         let fill = |(index, result): (usize, Option<Result<T, JoinError>>)| {
             result.unwrap_or_else(|| {
-                let id: TaskId = self.ids.get(index).copied().unwrap_or_else(TaskId::next);
+                let id = self.ids.get(index).copied().unwrap_or_else(TaskId::next);
                 Err(JoinError::new(id, Failure::Unrun(Unrun::Expired)))
             })
         };

@@ -104,7 +104,7 @@ impl<T> Stream for InOrder<T> {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let Some(oldest) = self.0.front_mut() else { return Poll::Ready(None) };
-        let result: Result<T, JoinError> = ready!(Pin::new(oldest).poll(cx));
+        let result = ready!(Pin::new(oldest).poll(cx));
         self.0.pop_front();
         Poll::Ready(Some(result))
     }
@@ -135,15 +135,14 @@ impl<S: Stream, F> Feed<S, F> {
     #[track_caller]
     fn new(pool: &ThreadPool, input: S, limit: usize, f: F) -> Feed<S, F> {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let entrance: Entrance = Entrance::new(pool);
+        let entrance = Entrance::new(pool);
         Feed { input, exhausted: false, next: None, entrance, limit, f: Arc::new(f) }
     }
 
     fn size_hint(&self, in_flight: usize) -> (usize, Option<usize>) {
-        let taken: usize = in_flight + usize::from(self.next.is_some());
-        let (low, high): (usize, Option<usize>) =
-            if self.exhausted { (0, Some(0)) } else { self.input.size_hint() };
-        (low.saturating_add(taken), high.and_then(|high: usize| high.checked_add(taken)))
+        let taken = in_flight + usize::from(self.next.is_some());
+        let (low, high) = if self.exhausted { (0, Some(0)) } else { self.input.size_hint() };
+        (low.saturating_add(taken), high.and_then(|high| high.checked_add(taken)))
     }
 
     fn poll_next<T>(
@@ -159,9 +158,9 @@ impl<S: Stream, F> Feed<S, F> {
         let mut this = self.project();
         // Results first, and little feeding while they flow: under a high limit, feeding would
         // otherwise spend the whole cooperative budget for each one.
-        let mut result: Poll<Option<Result<T, JoinError>>> = Pin::new(&mut *flight).poll_next(cx);
-        let has_result: bool = matches!(result, Poll::Ready(Some(_)));
-        let goal: usize = match has_result {
+        let mut result = Pin::new(&mut *flight).poll_next(cx);
+        let has_result = matches!(result, Poll::Ready(Some(_)));
+        let goal = match has_result {
             false => *this.limit,
             true => (*this.limit - 1).min(flight.len() + TOP_UP),
         };
@@ -174,7 +173,7 @@ impl<S: Stream, F> Feed<S, F> {
             // After shutdown the submission is refused, and that is the item's result.
             let has_room = |_: &mut S::Item| this.entrance.poll_room(cx).is_ready();
             let Some(item) = this.next.take_if(has_room) else { break };
-            let f: Arc<F> = Arc::clone(this.f);
+            let f = Arc::clone(this.f);
             flight.add(this.entrance.submit(move || f(item)));
         }
         if !has_result {

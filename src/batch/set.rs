@@ -11,7 +11,7 @@ use async_channel::{Receiver, Sender};
 use futures::Stream;
 use futures::future::FusedFuture;
 use futures::task::AtomicWaker;
-use tokio::task::coop::{self, RestoreOnPending};
+use tokio::task::coop::{self};
 
 use crate::sync::Mutex;
 use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, signal};
@@ -66,9 +66,9 @@ struct Courier<T> {
 impl<T: Send + 'static> Courier<T> {
     /// Sends the handle if its task has ended, and otherwise waits to be woken by it.
     fn deliver(self: &Arc<Courier<T>>) -> bool {
-        let waker: Waker = Waker::from(Arc::clone(self));
-        let is_finished = |(_, handle): &mut Parcel<T>| !handle.register(&waker);
-        let Some(parcel) = self.parcel.lock().take_if(is_finished) else { return false };
+        let waker = Waker::from(Arc::clone(self));
+        let finished = self.parcel.lock().take_if(|(_, handle)| !handle.register(&waker));
+        let Some(parcel) = finished else { return false };
         // If the set has gone, the handle is dropped here, like any other detached one.
         self.outbox.sender.try_send(parcel).is_ok()
     }
@@ -85,7 +85,7 @@ impl<T: Send + 'static> Wake for Courier<T> {
 impl<T: Send + 'static> TaskSet<T> {
     /// An empty set. Its tasks may come from any pools.
     pub fn new() -> TaskSet<T> {
-        let (sender, inbox): (Sender<Parcel<T>>, Receiver<Parcel<T>>) = async_channel::unbounded();
+        let (sender, inbox) = async_channel::unbounded();
         TaskSet {
             members: BTreeMap::new(),
             inserted: 0,
@@ -111,11 +111,11 @@ impl<T: Send + 'static> TaskSet<T> {
     #[track_caller]
     pub fn insert(&mut self, handle: JoinHandle<T>) -> AbortHandle {
         assert!(!handle.is_terminated(), "the handle has already returned its result");
-        let abort: AbortHandle = handle.abort_handle();
-        let key: u64 = self.inserted;
+        let abort = handle.abort_handle();
+        let key = self.inserted;
         self.inserted += 1;
         self.members.insert(key, abort.clone());
-        let parcel: Mutex<Option<Parcel<T>>> = Mutex::new(Some((key, handle)));
+        let parcel = Mutex::new(Some((key, handle)));
         if Arc::new(Courier { parcel, outbox: Arc::clone(&self.outbox) }).deliver() {
             self.outbox.reader.wake();
         }
@@ -149,7 +149,7 @@ impl<T> TaskSet<T> {
     ///
     /// Cancel safe: no result is lost.
     pub async fn join_next_with_id(&mut self) -> Option<(TaskId, Result<T, JoinError>)> {
-        let (_, handle): Parcel<T> = poll_fn(|cx: &mut Context<'_>| self.poll_parcel(cx)).await?;
+        let (_, handle) = poll_fn(|cx| self.poll_parcel(cx)).await?;
         Some((handle.id(), handle.take()))
     }
 
@@ -163,7 +163,7 @@ impl<T> TaskSet<T> {
     ///
     /// Like [`JoinHandle::blocking_join`], on a worker it runs that pool's queued members here.
     pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {
-        signal::block_on(poll_fn(|cx: &mut Context<'_>| {
+        signal::block_on(poll_fn(|cx| {
             loop {
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
@@ -190,8 +190,8 @@ impl<T> TaskSet<T> {
         if self.is_empty() {
             return Poll::Ready(None);
         }
-        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
-        let parcel: Option<Parcel<T>> = self.try_parcel().or_else(|| {
+        let budget = ready!(coop::poll_proceed(cx));
+        let parcel = self.try_parcel().or_else(|| {
             self.outbox.reader.register(cx.waker());
             self.try_parcel()
         });
@@ -203,7 +203,7 @@ impl<T> TaskSet<T> {
     }
 
     pub(super) fn try_parcel(&mut self) -> Option<Parcel<T>> {
-        let parcel: Parcel<T> = self.inbox.try_recv().ok()?;
+        let parcel = self.inbox.try_recv().ok()?;
         self.members.remove(&parcel.0);
         Some(parcel)
     }
@@ -213,7 +213,7 @@ impl<T> Stream for TaskSet<T> {
     type Item = Result<T, JoinError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        Poll::Ready(ready!(self.poll_parcel(cx)).map(|(_, handle): Parcel<T>| handle.take()))
+        Poll::Ready(ready!(self.poll_parcel(cx)).map(|(_, handle)| handle.take()))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -247,7 +247,7 @@ impl<T: Send + 'static> Extend<JoinHandle<T>> for TaskSet<T> {
 
 impl<T: Send + 'static> FromIterator<JoinHandle<T>> for TaskSet<T> {
     fn from_iter<I: IntoIterator<Item = JoinHandle<T>>>(handles: I) -> TaskSet<T> {
-        let mut set: TaskSet<T> = TaskSet::new();
+        let mut set = TaskSet::new();
         set.extend(handles);
         set
     }

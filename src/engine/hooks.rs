@@ -37,7 +37,7 @@ impl OnceHook {
     }
 
     pub(super) fn call(&self, what: &'static str) {
-        let hook: Option<Box<dyn FnOnce() + Send>> = self.0.lock().take();
+        let hook = self.0.lock().take();
         if let Some(hook) = hook {
             contain(what, hook);
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::{fmt, io};
 
-use super::machine::{Effects, Launch, Launched, Machine};
+use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::contain::{contain, drop_contained, log};
 use crate::sync::thread::{self, JoinHandle};
@@ -41,7 +41,7 @@ impl WorkerThread {
     }
 
     fn spawn(self) -> io::Result<JoinHandle<()>> {
-        let mut builder: thread::Builder = thread::Builder::new().name(self.name.clone());
+        let mut builder = thread::Builder::new().name(self.name.clone());
         if let Some(bytes) = self.stack_size {
             // Rounding up to a page would overflow inside std. The OS refuses this much as well.
             builder = builder.stack_size(bytes.min(isize::MAX as usize));
@@ -53,7 +53,7 @@ impl WorkerThread {
 impl Drop for WorkerThread {
     fn drop(&mut self) {
         let Some(engine) = self.engine.take() else { return };
-        if engine.decide(|m: &mut Machine, fx: &mut Effects| m.abandon(self.launch, fx)) {
+        if engine.decide(|m, fx| m.abandon(self.launch, fx)) {
             engine.log_spawn_failure(&dropped());
         }
     }
@@ -71,31 +71,29 @@ fn dropped() -> io::Error {
 
 impl Engine {
     pub(super) fn launch_now(&self, launch: Launch) -> Launched {
-        let mut fx: Effects = Effects::default();
-        let launched: Launched = self.launch(launch, &mut fx);
+        let mut fx = Effects::default();
+        let launched = self.launch(launch, &mut fx);
         self.apply(&mut fx);
         launched
     }
 
     pub(super) fn launch(&self, launch: Launch, fx: &mut Effects) -> Launched {
-        let worker: WorkerThread = WorkerThread {
+        let worker = WorkerThread {
             engine: Some(self.arc()),
             launch,
             name: format!("{}-{}", self.link.name, launch.serial),
             stack_size: self.stack_size,
         };
-        let spawned: Option<io::Result<JoinHandle<()>>> =
-            contain("the thread factory", || match &self.hooks.factory {
-                Some(factory) => factory(worker),
-                None => worker.spawn(),
-            });
-        let (handle, error): (Option<JoinHandle<()>>, Option<io::Error>) = match spawned {
+        let spawned = contain("the thread factory", || match &self.hooks.factory {
+            Some(factory) => factory(worker),
+            None => worker.spawn(),
+        });
+        let (handle, error) = match spawned {
             Some(Ok(handle)) => (Some(handle), None),
             Some(Err(error)) => (None, Some(error)),
             None => (None, Some(io::Error::other("the thread factory panicked"))),
         };
-        let launched: Launched =
-            self.transact(fx, |m: &mut Machine, fx: &mut Effects| m.launched(launch, handle, fx));
+        let launched = self.transact(fx, |m, fx| m.launched(launch, handle, fx));
         if launched != Launched::Started {
             self.raise_signals(fx);
             self.log_spawn_failure(error.as_ref().unwrap_or(&dropped()));
@@ -106,14 +104,13 @@ impl Engine {
 
     /// Spawns a thread that is no worker, and so owes nothing to the factory.
     pub(super) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
-        let engine: Arc<Engine> = self.arc();
-        let builder: thread::Builder =
-            thread::Builder::new().name(format!("{job}:{}", self.link.name));
+        let engine = self.arc();
+        let builder = thread::Builder::new().name(format!("{job}:{}", self.link.name));
         let body = move || {
             f(&engine);
             drop_contained(engine);
         };
-        builder.spawn(body).inspect_err(|error: &io::Error| self.log_spawn_failure(error)).is_ok()
+        builder.spawn(body).inspect_err(|error| self.log_spawn_failure(error)).is_ok()
     }
 
     fn log_spawn_failure(&self, error: &io::Error) {

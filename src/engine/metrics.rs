@@ -42,17 +42,17 @@ struct Handles {
 
 impl Metrics {
     pub(super) fn register(pool: &str) -> Metrics {
-        let labels: [(&str, String); 1] = [("pool", pool.to_owned())];
+        let labels = [("pool", pool.to_owned())];
         let histogram = |name: &'static str, help: &'static str| -> Histogram {
             metrics::describe_histogram!(name, Unit::Seconds, help);
             metrics::histogram!(name, &labels)
         };
         Metrics(contain(RECORDER, || Handles {
-            gauges: GAUGES.map(|(name, help, _): Series<usize>| {
+            gauges: GAUGES.map(|(name, help, _)| {
                 metrics::describe_gauge!(name, help);
                 metrics::gauge!(name, &labels)
             }),
-            counters: COUNTERS.map(|(name, help, _): Series<u64>| {
+            counters: COUNTERS.map(|(name, help, _)| {
                 metrics::describe_counter!(name, help);
                 metrics::counter!(name, &labels)
             }),
@@ -63,7 +63,7 @@ impl Metrics {
 
     /// Gauges move by differences, which come out right in whatever order threads report them.
     pub(super) fn record_change(&self, before: &Stats, after: &Stats) {
-        self.record(|handles: &Handles| {
+        self.record(|handles| {
             for (gauge, (_, _, read)) in handles.gauges.iter().zip(GAUGES) {
                 if read(after) != read(before) {
                     gauge.increment(read(after) as f64 - read(before) as f64);
@@ -86,11 +86,11 @@ impl Metrics {
     }
 
     pub(super) fn record_wait(&self, time: Duration) {
-        self.record(|handles: &Handles| handles.wait.record(time));
+        self.record(|handles| handles.wait.record(time));
     }
 
     pub(super) fn record_run(&self, time: Duration) {
-        self.record(|handles: &Handles| handles.run.record(time));
+        self.record(|handles| handles.run.record(time));
     }
 
     fn record(&self, f: impl FnOnce(&Handles)) {

@@ -75,7 +75,7 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub(crate) fn new(config: Config, mut setup: Setup) -> Arc<Engine> {
-        let rules: Rules = Rules {
+        let rules = Rules {
             delayed_after_shutdown: setup.delayed_after_shutdown,
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
@@ -104,8 +104,8 @@ impl Engine {
     /// Runs one transition under the lock, then its effects.
     #[inline]
     fn decide<R>(&self, transition: impl FnOnce(&mut Machine, &mut Effects) -> R) -> R {
-        let mut fx: Effects = Effects::default();
-        let answer: R = self.transact(&mut fx, transition);
+        let mut fx = Effects::default();
+        let answer = self.transact(&mut fx, transition);
         if !fx.is_empty() {
             self.apply(&mut fx);
         }
@@ -129,9 +129,9 @@ impl Engine {
         fx: &mut Effects,
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
-        let mut inbox: MutexGuard<'_, Inbox> = self.inbox.lock();
+        let mut inbox = self.inbox.lock();
         machine.collect(&mut inbox);
-        let answer: R = transition(&mut machine, fx);
+        let answer = transition(&mut machine, fx);
         self.set_hint(machine.lend(&mut inbox));
         drop(inbox);
         self.unlock(machine, || self.raise_signals(fx));
@@ -151,7 +151,7 @@ impl Engine {
     fn unlock(&self, mut machine: MutexGuard<'_, Machine>, first: impl FnOnce()) {
         #[cfg(feature = "metrics")]
         {
-            let (before, after): (Stats, Stats) = machine.publish();
+            let (before, after) = machine.publish();
             drop(machine);
             // A recorder is user code, which must not hold up a wake.
             first();
@@ -195,7 +195,7 @@ impl Engine {
     }
 
     pub(crate) fn log_unrun(&self, task: &Header, why: Unrun) {
-        let pool: &str = &self.link.name;
+        let pool = &self.link.name;
         match why {
             Unrun::Rejected(reason @ RejectReason::SpawnFailed) => {
                 log!(warn, pool, task = %task.info(), ?reason, "task rejected");
@@ -227,7 +227,7 @@ impl Engine {
         if task.header.priority != 0 || task.header.timing().is_some() || claim == Claim::Permit {
             return Some(task);
         }
-        let offered: Result<bool, TaskRef> = self.inbox.lock().offer(task);
+        let offered = self.inbox.lock().offer(task);
         if let Ok(true) = offered {
             self.hint.store(true, Ordering::Relaxed);
         }
@@ -239,12 +239,12 @@ impl Engine {
     }
 
     fn ask_to_admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
-        self.conclude(self.decide(|m: &mut Machine, fx: &mut Effects| m.admit(task, claim, fx)))
+        self.conclude(self.decide(|m, fx| m.admit(task, claim, fx)))
     }
 
     /// The caller keeps a reference to `task`.
     pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
-        self.conclude(self.decide(|m: &mut Machine, fx: &mut Effects| m.schedule(task, fx)))
+        self.conclude(self.decide(|m, fx| m.schedule(task, fx)))
     }
 
     #[inline]
@@ -261,20 +261,20 @@ impl Engine {
     }
 
     pub(crate) fn prestart(&self) -> bool {
-        self.decide(|m: &mut Machine, _: &mut Effects| m.prestart())
-            .is_some_and(|launch: machine::Launch| self.launch_now(launch) == Launched::Started)
+        self.decide(|m, _| m.prestart())
+            .is_some_and(|launch| self.launch_now(launch) == Launched::Started)
     }
 
     pub(crate) fn count_expired(&self) {
-        self.decide(|m: &mut Machine, _: &mut Effects| m.count_expired());
+        self.decide(|m, _| m.count_expired());
     }
 
     pub(crate) fn set_config(&self, config: Config) {
-        self.decide(|m: &mut Machine, fx: &mut Effects| m.set_config(config, fx));
+        self.decide(|m, fx| m.set_config(config, fx));
     }
 
     pub(crate) fn set_policy(&self, policy: RejectionPolicy) {
-        let old: RejectionPolicy = self.machine.lock().set_policy(policy);
+        let old = self.machine.lock().set_policy(policy);
         drop_contained(old);
     }
 
@@ -291,7 +291,7 @@ impl Engine {
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        self.decide(|m: &mut Machine, _: &mut Effects| m.queued_tasks())
+        self.decide(|m, _| m.queued_tasks())
     }
 
     pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {

@@ -1,22 +1,22 @@
 //! Shutting down, and the last steps to `Terminated`.
 
 use super::Engine;
-use super::machine::{Effects, Machine};
+use super::machine::Machine;
 use crate::State;
 use crate::clock::Moment;
 use crate::contain::{dispose, log};
 use crate::sync::thread;
-use crate::task::{Task, TaskRef};
+use crate::task::Task;
 
 impl Engine {
     pub(crate) fn shutdown(&self) {
-        let now: Moment = Moment::now();
-        let before: State = self.decide(|m: &mut Machine, fx: &mut Effects| m.shutdown(now, fx));
+        let now = Moment::now();
+        let before = self.decide(|m, fx| m.shutdown(now, fx));
         self.announce(before, State::Shutdown);
     }
 
     pub(crate) fn shutdown_now(&self) -> Vec<Task> {
-        let (before, unrun): (State, Vec<TaskRef>) = self.decide(Machine::shutdown_now);
+        let (before, unrun) = self.decide(Machine::shutdown_now);
         self.announce(before, State::Stop);
         unrun.into_iter().map(Task::new).collect()
     }

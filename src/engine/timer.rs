@@ -1,7 +1,6 @@
 //! The timer's threads, and the alarm through which async callers use them.
 
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
 use super::Engine;
 use super::machine::{Effects, Key, Machine, TimerStep};
@@ -17,14 +16,12 @@ impl Engine {
     }
 
     fn keep_time(&self) {
-        let signal: Arc<Signal> = Signal::new();
-        let mut unused_until: Moment = Moment::NEVER;
+        let signal = Signal::new();
+        let mut unused_until = Moment::NEVER;
         loop {
-            let now: Moment = Moment::now();
-            let lingered: bool = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
-            match self.decide(|m: &mut Machine, fx: &mut Effects| {
-                m.timer_step(&signal, lingered, now, fx)
-            }) {
+            let now = Moment::now();
+            let lingered = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
+            match self.decide(|m, fx| m.timer_step(&signal, lingered, now, fx)) {
                 TimerStep::Again => {}
                 TimerStep::Watch(until) => signal.wait(until),
                 TimerStep::Linger(until) => {
@@ -58,10 +55,9 @@ impl Alarm<'_> {
             return Poll::Ready(());
         }
         if self.at != Moment::NEVER {
-            let waker: Waker = cx.waker().clone();
-            let set = |m: &mut Machine, fx: &mut Effects| m.set_alarm(self.at, waker, fx);
+            let waker = cx.waker().clone();
             // The new one first, so that the timer thread does not leave in between.
-            let key: Key = self.engine.decide(set);
+            let key = self.engine.decide(|m, fx| m.set_alarm(self.at, waker, fx));
             self.clear();
             self.key = Some(key);
         }
@@ -70,15 +66,14 @@ impl Alarm<'_> {
 
     fn clear(&mut self) {
         if let Some(key) = self.key.take() {
-            let clear = |m: &mut Machine, fx: &mut Effects| m.clear_alarm(key, fx);
-            drop_contained(self.engine.decide(clear));
+            drop_contained(self.engine.decide(|m, fx| m.clear_alarm(key, fx)));
         }
     }
 
     /// The output of `future`, or `None` if the alarm rings first.
     pub(crate) async fn limit<Fut: Future>(mut self, future: Fut) -> Option<Fut::Output> {
-        let mut future: std::pin::Pin<&mut Fut> = std::pin::pin!(future);
-        std::future::poll_fn(|cx: &mut Context<'_>| match future.as_mut().poll(cx) {
+        let mut future = std::pin::pin!(future);
+        std::future::poll_fn(|cx| match future.as_mut().poll(cx) {
             Poll::Ready(output) => Poll::Ready(Some(output)),
             Poll::Pending => self.poll(cx).map(|()| None),
         })

@@ -1,16 +1,15 @@
 //! Waiting on the pool from async code: for room, for a lull, and for the end.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use tokio::sync::Notify;
-use tokio::sync::futures::Notified;
-use tokio::task::coop::{self, RestoreOnPending};
+use tokio::task::coop::{self};
 
 use super::Engine;
-use super::machine::{Effects, Machine, Reservation, Ticket};
+use super::machine::{Machine, Reservation, Ticket};
 use crate::contain::{contain, drop_contained};
 use crate::{ShutdownError, State};
 
@@ -20,8 +19,8 @@ impl Engine {
     }
 
     pub(crate) async fn idle(&self) {
-        let mut since: Option<u64> = None;
-        let is_over = || self.decide(|m: &mut Machine, _: &mut Effects| m.watch_idle(&mut since));
+        let mut since = None;
+        let is_over = || self.decide(|m, _| m.watch_idle(&mut since));
         until(&self.idle, is_over).await;
     }
 
@@ -33,12 +32,12 @@ impl Engine {
 async fn until(notify: &Notify, mut is_over: impl FnMut() -> bool) {
     loop {
         // Made before the check, so that it sees a `notify_waiters` that comes right after it.
-        let mut notified: Pin<&mut Notified<'_>> = pin!(notify.notified());
+        let mut notified = pin!(notify.notified());
         if is_over() {
             return;
         }
-        poll_fn(|cx: &mut Context<'_>| {
-            let shield: Waker = Waker::from(Arc::new(Shield(Some(cx.waker().clone()))));
+        poll_fn(|cx| {
+            let shield = Waker::from(Arc::new(Shield(Some(cx.waker().clone()))));
             notified.as_mut().poll(&mut Context::from_waker(&shield))
         })
         .await;
@@ -77,13 +76,11 @@ impl Line {
 
     /// On `Ok` the caller holds a permit, which it must spend or release.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
-        let budget: RestoreOnPending = ready!(coop::poll_proceed(cx));
-        let mut waker: Waker = cx.waker().clone();
-        let reservation: Reservation = self
-            .engine
-            .decide(|m: &mut Machine, _: &mut Effects| m.reserve(self.ticket, &mut waker));
+        let budget = ready!(coop::poll_proceed(cx));
+        let mut waker = cx.waker().clone();
+        let reservation = self.engine.decide(|m, _| m.reserve(self.ticket, &mut waker));
         self.ticket = None;
-        let answer: Result<(), ShutdownError> = match reservation {
+        let answer = match reservation {
             Reservation::Granted => Ok(()),
             Reservation::Closed => Err(ShutdownError),
             Reservation::Waiting(ticket) => {
@@ -99,8 +96,7 @@ impl Line {
 
     pub(crate) fn leave(&mut self) {
         if let Some(ticket) = self.ticket.take() {
-            let leave = |m: &mut Machine, fx: &mut Effects| m.leave_line(ticket, fx);
-            drop_contained(self.engine.decide(leave));
+            drop_contained(self.engine.decide(|m, fx| m.leave_line(ticket, fx)));
         }
     }
 }

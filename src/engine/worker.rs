@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::runtime::{self, Handle};
+use tokio::runtime::Handle;
 
 use super::Engine;
 use super::hooks::AroundTask;
@@ -15,7 +15,7 @@ use crate::sync::MutexGuard;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    if !engine.decide(|m: &mut Machine, fx: &mut Effects| m.arrive(launch, fx)) {
+    if !engine.decide(|m, fx| m.arrive(launch, fx)) {
         return;
     }
     current::set_pool(Some(&engine.link));
@@ -24,7 +24,7 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         contain("the on_thread_start hook", hook);
     }
 
-    let spinner: WorkerSpin = WorkerSpin::new(engine.link.spin);
+    let spinner = WorkerSpin::new(engine.link.spin);
     Worker { engine, slot: launch.slot, signal: Signal::new(), spinner }.serve();
 
     crate::local::drop_all();
@@ -33,7 +33,7 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         contain("the on_thread_stop hook", hook);
     }
     log!(debug, pool = engine.link.name, worker = name, "worker exited");
-    engine.decide(|m: &mut Machine, fx: &mut Effects| m.depart(launch.slot, fx));
+    engine.decide(|m, fx| m.depart(launch.slot, fx));
 }
 
 struct Worker<'a> {
@@ -45,8 +45,8 @@ struct Worker<'a> {
 
 impl Worker<'_> {
     fn serve(&mut self) {
-        let mut idle_since: Option<Moment> = None;
-        let mut step: Step = self.next(Lull::default());
+        let mut idle_since = None;
+        let mut step = self.next(Lull::default());
         loop {
             step = match step {
                 Step::Run(task) => {
@@ -56,7 +56,7 @@ impl Worker<'_> {
                 Step::Again => self.next(self.after_work()),
                 Step::Spin => self.spin(),
                 Step::Wait(keep_alive) => {
-                    let since: Moment = *idle_since.get_or_insert_with(Moment::now);
+                    let since = *idle_since.get_or_insert_with(Moment::now);
                     self.spinner.slept();
                     self.signal.wait(since + keep_alive);
                     self.next(Lull { length: Moment::now().since(since), would_spin: false })
@@ -67,18 +67,18 @@ impl Worker<'_> {
     }
 
     fn spin(&mut self) -> Step {
-        let would_spin: bool = self.spinner.spin(&self.engine.hint);
+        let would_spin = self.spinner.spin(&self.engine.hint);
         self.next(Lull { would_spin, ..Lull::default() })
     }
 
     /// Runs tasks for as long as they come from the same runtime as the first. Entering it once
     /// for all spares each a write to a count that its submitter is writing too.
     fn run_within_runtime(&mut self, mut task: TaskRef) -> Step {
-        let runtime: Option<Handle> = task.header.runtime.clone();
-        let id: Option<runtime::Id> = runtime.as_ref().map(Handle::id);
-        let _entered: Entered<'_> = Entered::new(runtime.as_ref());
+        let runtime = task.header.runtime.clone();
+        let id = runtime.as_ref().map(Handle::id);
+        let _entered = Entered::new(runtime.as_ref());
         loop {
-            let mut step: Step = self.run(task);
+            let mut step = self.run(task);
             task = loop {
                 step = match step {
                     Step::Run(next) if next.header.runtime.as_ref().map(Handle::id) == id => {
@@ -95,11 +95,11 @@ impl Worker<'_> {
     #[inline]
     fn run(&mut self, task: TaskRef) -> Step {
         // Kept until the waiters for this task's room have been woken too.
-        let _hold: Option<ClockHold> = self.engine.hold_clock(&task);
-        let task: TaskRef = task.run_outermost(&mut AroundTask::new(self.engine));
+        let _hold = self.engine.hold_clock(&task);
+        let task = task.run_outermost(&mut AroundTask::new(self.engine));
         self.spinner.ran_task();
-        let mut machine: MutexGuard<'_, Machine> = self.engine.machine.lock();
-        let step: Step = match machine.next_quickly(self.slot) {
+        let mut machine = self.engine.machine.lock();
+        let step = match machine.next_quickly(self.slot) {
             Some((next, _last)) => {
                 self.engine.unlock(machine, || ());
                 Step::Run(next)
@@ -112,11 +112,10 @@ impl Worker<'_> {
 
     #[inline(never)]
     fn after_task(&self, machine: MutexGuard<'_, Machine>) -> Step {
-        let mut fx: Effects = Effects::default();
-        let next = |m: &mut Machine, fx: &mut Effects| {
+        let mut fx = Effects::default();
+        let step = self.engine.transact_locked(machine, &mut fx, |m, fx| {
             m.next(self.slot, &self.signal, self.after_work(), &Moment::now, fx)
-        };
-        let step: Step = self.engine.transact_locked(machine, &mut fx, next);
+        });
         self.engine.apply(&mut fx);
         step
     }
@@ -126,9 +125,7 @@ impl Worker<'_> {
     }
 
     fn next(&self, lull: Lull) -> Step {
-        self.engine.decide(|m: &mut Machine, fx: &mut Effects| {
-            m.next(self.slot, &self.signal, lull, &Moment::now, fx)
-        })
+        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, lull, &Moment::now, fx))
     }
 }
 

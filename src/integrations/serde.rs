@@ -16,8 +16,8 @@ const KEYS: &[&str] =
 /// `queue_capacity`.
 impl Serialize for Config {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let len: usize = KEYS.len() - usize::from(self.queue_capacity.is_none());
-        let mut map: S::SerializeMap = serializer.serialize_map(Some(len))?;
+        let len = KEYS.len() - usize::from(self.queue_capacity.is_none());
+        let mut map = serializer.serialize_map(Some(len))?;
         map.serialize_entry("core_threads", &self.core_threads)?;
         map.serialize_entry("max_threads", &self.max_threads)?;
         map.serialize_entry(
@@ -51,7 +51,7 @@ impl<'de> Visitor<'de> for ConfigVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
-        let mut draft: Draft = Draft::default();
+        let mut draft = Draft::default();
         let mut seen: Vec<String> = Vec::new();
         while let Some(key) = map.next_key::<String>()? {
             if !KEYS.contains(&key.as_str()) {
@@ -60,12 +60,11 @@ impl<'de> Visitor<'de> for ConfigVisitor {
             if seen.contains(&key) {
                 return Err(de::Error::custom(format_args!("duplicate field `{key}`")));
             }
-            read_value(&mut map, &key, &mut draft).map_err(|error: A::Error| {
-                de::Error::custom(format_args!("invalid `{key}`: {error}"))
-            })?;
+            read_value(&mut map, &key, &mut draft)
+                .map_err(|error| de::Error::custom(format_args!("invalid `{key}`: {error}")))?;
             seen.push(key);
         }
-        let config: Config = draft.complete();
+        let config = draft.complete();
         config.check().map_err(de::Error::custom)?;
         Ok(config)
     }

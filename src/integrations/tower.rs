@@ -63,7 +63,7 @@ where
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture<Response> {
-        let f: Arc<F> = Arc::clone(&self.f);
+        let f = Arc::clone(&self.f);
         ResponseFuture(self.entrance.submit(move || f(request).map_err(Into::into)))
     }
 }

@@ -42,7 +42,7 @@ impl ThreadPool {
     /// A stand-in for `spawn_blocking`: up to 512 threads that leave after 10 s idle, and an
     /// unbounded queue.
     pub fn new() -> ThreadPool {
-        let builder: Builder = ThreadPool::builder().core_threads(0).max_threads(512);
+        let builder = ThreadPool::builder().core_threads(0).max_threads(512);
         preset(builder.keep_alive(Duration::from_secs(10)))
     }
 
@@ -113,7 +113,7 @@ impl ThreadPool {
     /// Starts the missing core threads, and returns how many it started.
     pub fn prestart_all_core_threads(&self) -> usize {
         // Bounded, because with `core_timeout` threads may leave as fast as they are started.
-        (0..self.config().core_threads).take_while(|_: &usize| self.prestart_core_thread()).count()
+        (0..self.config().core_threads).take_while(|_| self.prestart_core_thread()).count()
     }
 
     /// The gauges and counters, all from one instant.

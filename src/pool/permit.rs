@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 
 use super::ThreadPool;
 use super::task_builder::{into_handle, new_cell};
-use crate::engine::{Claim, Engine, Line, Refusal};
-use crate::task::{Once, Options, TypedRef};
+use crate::engine::{Claim, Engine, Line};
+use crate::task::{Once, Options};
 use crate::{JoinHandle, ShutdownError, signal};
 
 impl ThreadPool {
@@ -24,8 +24,8 @@ impl ThreadPool {
     ///
     /// Cancel safe: a dropped waiter loses its place, and any room granted to it goes to the next.
     pub async fn reserve(&self) -> Result<Permit, ShutdownError> {
-        let mut line: Line = Line::new(Arc::clone(self.engine()));
-        poll_fn(|cx: &mut Context<'_>| Permit::poll(&mut line, cx)).await
+        let mut line = Line::new(Arc::clone(self.engine()));
+        poll_fn(|cx| Permit::poll(&mut line, cx)).await
     }
 
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
@@ -65,7 +65,7 @@ impl Permit {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let engine: Arc<Engine> = self.engine.take().expect("a permit is spent once");
+        let engine = self.engine.take().expect("a permit is spent once");
         submit_or_refuse(&engine, options, Claim::Permit, f)
     }
 }
@@ -100,7 +100,7 @@ impl Entrance {
     }
 
     fn with_options(pool: &ThreadPool, options: Options) -> Entrance {
-        let line: Line = Line::new(Arc::clone(pool.engine()));
+        let line = Line::new(Arc::clone(pool.engine()));
         Entrance { pool: pool.clone(), options, line, permit: None }
     }
 
@@ -118,8 +118,8 @@ impl Entrance {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let options: Options = self.options.clone();
-        let handle: JoinHandle<T> = match self.permit.take() {
+        let options = self.options.clone();
+        let handle = match self.permit.take() {
             Some(permit) => permit.submit_with(options, f),
             None => submit_or_refuse(self.pool.engine(), options, Claim::Try, f),
         };
@@ -144,7 +144,7 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let cell: TypedRef<Once<F>> = new_cell(engine, options, Once(f));
-    let answer: Result<(), Refusal> = engine.admit(cell.clone(), claim);
+    let cell = new_cell(engine, options, Once(f));
+    let answer = engine.admit(cell.clone(), claim);
     into_handle(engine, cell, answer)
 }

@@ -5,8 +5,7 @@ use std::time::Duration;
 use super::task_builder::{into_handle, new_cell};
 use super::{TaskBuilder, ThreadPool};
 use crate::JoinHandle;
-use crate::engine::{Engine, Refusal};
-use crate::task::{Cadence, Job, Once, Repeat, TypedRef};
+use crate::task::{Cadence, Job, Once, Repeat};
 
 impl ThreadPool {
     /// Runs `f` once `delay` has passed, never earlier. Equal due times run in order of
@@ -81,7 +80,7 @@ impl TaskBuilder<'_> {
         f: impl FnMut() + Send + 'static,
     ) -> JoinHandle<()> {
         assert!(!period.is_zero(), "the period of a fixed-rate task must be above zero");
-        let cadence: Cadence = Cadence::Rate(period, self.missed_ticks);
+        let cadence = Cadence::Rate(period, self.missed_ticks);
         self.plan(first, cadence, Repeat(f))
     }
 
@@ -104,9 +103,9 @@ impl TaskBuilder<'_> {
     fn plan<J: Job>(mut self, delay: Duration, cadence: Cadence, job: J) -> JoinHandle<J::Output> {
         self.options.rare().delay = delay;
         self.options.rare().cadence = cadence;
-        let engine: &Engine = self.pool.engine();
-        let cell: TypedRef<J> = new_cell(engine, self.options, job);
-        let answer: Result<(), Refusal> = engine.schedule(cell.clone());
+        let engine = self.pool.engine();
+        let cell = new_cell(engine, self.options, job);
+        let answer = engine.schedule(cell.clone());
         into_handle(engine, cell, answer)
     }
 }

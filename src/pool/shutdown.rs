@@ -46,8 +46,8 @@ impl ThreadPool {
         if self.await_termination(drain).await {
             return ShutdownReport { terminated: true, unrun: Vec::new(), stuck: Vec::new() };
         }
-        let unrun: Vec<Task> = self.shutdown_now();
-        let terminated: bool = self.await_termination(stop).await;
+        let unrun = self.shutdown_now();
+        let terminated = self.await_termination(stop).await;
         ShutdownReport { terminated, unrun, stuck: self.engine().unfinished_tasks() }
     }
 

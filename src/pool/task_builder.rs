@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::Context;
 use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
@@ -76,8 +75,8 @@ impl<'a> TaskBuilder<'a> {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let engine: &Engine = self.pool.engine();
-        let cell: TypedRef<Once<F>> = new_cell(engine, self.options, Once(f));
+        let engine = self.pool.engine();
+        let cell = new_cell(engine, self.options, Once(f));
         if let Err(refusal) = engine.admit(cell.clone(), Claim::Policy) {
             let task: TaskRef = cell.clone();
             if let Err(reason) = apply_policy(self.pool, &task, refusal) {
@@ -97,8 +96,8 @@ impl<'a> TaskBuilder<'a> {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let engine: &Engine = self.pool.engine();
-        let cell: TypedRef<Once<F>> = new_cell(engine, self.options, Once(f));
+        let engine = self.pool.engine();
+        let cell = new_cell(engine, self.options, Once(f));
         match engine.admit(cell.clone(), Claim::Try) {
             Ok(()) => Ok(JoinHandle::new(cell)),
             Err(refusal) => Err(give_back(engine, &cell, refusal.reason())),
@@ -111,12 +110,12 @@ impl<'a> TaskBuilder<'a> {
     ///
     /// Gives `f` back if it is refused.
     pub fn execute<F: FnOnce() + Send + 'static>(self, f: F) -> Result<(), SubmitError<F>> {
-        let engine: &Engine = self.pool.engine();
-        let cell: TypedRef<Once<F>> = new_cell(engine, self.options, Once(f));
+        let engine = self.pool.engine();
+        let cell = new_cell(engine, self.options, Once(f));
         cell.header.set_interest(Interest::Detached);
-        engine.admit(cell.clone(), Claim::Policy).or_else(|refusal: Refusal| {
+        engine.admit(cell.clone(), Claim::Policy).or_else(|refusal| {
             apply_policy(self.pool, &(cell.clone() as TaskRef), refusal)
-                .map_err(|reason: RejectReason| give_back(engine, &cell, reason))
+                .map_err(|reason| give_back(engine, &cell, reason))
         })
     }
 
@@ -130,11 +129,11 @@ impl<'a> TaskBuilder<'a> {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let engine: &Arc<Engine> = self.pool.engine();
-        let cell: TypedRef<Once<F>> = new_cell(engine, self.options, Once(f));
-        let admitted: Result<(), Unrun> = match engine.admit(cell.clone(), Claim::Wait) {
+        let engine = self.pool.engine();
+        let cell = new_cell(engine, self.options, Once(f));
+        let admitted = match engine.admit(cell.clone(), Claim::Wait) {
             Err(Refusal::Full(_)) => admit_in_turn(engine, cell.clone()).await,
-            answer => answer.map_err(|refusal: Refusal| Unrun::Rejected(refusal.reason())),
+            answer => answer.map_err(|refusal| Unrun::Rejected(refusal.reason())),
         };
         if let Err(why) = admitted {
             engine.end(&(cell.clone() as TaskRef), why);
@@ -163,9 +162,9 @@ pub(super) fn into_handle<J: Job>(
 async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun> {
     // Whoever has the room may be waiting for a paused clock to move.
     drop(task.header.take_hold());
-    let mut line: Line = Line::new(Arc::clone(engine));
-    let alarm: Alarm<'_> = Alarm::new(engine, task.header.deadline().unwrap_or(Moment::NEVER));
-    let claim: Claim = match alarm.limit(poll_fn(|cx: &mut Context<'_>| line.poll(cx))).await {
+    let mut line = Line::new(Arc::clone(engine));
+    let alarm = Alarm::new(engine, task.header.deadline().unwrap_or(Moment::NEVER));
+    let claim = match alarm.limit(poll_fn(|cx| line.poll(cx))).await {
         Some(Ok(())) => Claim::Permit,
         // Shut down: the engine refuses it, and counts that.
         Some(Err(_)) => Claim::Try,
@@ -175,19 +174,19 @@ async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun>
         }
     };
     task.header.renew_hold();
-    engine.admit(task, claim).map_err(|refusal: Refusal| Unrun::Rejected(refusal.reason()))
+    engine.admit(task, claim).map_err(|refusal| Unrun::Rejected(refusal.reason()))
 }
 
 /// `Err` if the task is still the submitter's.
 #[cold]
 fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(), RejectReason> {
-    let engine: &Engine = pool.engine();
+    let engine = pool.engine();
     match refusal {
         Refusal::Full(RejectionPolicy::Discard | RejectionPolicy::DiscardOldest) => {
             engine.end(task, Unrun::Discarded);
         }
         Refusal::Full(RejectionPolicy::CallerRuns) => {
-            let name: &str = &engine.link.name;
+            let name = &engine.link.name;
             log!(debug, pool = name, task = %task.header.info(), "task rejected: its caller runs it");
             Task::new(Arc::clone(task)).run();
         }

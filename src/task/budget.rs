@@ -18,14 +18,14 @@ thread_local!(static FREE_RESULTS: Cell<u32> = const { Cell::new(0) });
 /// Whether a finished handle may resolve without asking tokio.
 #[inline]
 pub(super) fn is_free() -> bool {
-    let left: u32 = FREE_RESULTS.get();
+    let left = FREE_RESULTS.get();
     FREE_RESULTS.set(left.saturating_sub(1));
     left > 0
 }
 
 #[inline]
 pub(super) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
-    let turn: Poll<RestoreOnPending> = coop::poll_proceed(cx);
+    let turn = coop::poll_proceed(cx);
     if turn.is_pending() {
         extend();
     }
@@ -34,7 +34,7 @@ pub(super) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
 
 #[cold]
 fn extend() {
-    if Handle::try_current().is_ok_and(|runtime: Handle| runtime.metrics().num_workers() > 1) {
+    if Handle::try_current().is_ok_and(|runtime| runtime.metrics().num_workers() > 1) {
         FREE_RESULTS.set(EXTENSION);
     }
 }

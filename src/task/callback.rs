@@ -5,7 +5,7 @@ use std::sync::{Arc, PoisonError};
 
 use crate::contain::contain;
 use crate::sync::thread::{self, ThreadId};
-use crate::sync::{Condvar, Mutex, MutexGuard};
+use crate::sync::{Condvar, Mutex};
 
 enum Stage {
     Armed(Box<dyn FnOnce() + Send>),
@@ -25,8 +25,8 @@ impl Callback {
 
     /// The task gives each callback to one caller only.
     pub(super) fn fire(&self) {
-        let firing: Stage = Stage::Firing(thread::current().id());
-        let mut stage: MutexGuard<'_, Stage> = self.stage.lock();
+        let firing = Stage::Firing(thread::current().id());
+        let mut stage = self.stage.lock();
         let Stage::Armed(f) = mem::replace(&mut *stage, Stage::Spent) else { return };
         *stage = firing;
         drop(stage);
@@ -37,11 +37,11 @@ impl Callback {
 
     /// Waits out a call in progress, unless this is that very call.
     pub(crate) fn disarm(&self) {
-        let mut stage: MutexGuard<'_, Stage> = self.stage.lock();
+        let mut stage = self.stage.lock();
         while matches!(*stage, Stage::Firing(id) if id != thread::current().id()) {
             stage = self.spent.wait(stage).unwrap_or_else(PoisonError::into_inner);
         }
-        let unfired: Stage = mem::replace(&mut *stage, Stage::Spent);
+        let unfired = mem::replace(&mut *stage, Stage::Spent);
         drop(stage);
         crate::contain::drop_contained(unfired);
     }

@@ -12,13 +12,13 @@ use std::mem;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use super::context::{self, Entered, InSpan, Scope};
+use super::context::{self, Entered, Scope};
 use super::header::Phase;
 use super::job::Called;
-use super::{Callback, ClockHold, Header, Interest, Job, Observer, Outcome, Timing, current};
-use crate::contain::{self, Payload, drop_contained};
+use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
+use crate::contain::{self, drop_contained};
 use crate::error::{Failure, Unrun};
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::Mutex;
 
 pub(crate) struct Cell<B: ?Sized> {
     pub(crate) header: Header,
@@ -83,7 +83,7 @@ struct Typed<J: Job, S>(Mutex<Shared<J, S>>);
 pub(crate) fn new_cell<J: Job>(header: Header, job: J) -> TypedRef<J> {
     #[inline(always)]
     fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J> {
-        let shared: Shared<J, S> = Shared { stage: Stage::Ready(job, scope), waker: None };
+        let shared = Shared { stage: Stage::Ready(job, scope), waker: None };
         Arc::new(Cell { header, body: Typed(Mutex::new(shared)) })
     }
     match context::current_span() {
@@ -101,7 +101,7 @@ impl<J: Job> Cell<dyn Holder<J>> {
 
 impl<J: Job, S: Scope> Holder<J> for Typed<J, S> {
     fn take_job(&self) -> Option<J> {
-        let (job, span): (J, S) = self.claim()?;
+        let (job, span) = self.claim()?;
         drop_contained(span);
         Some(job)
     }
@@ -111,8 +111,8 @@ impl Cell<dyn Body> {
     /// Runs the task as this thread's current one. The caller has entered its runtime.
     #[inline]
     pub(crate) fn run(self: &TaskRef, observer: &mut dyn Observer) {
-        let outer: Option<TaskRef> = current::replace_task(Some(Arc::clone(self)));
-        let waker: Option<Waker> = self.body.run(&self.header, observer);
+        let outer = current::replace_task(Some(Arc::clone(self)));
+        let waker = self.body.run(&self.header, observer);
         current::replace_task(outer);
         if let Some(waker) = waker {
             contain::wake(waker);
@@ -122,8 +122,8 @@ impl Cell<dyn Body> {
     /// The same for a worker between tasks, without touching the reference count.
     #[inline]
     pub(crate) fn run_outermost(self: TaskRef, observer: &mut dyn Observer) -> TaskRef {
-        let (task, waker): (TaskRef, Option<Waker>) =
-            current::lend_outermost(self, |task: &TaskRef| task.body.run(&task.header, observer));
+        let (task, waker) =
+            current::lend_outermost(self, |task| task.body.run(&task.header, observer));
         if let Some(waker) = waker {
             contain::wake(waker);
         }
@@ -132,9 +132,9 @@ impl Cell<dyn Body> {
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
         // Released after the wake, or a paused clock could jump in between.
-        let _hold: Option<ClockHold> = self.header.take_hold();
+        let _hold = self.header.take_hold();
         // A capture may spawn its clean-up when it is dropped.
-        let _entered: Entered<'_> = Entered::new(self.header.runtime.as_ref());
+        let _entered = Entered::new(self.header.runtime.as_ref());
         self.body.end(&self.header, why)
     }
 
@@ -163,7 +163,7 @@ impl<J: Job, S> Typed<J, S> {
     /// Takes the closure (1).
     #[inline]
     fn claim(&self) -> Option<(J, S)> {
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        let mut shared = self.0.lock();
         match mem::replace(&mut shared.stage, Stage::Running(None)) {
             Stage::Ready(job, span) => Some((job, span)),
             other => {
@@ -175,12 +175,12 @@ impl<J: Job, S> Typed<J, S> {
 
     #[inline]
     fn publish(&self, header: &Header, result: Result<J::Output, Failure>) -> Option<Waker> {
-        let phase: Phase = match &result {
+        let phase = match &result {
             Ok(_) => Phase::Returned,
             Err(Failure::Panic(_)) => Phase::Panicked,
             Err(Failure::Unrun(_)) => Phase::Unrun,
         };
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        let mut shared = self.0.lock();
         if header.has_interest(Interest::Detached) {
             shared.stage = Stage::Empty;
             drop(shared);
@@ -200,16 +200,16 @@ impl<J: Job, S> Typed<J, S> {
 
 impl<J: Job, S: Scope> Body for Typed<J, S> {
     fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker> {
-        let (job, span): (J, S) = self.claim()?;
-        let in_span: Option<InSpan<'_>> = span.enter_scope();
+        let (job, span) = self.claim()?;
+        let in_span = span.enter_scope();
         observer.before(header);
-        let called: Result<Called<J>, Payload> = contain::catch(|| job.call());
+        let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
         if let (Err(payload), true) = (&called, header.is_series()) {
             header.link.log_panic(header, payload);
         }
         drop(in_span);
-        let result: Result<J::Output, Failure> = match called {
+        let result = match called {
             Ok(Called::Done(output)) => Ok(output),
             Err(payload) => Err(Failure::panic(payload)),
             // Here rather than as an effect, so that the worker counts as busy during the drop.
@@ -237,15 +237,15 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
     }
 
     fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool {
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        let mut shared = self.0.lock();
         if header.is_interrupted() {
             return false;
         }
         if let Stage::Running(armed) = &mut shared.stage {
-            let armed: &mut Vec<Weak<Callback>> = armed.get_or_insert_default();
+            let armed = armed.get_or_insert_default();
             // Sweeping only when full keeps a loop of short-lived guards in constant memory.
             if armed.len() == armed.capacity() {
-                armed.retain(|old: &Weak<Callback>| old.strong_count() > 0);
+                armed.retain(|old| old.strong_count() > 0);
             }
             armed.push(callback);
         }
@@ -267,9 +267,9 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
 
 impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn register(&self, waker: &Waker) -> bool {
-        let mut spare: Option<Waker> = Some(waker.clone());
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
-        let pending: bool = !matches!(shared.stage, Stage::Done(_));
+        let mut spare = Some(waker.clone());
+        let mut shared = self.0.lock();
+        let pending = !matches!(shared.stage, Stage::Done(_));
         if pending {
             mem::swap(&mut shared.waker, &mut spare);
         }
@@ -278,7 +278,7 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     }
 
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        let mut shared = self.0.lock();
         let Stage::Done(result) = &mut shared.stage else {
             unreachable!("only the handle takes a result, and only a published one")
         };
@@ -287,10 +287,10 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     }
 
     fn detach(&self, header: &Header) {
-        let mut shared: MutexGuard<'_, Shared<J, S>> = self.0.lock();
+        let mut shared = self.0.lock();
         header.set_interest(Interest::Detached);
-        let waker: Option<Waker> = shared.waker.take();
-        let unread: Stage<J, S> = match shared.stage {
+        let waker = shared.waker.take();
+        let unread = match shared.stage {
             Stage::Done(_) => mem::replace(&mut shared.stage, Stage::Empty),
             _ => Stage::Empty,
         };

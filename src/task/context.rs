@@ -1,6 +1,6 @@
 //! What a task carries over from its submitter: the span, the runtime and its paused clock.
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Weak};
 
 use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
@@ -19,7 +19,7 @@ pub(super) fn current_span() -> Option<Span> {
     if LevelFilter::current() == LevelFilter::OFF {
         return None;
     }
-    contain(SUBSCRIBER, Span::current).filter(|span: &Span| !span.is_disabled())
+    contain(SUBSCRIBER, Span::current).filter(|span| !span.is_disabled())
 }
 
 /// A span, or `()` for none.
@@ -43,20 +43,17 @@ impl Scope for Span {
             subscriber.enter(id);
             // A subscriber scoped to the submitter's thread must come along to see the task's
             // events. The global one is already here, and setting a default is not free.
-            let is_here: bool =
-                dispatcher::get_default(|here: &Dispatch| here.current_span().id() == Some(id));
+            let is_here = dispatcher::get_default(|here| here.current_span().id() == Some(id));
             (!is_here).then(|| dispatcher::set_default(subscriber))
         };
-        let subscriber: Option<DefaultGuard> =
-            contain(SUBSCRIBER, || self.with_subscriber(enter))??;
+        let subscriber = contain(SUBSCRIBER, || self.with_subscriber(enter))??;
         Some(InSpan { span: self, _subscriber: subscriber })
     }
 }
 
 impl Drop for InSpan<'_> {
     fn drop(&mut self) {
-        let exit = |(id, subscriber): (&Id, &Dispatch)| subscriber.exit(id);
-        contain(SUBSCRIBER, || self.span.with_subscriber(exit));
+        contain(SUBSCRIBER, || self.span.with_subscriber(|(id, subscriber)| subscriber.exit(id)));
     }
 }
 
@@ -98,11 +95,11 @@ impl ClockHolds {
                 return Some(ClockHold { _release: release });
             }
         }
-        let (release, released): (Sender<()>, Receiver<()>) = mpsc::channel();
+        let (release, released) = mpsc::channel();
         contain("holding the paused clock", || runtime.spawn_blocking(move || released.recv()))?;
-        let release: Arc<Sender<()>> = Arc::new(release);
-        let mut holds: crate::sync::MutexGuard<'_, _> = self.0.lock();
-        holds.retain(|(_, old): &(runtime::Id, Weak<Sender<()>>)| old.strong_count() > 0);
+        let release = Arc::new(release);
+        let mut holds = self.0.lock();
+        holds.retain(|(_, old)| old.strong_count() > 0);
         holds.push((runtime.id(), Arc::downgrade(&release)));
         Some(ClockHold { _release: release })
     }

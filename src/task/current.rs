@@ -23,14 +23,14 @@ per_thread! {
 /// has no current task.
 #[inline]
 pub(super) fn replace_task(task: Option<TaskRef>) -> Option<TaskRef> {
-    TASK.try_with(|current: &RefCell<Option<TaskRef>>| current.replace(task)).ok().flatten()
+    TASK.try_with(|current| current.replace(task)).ok().flatten()
 }
 
 #[inline]
 pub(super) fn lend_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) -> (TaskRef, R) {
-    OUTERMOST.with(|slot: &RefCell<Option<TaskRef>>| {
+    OUTERMOST.with(|slot| {
         *slot.borrow_mut() = Some(task);
-        let output: R = f(slot.borrow().as_ref().expect("just set"));
+        let output = f(slot.borrow().as_ref().expect("just set"));
         (slot.borrow_mut().take().expect("still set"), output)
     })
 }
@@ -42,7 +42,7 @@ pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
 }
 
 pub(crate) fn set_pool(link: Option<&Link>) {
-    POOL.with(|pool: &Cell<usize>| pool.set(link.map_or(0, address)));
+    POOL.with(|pool| pool.set(link.map_or(0, address)));
 }
 
 pub(crate) fn is_worker() -> bool {

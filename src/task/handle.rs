@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures::future::FusedFuture;
-use tokio::task::coop::RestoreOnPending;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
 use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, budget, current};
-use crate::error::{Failure, JoinError, Unrun};
+use crate::error::{JoinError, Unrun};
 use crate::{signal, spin};
 
 /// Awaits a task's result, on any executor.
@@ -66,7 +65,7 @@ impl<T> JoinHandle<T> {
 
     /// A handle that can stop the task but not await it.
     pub fn abort_handle(&self) -> AbortHandle {
-        let cell: Arc<Cell<dyn Output<T>>> = Arc::clone(&self.cell);
+        let cell = Arc::clone(&self.cell);
         AbortHandle { task: cell }
     }
 
@@ -91,7 +90,7 @@ impl<T> JoinHandle<T> {
     /// If the handle has already returned its result as a future.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
-            signal::block_on(poll_fn(|cx: &mut Context<'_>| {
+            signal::block_on(poll_fn(|cx| {
                 // Register first: a task that is queued later says so through the waker.
                 while self.register(cx.waker()) {
                     if !help(&*self.cell) {
@@ -105,8 +104,8 @@ impl<T> JoinHandle<T> {
     }
 
     fn poll_on_budget(&self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
-        let turn: RestoreOnPending = ready!(budget::poll_proceed(cx));
-        let header: &Header = &self.cell.header;
+        let turn = ready!(budget::poll_proceed(cx));
+        let header = &self.cell.header;
         if header.is_in(Phase::Pending) && header.link.spin {
             spin::for_result(cx.waker(), || !header.is_in(Phase::Pending));
         }
@@ -124,8 +123,8 @@ impl<T> JoinHandle<T> {
     }
 
     fn let_go(&self) {
-        let header: &Header = &self.cell.header;
-        let abort: bool = header.has_interest(Interest::AbortOnDrop);
+        let header = &self.cell.header;
+        let abort = header.has_interest(Interest::AbortOnDrop);
         self.cell.body.detach(header);
         if abort {
             self.abort();
@@ -135,10 +134,10 @@ impl<T> JoinHandle<T> {
     /// The result, which must be there.
     #[inline]
     pub(crate) fn take(&self) -> Result<T, JoinError> {
-        let header: &Header = &self.cell.header;
+        let header = &self.cell.header;
         assert!(!header.is_in(Phase::Taken), "`JoinHandle` used after it returned its result");
         settle(header);
-        self.cell.body.take(header).map_err(|failure: Failure| JoinError::new(header.id, failure))
+        self.cell.body.take(header).map_err(|failure| JoinError::new(header.id, failure))
     }
 }
 
@@ -231,7 +230,7 @@ fn settle(header: &Header) {
 }
 
 fn is_finished(header: &Header) -> bool {
-    let finished: bool = !header.is_in(Phase::Pending);
+    let finished = !header.is_in(Phase::Pending);
     if finished {
         settle(header);
     }
@@ -242,27 +241,27 @@ fn is_finished(header: &Header) -> bool {
 /// running a task that is queued on its own pool, or publishing an ending that stands in line
 /// behind the very destructor that is joining it.
 fn help(task: &Cell<dyn Body>) -> bool {
-    let header: &Header = &task.header;
+    let header = &task.header;
     if let Place::Doomed(why) = header.place() {
         return task.end(why);
     }
     current::is_worker_of(&header.link)
-        && header.link.owner().is_some_and(|owner: Arc<_>| owner.run_inline(header))
+        && header.link.owner().is_some_and(|owner| owner.run_inline(header))
 }
 
 fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
-    let header: &Header = &task.header;
+    let header = &task.header;
     if !header.is_in(Phase::Pending) {
         return false;
     }
-    let withdrawal: Withdrawal = match header.link.owner() {
+    let withdrawal = match header.link.owner() {
         Some(owner) => owner.withdraw(header, how),
         None => Withdrawal::Loose,
     };
     if withdrawal != Withdrawal::Loose {
         return withdrawal == Withdrawal::Cancelled;
     }
-    let cancelled: bool = task.end(Unrun::Cancelled);
+    let cancelled = task.end(Unrun::Cancelled);
     if !cancelled && how == Stop::Abort {
         header.set_interrupted(true);
         task.fire_callbacks();

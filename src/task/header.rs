@@ -98,10 +98,10 @@ impl Extras {
     #[cold]
     fn new(rare: Option<Box<Rare>>, link: &Link, now: Clock<'_>) -> Box<Extras> {
         let Rare { name, delay, cadence, limit } = *rare.unwrap_or_default();
-        let is_scheduled: bool = cadence != Cadence::Now;
-        let timing: Option<Timing> =
+        let is_scheduled = cadence != Cadence::Now;
+        let timing =
             (is_scheduled || limit.is_some()).then(|| Timing::new(now() + delay, cadence, limit));
-        let hold: Option<ClockHold> =
+        let hold =
             if is_scheduled { None } else { link.hold_clock(Handle::try_current().ok().as_ref()) };
         Box::new(Extras { name, timing, hold: hold.map(Some).map(Mutex::new) })
     }
@@ -130,8 +130,7 @@ impl Header {
     #[inline(always)]
     pub(crate) fn new(link: Arc<Link>, options: Options, now: Clock<'_>) -> Header {
         let Options { priority, location, rare } = options;
-        let extras: Option<Box<Extras>> =
-            (rare.is_some() || link.holds_clock()).then(|| Extras::new(rare, &link, now));
+        let extras = (rare.is_some() || link.holds_clock()).then(|| Extras::new(rare, &link, now));
         Header {
             id: TaskId::next(),
             priority,
@@ -150,7 +149,7 @@ impl Header {
     }
 
     pub(crate) fn info(&self) -> TaskInfo {
-        let name: Option<Cow<'static, str>> = match &self.extras {
+        let name = match &self.extras {
             Some(extras) => extras.name.clone(),
             None => None,
         };
@@ -177,7 +176,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn is_overdue(&self, now: Clock<'_>) -> bool {
-        self.deadline().is_some_and(|deadline: Moment| deadline <= now())
+        self.deadline().is_some_and(|deadline| deadline <= now())
     }
 
     /// When the task began to wait for a thread.
@@ -196,15 +195,15 @@ impl Header {
     /// Takes the hold again, for a task that gave it up while it waited for room.
     pub(crate) fn renew_hold(&self) {
         if let Some(Extras { hold: Some(slot), .. }) = self.extras.as_deref() {
-            let hold: Option<ClockHold> = self.link.hold_clock(self.runtime.as_ref());
+            let hold = self.link.hold_clock(self.runtime.as_ref());
             *slot.lock() = hold;
         }
     }
 
     #[inline]
     pub(crate) fn place(&self) -> Place {
-        let word: u64 = self.place.load(Ordering::Acquire);
-        let index: u64 = word >> 3;
+        let word = self.place.load(Ordering::Acquire);
+        let index = word >> 3;
         match word & 7 {
             0 => Place::Loose,
             1 => Place::Scheduled,
@@ -219,7 +218,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn set_place(&self, place: Place) {
-        let (tag, index): (u64, u64) = match place {
+        let (tag, index) = match place {
             Place::Loose => (0, 0),
             Place::Scheduled => (1, 0),
             Place::Queued(position) => (2, position),

@@ -20,7 +20,7 @@ impl TaskId {
         static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
         thread_local!(static LAST: Cell<u64> = const { Cell::new(0) });
 
-        let mut last: u64 = LAST.get();
+        let mut last = LAST.get();
         if last % BLOCK == 0 {
             last = NEXT_BLOCK.fetch_add(BLOCK, Ordering::Relaxed);
         }

@@ -1,9 +1,8 @@
 //! A task in its user's hands.
 
 use std::fmt;
-use std::sync::Arc;
 
-use super::{Entered, Owner, TaskInfo, TaskRef};
+use super::{Entered, TaskInfo, TaskRef};
 use crate::clock::Moment;
 use crate::error::Unrun;
 
@@ -31,17 +30,16 @@ impl Task {
     /// The pool's hooks and stats take no part. A task that has been cancelled meanwhile does not
     /// run, and neither does one whose timeout has passed.
     pub fn run(self) {
-        let task: &TaskRef = &self.task;
+        let task = &self.task;
         if task.header.is_overdue(&Moment::now) {
             task.end(Unrun::Expired);
             return;
         }
-        let timer: Option<Arc<dyn Owner>> =
-            task.header.deadline().and_then(|_: Moment| task.header.link.owner());
+        let timer = task.header.deadline().and_then(|_| task.header.link.owner());
         if let Some(timer) = &timer {
             timer.keep_timeout(task, true);
         }
-        let entered: Entered<'_> = Entered::new(task.header.runtime.as_ref());
+        let entered = Entered::new(task.header.runtime.as_ref());
         task.run(&mut ());
         drop(entered);
         if let Some(timer) = &timer {

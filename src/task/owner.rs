@@ -105,7 +105,7 @@ impl Link {
     }
 
     pub(super) fn log_panic(&self, task: &Header, payload: &Payload) {
-        let panic: Option<&str> = contain::message(&**payload);
+        let panic = contain::message(&**payload);
         log!(error, pool = self.name, task = %task.info(), panic, "task panicked");
     }
 }

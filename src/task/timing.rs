@@ -51,7 +51,7 @@ impl Timing {
     }
 
     pub(crate) fn deadline(&self) -> Option<Moment> {
-        self.limit.map(|limit: Duration| self.due() + limit)
+        self.limit.map(|limit| self.due() + limit)
     }
 
     pub(crate) fn ticket(&self) -> u64 {
@@ -73,7 +73,7 @@ impl Timing {
 
     /// Moves a series on to its next run, the previous one having ended `now`.
     pub(crate) fn advance(&self, now: Moment) {
-        let next: Moment = match self.cadence {
+        let next = match self.cadence {
             Cadence::Now | Cadence::Delayed => unreachable!("only a series runs again"),
             Cadence::Delay(delay) => now + delay,
             Cadence::Rate(period, missed) => next_tick(self.due() + period, period, missed, now),
@@ -90,7 +90,7 @@ fn next_tick(next: Moment, period: Duration, missed: MissedTickBehavior, now: Mo
         MissedTickBehavior::Burst => next,
         MissedTickBehavior::Delay => now,
         MissedTickBehavior::Skip => {
-            let into_period: u128 = now.since(next).as_nanos() % period.as_nanos();
+            let into_period = now.since(next).as_nanos() % period.as_nanos();
             Moment(now.0 - into_period as u64)
         }
     }

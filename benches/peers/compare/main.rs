@@ -10,21 +10,21 @@ use harness::report::{self, Summary};
 
 fn main() {
     harness::sample::serve_sample(&pools::ENTRANTS);
-    let chosen: Option<String> = report::option("--pools");
+    let chosen = report::option("--pools");
     let is_chosen = |pool: &Entrant| {
-        let is_named = |names: &String| names.split(',').any(|name: &str| name == pool.name);
+        let is_named = |names: &String| names.split(',').any(|name| name == pool.name);
         pool.name == "surgepool" || chosen.as_ref().is_none_or(is_named)
     };
     let entrants: Vec<Entrant> = pools::ENTRANTS.into_iter().filter(is_chosen).collect();
     let runs: Vec<Vec<Summary>> =
-        (0..report::number("--runs", 1)).map(|_: usize| report::run(&entrants)).collect();
-    let merged: Vec<Summary> = publish::merge(&runs);
+        (0..report::number("--runs", 1)).map(|_| report::run(&entrants)).collect();
+    let merged = publish::merge(&runs);
     if runs.len() > 1 {
         println!("The medians of {} runs:", runs.len());
         report::print_heading();
         merged.iter().for_each(report::print);
     }
-    if std::env::args().any(|arg: String| arg == "--write") {
+    if std::env::args().any(|arg| arg == "--write") {
         assert!(chosen.is_none(), "--write needs every pool, so it cannot go with --pools");
         publish::write(&merged);
     }

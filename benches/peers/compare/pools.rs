@@ -1,7 +1,7 @@
 //! The peers, each used as its documentation shows.
 
 use std::num::NonZero;
-use std::process::{Command, Output};
+use std::process::Command;
 use std::time::Duration;
 
 use qubit_executor::service::ExecutorService;
@@ -28,7 +28,7 @@ pub const ENTRANTS: [Entrant; 9] = [
 const fn peer<P: Pool>(name: &'static str) -> Entrant {
     Entrant {
         name,
-        enters: |row: &Row| !row.is_cold() && row.kind != Kind::Bounded,
+        enters: |row| !row.is_cold() && row.kind != Kind::Bounded,
         sample: Row::sample::<P>,
     }
 }
@@ -105,7 +105,7 @@ impl Pool for qubit_thread_pool::FixedThreadPool {
 
     fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         // Its tasks are `FnMut`, and fallible.
-        let mut f: Option<_> = Some(f);
+        let mut f = Some(f);
         let task = move || f.take().map(|f| f()).ok_or(());
         self.submit_callable(task).unwrap().into_future()
     }
@@ -116,10 +116,9 @@ fn has_java(row: &Row) -> bool {
 }
 
 fn java(row: &Row) -> Sample {
-    let source: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/compare/Burst.java");
-    let output: Output =
-        Command::new("java").arg(source).arg(row.threads.to_string()).output().unwrap();
-    let text: String = String::from_utf8_lossy(&output.stdout).into_owned();
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/compare/Burst.java");
+    let output = Command::new("java").arg(source).arg(row.threads.to_string()).output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout).into_owned();
     let Some((wall, cpu)) = text.trim().split_once(' ') else {
         panic!("java failed: {}", String::from_utf8_lossy(&output.stderr));
     };

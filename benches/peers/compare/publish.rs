@@ -44,35 +44,35 @@ pub fn merge(runs: &[Vec<Summary>]) -> Vec<Summary> {
 }
 
 fn rows(results: &[Summary]) -> impl Iterator<Item = &[Summary]> {
-    results.chunk_by(|a: &Summary, b: &Summary| a.row == b.row)
+    results.chunk_by(|a, b| a.row == b.row)
 }
 
 /// The Rust peer that surgepool does worst against.
 fn best_peer(row: &[Summary]) -> &Summary {
-    let peers = row[1..].iter().filter(|peer: &&Summary| peer.pool != JAVA);
-    peers.min_by(|a: &&Summary, b: &&Summary| a.ratio.total_cmp(&b.ratio)).expect("a peer")
+    let peers = row[1..].iter().filter(|peer| peer.pool != JAVA);
+    peers.min_by(|a, b| a.ratio.total_cmp(&b.ratio)).expect("a peer")
 }
 
 fn tables(results: &[Summary]) -> String {
-    let mut text: String = "| Row | surgepool, ns | × `spawn_blocking` | Target | Best peer | × best peer | Target |\n\
-         |---|--:|--:|--:|---|--:|--:|\n"
+    let mut text = "| Row | surgepool, ns | × `spawn_blocking` | Target | Best peer | × best peer | Target |\n\
+         |---|--:|--|--:|---|--:|--|\n"
         .to_owned();
     for row in rows(results) {
-        let (name, best): (&str, &Summary) = (row[0].row, best_peer(row));
-        let target: Option<&(&str, f64, f64)> = TARGETS.iter().find(|target| target.0 == name);
+        let (name, best) = (row[0].row, best_peer(row));
+        let target = TARGETS.iter().find(|target| target.0 == name);
         let judge = |ratio: f64, target: Option<f64>| match target {
             None => format!("{ratio:.2} |"),
             Some(target) if ratio < target => format!("{ratio:.2} | {target}, **missed**"),
             Some(target) => format!("{ratio:.2} | {target}"),
         };
-        let tokio: String = judge(row[1].ratio, target.map(|target| target.1));
-        let peer: String = judge(best.ratio, target.map(|target| target.2));
+        let tokio = judge(row[1].ratio, target.map(|target| target.1));
+        let peer = judge(best.ratio, target.map(|target| target.2));
         writeln!(text, "| {name} | {:.0} | {tokio} | {} | {peer} |", row[0].figure, best.pool)
             .unwrap();
     }
     text += "\n<details><summary>Every pool on every row</summary>\n\n\
              | Row | Pool | ns | Quartiles | Ratio | CPU ns | Switches | Allocations | p99 ns |\n\
-             |---|---|--:|--:|--:|--:|--:|--:|--:|\n";
+             |---|---|--:|--|--:|--|--:|--|--:|\n";
     for Summary {
         row,
         pool,
@@ -85,8 +85,8 @@ fn tables(results: &[Summary]) -> String {
         p99,
     } in results
     {
-        let p99: String = if *p99 > 0.0 { format!("{p99:.0}") } else { String::new() };
-        let line: String = format!(
+        let p99 = if *p99 > 0.0 { format!("{p99:.0}") } else { String::new() };
+        let line = format!(
             "| {row} | {pool} | {figure:.0} | {low:.0}–{high:.0} | {ratio:.2} | {cpu:.0} | \
              {switches:.3} | {allocations:.2} | {p99} |\n"
         );
@@ -99,8 +99,8 @@ fn tables(results: &[Summary]) -> String {
 fn chart(results: &[Summary]) -> String {
     const COLOURS: [&str; 2] = ["#2b6cb0", "#dd8a2e"];
     let x = |ratio: f64| 250.0 + 100.0 * ratio.log2();
-    let bottom: usize = 60 + 38 * rows(results).count();
-    let mut svg: String = format!(
+    let bottom = 60 + 38 * rows(results).count();
+    let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 800 {}' font-family='sans-serif' font-size='13'>\n\
          <rect width='100%' height='100%' fill='white'/>\n\
          <text x='10' y='22' font-weight='bold'>How many times faster surgepool is than</text>\n\
@@ -111,21 +111,21 @@ fn chart(results: &[Summary]) -> String {
         COLOURS[1]
     );
     for ratio in [0.5, 1.0, 2.0, 4.0, 8.0, 16.0] {
-        let (x, stroke): (f64, &str) = (x(ratio), if ratio == 1.0 { "#444" } else { "#ddd" });
+        let (x, stroke) = (x(ratio), if ratio == 1.0 { "#444" } else { "#ddd" });
         writeln!(svg, "<path d='M{x} 45V{bottom}' stroke='{stroke}'/>").unwrap();
         writeln!(svg, "<text x='{x}' y='{}' text-anchor='middle'>{ratio}×</text>", bottom + 18)
             .unwrap();
     }
     for (row, top) in rows(results).zip((55..).step_by(38)) {
         writeln!(svg, "<text x='10' y='{}'>{}</text>", top + 19, row[0].row).unwrap();
-        let has_peers: bool = row.len() > 2;
+        let has_peers = row.len() > 2;
         for (bar, other) in
             [&row[1], best_peer(row)].into_iter().enumerate().take(1 + usize::from(has_peers))
         {
-            let (y, ratio): (usize, f64) = (top + 15 * bar, other.ratio);
-            let (left, right): (f64, f64) = (x(ratio.min(1.0)), x(ratio.max(1.0)));
-            let (width, colour): (f64, &str) = (right - left, COLOURS[bar]);
-            let name: &str = if bar == 1 { other.pool } else { "" };
+            let (y, ratio) = (top + 15 * bar, other.ratio);
+            let (left, right) = (x(ratio.min(1.0)), x(ratio.max(1.0)));
+            let (width, colour) = (right - left, COLOURS[bar]);
+            let name = if bar == 1 { other.pool } else { "" };
             writeln!(
                 svg,
                 "<rect x='{left:.1}' y='{y}' width='{width:.1}' height='13' fill='{colour}'/>"
@@ -140,8 +140,8 @@ fn chart(results: &[Summary]) -> String {
 
 /// Rewrites the chart, and the part of the README between its two marks.
 pub fn write(results: &[Summary]) {
-    let path: String = format!("{FOLDER}/README.md");
-    let old: String = fs::read_to_string(&path).unwrap();
+    let path = format!("{FOLDER}/README.md");
+    let old = fs::read_to_string(&path).unwrap();
     let &[before, _, after] = old.split(MARK).collect::<Vec<&str>>().as_slice() else {
         panic!("{path} must contain {MARK:?} twice");
     };

@@ -41,7 +41,7 @@ impl Blocking for Plain {
         &self,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let path: PathBuf = self.0.clone();
+        let path = self.0.clone();
         let query = move |slot: &mut Option<Connection>| match slot {
             Some(connection) => f(connection),
             None => f(slot.insert(db::open(&path)?)),
@@ -53,26 +53,26 @@ impl Blocking for Plain {
 #[tokio::main]
 async fn serve_plainly(database: PathBuf) {
     db::create_schema(&db::open(&database).unwrap()).unwrap();
-    let listener: TcpListener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     println!("listening on http://{}", listener.local_addr().unwrap());
     axum::serve(listener, routes::router(Plain(database))).await.unwrap();
 }
 
 fn start(name: &str) -> Server {
-    let mut plain: Command = Command::new(env::current_exe().unwrap());
+    let mut plain = Command::new(env::current_exe().unwrap());
     plain.arg("--serve");
-    let pooled: Command = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
+    let pooled = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
     Server::start(if name == "surgepool" { pooled } else { plain }, name)
 }
 
 /// Sign-ups a second, with two clients a CPU that each wait for their answer.
 fn capacity() -> f64 {
-    let (server, begun): (&Server, Instant) = (&start("surgepool"), Instant::now());
-    let clients: usize = 2 * thread::available_parallelism().unwrap().get();
+    let (server, begun) = (&start("surgepool"), Instant::now());
+    let clients = 2 * thread::available_parallelism().unwrap().get();
     thread::scope(|scope| {
         for client in 0..clients {
             let sign_up =
-                move |n: u32| assert_eq!(server.sign_up(&format!("{client}-{n}")).unwrap(), 201);
+                move |n| assert_eq!(server.sign_up(&format!("{client}-{n}")).unwrap(), 201);
             scope.spawn(move || (0..40).for_each(sign_up));
         }
     });
@@ -81,10 +81,10 @@ fn capacity() -> f64 {
 
 /// Latency counts from when a request was due, so a starved client does not flatter the server.
 fn overload(name: &str, rate: f64) {
-    let (server, begun): (&Server, Instant) = (&start(name), Instant::now());
-    let answers: Vec<(u16, Duration)> = thread::scope(|scope| {
+    let (server, begun) = (&start(name), Instant::now());
+    let answers: Vec<_> = thread::scope(|scope| {
         let send = |n: u32| {
-            let due: Duration = Duration::from_secs_f64(f64::from(n) / rate);
+            let due = Duration::from_secs_f64(f64::from(n) / rate);
             thread::sleep(due.saturating_sub(begun.elapsed()));
             scope
                 .spawn(move || (server.sign_up(&n.to_string()).unwrap_or(0), begun.elapsed() - due))
@@ -99,10 +99,9 @@ fn overload(name: &str, rate: f64) {
         (times.len(), times.get(times.len() * 99 / 100).map_or(0, Duration::as_millis))
     };
     let ((created, created_p99), (refused, refused_p99)) = (summary(201), summary(503));
-    let status: String =
-        fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
-    let peak: &str = status.lines().find_map(|line: &str| line.strip_prefix("VmHWM:")).unwrap();
-    let peak: u64 = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
+    let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let peak = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
     println!(
         "{name:<15} 201: {created:>4}, p99 {created_p99:>5} ms   503: {refused:>4}, \
          p99 {refused_p99:>5} ms   other: {}   peak {peak} MiB",
@@ -111,10 +110,10 @@ fn overload(name: &str, rate: f64) {
 }
 
 fn main() {
-    if env::args().any(|arg: String| arg == "--serve") {
+    if env::args().any(|arg| arg == "--serve") {
         return serve_plainly(env::var_os("DATABASE").unwrap().into());
     }
-    let capacity: f64 = capacity();
+    let capacity = capacity();
     println!("capacity {capacity:.0}/s; offering {:.0}/s for {SECONDS} s", capacity * OVERLOAD);
     for name in ["surgepool", "spawn_blocking"].repeat(TURNS) {
         overload(name, capacity * OVERLOAD);

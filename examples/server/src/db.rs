@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::{Connection, OptionalExtension, Result, Row};
+use rusqlite::{Connection, OptionalExtension, Result};
 
 pub fn open(path: &Path) -> Result<Connection> {
-    let mut connection: Connection = Connection::open(path)?;
+    let mut connection = Connection::open(path)?;
     connection.busy_timeout(Duration::from_secs(5))?;
     // A write is acknowledged only once it is on disk.
     connection.pragma_update(None, "synchronous", "FULL")?;
@@ -36,19 +36,19 @@ pub fn add_user(connection: &Connection, name: &str, hash: &str) -> Result<()> {
 }
 
 pub fn hash_of(connection: &Connection, name: &str) -> Result<Option<String>> {
-    let sql: &str = "SELECT hash FROM users WHERE name = ?";
-    connection.prepare_cached(sql)?.query_row([name], |row: &Row<'_>| row.get(0)).optional()
+    let sql = "SELECT hash FROM users WHERE name = ?";
+    connection.prepare_cached(sql)?.query_row([name], |row| row.get(0)).optional()
 }
 
 /// The most sign-ups in any minute that ended in the last `seconds`. It tries each second, so a
 /// long span makes a slow query.
 pub fn busiest_minute(connection: &Connection, seconds: u32) -> Result<u32> {
-    let sql: &str = "
+    let sql = "
         WITH RECURSIVE ends(at) AS (SELECT unixepoch() UNION ALL SELECT at - 1 FROM ends LIMIT ?)
         SELECT max((SELECT count(*) FROM users WHERE joined BETWEEN at - 59 AND at)) FROM ends";
-    connection.prepare_cached(sql)?.query_row([seconds], |row: &Row<'_>| row.get(0))
+    connection.prepare_cached(sql)?.query_row([seconds], |row| row.get(0))
 }
 
 pub fn checkpoint(connection: &Connection) -> Result<()> {
-    connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_: &Row<'_>| Ok(()))
+    connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))
 }

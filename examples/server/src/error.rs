@@ -48,13 +48,13 @@ impl From<rusqlite::Error> for Error {
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        let (status, text): (StatusCode, &str) = match self {
+        let (status, text) = match self {
             Error::Invalid(why) => (StatusCode::UNPROCESSABLE_ENTITY, why),
             Error::WrongLogin => (StatusCode::UNAUTHORIZED, "wrong name or password"),
             Error::NameTaken => (StatusCode::CONFLICT, "that name is taken"),
             Error::TimedOut => (StatusCode::GATEWAY_TIMEOUT, "the query took too long"),
             Error::Busy => {
-                let retry: [(header::HeaderName, &str); 1] = [(header::RETRY_AFTER, "1")];
+                let retry = [(header::RETRY_AFTER, "1")];
                 return (StatusCode::SERVICE_UNAVAILABLE, retry, "the server is full\n")
                     .into_response();
             }

@@ -7,10 +7,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 use std::{env, io};
 
-use axum::Router;
 use axum::routing::get;
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use rusqlite::Connection;
+use metrics_exporter_prometheus::PrometheusBuilder;
 use surgepool_server::pools::Pools;
 use surgepool_server::{db, routes};
 use tokio::net::TcpListener;
@@ -31,27 +29,25 @@ async fn main() -> ExitCode {
 }
 
 async fn serve() -> Result<(), Box<dyn Error>> {
-    let port: String = env::var("PORT").unwrap_or_else(|_: env::VarError| "8080".to_owned());
+    let port = env::var("PORT").unwrap_or_else(|_| "8080".to_owned());
     let port: u16 = port.parse().map_err(|_| format!("PORT is {port:?}, not a port number"))?;
-    let database: PathBuf = env::var_os("DATABASE").map_or("users.db".into(), PathBuf::from);
+    let database = env::var_os("DATABASE").map_or("users.db".into(), PathBuf::from);
     db::open(&database)
-        .and_then(|connection: Connection| db::create_schema(&connection))
-        .map_err(|error: rusqlite::Error| format!("{}: {error}", database.display()))?;
+        .and_then(|connection| db::create_schema(&connection))
+        .map_err(|error| format!("{}: {error}", database.display()))?;
 
     // Before the pools, which register their metrics when they are built.
-    let buckets: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, 10.0];
-    let metrics: PrometheusHandle =
-        PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
-    let pools: Pools = Pools::new(database)?;
-    let page: PrometheusHandle = metrics.clone();
+    let buckets = [0.0001, 0.001, 0.01, 0.1, 1.0, 10.0];
+    let metrics = PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
+    let pools = Pools::new(database)?;
+    let page = metrics.clone();
     pools.start_upkeep(move || metrics.run_upkeep());
-    let app: Router =
-        routes::router(pools.clone()).route("/metrics", get(async move || page.render()));
+    let app = routes::router(pools.clone()).route("/metrics", get(async move || page.render()));
 
     let stop_requested = stop_signal()?;
-    let listener: TcpListener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .await
-        .map_err(|error: io::Error| format!("port {port}: {error}"))?;
+        .map_err(|error| format!("port {port}: {error}"))?;
     println!("listening on http://{}", listener.local_addr()?);
 
     // Requests first, since they may still need the pools.
@@ -72,10 +68,10 @@ async fn serve() -> Result<(), Box<dyn Error>> {
 /// Listens from the moment that it is called.
 #[cfg(unix)]
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{Signal, SignalKind, signal};
+    use tokio::signal::unix::{SignalKind, signal};
 
-    let mut terminate: Signal = signal(SignalKind::terminate())?;
-    let mut interrupt: Signal = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rusqlite::Connection;
-use surgepool::{Config, ConfigError, JoinHandle, ShutdownReport, ThreadPool, WorkerLocal};
+use surgepool::{Config, ConfigError, ThreadPool, WorkerLocal};
 
 use crate::db;
 use crate::error::Error;
@@ -34,7 +34,7 @@ pub struct Pools {
 impl Pools {
     pub fn new(database: PathBuf) -> Result<Pools, ConfigError> {
         // A thread a CPU, and a queue that is at most four hashes deep for each.
-        let cpus: usize = Config::default().max_threads;
+        let cpus = Config::default().max_threads;
         Ok(Pools {
             cpu: ThreadPool::builder().name("cpu").queue_capacity(4 * cpus).build()?,
             db: ThreadPool::builder().name("db").max_threads(4).queue_capacity(64).build()?,
@@ -44,24 +44,22 @@ impl Pools {
 
     /// Runs `chore` and a checkpoint now and then, until shutdown.
     pub fn start_upkeep(&self, chore: impl Fn() + Send + 'static) {
-        let connection: WorkerLocal<Connection, rusqlite::Error> = self.connection.clone();
+        let connection = self.connection.clone();
         let upkeep = move || {
             chore();
-            if let Ok(Err(error)) | Err(error) =
-                connection.with(|c: &mut Connection| db::checkpoint(c))
-            {
+            if let Ok(Err(error)) | Err(error) = connection.with(|c| db::checkpoint(c)) {
                 eprintln!("checkpoint failed: {error}");
             }
         };
-        let period: Duration = Duration::from_secs(5);
+        let period = Duration::from_secs(5);
         self.db.task().name("upkeep").schedule_with_fixed_delay(Duration::ZERO, period, upkeep);
     }
 
     /// Whether both pools ended in time.
     pub async fn shut_down(&self) -> bool {
-        let mut is_clean: bool = true;
+        let mut is_clean = true;
         for (name, pool) in [("cpu", &self.cpu), ("db", &self.db)] {
-            let report: ShutdownReport =
+            let report =
                 pool.shutdown_gracefully(Duration::from_secs(5), Duration::from_secs(5)).await;
             for task in &report.stuck {
                 eprintln!("{name}: {task} did not stop");
@@ -87,8 +85,7 @@ impl Blocking for Pools {
         &self,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let handle: JoinHandle<rusqlite::Result<rusqlite::Result<T>>> =
-            self.db.task().timeout(QUERY_LIMIT).try_submit(self.connection.lend(f))?;
+        let handle = self.db.task().timeout(QUERY_LIMIT).try_submit(self.connection.lend(f))?;
         // The three layers are the pool, opening the connection, and the query.
         Ok(handle.abort_on_drop().await???)
     }

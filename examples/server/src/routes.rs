@@ -7,7 +7,6 @@ use axum::extract::{DefaultBodyLimit, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use rusqlite::Connection;
 use serde::Deserialize;
 
 use crate::db;
@@ -46,11 +45,11 @@ async fn sign_up<B: Blocking>(
     Json(account): Json<Account>,
 ) -> Result<StatusCode, Error> {
     let Account { name, password } = account.checked()?;
-    let hash: PasswordHash = blocking
+    let hash = blocking
         .compute(move || Argon2::default().hash_password(password.as_bytes()))
         .await?
         .map_err(Error::internal)?;
-    blocking.query(move |c: &mut Connection| db::add_user(c, &name, &hash.to_string())).await?;
+    blocking.query(move |c| db::add_user(c, &name, &hash.to_string())).await?;
     Ok(StatusCode::CREATED)
 }
 
@@ -59,10 +58,8 @@ async fn log_in<B: Blocking>(
     Json(account): Json<Account>,
 ) -> Result<StatusCode, Error> {
     let Account { name, password } = account.checked()?;
-    let stored: Option<String> =
-        blocking.query(move |c: &mut Connection| db::hash_of(c, &name)).await?;
-    let hash: PasswordHash =
-        PasswordHash::new(&stored.ok_or(Error::WrongLogin)?).map_err(Error::internal)?;
+    let stored = blocking.query(move |c| db::hash_of(c, &name)).await?;
+    let hash = PasswordHash::new(&stored.ok_or(Error::WrongLogin)?).map_err(Error::internal)?;
     let verify = move || Argon2::default().verify_password(password.as_bytes(), &hash).is_ok();
     blocking.compute(verify).await?.then_some(StatusCode::NO_CONTENT).ok_or(Error::WrongLogin)
 }
@@ -79,5 +76,5 @@ async fn busiest_minute<B: Blocking>(
     if seconds == 0 {
         return Err(Error::Invalid("seconds must be above zero"));
     }
-    blocking.query(move |c: &mut Connection| db::busiest_minute(c, seconds)).await.map(Json)
+    blocking.query(move |c| db::busiest_minute(c, seconds)).await.map(Json)
 }

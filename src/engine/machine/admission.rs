@@ -3,7 +3,7 @@
 use super::workers::Purpose;
 use super::{Effects, Launch, Machine};
 use crate::error::Unrun;
-use crate::task::{Header, TaskRef};
+use crate::task::TaskRef;
 use crate::{Growth, RejectReason, RejectionPolicy, State};
 
 /// What a submission wants when the pool is full.
@@ -54,22 +54,22 @@ impl Machine {
     /// How many more tasks fit, on threads that exist or could, and in the queue.
     #[inline]
     pub(super) fn room(&self) -> usize {
-        let new_threads: usize = self.config.max_threads.saturating_sub(self.workers.threads());
-        let total: usize = self.queue_room().saturating_add(new_threads);
+        let new_threads = self.config.max_threads.saturating_sub(self.workers.threads());
+        let total = self.queue_room().saturating_add(new_threads);
         total.saturating_sub(self.permits.held())
     }
 
     /// How many more tasks fit without a new thread.
     #[inline]
     pub(super) fn queue_room(&self) -> usize {
-        let unclaimed: usize = self.free().saturating_sub(self.queue.len());
+        let unclaimed = self.free().saturating_sub(self.queue.len());
         self.capacity().saturating_sub(self.backlog()).saturating_add(unclaimed)
     }
 
     /// The growth rule: how many more tasks go to the queue before one is given a new thread.
     #[inline]
     pub(super) fn room_before_growth(&self) -> usize {
-        let threads: usize = self.workers.threads();
+        let threads = self.workers.threads();
         match self.config.growth {
             _ if threads >= self.config.max_threads => usize::MAX,
             Growth::Eager => self.free().saturating_sub(self.queue.len() + self.workers.detained()),
@@ -84,7 +84,7 @@ impl Machine {
             return Admission::Full(RejectionPolicy::Abort);
         }
         // Full must mean full, even to a waker that submits before its worker is back.
-        if self.settle_where(|task: &Header| task.outcome().is_some(), fx) {
+        if self.settle_where(|task| task.outcome().is_some(), fx) {
             return self.admit(task, claim, fx);
         }
         match (claim, &self.policy) {
@@ -105,7 +105,7 @@ impl Machine {
     }
 
     fn evict_for(&mut self, newcomer: TaskRef, fx: &mut Effects) -> bool {
-        let victim: TaskRef = match self.queue.victim(self.free()) {
+        let victim = match self.queue.victim(self.free()) {
             Some(victim) if victim.header.priority <= newcomer.header.priority => victim.clone(),
             _ => return false,
         };

@@ -74,7 +74,7 @@ impl<T> Few<T> {
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<T> {
-        let first: T = self.first.take()?;
+        let first = self.first.take()?;
         if let Some(rest) = &mut self.rest {
             self.first = rest.pop_front();
         }

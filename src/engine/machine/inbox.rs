@@ -40,7 +40,7 @@ impl Inbox {
 impl Machine {
     #[inline]
     pub(crate) fn collect(&mut self, inbox: &mut Inbox) {
-        let count: usize = inbox.tasks.len();
+        let count = inbox.tasks.len();
         if count == 0 {
             return;
         }
@@ -57,7 +57,7 @@ impl Machine {
     /// Returns whether there is work for a spinning worker.
     #[inline]
     pub(crate) fn lend(&self, inbox: &mut Inbox) -> bool {
-        let is_open: bool = self.state == State::Running && !self.wants_wake(1);
+        let is_open = self.state == State::Running && !self.wants_wake(1);
         inbox.credit = if is_open { self.room_before_growth().min(self.room()) } else { 0 };
         inbox.position = self.queue.next_position();
         !self.queue.is_empty()

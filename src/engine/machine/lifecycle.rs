@@ -27,12 +27,11 @@ pub(super) struct Ending {
 impl Machine {
     /// Returns the state before. The caller runs its hook and then calls `release_hold`.
     pub(crate) fn shutdown(&mut self, now: Moment, fx: &mut Effects) -> State {
-        let before: State = self.close(State::Shutdown, fx);
+        let before = self.close(State::Shutdown, fx);
         if before == State::Running {
-            let is_doomed = |task: &&TaskRef| !self.outlives_shutdown(&task.header, now);
             let waiting = self.queue.iter().chain(self.timer.scheduled());
-            let doomed: Vec<TaskRef> = waiting.filter(is_doomed).cloned().collect();
-            for task in doomed {
+            let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
+            for task in ending.cloned().collect::<Vec<_>>() {
                 self.take_waiting(&task.header);
                 self.end(task, Unrun::Cancelled, fx);
             }
@@ -43,11 +42,11 @@ impl Machine {
 
     /// Like `shutdown`, and also returns the tasks that will not run.
     pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
-        let before: State = self.close(State::Stop, fx);
+        let before = self.close(State::Stop, fx);
         // First, since a destructor below may wait for one of these. As in Java, a task that was
         // given a thread of its own still runs, interrupted.
-        self.started().chain(self.first_tasks()).for_each(|task: &TaskRef| interrupt(task, fx));
-        let mut unrun: Vec<TaskRef> = Vec::with_capacity(self.queue.len() + self.tally.scheduled);
+        self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
+        let mut unrun = Vec::with_capacity(self.queue.len() + self.tally.scheduled);
         while let Some(task) = self.queue.pop() {
             self.hand_back(task, &mut unrun, fx);
         }
@@ -62,10 +61,10 @@ impl Machine {
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
         self.ending.holds += 1;
         self.permits.close(fx);
-        let before: State = self.state;
+        let before = self.state;
         self.state = before.max(state);
         if !self.allows_series() {
-            self.started().filter_map(|task: &TaskRef| task.header.timing()).for_each(Timing::end);
+            self.started().filter_map(|task| task.header.timing()).for_each(Timing::end);
         }
         before
     }
@@ -141,7 +140,7 @@ impl Machine {
 
     /// The reaper's next thread to join. With `None` it is dismissed.
     pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
-        let thread: Option<JoinHandle<()>> = self.ending.exited.pop();
+        let thread = self.ending.exited.pop();
         self.ending.reaping = thread.is_some();
         self.rebalance(fx);
         thread

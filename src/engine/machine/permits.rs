@@ -55,7 +55,7 @@ impl Machine {
         if self.state != State::Running {
             return Reservation::Closed;
         }
-        let ticket: Ticket = match ticket {
+        let ticket = match ticket {
             Some(ticket) if self.permits.line.contains_key(&ticket) => ticket,
             Some(_) => return Reservation::Granted,
             // With room there is no line to overtake (4).
@@ -74,7 +74,7 @@ impl Machine {
 
     /// Leaves the line, and passes the permit on if it had been granted meanwhile.
     pub(crate) fn leave_line(&mut self, ticket: Ticket, fx: &mut Effects) -> Option<Waker> {
-        let waker: Option<Waker> = self.permits.line.remove(&ticket);
+        let waker = self.permits.line.remove(&ticket);
         if waker.is_none() {
             self.release_permit(fx);
         }
@@ -89,7 +89,7 @@ impl Machine {
     #[inline]
     pub(super) fn grant_permits(&mut self, fx: &mut Effects) {
         while self.permits.has_waiters() && self.room() > 0 {
-            let (_, waker): (Ticket, Waker) = self.permits.line.pop_first().expect("not empty");
+            let (_, waker) = self.permits.line.pop_first().expect("not empty");
             self.permits.held += 1;
             fx.push(Effect::Wake(waker));
         }

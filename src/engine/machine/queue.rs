@@ -28,7 +28,7 @@ impl Lane {
 
     #[inline]
     fn pop(&mut self) -> Option<TaskRef> {
-        let task: TaskRef = self.slots.pop_front()?.expect("the front is never a hole");
+        let task = self.slots.pop_front()?.expect("the front is never a hole");
         self.front += 1;
         self.len -= 1;
         self.trim();
@@ -36,8 +36,8 @@ impl Lane {
     }
 
     fn remove(&mut self, position: u64) -> TaskRef {
-        let slot: &mut Option<TaskRef> = &mut self.slots[(position - self.front) as usize];
-        let task: TaskRef = slot.take().expect("a queued task is at its position");
+        let slot = &mut self.slots[(position - self.front) as usize];
+        let task = slot.take().expect("a queued task is at its position");
         self.len -= 1;
         if self.slots.len() > 2 * self.len {
             self.slots.retain(Option::is_some);
@@ -131,7 +131,7 @@ impl Queue {
             Some((&Reverse(rank), lane)) if rank.is_positive() || self.normal.len == 0 => {
                 Some(self.remove(rank, lane.front))
             }
-            _ => self.normal.pop().inspect(|_: &TaskRef| self.len -= 1),
+            _ => self.normal.pop().inspect(|_| self.len -= 1),
         }
     }
 
@@ -140,8 +140,8 @@ impl Queue {
         if priority == 0 {
             return self.normal.remove(position);
         }
-        let lane: &mut Lane = self.ranked.get_mut(&Reverse(priority)).expect("the task's lane");
-        let task: TaskRef = lane.remove(position);
+        let lane = self.ranked.get_mut(&Reverse(priority)).expect("the task's lane");
+        let task = lane.remove(position);
         if lane.len == 0 {
             self.ranked.remove(&Reverse(priority));
         }
@@ -156,17 +156,18 @@ impl Queue {
     /// The oldest task of the lowest priority, leaving out scheduled tasks and the first
     /// `spoken_for` in run order.
     pub(super) fn victim(&self, spoken_for: usize) -> Option<&TaskRef> {
-        let mut ahead: usize = self.len;
-        self.lanes().rev().find_map(|lane: &Lane| {
+        let mut ahead = self.len;
+        self.lanes().rev().find_map(|lane| {
             ahead -= lane.len;
-            let is_victim = |task: &&TaskRef| !task.header.is_scheduled();
-            lane.iter().skip(spoken_for.saturating_sub(ahead)).find(is_victim)
+            lane.iter()
+                .skip(spoken_for.saturating_sub(ahead))
+                .find(|task| !task.header.is_scheduled())
         })
     }
 
     fn lanes(&self) -> impl DoubleEndedIterator<Item = &Lane> {
-        let lane: for<'a> fn((&Reverse<i32>, &'a Lane)) -> &'a Lane = |(_, lane)| lane;
-        let higher = self.ranked.range(..Reverse(0)).map(lane);
-        higher.chain([&self.normal]).chain(self.ranked.range(Reverse(0)..).map(lane))
+        let higher = self.ranked.range(..Reverse(0)).map(|(_, lane)| lane);
+        let lower = self.ranked.range(Reverse(0)..).map(|(_, lane)| lane);
+        higher.chain([&self.normal]).chain(lower)
     }
 }

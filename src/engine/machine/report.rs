@@ -15,7 +15,7 @@ impl Machine {
     pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
         // A worker that is reported idle must be idle to the growth rule as well.
         self.settle_where(Header::has_finished_quietly, fx);
-        let mut stats: Stats = self.settled_stats();
+        let mut stats = self.settled_stats();
         // One that is in a waker may be there for long, but its task is complete all the same.
         for task in self.started() {
             if let Some(outcome) = task.header.outcome() {
@@ -31,14 +31,14 @@ impl Machine {
     }
 
     fn settled_stats(&self) -> Stats {
-        let (threads, active): (usize, usize) = (self.workers.threads(), self.workers.running());
+        let (threads, active) = (self.workers.threads(), self.workers.running());
         Stats { threads, active, idle: threads - active, queued: self.queued(), ..self.tally }
     }
 
     /// The stats as last published and as they are now.
     #[cfg(feature = "metrics")]
     pub(crate) fn publish(&mut self) -> (Stats, Stats) {
-        let now: Stats = self.settled_stats();
+        let now = self.settled_stats();
         (std::mem::replace(&mut self.published, now), now)
     }
 
@@ -53,12 +53,12 @@ impl Machine {
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
         self.settle_where(Header::has_finished_quietly, fx);
-        self.started().filter(|task: &&TaskRef| task.header.outcome().is_none()).map(info).collect()
+        self.started().filter(|task| task.header.outcome().is_none()).map(info).collect()
     }
 
     /// The running tasks, and those whose thread is still starting.
     pub(crate) fn unfinished_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
-        let mut tasks: Vec<TaskInfo> = self.running_tasks(fx);
+        let mut tasks = self.running_tasks(fx);
         tasks.extend(self.first_tasks().map(info));
         tasks
     }
@@ -69,8 +69,8 @@ impl Machine {
 
     /// True if the pool is idle, or has been since the first call with this `since`.
     pub(crate) fn watch_idle(&mut self, since: &mut Option<u64>) -> bool {
-        let lulls: u64 = self.idle_watch.lulls;
-        let is_over: bool = self.is_idle() || *since.get_or_insert(lulls) != lulls;
+        let lulls = self.idle_watch.lulls;
+        let is_over = self.is_idle() || *since.get_or_insert(lulls) != lulls;
         self.idle_watch.wanted |= !is_over;
         if is_over {
             self.workers.expect_callers_back();

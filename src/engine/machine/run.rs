@@ -38,7 +38,7 @@ impl Machine {
     #[inline]
     pub(crate) fn next_quickly(&mut self, slot: usize) -> Option<(TaskRef, TaskRef)> {
         let Duty::Running(last) = self.workers.duty(slot) else { return None };
-        let is_plain: bool = self.queue.peek_normal()?.header.timing().is_none()
+        let is_plain = self.queue.peek_normal()?.header.timing().is_none()
             && last.header.timing().is_none()
             && last.header.outcome() == Some(Outcome::Returned);
         if !is_plain
@@ -50,9 +50,9 @@ impl Machine {
         }
         last.header.set_place(Place::Ended);
         self.tally.completed += 1;
-        let next: TaskRef = self.queue.pop()?;
+        let next = self.queue.pop()?;
         next.header.set_place(Place::Running(slot));
-        let last: TaskRef = self.workers.swap_task(slot, Arc::clone(&next));
+        let last = self.workers.swap_task(slot, Arc::clone(&next));
         Some((next, last))
     }
 
@@ -167,8 +167,8 @@ impl Machine {
         match task.place() {
             Place::Running(slot) => self.finish(slot, now, fx),
             Place::Inline => {
-                let index: usize = self.inline_index(task);
-                let task: TaskRef = self.inline.swap_remove(index);
+                let index = self.inline_index(task);
+                let task = self.inline.swap_remove(index);
                 self.count_run(task, now, fx);
             }
             _ => return,
@@ -179,7 +179,7 @@ impl Machine {
     /// Settles the tasks that pass `test`, which implies that they have a result. False if none did.
     pub(super) fn settle_where(&mut self, test: fn(&Header) -> bool, fx: &mut Effects) -> bool {
         let finished: Vec<TaskRef> =
-            self.started().filter(|task: &&TaskRef| test(&task.header)).cloned().collect();
+            self.started().filter(|task| test(&task.header)).cloned().collect();
         for task in &finished {
             self.settle(&task.header, &|| unreachable!("only a series needs the time"), fx);
         }
@@ -195,8 +195,8 @@ impl Machine {
     ) -> Option<TaskRef> {
         header.set_joined_by_worker();
         let Place::Queued(position) = header.place() else { return None };
-        let task: TaskRef = self.queue.remove(header.priority, position);
-        let started: Option<TaskRef> = if header.is_overdue(now) {
+        let task = self.queue.remove(header.priority, position);
+        let started = if header.is_overdue(now) {
             self.expire(task, now(), fx);
             None
         } else {
@@ -209,13 +209,13 @@ impl Machine {
     }
 
     pub(super) fn inline_index(&self, task: &Header) -> usize {
-        let is_it = |other: &TaskRef| other.header.id == task.id;
-        self.inline.iter().position(is_it).expect("an inline task is listed")
+        let index = self.inline.iter().position(|other| other.header.id == task.id);
+        index.expect("an inline task is listed")
     }
 
     /// The tasks that have started and are not yet counted as completed.
     pub(super) fn started(&self) -> impl Iterator<Item = &TaskRef> {
-        let on_workers = self.workers.duties().filter_map(|duty: &Duty| match duty {
+        let on_workers = self.workers.duties().filter_map(|duty| match duty {
             Duty::Running(task) => Some(task),
             _ => None,
         });

@@ -24,15 +24,15 @@ impl Machine {
     }
 
     fn await_due(&mut self, task: TaskRef, fx: &mut Effects) {
-        let timing: &Timing = timing(&task.header);
-        let key: Key = self.key(timing, timing.due());
+        let timing = timing(&task.header);
+        let key = self.key(timing, timing.due());
         task.header.set_place(Place::Scheduled);
         self.tally.scheduled += 1;
         self.timer.insert(key, Entry::Due(task), fx);
     }
 
     pub(super) fn unschedule(&mut self, header: &Header) -> TaskRef {
-        let timing: &Timing = timing(header);
+        let timing = timing(header);
         self.tally.scheduled -= 1;
         match self.timer.remove((timing.due(), timing.ticket())) {
             Some(Entry::Due(task)) => task,
@@ -60,7 +60,7 @@ impl Machine {
     #[inline]
     pub(crate) fn keep_timeout(&mut self, task: &TaskRef, fx: &mut Effects) {
         if let Some(deadline) = task.header.deadline() {
-            let key: Key = self.key(timing(&task.header), deadline);
+            let key = self.key(timing(&task.header), deadline);
             self.timer.insert(key, Entry::Timeout(Arc::clone(task)), fx);
         }
     }

@@ -3,7 +3,7 @@
 //! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
 //! slow factory never pass max. Its thread is then spawned outside the lock.
 
-use super::workers::{Birth, Duty, Purpose};
+use super::workers::{Duty, Purpose};
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
 use crate::sync::thread::JoinHandle;
@@ -60,7 +60,7 @@ impl Machine {
         fx: &mut Effects,
     ) -> Launched {
         self.ending.holds -= 1;
-        let outcome: Launched = match self.workers.birth(launch) {
+        let outcome = match self.workers.birth(launch) {
             // The thread has come and gone already.
             None => {
                 self.bury(handle, fx);
@@ -80,7 +80,7 @@ impl Machine {
 
     /// The thread's own report. False if its launch has been given up.
     pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_expected: bool = self.workers.birth(launch).is_some();
+        let is_expected = self.workers.birth(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
             // Threads can be had again, so make up for any that failed.
@@ -116,7 +116,7 @@ impl Machine {
     }
 
     pub(super) fn first_tasks(&self) -> impl Iterator<Item = &TaskRef> {
-        self.workers.duties().filter_map(|duty: &Duty| match duty {
+        self.workers.duties().filter_map(|duty| match duty {
             Duty::Starting(first) => first.as_ref(),
             _ => None,
         })
@@ -134,9 +134,9 @@ impl Machine {
     #[cold]
     fn fail(&mut self, slot: usize, fx: &mut Effects) -> Launched {
         self.tally.spawn_failures += 1;
-        let duty: Duty = self.workers.assign(slot, Duty::Gone);
-        let birth: Birth = self.workers.vacate(slot);
-        let mut outcome: Launched = Launched::Failed;
+        let duty = self.workers.assign(slot, Duty::Gone);
+        let birth = self.workers.vacate(slot);
+        let mut outcome = Launched::Failed;
         if let Duty::Starting(Some(task)) = duty {
             if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
                 self.tally.accepted += u64::from(!birth.confirmed);
@@ -179,7 +179,7 @@ impl Machine {
 
     /// A worker's last call.
     pub(crate) fn depart(&mut self, slot: usize, fx: &mut Effects) {
-        let birth: Birth = self.workers.vacate(slot);
+        let birth = self.workers.vacate(slot);
         self.bury(birth.handle, fx);
         self.rebalance(fx);
     }

@@ -5,7 +5,7 @@
 //! *gives up the watch* first, and another takes it over: the *spare*, or a new one. A pool that
 //! only schedules has no such effects, and so one timer thread. Threads leave when unused.
 
-use std::collections::btree_map::{BTreeMap, OccupiedEntry};
+use std::collections::btree_map::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
@@ -80,7 +80,7 @@ impl Timer {
 
     /// In due order.
     pub(super) fn scheduled(&self) -> impl Iterator<Item = &TaskRef> {
-        self.entries.values().filter_map(|entry: &Entry| match entry {
+        self.entries.values().filter_map(|entry| match entry {
             Entry::Due(task) => Some(task),
             _ => None,
         })
@@ -92,11 +92,11 @@ impl Timer {
     }
 
     fn first(&self) -> Option<Moment> {
-        self.entries.first_key_value().map(|(key, _): (&Key, &Entry)| key.0)
+        self.entries.first_key_value().map(|(key, _)| key.0)
     }
 
     fn pop_due(&mut self, now: Moment, is_wanted: impl Fn(&Entry) -> bool) -> Option<Entry> {
-        let first: OccupiedEntry<'_, Key, Entry> = self.entries.first_entry()?;
+        let first = self.entries.first_entry()?;
         (first.key().0 <= now && is_wanted(first.get())).then(|| first.remove())
     }
 
@@ -138,8 +138,8 @@ impl Machine {
         now: Moment,
         fx: &mut Effects,
     ) -> TimerStep {
-        let may_linger: bool = !lingered && self.state == State::Running;
-        self.timer.spare.take_if(|spare: &mut Arc<Signal>| Arc::ptr_eq(spare, signal));
+        let may_linger = !lingered && self.state == State::Running;
+        self.timer.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
         if matches!(&self.timer.watch, Watch::Asleep(other, _) if !Arc::ptr_eq(other, signal)) {
             if may_linger && self.timer.spare.is_none() {
                 self.timer.spare = Some(Arc::clone(signal));
@@ -158,7 +158,7 @@ impl Machine {
             }
             return TimerStep::Again;
         }
-        let (step, until): (TimerStep, Moment) = match self.timer.first() {
+        let (step, until) = match self.timer.first() {
             Some(first) => (TimerStep::Watch(first), first),
             None if may_linger => (TimerStep::Linger(now + LINGER), now + LINGER),
             None => {
@@ -174,7 +174,7 @@ impl Machine {
     /// Fires a run of due tasks, or else one entry that may lead to user code. That one goes
     /// alone, so that nothing is stuck behind it.
     fn fire_due(&mut self, now: Moment, fx: &mut Effects) -> bool {
-        match self.timer.pop_due(now, |_: &Entry| true) {
+        match self.timer.pop_due(now, |_| true) {
             None => return false,
             Some(Entry::Timeout(task)) => self.time_out(task, now, fx),
             Some(Entry::Alarm(waker)) => fx.push(Effect::Wake(waker)),
@@ -218,14 +218,14 @@ impl Machine {
     }
 
     pub(crate) fn set_alarm(&mut self, at: Moment, waker: Waker, fx: &mut Effects) -> Key {
-        let key: Key = (at, self.timer.ticket());
+        let key = (at, self.timer.ticket());
         self.timer.insert(key, Entry::Alarm(waker), fx);
         key
     }
 
     /// Returns the alarm's waker if it has not rung, to be dropped outside the lock (5).
     pub(crate) fn clear_alarm(&mut self, key: Key, fx: &mut Effects) -> Option<Waker> {
-        let entry: Option<Entry> = self.timer.remove(key);
+        let entry = self.timer.remove(key);
         self.rebalance(fx);
         match entry {
             Some(Entry::Alarm(waker)) => Some(waker),

@@ -14,7 +14,7 @@ impl Machine {
             self.rebalance(fx);
             return Withdrawal::Cancelled;
         }
-        let task: &TaskRef = match header.place() {
+        let task = match header.place() {
             Place::Loose => return Withdrawal::Loose,
             Place::Inline => &self.inline[self.inline_index(header)],
             Place::Running(slot) => match self.workers.duty(slot) {
@@ -46,7 +46,7 @@ impl Machine {
 
     /// Ends a task that has been taken out of its place, and has not started.
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
-        let counter: &mut u64 = match why {
+        let counter = match why {
             Unrun::Cancelled => &mut self.tally.cancelled,
             Unrun::Rejected(_) => &mut self.tally.rejected,
             Unrun::Discarded => &mut self.tally.discarded,

@@ -123,8 +123,8 @@ impl Workers {
     pub(super) fn add(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
         self.unconfirmed[purpose as usize] += 1;
         self.serial += 1;
-        let serial: u64 = self.serial;
-        let slot: usize = self.vacant.pop().unwrap_or_else(|| {
+        let serial = self.serial;
+        let slot = self.vacant.pop().unwrap_or_else(|| {
             self.duties.push(Duty::Gone);
             self.births.push(None);
             self.duties.len() - 1
@@ -147,15 +147,15 @@ impl Workers {
     /// Frees the slot of a worker that is `Gone`.
     pub(super) fn vacate(&mut self, slot: usize) -> Birth {
         self.vacant.push(slot);
-        let birth: Birth = self.births[slot].take().expect("a slot is vacated once");
+        let birth = self.births[slot].take().expect("a slot is vacated once");
         self.unconfirmed[birth.purpose as usize] -= usize::from(!birth.confirmed);
         birth
     }
 
     /// Notes that the thread in `slot` exists. False if that was known.
     pub(super) fn confirm(&mut self, slot: usize) -> bool {
-        let birth: &mut Birth = self.birth_in(slot);
-        let (is_news, purpose): (bool, Purpose) = (!birth.confirmed, birth.purpose);
+        let birth = self.birth_in(slot);
+        let (is_news, purpose) = (!birth.confirmed, birth.purpose);
         birth.confirmed = true;
         self.unconfirmed[purpose as usize] -= usize::from(is_news);
         is_news
@@ -182,7 +182,7 @@ impl Workers {
 
     /// `None` if that worker has departed, or failed to start.
     pub(super) fn birth(&mut self, launch: Launch) -> Option<&mut Birth> {
-        self.births[launch.slot].as_mut().filter(|birth: &&mut Birth| birth.serial == launch.serial)
+        self.births[launch.slot].as_mut().filter(|birth| birth.serial == launch.serial)
     }
 
     pub(super) fn birth_in(&mut self, slot: usize) -> &mut Birth {
@@ -202,7 +202,7 @@ impl Workers {
     #[inline]
     pub(super) fn assign(&mut self, slot: usize, duty: Duty) -> Duty {
         self.counts.shift(&duty, 1);
-        let old: Duty = mem::replace(&mut self.duties[slot], duty);
+        let old = mem::replace(&mut self.duties[slot], duty);
         self.counts.shift(&old, -1);
         old
     }
@@ -222,26 +222,25 @@ impl Workers {
 
     #[inline]
     pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
-        let (slot, signal): (usize, Arc<Signal>) = self.idle.pop_back()?;
+        let (slot, signal) = self.idle.pop_back()?;
         self.assign(slot, Duty::Coming);
         Some(signal)
     }
 
     pub(super) fn dismiss_oldest(&mut self) -> Option<Arc<Signal>> {
-        let (slot, signal): (usize, Arc<Signal>) = self.idle.pop_front()?;
+        let (slot, signal) = self.idle.pop_front()?;
         self.assign(slot, Duty::Gone);
         Some(signal)
     }
 
     /// Searches from the oldest, which is the one whose keep-alive runs out first.
     pub(super) fn leave_idle(&mut self, slot: usize) {
-        let is_it = |(other, _): &(usize, Arc<Signal>)| *other == slot;
-        let index: usize = self.idle.iter().position(is_it).expect("an idle worker is listed");
-        self.idle.remove(index);
+        let index = self.idle.iter().position(|(other, _)| *other == slot);
+        self.idle.remove(index.expect("an idle worker is listed"));
         self.assign(slot, Duty::Returning);
     }
 
     pub(super) fn idle_signals(&self) -> impl Iterator<Item = Arc<Signal>> {
-        self.idle.iter().map(|(_, signal): &(usize, Arc<Signal>)| Arc::clone(signal))
+        self.idle.iter().map(|(_, signal)| Arc::clone(signal))
     }
 }
