@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use crate::config::{self, Draft};
 use crate::engine::{Engine, Hooks, OnceHook, Setup};
-use crate::sync::thread;
+use crate::sys::sync::thread;
 use crate::{Config, ConfigError, Growth, Outcome, RejectionPolicy, TaskInfo};
 use crate::{ThreadPool, WorkerThread};
 

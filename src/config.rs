@@ -77,7 +77,8 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub(crate) fn complete(self) -> Config {
-        let max_threads = self.max_threads.or(self.core_threads).unwrap_or_else(crate::sync::cpus);
+        let max_threads =
+            self.max_threads.or(self.core_threads).unwrap_or_else(crate::sys::sync::cpus);
         Config {
             core_threads: self.core_threads.unwrap_or(max_threads),
             max_threads,

@@ -5,7 +5,7 @@ use std::error::Error;
 use std::sync::{Mutex, PoisonError};
 use std::{fmt, io};
 
-use crate::contain::{self, Payload};
+use crate::sys::contain::{self, Payload};
 use crate::task::TaskId;
 
 /// Why a pool refused a task.

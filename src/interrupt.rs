@@ -13,8 +13,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::clock::Moment;
-use crate::signal::Signal;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
 use crate::task::{Callback, current};
 
 /// Whether an interrupt has been requested. Cheap enough for an inner loop.

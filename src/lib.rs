@@ -5,9 +5,7 @@
 
 mod batch;
 mod builder;
-mod clock;
 mod config;
-mod contain;
 mod engine;
 mod error;
 pub mod guide;
@@ -16,10 +14,8 @@ pub mod interrupt;
 mod local;
 mod pool;
 mod rejection;
-mod signal;
-mod spin;
 mod stats;
-mod sync;
+mod sys;
 mod task;
 
 pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};

@@ -6,8 +6,8 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use crate::contain::drop_contained;
-use crate::sync::per_thread;
+use crate::sys::contain::drop_contained;
+use crate::sys::sync::per_thread;
 use crate::task::current;
 
 /// One worker's value of one `WorkerLocal`. The weak key keeps its address from being reused.

@@ -7,10 +7,10 @@ use std::time::Duration;
 use std::{fmt, vec};
 
 use super::set::{Parcel, TaskSet};
-use crate::clock::Moment;
 use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
 use crate::pool::Entrance;
+use crate::sys::clock::Moment;
 use crate::{JoinError, TaskId, ThreadPool};
 
 impl ThreadPool {

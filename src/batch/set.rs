@@ -13,8 +13,9 @@ use futures::future::FusedFuture;
 use futures::task::AtomicWaker;
 use tokio::task::coop::{self};
 
-use crate::sync::Mutex;
-use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, signal};
+use crate::sys::signal;
+use crate::sys::sync::Mutex;
+use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool};
 
 /// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
 /// Java's `ExecutorCompletionService`.

@@ -4,10 +4,10 @@ use std::io;
 
 use super::{Engine, WorkerThread};
 #[cfg(feature = "metrics")]
-use crate::clock::Moment;
-use crate::contain::contain;
-use crate::sync::Mutex;
-use crate::sync::thread::JoinHandle;
+use crate::sys::clock::Moment;
+use crate::sys::contain::contain;
+use crate::sys::sync::Mutex;
+use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Observer, PanicHandler};
 use crate::{Outcome, TaskInfo};
 

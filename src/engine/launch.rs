@@ -5,8 +5,8 @@ use std::{fmt, io};
 
 use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
-use crate::contain::{contain, drop_contained, log};
-use crate::sync::thread::{self, JoinHandle};
+use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::sync::thread::{self, JoinHandle};
 
 /// A worker in need of a thread, given to a [`thread_factory`](crate::Builder::thread_factory).
 ///

@@ -5,7 +5,7 @@ use std::time::Duration;
 use metrics::{Counter, Gauge, Histogram, Unit};
 
 use crate::Stats;
-use crate::contain::contain;
+use crate::sys::contain::contain;
 
 const RECORDER: &str = "the metrics recorder";
 

@@ -22,9 +22,9 @@ pub(crate) use machine::{Claim, Rules};
 pub(crate) use timer::Alarm;
 pub(crate) use waits::Line;
 
-use crate::contain::{self, drop_contained, log};
 use crate::error::Unrun;
-use crate::sync::{Mutex, MutexGuard, Padded};
+use crate::sys::contain::{self, drop_contained, log};
+use crate::sys::sync::{Mutex, MutexGuard, Padded};
 use crate::task::{Header, Link, TaskRef};
 use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
 use machine::{Admission, Effect, Effects, Inbox, Launched, Machine};

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::hooks::AroundTask;
-use crate::clock::Moment;
+use crate::sys::clock::Moment;
 use crate::task::{Entered, Header, Owner, Stop, TaskRef, Withdrawal};
 
 impl Owner for Engine {

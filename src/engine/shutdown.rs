@@ -3,9 +3,9 @@
 use super::Engine;
 use super::machine::Machine;
 use crate::State;
-use crate::clock::Moment;
-use crate::contain::{dispose, log};
-use crate::sync::thread;
+use crate::sys::clock::Moment;
+use crate::sys::contain::{dispose, log};
+use crate::sys::sync::thread;
 use crate::task::Task;
 
 impl Engine {

@@ -4,9 +4,9 @@ use std::task::{Context, Poll};
 
 use super::Engine;
 use super::machine::{Effects, Key, Machine, TimerStep};
-use crate::clock::Moment;
-use crate::contain::drop_contained;
-use crate::signal::Signal;
+use crate::sys::clock::Moment;
+use crate::sys::contain::drop_contained;
+use crate::sys::signal::Signal;
 
 impl Engine {
     pub(super) fn start_timer(&self, fx: &mut Effects) {

@@ -10,7 +10,7 @@ use tokio::task::coop::{self};
 
 use super::Engine;
 use super::machine::{Machine, Reservation, Ticket};
-use crate::contain::{contain, drop_contained};
+use crate::sys::contain::{contain, drop_contained};
 use crate::{ShutdownError, State};
 
 impl Engine {

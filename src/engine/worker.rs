@@ -7,11 +7,11 @@ use tokio::runtime::Handle;
 use super::Engine;
 use super::hooks::AroundTask;
 use super::machine::{Effects, Launch, Lull, Machine, Step};
-use crate::clock::Moment;
-use crate::contain::{contain, drop_contained, log};
-use crate::signal::Signal;
-use crate::spin::WorkerSpin;
-use crate::sync::MutexGuard;
+use crate::sys::clock::Moment;
+use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::signal::Signal;
+use crate::sys::spin::WorkerSpin;
+use crate::sys::sync::MutexGuard;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {

@@ -8,8 +8,9 @@ use std::task::{Context, Poll, ready};
 use super::ThreadPool;
 use super::task_builder::{into_handle, new_cell};
 use crate::engine::{Claim, Engine, Line};
+use crate::sys::signal;
 use crate::task::{Once, Options};
-use crate::{JoinHandle, ShutdownError, signal};
+use crate::{JoinHandle, ShutdownError};
 
 impl ThreadPool {
     /// Waits until the pool has room for one task, and holds that room.

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::ThreadPool;
-use crate::clock::Moment;
 use crate::engine::Alarm;
-use crate::signal::Signal;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
 use crate::{State, Task, TaskInfo};
 
 /// How [`ThreadPool::shutdown_gracefully`] went.

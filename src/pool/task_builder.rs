@@ -8,10 +8,10 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::ThreadPool;
-use crate::clock::Moment;
-use crate::contain::{contain, log};
 use crate::engine::{Alarm, Claim, Engine, Line, Refusal};
 use crate::error::Unrun;
+use crate::sys::clock::Moment;
+use crate::sys::contain::{contain, log};
 use crate::task::{Header, Interest, Job, Once, Options, TaskRef, TypedRef};
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 

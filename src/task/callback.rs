@@ -3,9 +3,9 @@
 use std::mem;
 use std::sync::{Arc, PoisonError};
 
-use crate::contain::contain;
-use crate::sync::thread::{self, ThreadId};
-use crate::sync::{Condvar, Mutex};
+use crate::sys::contain::contain;
+use crate::sys::sync::thread::{self, ThreadId};
+use crate::sys::sync::{Condvar, Mutex};
 
 enum Stage {
     Armed(Box<dyn FnOnce() + Send>),
@@ -43,6 +43,6 @@ impl Callback {
         }
         let unfired = mem::replace(&mut *stage, Stage::Spent);
         drop(stage);
-        crate::contain::drop_contained(unfired);
+        crate::sys::contain::drop_contained(unfired);
     }
 }

@@ -16,9 +16,9 @@ use super::context::{self, Entered, Scope};
 use super::header::Phase;
 use super::job::Called;
 use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
-use crate::contain::{self, drop_contained};
 use crate::error::{Failure, Unrun};
-use crate::sync::Mutex;
+use crate::sys::contain::{self, drop_contained};
+use crate::sys::sync::Mutex;
 
 pub(crate) struct Cell<B: ?Sized> {
     pub(crate) header: Header,

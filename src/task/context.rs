@@ -8,8 +8,8 @@ use tracing::dispatcher::{self, DefaultGuard};
 use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Id, Span};
 
-use crate::contain::{contain, drop_contained};
-use crate::sync::Mutex;
+use crate::sys::contain::{contain, drop_contained};
+use crate::sys::sync::Mutex;
 
 const SUBSCRIBER: &str = "a tracing subscriber";
 

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::ptr;
 
 use super::{Link, TaskRef};
-use crate::sync::per_thread;
+use crate::sys::sync::per_thread;
 
 per_thread! {
     /// The task that a worker took, borrowed for as long as it runs.

@@ -14,7 +14,7 @@ use super::header::Phase;
 use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, budget, current};
 use crate::error::{JoinError, Unrun};
-use crate::{signal, spin};
+use crate::sys::{signal, spin};
 
 /// Awaits a task's result, on any executor.
 ///

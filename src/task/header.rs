@@ -9,10 +9,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::{Cadence, ClockHold, Link, Outcome, TaskId, TaskInfo, Timing};
-use crate::clock::{Clock, Moment};
 use crate::error::Unrun;
-use crate::sync::Mutex;
-use crate::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use crate::sys::clock::{Clock, Moment};
+use crate::sys::sync::Mutex;
+use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
 /// Who has custody of a task. It changes only under the pool's lock, which therefore decides
 /// between a start and a cancellation, except for a `Loose` task.

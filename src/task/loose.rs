@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::{Entered, TaskInfo, TaskRef};
-use crate::clock::Moment;
 use crate::error::Unrun;
+use crate::sys::clock::Moment;
 
 /// A task that has not run, from [`shutdown_now`](crate::ThreadPool::shutdown_now) or a
 /// [custom policy](crate::RejectionPolicy::custom). Dropping it cancels its handle.

@@ -7,7 +7,7 @@ use tokio::runtime::Handle;
 
 use super::context::ClockHolds;
 use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
-use crate::contain::{self, Payload, contain, log};
+use crate::sys::contain::{self, Payload, contain, log};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stop {

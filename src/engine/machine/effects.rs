@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use super::Launch;
 use crate::error::Unrun;
-use crate::signal::Signal;
+use crate::sys::signal::Signal;
 use crate::task::TaskRef;
 
 /// Something that may run user code, and so take any time.

@@ -5,9 +5,9 @@ use std::mem;
 use super::withdraw::interrupt;
 use super::{Effect, Effects, Machine};
 use crate::State;
-use crate::clock::Moment;
 use crate::error::Unrun;
-use crate::sync::thread::JoinHandle;
+use crate::sys::clock::Moment;
+use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Place, TaskRef, Timing};
 
 /// Until the pool ends, departed threads are joined this many at a time.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::workers::Duty;
 use super::{Effects, Machine};
-use crate::clock::Clock;
-use crate::signal::Signal;
+use crate::sys::clock::Clock;
+use crate::sys::signal::Signal;
 use crate::task::{Header, Outcome, Place, TaskRef};
 
 pub(crate) enum Step {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::timer::Entry;
 use super::withdraw::interrupt;
 use super::{Admission, Effects, Key, Machine};
-use crate::clock::Moment;
 use crate::error::Unrun;
+use crate::sys::clock::Moment;
 use crate::task::{Header, Place, TaskRef, Timing};
 use crate::{RejectReason, State};
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::*;
-use crate::clock::Moment;
 use crate::engine::Engine;
-use crate::signal::Signal;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
 use crate::task::{Cadence, Header, Job, Link, Once, Options, Place, Repeat, Stop, new_cell};
 
 const NS: Duration = Duration::from_nanos(1);

@@ -6,7 +6,7 @@
 use super::workers::{Duty, Purpose};
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
-use crate::sync::thread::JoinHandle;
+use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 use crate::{Growth, RejectReason, State};
 

@@ -12,9 +12,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Effect, Effects, Machine};
-use crate::clock::Moment;
 use crate::error::Unrun;
-use crate::signal::Signal;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
 use crate::task::TaskRef;
 use crate::{RejectReason, State};
 

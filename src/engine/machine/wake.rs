@@ -33,7 +33,7 @@
 
 use super::{Effects, Machine};
 use crate::State;
-use crate::sync::WAKES_IN_FLIGHT;
+use crate::sys::sync::WAKES_IN_FLIGHT;
 
 impl Machine {
     /// Applies the rule.

@@ -5,8 +5,8 @@ use std::mem;
 use std::sync::Arc;
 
 use super::Launch;
-use crate::signal::Signal;
-use crate::sync::thread::JoinHandle;
+use crate::sys::signal::Signal;
+use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 
 pub(super) enum Duty {

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use crate::clock::Moment;
-use crate::sync::Parker;
-use crate::sync::atomic::{AtomicU8, Ordering};
+use crate::sys::clock::Moment;
+use crate::sys::sync::Parker;
+use crate::sys::sync::atomic::{AtomicU8, Ordering};
 
 const CLEAR: u8 = 0;
 const RAISED: u8 = 1;

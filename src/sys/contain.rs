@@ -9,8 +9,8 @@ pub(crate) type Payload = Box<dyn Any + Send>;
 /// Emits a `tracing` event. A subscriber is user code too.
 macro_rules! log {
     ($level:ident, $($event:tt)+) => {
-        if let Err(payload) = $crate::contain::catch(|| tracing::$level!(target: "surgepool", $($event)+)) {
-            $crate::contain::dispose(payload);
+        if let Err(payload) = $crate::sys::contain::catch(|| tracing::$level!(target: "surgepool", $($event)+)) {
+            $crate::sys::contain::dispose(payload);
         }
     };
 }

@@ -11,8 +11,8 @@ use std::task::Waker;
 use std::time::Duration;
 use std::{mem, thread};
 
-use crate::clock::Moment;
-use crate::sync::{MAY_SPIN, cpus};
+use crate::sys::clock::Moment;
+use crate::sys::sync::{MAY_SPIN, cpus};
 
 /// What a spin earns by finding a task: about the price of the wake-up that it saved.
 const SAVED_WAKE: Duration = Duration::from_micros(30);

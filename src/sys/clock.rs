@@ -14,7 +14,7 @@ impl Moment {
     pub(crate) const NEVER: Moment = Moment(u64::MAX);
 
     pub(crate) fn now() -> Moment {
-        Moment(0) + crate::sync::elapsed()
+        Moment(0) + crate::sys::sync::elapsed()
     }
 
     /// Zero if `earlier` is in fact later.

@@ -1,0 +1,7 @@
+//! Plumbing that knows nothing of pools or tasks.
+
+pub(crate) mod clock;
+pub(crate) mod contain;
+pub(crate) mod signal;
+pub(crate) mod spin;
+pub(crate) mod sync;
