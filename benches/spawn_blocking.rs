@@ -6,6 +6,6 @@ use harness::pools::{SURGEPOOL, TOKIO};
 
 fn main() {
     let entrants = [SURGEPOOL, TOKIO];
-    harness::sample::serve_sample(&entrants);
+    harness::turns::serve_sample(&entrants);
     harness::report::run(&entrants);
 }

@@ -3,4 +3,5 @@
 pub mod pools;
 pub mod report;
 pub mod sample;
+pub mod turns;
 pub mod workloads;

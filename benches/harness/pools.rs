@@ -1,41 +1,12 @@
-//! What a workload needs from a pool, and the pools that need no further crate.
+//! The pools that need no further crate.
 
-use std::fmt::Debug;
 use std::sync::Arc;
 
 use surgepool::ThreadPool;
 use tokio::sync::Semaphore;
 
 use super::sample::Sample;
-use super::workloads::{Kind, Row};
-
-/// A pool's own future, with no adapter that some pools would pay for and others not.
-pub trait Reply: Future<Output: Value> + Send {}
-
-impl<F: Future<Output: Value> + Send> Reply for F {}
-
-pub trait Value: Send {
-    fn value(self) -> u64;
-}
-
-impl Value for u64 {
-    fn value(self) -> u64 {
-        self
-    }
-}
-
-impl<E: Debug + Send> Value for Result<u64, E> {
-    fn value(self) -> u64 {
-        self.unwrap()
-    }
-}
-
-pub trait Pool: Send + Sync + 'static {
-    fn new(row: &Row) -> Self;
-
-    /// Every workload awaits the result.
-    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply;
-}
+use super::workloads::{Kind, Pool, Reply, Row};
 
 /// A named way to take one sample of a row.
 #[derive(Clone, Copy)]

@@ -3,7 +3,8 @@
 use std::env;
 
 use super::pools::Entrant;
-use super::sample::{self, Sample, Series, percentile};
+use super::sample::{Sample, percentile};
+use super::turns::{self, Series};
 use super::workloads::{ROWS, Row};
 
 /// One pool on one row. `spread` is the quartiles of `figure`, and the rest are medians.
@@ -44,7 +45,7 @@ pub fn run(entrants: &[Entrant]) -> Vec<Summary> {
     let mut summaries: Vec<Summary> = Vec::new();
     print_heading();
     for row in ROWS.iter().filter(is_chosen) {
-        let all = sample::in_turns(row, entrants, number("--samples", 9));
+        let all = turns::in_turns(row, entrants, number("--samples", 9));
         for series in &all {
             let summary = summarise(row, series, &all[0]);
             print(&summary);

@@ -1,5 +1,6 @@
 //! The rows. Callers are tasks on a multi-thread runtime with its default number of workers.
 
+use std::fmt::Debug;
 use std::hint::black_box;
 use std::sync::Arc;
 use std::thread;
@@ -9,8 +10,35 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use super::pools::{Pool, Value};
 use super::sample::{Meter, Sample, percentile};
+
+/// A pool's own future, with no adapter that some pools would pay for and others not.
+pub trait Reply: Future<Output: Value> + Send {}
+
+impl<F: Future<Output: Value> + Send> Reply for F {}
+
+pub trait Value: Send {
+    fn value(self) -> u64;
+}
+
+impl Value for u64 {
+    fn value(self) -> u64 {
+        self
+    }
+}
+
+impl<E: Debug + Send> Value for Result<u64, E> {
+    fn value(self) -> u64 {
+        self.unwrap()
+    }
+}
+
+pub trait Pool: Send + Sync + 'static {
+    fn new(row: &Row) -> Self;
+
+    /// Every workload awaits the result.
+    fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply;
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {

@@ -9,7 +9,7 @@ use harness::pools::Entrant;
 use harness::report::{self, Summary};
 
 fn main() {
-    harness::sample::serve_sample(&pools::ENTRANTS);
+    harness::turns::serve_sample(&pools::ENTRANTS);
     let chosen = report::option("--pools");
     let is_chosen = |pool: &Entrant| {
         let is_named = |names: &String| names.split(',').any(|name| name == pool.name);

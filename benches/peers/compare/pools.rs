@@ -7,9 +7,9 @@ use std::time::Duration;
 use qubit_executor::service::ExecutorService;
 use tokio::sync::oneshot;
 
-use crate::harness::pools::{Entrant, Pool, Reply, SURGEPOOL, TOKIO};
+use crate::harness::pools::{Entrant, SURGEPOOL, TOKIO};
 use crate::harness::sample::Sample;
-use crate::harness::workloads::{Kind, Row};
+use crate::harness::workloads::{Kind, Pool, Reply, Row};
 
 pub const JAVA: &str = "java";
 

@@ -1,0 +1,58 @@
+//! Taking samples in turns, each in a fresh process.
+
+use std::env;
+use std::process::Command;
+
+use super::pools::Entrant;
+use super::sample::{self, Sample};
+use super::workloads::{ROWS, Row};
+
+/// If this process was started as `--sample ROW POOL [--count]`, takes that sample and exits.
+pub fn serve_sample(entrants: &[Entrant]) {
+    let args: Vec<String> = env::args().skip(1).collect();
+    let [flag, row, pool, rest @ ..] = args.as_slice() else { return };
+    if flag != "--sample" {
+        return;
+    }
+    sample::count_allocations(!rest.is_empty());
+    let row = ROWS.iter().find(|known| known.name == row).expect("a known row");
+    let pool = entrants.iter().find(|known| known.name == pool).expect("a known pool");
+    let Sample { wall, cpu, switches, allocations, p50, p99 } = (pool.sample)(row);
+    println!("{wall:.1} {cpu:.1} {switches:.4} {allocations:.4} {p50} {p99}");
+    std::process::exit(0);
+}
+
+fn in_fresh_process(row: &Row, pool: &Entrant, extra: &[&str]) -> Sample {
+    let mut command = Command::new(env::current_exe().unwrap());
+    let output = command.args(["--sample", row.name, pool.name]).args(extra).output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout).into_owned();
+    let fields: Vec<f64> = text.split_whitespace().flat_map(str::parse).collect();
+    let &[wall, cpu, switches, allocations, p50, p99] = fields.as_slice() else {
+        panic!("{} on {}: {}", pool.name, row.name, String::from_utf8_lossy(&output.stderr));
+    };
+    Sample { wall, cpu, switches, allocations, p50, p99 }
+}
+
+/// One pool's samples of one row. Samples with the same index were taken in the same turn.
+pub struct Series {
+    pub pool: &'static str,
+    pub samples: Vec<Sample>,
+    pub allocations: f64,
+}
+
+/// Each turn starts with a different pool, so that none always follows the same one.
+pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
+    let pools: Vec<&Entrant> = entrants.iter().filter(|pool| (pool.enters)(row)).collect();
+    let begin = |pool: &&Entrant| Series {
+        pool: pool.name,
+        samples: Vec::new(),
+        allocations: in_fresh_process(row, pool, &["--count"]).allocations,
+    };
+    let mut all: Vec<Series> = pools.iter().map(begin).collect();
+    for turn in 0..turns {
+        for index in (0..pools.len()).map(|offset| (turn + offset) % pools.len()) {
+            all[index].samples.push(in_fresh_process(row, pools[index], &[]));
+        }
+    }
+    all
+}
