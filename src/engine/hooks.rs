@@ -2,8 +2,7 @@
 
 use std::io;
 
-use super::{Engine, WorkerThread};
-#[cfg(feature = "metrics")]
+use super::{Engine, WorkerThread, metrics};
 use crate::sys::clock::Moment;
 use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
@@ -47,18 +46,13 @@ impl OnceHook {
 /// Surrounds one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
-    #[cfg(feature = "metrics")]
     started: Moment,
 }
 
 impl AroundTask<'_> {
     #[inline]
     pub(super) fn new(engine: &Engine) -> AroundTask<'_> {
-        AroundTask {
-            engine,
-            #[cfg(feature = "metrics")]
-            started: Moment::NEVER,
-        }
+        AroundTask { engine, started: Moment::NEVER }
     }
 }
 
@@ -67,16 +61,16 @@ impl Observer for AroundTask<'_> {
         if let Some(hook) = &self.engine.hooks.before_task {
             contain("the before_task hook", || hook(&task.info()));
         }
-        #[cfg(feature = "metrics")]
-        {
+        if metrics::ENABLED {
             self.started = Moment::now();
             self.engine.metrics.record_wait(self.started.since(task.ready_at()));
         }
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {
-        #[cfg(feature = "metrics")]
-        self.engine.metrics.record_run(Moment::now().since(self.started));
+        if metrics::ENABLED {
+            self.engine.metrics.record_run(Moment::now().since(self.started));
+        }
         if let Some(hook) = &self.engine.hooks.after_task {
             contain("the after_task hook", || hook(&task.info(), outcome));
         }

@@ -3,7 +3,6 @@
 mod hooks;
 mod launch;
 mod machine;
-#[cfg(feature = "metrics")]
 mod metrics;
 mod owner;
 mod shutdown;
@@ -69,7 +68,6 @@ pub(crate) struct Engine {
     stack_size: Option<usize>,
     terminated: Notify,
     idle: Notify,
-    #[cfg(feature = "metrics")]
     metrics: metrics::Metrics,
 }
 
@@ -84,7 +82,6 @@ impl Engine {
             machine: Padded(Mutex::new(Machine::new(config, rules, setup.policy))),
             inbox: Padded(Mutex::new(Inbox::default())),
             hint: Padded(AtomicBool::new(false)),
-            #[cfg(feature = "metrics")]
             metrics: metrics::Metrics::register(&setup.name),
             link: Arc::new(Link::new(
                 setup.name,
@@ -147,10 +144,8 @@ impl Engine {
     }
 
     #[inline]
-    #[cfg_attr(not(feature = "metrics"), expect(unused_mut, unused_variables))]
     fn unlock(&self, mut machine: MutexGuard<'_, Machine>, first: impl FnOnce()) {
-        #[cfg(feature = "metrics")]
-        {
+        if metrics::ENABLED {
             let (before, after) = machine.publish();
             drop(machine);
             // A recorder is user code, which must not hold up a wake.
@@ -231,7 +226,6 @@ impl Engine {
         if let Ok(true) = offered {
             self.hint.store(true, Ordering::Relaxed);
         }
-        #[cfg(feature = "metrics")]
         if offered.is_ok() {
             self.metrics.record_queued();
         }

@@ -10,6 +10,9 @@ pub(crate) struct Moment(pub(crate) u64);
 /// Tells the time on request, so that paths with no use for it read no clock.
 pub(crate) type Clock<'a> = &'a dyn Fn() -> Moment;
 
+/// How many creation times a task has room for: one if metrics will report its wait.
+pub(crate) const STAMPS: usize = cfg!(feature = "metrics") as usize;
+
 impl Moment {
     pub(crate) const NEVER: Moment = Moment(u64::MAX);
 

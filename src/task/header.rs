@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 
 use super::{Cadence, ClockHold, Link, Outcome, TaskId, TaskInfo, Timing};
 use crate::error::Unrun;
-use crate::sys::clock::{Clock, Moment};
+use crate::sys::clock::{Clock, Moment, STAMPS};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
@@ -112,8 +112,7 @@ pub(crate) struct Header {
     pub(crate) priority: i32,
     pub(crate) link: Arc<Link>,
     pub(crate) runtime: Option<Handle>,
-    #[cfg(feature = "metrics")]
-    created: Moment,
+    created: [Moment; STAMPS],
     location: &'static Location<'static>,
     extras: Option<Box<Extras>>,
     place: AtomicU64,
@@ -136,8 +135,7 @@ impl Header {
             priority,
             link,
             runtime: Handle::try_current().ok(),
-            #[cfg(feature = "metrics")]
-            created: now(),
+            created: [(); STAMPS].map(|()| now()),
             location,
             extras,
             place: AtomicU64::new(0),
@@ -180,9 +178,8 @@ impl Header {
     }
 
     /// When the task began to wait for a thread.
-    #[cfg(feature = "metrics")]
     pub(crate) fn ready_at(&self) -> Moment {
-        self.timing().map_or(self.created, Timing::due)
+        self.timing().map(Timing::due).or(self.created.first().copied()).unwrap_or_default()
     }
 
     /// Hands the task's hold on a paused clock to whoever ends it. A scheduled task has none

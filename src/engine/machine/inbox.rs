@@ -46,11 +46,8 @@ impl Machine {
         }
         self.tally.accepted += count as u64;
         // Their submitters have published them already.
-        #[cfg(feature = "metrics")]
-        {
-            self.published.accepted += count as u64;
-            self.published.queued += count;
-        }
+        self.published.accepted += count as u64;
+        self.published.queued += count;
         self.queue.append(&mut inbox.tasks);
     }
 

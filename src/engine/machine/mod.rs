@@ -65,7 +65,6 @@ pub(super) struct Machine {
     tally: Stats,
     ending: lifecycle::Ending,
     idle_watch: report::IdleWatch,
-    #[cfg(feature = "metrics")]
     published: Stats,
 }
 
@@ -84,7 +83,6 @@ impl Machine {
             tally: Stats::default(),
             ending: lifecycle::Ending::default(),
             idle_watch: report::IdleWatch::default(),
-            #[cfg(feature = "metrics")]
             published: Stats::default(),
         }
     }

@@ -36,7 +36,6 @@ impl Machine {
     }
 
     /// The stats as last published and as they are now.
-    #[cfg(feature = "metrics")]
     pub(crate) fn publish(&mut self) -> (Stats, Stats) {
         let now = self.settled_stats();
         (std::mem::replace(&mut self.published, now), now)

@@ -1,4 +1,4 @@
-//! The pool's figures, through the `metrics` facade.
+//! The twin that reports to the recorder.
 
 use std::time::Duration;
 
@@ -6,6 +6,8 @@ use metrics::{Counter, Gauge, Histogram, Unit};
 
 use crate::Stats;
 use crate::sys::contain::contain;
+
+pub(crate) const ENABLED: bool = true;
 
 const RECORDER: &str = "the metrics recorder";
 
@@ -31,7 +33,7 @@ const COUNTERS: [Series<u64>; 8] = [
 ];
 
 /// `None` if the recorder panicked while registering.
-pub(super) struct Metrics(Option<Handles>);
+pub(crate) struct Metrics(Option<Handles>);
 
 struct Handles {
     gauges: [Gauge; GAUGES.len()],
@@ -41,7 +43,7 @@ struct Handles {
 }
 
 impl Metrics {
-    pub(super) fn register(pool: &str) -> Metrics {
+    pub(crate) fn register(pool: &str) -> Metrics {
         let labels = [("pool", pool.to_owned())];
         let histogram = |name: &'static str, help: &'static str| -> Histogram {
             metrics::describe_histogram!(name, Unit::Seconds, help);
@@ -62,7 +64,7 @@ impl Metrics {
     }
 
     /// Gauges move by differences, which come out right in whatever order threads report them.
-    pub(super) fn record_change(&self, before: &Stats, after: &Stats) {
+    pub(crate) fn record_change(&self, before: &Stats, after: &Stats) {
         self.record(|handles| {
             for (gauge, (_, _, read)) in handles.gauges.iter().zip(GAUGES) {
                 if read(after) != read(before) {
@@ -78,18 +80,18 @@ impl Metrics {
     }
 
     /// For a task that went into the inbox.
-    pub(super) fn record_queued(&self) {
+    pub(crate) fn record_queued(&self) {
         self.record_change(
             &Stats::default(),
             &Stats { accepted: 1, queued: 1, ..Stats::default() },
         );
     }
 
-    pub(super) fn record_wait(&self, time: Duration) {
+    pub(crate) fn record_wait(&self, time: Duration) {
         self.record(|handles| handles.wait.record(time));
     }
 
-    pub(super) fn record_run(&self, time: Duration) {
+    pub(crate) fn record_run(&self, time: Duration) {
         self.record(|handles| handles.run.record(time));
     }
 
