@@ -4,7 +4,7 @@ use std::any::Any;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::config::{self, Draft};
+use crate::config::{self, PartialConfig};
 use crate::engine::{Engine, Hooks, OnceHook, Setup};
 use crate::sys::sync::thread;
 use crate::{Config, ConfigError, Growth, Outcome, RejectionPolicy, TaskInfo};
@@ -29,7 +29,7 @@ use crate::{ThreadPool, WorkerThread};
 /// ```
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder {
-    draft: Draft,
+    partial: PartialConfig,
     setup: Setup,
 }
 
@@ -42,45 +42,45 @@ impl Builder {
 
     /// The threads that stay when idle. Default: `max_threads`.
     pub fn core_threads(mut self, n: usize) -> Builder {
-        self.draft.core_threads = Some(n);
+        self.partial.core_threads = Some(n);
         self
     }
 
     /// The most tasks that run at once. Default: `core_threads` if set, else the CPU count.
     pub fn max_threads(mut self, n: usize) -> Builder {
-        self.draft.max_threads = Some(n);
+        self.partial.max_threads = Some(n);
         self
     }
 
     /// How long a thread above core stays idle before it leaves. Default: 60 s.
     pub fn keep_alive(mut self, time: Duration) -> Builder {
-        self.draft.keep_alive = Some(time);
+        self.partial.keep_alive = Some(time);
         self
     }
 
     /// Lets core threads leave after `keep_alive` too. Default: off.
     pub fn core_timeout(mut self, on: bool) -> Builder {
-        self.draft.core_timeout = on;
+        self.partial.core_timeout = on;
         self
     }
 
     /// How many tasks may wait for a thread; 0 is a direct hand-off. Default: unbounded.
     pub fn queue_capacity(mut self, n: usize) -> Builder {
-        self.draft.queue_capacity = Some(n);
+        self.partial.queue_capacity = Some(n);
         self
     }
 
     /// When to start a thread rather than queue. Default: [`Growth::QueueFirst`] with a bounded
     /// queue, and [`Growth::Eager`] with an unbounded one, where the other never reaches max.
     pub fn growth(mut self, growth: Growth) -> Builder {
-        self.draft.growth = Some(growth);
+        self.partial.growth = Some(growth);
         self
     }
 
     /// Replaces all six settings of a [`Config`], such as one read from a file, including any that
     /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
-        self.draft = config.into();
+        self.partial = config.into();
         self
     }
 
@@ -203,7 +203,7 @@ impl Builder {
     /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
     /// zero `keep_alive`, or the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
-        let config = self.draft.complete();
+        let config = self.partial.complete();
         config.check()?;
         config::check_name(&self.setup.name)?;
         Ok(ThreadPool::from_engine(Engine::new(config, self.setup)))
@@ -222,7 +222,7 @@ impl Default for Builder {
             hold_paused_clock: false,
             hooks: Hooks::default(),
         };
-        Builder { draft: Draft::default(), setup }
+        Builder { partial: PartialConfig::default(), setup }
     }
 }
 
@@ -230,7 +230,7 @@ impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
             .field("name", &self.setup.name)
-            .field("config", &self.draft.complete())
+            .field("config", &self.partial.complete())
             .field("rejection_policy", &self.setup.policy)
             .finish_non_exhaustive()
     }

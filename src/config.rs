@@ -60,13 +60,13 @@ impl Config {
 
 impl Default for Config {
     fn default() -> Config {
-        Draft::default().complete()
+        PartialConfig::default().complete()
     }
 }
 
 /// A `Config` in which unset values still follow the others.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Draft {
+pub(crate) struct PartialConfig {
     pub(crate) core_threads: Option<usize>,
     pub(crate) max_threads: Option<usize>,
     pub(crate) keep_alive: Option<Duration>,
@@ -75,7 +75,7 @@ pub(crate) struct Draft {
     pub(crate) growth: Option<Growth>,
 }
 
-impl Draft {
+impl PartialConfig {
     pub(crate) fn complete(self) -> Config {
         let max_threads =
             self.max_threads.or(self.core_threads).unwrap_or_else(crate::sys::sync::cpus);
@@ -93,9 +93,9 @@ impl Draft {
     }
 }
 
-impl From<Config> for Draft {
-    fn from(config: Config) -> Draft {
-        Draft {
+impl From<Config> for PartialConfig {
+    fn from(config: Config) -> PartialConfig {
+        PartialConfig {
             core_threads: Some(config.core_threads),
             max_threads: Some(config.max_threads),
             keep_alive: Some(config.keep_alive),

@@ -68,7 +68,7 @@ fn things_that_are_over_leave_nothing_behind() {
         let timers: Vec<_> = (0..50_000).map(|_| pool.schedule(HOUR, || ())).collect();
         assert!(timers.into_iter().all(|timer| timer.cancel()));
         for n in 0..20_000 {
-            // Holes behind a task that does not move, and lanes that are used once.
+            // Holes behind a task that does not move, and priorities that are used once.
             assert!(busy.submit(|| ()).cancel() && busy.task().priority(n).submit(|| ()).cancel());
             pool.task().timeout(HOUR).execute(|| ()).unwrap();
             assert!(tokio_test::task::spawn(pool.await_termination(HOUR)).poll().is_pending());

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 use std::{fmt, vec};
 
-use super::set::{Parcel, TaskSet};
+use super::set::{Member, TaskSet};
 use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
 use crate::pool::Entrance;
@@ -132,8 +132,8 @@ impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
         is_late: impl Fn() -> bool,
     ) -> Poll<Option<(usize, Result<T, JoinError>)>> {
         loop {
-            match self.submitted.poll_parcel(cx) {
-                Poll::Ready(Some(parcel)) => return Poll::Ready(Some(open(parcel))),
+            match self.submitted.poll_finished(cx) {
+                Poll::Ready(Some(member)) => return Poll::Ready(Some(open(member))),
                 other if self.unsubmitted.len() == 0 => return other.map(|_| None),
                 _ if is_late() => return Poll::Ready(None),
                 _ => {}
@@ -151,7 +151,7 @@ impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
         mut self,
         mut results: Vec<Option<Result<T, JoinError>>>,
     ) -> Vec<Result<T, JoinError>> {
-        while let Some((index, result)) = self.submitted.try_parcel().map(open) {
+        while let Some((index, result)) = self.submitted.try_finished().map(open) {
             results[index] = Some(result);
         }
         let fill = |(index, result): (usize, Option<Result<T, JoinError>>)| {
@@ -164,7 +164,7 @@ impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
     }
 }
 
-fn open<T>((index, handle): Parcel<T>) -> (usize, Result<T, JoinError>) {
+fn open<T>((index, handle): Member<T>) -> (usize, Result<T, JoinError>) {
     (index as usize, handle.take())
 }
 

@@ -71,13 +71,13 @@ impl ThreadPool {
 }
 
 /// The tasks in flight. Dropping it aborts them.
-trait Flight<T>: Stream<Item = Result<T, JoinError>> + Unpin {
+trait InFlight<T>: Stream<Item = Result<T, JoinError>> + Unpin {
     fn add(&mut self, handle: JoinHandle<T>);
 
     fn len(&self) -> usize;
 }
 
-impl<T: Send + 'static> Flight<T> for TaskSet<T> {
+impl<T: Send + 'static> InFlight<T> for TaskSet<T> {
     fn add(&mut self, handle: JoinHandle<T>) {
         self.insert(handle);
     }
@@ -89,7 +89,7 @@ impl<T: Send + 'static> Flight<T> for TaskSet<T> {
 
 struct InOrder<T>(VecDeque<JoinHandle<T>>);
 
-impl<T> Flight<T> for InOrder<T> {
+impl<T> InFlight<T> for InOrder<T> {
     fn add(&mut self, handle: JoinHandle<T>) {
         self.0.push_back(handle);
     }
@@ -147,7 +147,7 @@ impl<S: Stream, F> Feed<S, F> {
 
     fn poll_next<T>(
         self: Pin<&mut Self>,
-        flight: &mut impl Flight<T>,
+        flight: &mut impl InFlight<T>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<T, JoinError>>>
     where

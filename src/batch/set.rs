@@ -45,38 +45,38 @@ pub struct TaskSet<T> {
     members: BTreeMap<u64, AbortHandle>,
     inserted: u64,
     outbox: Arc<Outbox<T>>,
-    inbox: Pin<Box<Receiver<Parcel<T>>>>,
+    inbox: Pin<Box<Receiver<Member<T>>>>,
 }
 
 /// How many members were inserted before this one, and its handle with the result in it.
-pub(super) type Parcel<T> = (u64, JoinHandle<T>);
+pub(super) type Member<T> = (u64, JoinHandle<T>);
 
 struct Outbox<T> {
-    sender: Sender<Parcel<T>>,
+    sender: Sender<Member<T>>,
     /// The channel would call a waiting receiver's waker under a lock of its own, so the set
     /// never waits on it and is woken through this instead.
     reader: AtomicWaker,
 }
 
 /// The waker of a member's handle: it sends that handle when the task ends.
-struct Courier<T> {
-    parcel: Mutex<Option<Parcel<T>>>,
+struct MemberWaker<T> {
+    member: Mutex<Option<Member<T>>>,
     outbox: Arc<Outbox<T>>,
 }
 
-impl<T: Send + 'static> Courier<T> {
+impl<T: Send + 'static> MemberWaker<T> {
     /// Sends the handle if its task has ended, and otherwise waits to be woken by it.
-    fn deliver(self: &Arc<Courier<T>>) -> bool {
+    fn deliver(self: &Arc<MemberWaker<T>>) -> bool {
         let waker = Waker::from(Arc::clone(self));
-        let finished = self.parcel.lock().take_if(|(_, handle)| !handle.register(&waker));
-        let Some(parcel) = finished else { return false };
+        let finished = self.member.lock().take_if(|(_, handle)| !handle.register(&waker));
+        let Some(member) = finished else { return false };
         // If the set has gone, the handle is dropped here, like any other detached one.
-        self.outbox.sender.try_send(parcel).is_ok()
+        self.outbox.sender.try_send(member).is_ok()
     }
 }
 
-impl<T: Send + 'static> Wake for Courier<T> {
-    fn wake(self: Arc<Courier<T>>) {
+impl<T: Send + 'static> Wake for MemberWaker<T> {
+    fn wake(self: Arc<MemberWaker<T>>) {
         self.deliver();
         // Even with no result: a joining worker must hear that a delayed task has been queued.
         self.outbox.reader.wake();
@@ -116,8 +116,8 @@ impl<T: Send + 'static> TaskSet<T> {
         let key = self.inserted;
         self.inserted += 1;
         self.members.insert(key, abort.clone());
-        let parcel = Mutex::new(Some((key, handle)));
-        if Arc::new(Courier { parcel, outbox: Arc::clone(&self.outbox) }).deliver() {
+        let member = Mutex::new(Some((key, handle)));
+        if Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver() {
             self.outbox.reader.wake();
         }
         abort
@@ -150,13 +150,13 @@ impl<T> TaskSet<T> {
     ///
     /// Cancel safe: no result is lost.
     pub async fn join_next_with_id(&mut self) -> Option<(TaskId, Result<T, JoinError>)> {
-        let (_, handle) = poll_fn(|cx| self.poll_parcel(cx)).await?;
+        let (_, handle) = poll_fn(|cx| self.poll_finished(cx)).await?;
         Some((handle.id(), handle.take()))
     }
 
     /// The next result, if a task has ended.
     pub fn try_join_next(&mut self) -> Option<Result<T, JoinError>> {
-        Some(self.try_parcel()?.1.take())
+        Some(self.try_finished()?.1.take())
     }
 
     /// [`join_next`](Self::join_next), blocking this thread. In async code it does not panic, but
@@ -187,26 +187,26 @@ impl<T> TaskSet<T> {
         self.members.values().for_each(AbortHandle::abort);
     }
 
-    pub(super) fn poll_parcel(&mut self, cx: &mut Context<'_>) -> Poll<Option<Parcel<T>>> {
+    pub(super) fn poll_finished(&mut self, cx: &mut Context<'_>) -> Poll<Option<Member<T>>> {
         if self.is_empty() {
             return Poll::Ready(None);
         }
         let budget = ready!(coop::poll_proceed(cx));
-        let parcel = self.try_parcel().or_else(|| {
+        let member = self.try_finished().or_else(|| {
             self.outbox.reader.register(cx.waker());
-            self.try_parcel()
+            self.try_finished()
         });
-        if parcel.is_none() {
+        if member.is_none() {
             return Poll::Pending;
         }
         budget.made_progress();
-        Poll::Ready(parcel)
+        Poll::Ready(member)
     }
 
-    pub(super) fn try_parcel(&mut self) -> Option<Parcel<T>> {
-        let parcel = self.inbox.try_recv().ok()?;
-        self.members.remove(&parcel.0);
-        Some(parcel)
+    pub(super) fn try_finished(&mut self) -> Option<Member<T>> {
+        let member = self.inbox.try_recv().ok()?;
+        self.members.remove(&member.0);
+        Some(member)
     }
 }
 
@@ -214,7 +214,7 @@ impl<T> Stream for TaskSet<T> {
     type Item = Result<T, JoinError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        Poll::Ready(ready!(self.poll_parcel(cx)).map(|(_, handle)| handle.take()))
+        Poll::Ready(ready!(self.poll_finished(cx)).map(|(_, handle)| handle.take()))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
@@ -228,7 +228,7 @@ impl<T> Drop for TaskSet<T> {
         drop(self.outbox.reader.take());
         self.abort_all();
         // Or unread results would last as long as the slowest member.
-        while self.try_parcel().is_some() {}
+        while self.try_finished().is_some() {}
     }
 }
 

@@ -22,7 +22,7 @@ pub(crate) struct Hooks {
     pub(crate) on_thread_stop: Option<Box<ThreadHook>>,
     pub(crate) before_task: Option<Box<BeforeHook>>,
     pub(crate) after_task: Option<Box<AfterHook>>,
-    /// Moves to the pool's `Link`, since a handle can need it after the pool has gone.
+    /// Moves to the pool's `PoolShared`, since a handle can need it after the pool has gone.
     pub(crate) on_unobserved_panic: Option<Box<PanicHandler>>,
     pub(crate) on_shutdown: Option<OnceHook>,
     pub(crate) on_terminated: Option<OnceHook>,

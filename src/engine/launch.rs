@@ -81,7 +81,7 @@ impl Engine {
         let worker = WorkerThread {
             engine: Some(self.arc()),
             launch,
-            name: format!("{}-{}", self.link.name, launch.serial),
+            name: format!("{}-{}", self.shared.name, launch.serial),
             stack_size: self.stack_size,
         };
         let spawned = contain("the thread factory", || match &self.hooks.factory {
@@ -105,7 +105,7 @@ impl Engine {
     /// Spawns a thread that is no worker, and so owes nothing to the factory.
     pub(super) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
         let engine = self.arc();
-        let builder = thread::Builder::new().name(format!("{job}:{}", self.link.name));
+        let builder = thread::Builder::new().name(format!("{job}:{}", self.shared.name));
         let body = move || {
             f(&engine);
             drop_contained(engine);
@@ -114,6 +114,6 @@ impl Engine {
     }
 
     fn log_spawn_failure(&self, error: &io::Error) {
-        log!(warn, pool = self.link.name, %error, "failed to spawn a thread");
+        log!(warn, pool = self.shared.name, %error, "failed to spawn a thread");
     }
 }

@@ -17,14 +17,14 @@ use tokio::sync::Notify;
 
 pub(crate) use hooks::{Hooks, OnceHook};
 pub use launch::WorkerThread;
-pub(crate) use machine::{Claim, Rules};
+pub(crate) use machine::{FixedSettings, WhenFull};
 pub(crate) use timer::Alarm;
 pub(crate) use waits::Line;
 
 use crate::error::Unrun;
 use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded};
-use crate::task::{Header, Link, TaskRef};
+use crate::task::{Header, PoolShared, TaskRef};
 use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
 use machine::{Admission, Effect, Effects, Inbox, Launched, Machine};
 
@@ -62,7 +62,7 @@ pub(crate) struct Engine {
     inbox: Padded<Mutex<Inbox>>,
     /// Tells spinning workers that a task may be waiting. Nothing relies on it: a spin ends anyway.
     hint: Padded<AtomicBool>,
-    pub(crate) link: Arc<Link>,
+    pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
     stack_size: Option<usize>,
@@ -73,17 +73,17 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub(crate) fn new(config: Config, mut setup: Setup) -> Arc<Engine> {
-        let rules = Rules {
+        let fixed = FixedSettings {
             delayed_after_shutdown: setup.delayed_after_shutdown,
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
         };
         Arc::new_cyclic(|me: &Weak<Engine>| Engine {
-            machine: Padded(Mutex::new(Machine::new(config, rules, setup.policy))),
+            machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy))),
             inbox: Padded(Mutex::new(Inbox::default())),
             hint: Padded(AtomicBool::new(false)),
             metrics: metrics::Metrics::register(&setup.name),
-            link: Arc::new(Link::new(
+            shared: Arc::new(PoolShared::new(
                 setup.name,
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
@@ -175,7 +175,7 @@ impl Engine {
                 Some(Effect::Wake(waker)) => contain::wake(waker),
                 Some(Effect::End(task, why)) => self.end(&task, why),
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
-                Some(Effect::Nudge(task)) => task.nudge(),
+                Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
                 Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
                 Some(Effect::Reap) => self.start_reaper(),
                 Some(Effect::Terminate) => self.terminate(),
@@ -190,7 +190,7 @@ impl Engine {
     }
 
     pub(crate) fn log_unrun(&self, task: &Header, why: Unrun) {
-        let pool = &self.link.name;
+        let pool = &self.shared.name;
         match why {
             Unrun::Rejected(reason @ RejectReason::SpawnFailed) => {
                 log!(warn, pool, task = %task.info(), ?reason, "task rejected");
@@ -210,16 +210,19 @@ impl Engine {
 
     /// The caller keeps a reference to `task`.
     #[inline]
-    pub(crate) fn admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
-        match self.post(task, claim) {
+    pub(crate) fn admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
+        match self.post(task, when_full) {
             None => Ok(()),
-            Some(task) => self.ask_to_admit(task, claim),
+            Some(task) => self.ask_to_admit(task, when_full),
         }
     }
 
     /// Puts a task in the inbox, or returns it.
-    fn post(&self, task: TaskRef, claim: Claim) -> Option<TaskRef> {
-        if task.header.priority != 0 || task.header.timing().is_some() || claim == Claim::Permit {
+    fn post(&self, task: TaskRef, when_full: WhenFull) -> Option<TaskRef> {
+        if task.header.priority != 0
+            || task.header.timing().is_some()
+            || when_full == WhenFull::Permit
+        {
             return Some(task);
         }
         let offered = self.inbox.lock().offer(task);
@@ -232,8 +235,8 @@ impl Engine {
         offered.err()
     }
 
-    fn ask_to_admit(&self, task: TaskRef, claim: Claim) -> Result<(), Refusal> {
-        self.conclude(self.decide(|m, fx| m.admit(task, claim, fx)))
+    fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
+        self.conclude(self.decide(|m, fx| m.admit(task, when_full, fx)))
     }
 
     /// The caller keeps a reference to `task`.

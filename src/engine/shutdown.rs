@@ -42,10 +42,10 @@ impl Engine {
     }
 
     fn reap(&self) {
-        while let Some(departed) = self.decide(Machine::next_to_join) {
-            if departed.thread().id() != thread::current().id() {
+        while let Some(exited) = self.decide(Machine::next_to_join) {
+            if exited.thread().id() != thread::current().id() {
                 // A factory's own code may have panicked after the worker returned.
-                departed.join().unwrap_or_else(dispose);
+                exited.join().unwrap_or_else(dispose);
             }
         }
     }
@@ -63,6 +63,6 @@ impl Engine {
     }
 
     fn log_state(&self, state: State) {
-        log!(debug, pool = self.link.name, ?state, "state changed");
+        log!(debug, pool = self.shared.name, ?state, "state changed");
     }
 }

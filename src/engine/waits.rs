@@ -37,23 +37,23 @@ async fn until(notify: &Notify, mut is_over: impl FnMut() -> bool) {
             return;
         }
         poll_fn(|cx| {
-            let shield = Waker::from(Arc::new(Shield(Some(cx.waker().clone()))));
-            notified.as_mut().poll(&mut Context::from_waker(&shield))
+            let catching = Waker::from(Arc::new(CatchingWaker(Some(cx.waker().clone()))));
+            notified.as_mut().poll(&mut Context::from_waker(&catching))
         })
         .await;
     }
 }
 
 /// `Notify` wakes its waiters in one loop, which a panicking waker would cut short for the rest.
-struct Shield(Option<Waker>);
+struct CatchingWaker(Option<Waker>);
 
-impl Wake for Shield {
-    fn wake(self: Arc<Shield>) {
+impl Wake for CatchingWaker {
+    fn wake(self: Arc<CatchingWaker>) {
         contain("a waker", || self.0.as_ref().map(Waker::wake_by_ref));
     }
 }
 
-impl Drop for Shield {
+impl Drop for CatchingWaker {
     fn drop(&mut self) {
         drop_contained(self.0.take());
     }

@@ -6,7 +6,7 @@ use tokio::runtime::Handle;
 
 use super::Engine;
 use super::hooks::AroundTask;
-use super::machine::{Effects, Launch, Lull, Machine, Step};
+use super::machine::{Effects, IdleReport, Launch, Machine, Step};
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, drop_contained, log};
 use crate::sys::signal::Signal;
@@ -18,13 +18,13 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     if !engine.decide(|m, fx| m.arrive(launch, fx)) {
         return;
     }
-    current::set_pool(Some(&engine.link));
-    log!(debug, pool = engine.link.name, worker = name, "worker started");
+    current::set_pool(Some(&engine.shared));
+    log!(debug, pool = engine.shared.name, worker = name, "worker started");
     if let Some(hook) = &engine.hooks.on_thread_start {
         contain("the on_thread_start hook", hook);
     }
 
-    let spinner = WorkerSpin::new(engine.link.spin);
+    let spinner = WorkerSpin::new(engine.shared.spin);
     Worker { engine, slot: launch.slot, signal: Signal::new(), spinner }.serve();
 
     crate::local::drop_all();
@@ -32,8 +32,8 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     if let Some(hook) = &engine.hooks.on_thread_stop {
         contain("the on_thread_stop hook", hook);
     }
-    log!(debug, pool = engine.link.name, worker = name, "worker exited");
-    engine.decide(|m, fx| m.depart(launch.slot, fx));
+    log!(debug, pool = engine.shared.name, worker = name, "worker exited");
+    engine.decide(|m, fx| m.worker_exited(launch.slot, fx));
 }
 
 struct Worker<'a> {
@@ -46,7 +46,7 @@ struct Worker<'a> {
 impl Worker<'_> {
     fn serve(&mut self) {
         let mut idle_since = None;
-        let mut step = self.next(Lull::default());
+        let mut step = self.next(IdleReport::default());
         loop {
             step = match step {
                 Step::Run(task) => {
@@ -59,7 +59,7 @@ impl Worker<'_> {
                     let since = *idle_since.get_or_insert_with(Moment::now);
                     self.spinner.slept();
                     self.signal.wait(since + keep_alive);
-                    self.next(Lull { length: Moment::now().since(since), would_spin: false })
+                    self.next(IdleReport { length: Moment::now().since(since), would_spin: false })
                 }
                 Step::Exit => return,
             };
@@ -68,7 +68,7 @@ impl Worker<'_> {
 
     fn spin(&mut self) -> Step {
         let would_spin = self.spinner.spin(&self.engine.hint);
-        self.next(Lull { would_spin, ..Lull::default() })
+        self.next(IdleReport { would_spin, ..IdleReport::default() })
     }
 
     /// Runs tasks for as long as they come from the same runtime as the first. Entering it once
@@ -120,12 +120,12 @@ impl Worker<'_> {
         step
     }
 
-    fn after_work(&self) -> Lull {
-        Lull { would_spin: self.spinner.is_keen(), ..Lull::default() }
+    fn after_work(&self) -> IdleReport {
+        IdleReport { would_spin: self.spinner.is_keen(), ..IdleReport::default() }
     }
 
-    fn next(&self, lull: Lull) -> Step {
-        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, lull, &Moment::now, fx))
+    fn next(&self, idle: IdleReport) -> Step {
+        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, &Moment::now, fx))
     }
 }
 
@@ -133,9 +133,9 @@ impl Engine {
     /// The hold on a paused clock for a task that is about to run.
     #[inline]
     pub(super) fn hold_clock(&self, task: &TaskRef) -> Option<ClockHold> {
-        if !self.link.holds_clock() {
+        if !self.shared.holds_clock() {
             return None;
         }
-        task.header.take_hold().or_else(|| self.link.hold_clock(task.header.runtime.as_ref()))
+        task.header.take_hold().or_else(|| self.shared.hold_clock(task.header.runtime.as_ref()))
     }
 }

@@ -7,7 +7,7 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use crate::Config;
-use crate::config::Draft;
+use crate::config::PartialConfig;
 
 const KEYS: &[&str] =
     &["core_threads", "max_threads", "keep_alive", "core_timeout", "queue_capacity", "growth"];
@@ -51,7 +51,7 @@ impl<'de> Visitor<'de> for ConfigVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
-        let mut draft = Draft::default();
+        let mut partial = PartialConfig::default();
         let mut seen: Vec<String> = Vec::new();
         while let Some(key) = map.next_key::<String>()? {
             if !KEYS.contains(&key.as_str()) {
@@ -60,11 +60,11 @@ impl<'de> Visitor<'de> for ConfigVisitor {
             if seen.contains(&key) {
                 return Err(de::Error::custom(format_args!("duplicate field `{key}`")));
             }
-            read_value(&mut map, &key, &mut draft)
+            read_value(&mut map, &key, &mut partial)
                 .map_err(|error| de::Error::custom(format_args!("invalid `{key}`: {error}")))?;
             seen.push(key);
         }
-        let config = draft.complete();
+        let config = partial.complete();
         config.check().map_err(de::Error::custom)?;
         Ok(config)
     }
@@ -73,15 +73,15 @@ impl<'de> Visitor<'de> for ConfigVisitor {
 fn read_value<'de, A: MapAccess<'de>>(
     map: &mut A,
     key: &str,
-    draft: &mut Draft,
+    partial: &mut PartialConfig,
 ) -> Result<(), A::Error> {
     match key {
-        "core_threads" => draft.core_threads = Some(map.next_value()?),
-        "max_threads" => draft.max_threads = Some(map.next_value()?),
-        "keep_alive" => draft.keep_alive = Some(map.next_value::<Text>()?.0),
-        "core_timeout" => draft.core_timeout = map.next_value()?,
-        "queue_capacity" => draft.queue_capacity = map.next_value()?,
-        _ => draft.growth = Some(map.next_value()?),
+        "core_threads" => partial.core_threads = Some(map.next_value()?),
+        "max_threads" => partial.max_threads = Some(map.next_value()?),
+        "keep_alive" => partial.keep_alive = Some(map.next_value::<Text>()?.0),
+        "core_timeout" => partial.core_timeout = map.next_value()?,
+        "queue_capacity" => partial.queue_capacity = map.next_value()?,
+        _ => partial.growth = Some(map.next_value()?),
     }
     Ok(())
 }

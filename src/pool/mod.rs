@@ -164,7 +164,7 @@ impl RefUnwindSafe for ThreadPool {}
 impl fmt::Debug for ThreadPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ThreadPool")
-            .field("name", &self.engine().link.name)
+            .field("name", &self.engine().shared.name)
             .field("state", &self.state())
             .field("config", &self.config())
             .field("stats", &self.stats())

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use super::ThreadPool;
 use super::task_builder::{into_handle, new_cell};
-use crate::engine::{Claim, Engine, Line};
+use crate::engine::{Engine, Line, WhenFull};
 use crate::sys::signal;
 use crate::task::{Once, Options};
 use crate::{JoinHandle, ShutdownError};
@@ -67,7 +67,7 @@ impl Permit {
         T: Send + 'static,
     {
         let engine = self.engine.take().expect("a permit is spent once");
-        submit_or_refuse(&engine, options, Claim::Permit, f)
+        submit_or_refuse(&engine, options, WhenFull::Permit, f)
     }
 }
 
@@ -122,7 +122,7 @@ impl Entrance {
         let options = self.options.clone();
         let handle = match self.permit.take() {
             Some(permit) => permit.submit_with(options, f),
-            None => submit_or_refuse(self.pool.engine(), options, Claim::Try, f),
+            None => submit_or_refuse(self.pool.engine(), options, WhenFull::Try, f),
         };
         handle.abort_on_drop()
     }
@@ -140,12 +140,17 @@ impl Clone for Entrance {
     }
 }
 
-fn submit_or_refuse<F, T>(engine: &Engine, options: Options, claim: Claim, f: F) -> JoinHandle<T>
+fn submit_or_refuse<F, T>(
+    engine: &Engine,
+    options: Options,
+    when_full: WhenFull,
+    f: F,
+) -> JoinHandle<T>
 where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
     let cell = new_cell(engine, options, Once(f));
-    let answer = engine.admit(cell.clone(), claim);
+    let answer = engine.admit(cell.clone(), when_full);
     into_handle(engine, cell, answer)
 }

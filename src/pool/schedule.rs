@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::task_builder::{into_handle, new_cell};
 use super::{TaskBuilder, ThreadPool};
 use crate::JoinHandle;
-use crate::task::{Cadence, Job, Once, Repeat};
+use crate::task::{Job, Once, Repeat, Schedule};
 
 impl ThreadPool {
     /// Runs `f` once `delay` has passed, never earlier. Equal due times run in order of
@@ -64,7 +64,7 @@ impl TaskBuilder<'_> {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.plan(delay, Cadence::Delayed, Once(f))
+        self.plan(delay, Schedule::Delayed, Once(f))
     }
 
     /// [`ThreadPool::schedule_at_fixed_rate`] with these options.
@@ -80,8 +80,8 @@ impl TaskBuilder<'_> {
         f: impl FnMut() + Send + 'static,
     ) -> JoinHandle<()> {
         assert!(!period.is_zero(), "the period of a fixed-rate task must be above zero");
-        let cadence = Cadence::Rate(period, self.missed_ticks);
-        self.plan(first, cadence, Repeat(f))
+        let schedule = Schedule::Rate(period, self.missed_ticks);
+        self.plan(first, schedule, Repeat(f))
     }
 
     /// [`ThreadPool::schedule_with_fixed_delay`] with these options.
@@ -97,12 +97,17 @@ impl TaskBuilder<'_> {
         f: impl FnMut() + Send + 'static,
     ) -> JoinHandle<()> {
         assert!(!delay.is_zero(), "the delay of a fixed-delay task must be above zero");
-        self.plan(first, Cadence::Delay(delay), Repeat(f))
+        self.plan(first, Schedule::Delay(delay), Repeat(f))
     }
 
-    fn plan<J: Job>(mut self, delay: Duration, cadence: Cadence, job: J) -> JoinHandle<J::Output> {
+    fn plan<J: Job>(
+        mut self,
+        delay: Duration,
+        schedule: Schedule,
+        job: J,
+    ) -> JoinHandle<J::Output> {
         self.options.rare().delay = delay;
-        self.options.rare().cadence = cadence;
+        self.options.rare().schedule = schedule;
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, job);
         let answer = engine.schedule(cell.clone());

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::ThreadPool;
-use crate::engine::{Alarm, Claim, Engine, Line, Refusal};
+use crate::engine::{Alarm, Engine, Line, Refusal, WhenFull};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, log};
@@ -77,7 +77,7 @@ impl<'a> TaskBuilder<'a> {
     {
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, Once(f));
-        if let Err(refusal) = engine.admit(cell.clone(), Claim::Policy) {
+        if let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) {
             let task: TaskRef = cell.clone();
             if let Err(reason) = apply_policy(self.pool, &task, refusal) {
                 engine.end(&task, Unrun::Rejected(reason));
@@ -98,7 +98,7 @@ impl<'a> TaskBuilder<'a> {
     {
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, Once(f));
-        match engine.admit(cell.clone(), Claim::Try) {
+        match engine.admit(cell.clone(), WhenFull::Try) {
             Ok(()) => Ok(JoinHandle::new(cell)),
             Err(refusal) => Err(give_back(engine, &cell, refusal.reason())),
         }
@@ -113,7 +113,7 @@ impl<'a> TaskBuilder<'a> {
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, Once(f));
         cell.header.set_interest(Interest::Detached);
-        engine.admit(cell.clone(), Claim::Policy).or_else(|refusal| {
+        engine.admit(cell.clone(), WhenFull::Policy).or_else(|refusal| {
             apply_policy(self.pool, &(cell.clone() as TaskRef), refusal)
                 .map_err(|reason| give_back(engine, &cell, reason))
         })
@@ -131,7 +131,7 @@ impl<'a> TaskBuilder<'a> {
     {
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, Once(f));
-        let admitted = match engine.admit(cell.clone(), Claim::Wait) {
+        let admitted = match engine.admit(cell.clone(), WhenFull::Wait) {
             Err(Refusal::Full(_)) => admit_in_turn(engine, cell.clone()).await,
             answer => answer.map_err(|refusal| Unrun::Rejected(refusal.reason())),
         };
@@ -144,7 +144,7 @@ impl<'a> TaskBuilder<'a> {
 
 #[inline(always)]
 pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
-    crate::task::new_cell(Header::new(Arc::clone(&engine.link), options, &Moment::now), job)
+    crate::task::new_cell(Header::new(Arc::clone(&engine.shared), options, &Moment::now), job)
 }
 
 /// A handle to a task that the engine has been asked to take, resolved if it would not.
@@ -164,17 +164,17 @@ async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun>
     drop(task.header.take_hold());
     let mut line = Line::new(Arc::clone(engine));
     let alarm = Alarm::new(engine, task.header.deadline().unwrap_or(Moment::NEVER));
-    let claim = match alarm.limit(poll_fn(|cx| line.poll(cx))).await {
-        Some(Ok(())) => Claim::Permit,
+    let when_full = match alarm.limit(poll_fn(|cx| line.poll(cx))).await {
+        Some(Ok(())) => WhenFull::Permit,
         // Shut down: the engine refuses it, and counts that.
-        Some(Err(_)) => Claim::Try,
+        Some(Err(_)) => WhenFull::Try,
         None => {
             engine.count_expired();
             return Err(Unrun::Expired);
         }
     };
     task.header.renew_hold();
-    engine.admit(task, claim).map_err(|refusal| Unrun::Rejected(refusal.reason()))
+    engine.admit(task, when_full).map_err(|refusal| Unrun::Rejected(refusal.reason()))
 }
 
 /// `Err` if the task is still the submitter's.
@@ -186,7 +186,7 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
             engine.end(task, Unrun::Discarded);
         }
         Refusal::Full(RejectionPolicy::CallerRuns) => {
-            let name = &engine.link.name;
+            let name = &engine.shared.name;
             log!(debug, pool = name, task = %task.header.info(), "task rejected: its caller runs it");
             Task::new(Arc::clone(task)).run();
         }

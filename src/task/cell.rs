@@ -71,20 +71,20 @@ enum Stage<J: Job, S> {
     Empty,
 }
 
-struct Shared<J: Job, S> {
+struct Inner<J: Job, S> {
     stage: Stage<J, S>,
     waker: Option<Waker>,
 }
 
-struct Typed<J: Job, S>(Mutex<Shared<J, S>>);
+struct Typed<J: Job, S>(Mutex<Inner<J, S>>);
 
 /// A task that is in no span has no room for one, which keeps a small one to 128 bytes of heap.
 #[inline(always)]
 pub(crate) fn new_cell<J: Job>(header: Header, job: J) -> TypedRef<J> {
     #[inline(always)]
     fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J> {
-        let shared = Shared { stage: Stage::Ready(job, scope), waker: None };
-        Arc::new(Cell { header, body: Typed(Mutex::new(shared)) })
+        let inner = Inner { stage: Stage::Ready(job, scope), waker: None };
+        Arc::new(Cell { header, body: Typed(Mutex::new(inner)) })
     }
     match context::current_span() {
         Some(span) => with(header, job, span),
@@ -152,7 +152,7 @@ impl Cell<dyn Body> {
     }
 
     /// Wakes whoever waits for the result, although there is none yet.
-    pub(crate) fn nudge(&self) {
+    pub(crate) fn wake_joiner(&self) {
         if let Some(waker) = self.body.take_waker() {
             contain::wake(waker);
         }
@@ -163,11 +163,11 @@ impl<J: Job, S> Typed<J, S> {
     /// Takes the closure (1).
     #[inline]
     fn claim(&self) -> Option<(J, S)> {
-        let mut shared = self.0.lock();
-        match mem::replace(&mut shared.stage, Stage::Running(None)) {
+        let mut inner = self.0.lock();
+        match mem::replace(&mut inner.stage, Stage::Running(None)) {
             Stage::Ready(job, span) => Some((job, span)),
             other => {
-                shared.stage = other;
+                inner.stage = other;
                 None
             }
         }
@@ -180,21 +180,21 @@ impl<J: Job, S> Typed<J, S> {
             Err(Failure::Panic(_)) => Phase::Panicked,
             Err(Failure::Unrun(_)) => Phase::Unrun,
         };
-        let mut shared = self.0.lock();
+        let mut inner = self.0.lock();
         if header.has_interest(Interest::Detached) {
-            shared.stage = Stage::Empty;
-            drop(shared);
+            inner.stage = Stage::Empty;
+            drop(inner);
             // Before the phase rises: a thread in a destructor must not pass for a free one.
-            forsake(header, result);
+            drop_unread(header, result);
             header.set_phase(phase);
             return None;
         }
-        shared.stage = Stage::Done(result);
-        match shared.waker {
+        inner.stage = Stage::Done(result);
+        match inner.waker {
             Some(_) => header.set_phase_and_wake(phase),
             None => header.set_phase(phase),
         }
-        shared.waker.take()
+        inner.waker.take()
     }
 }
 
@@ -206,7 +206,7 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
         if let (Err(payload), true) = (&called, header.is_series()) {
-            header.link.log_panic(header, payload);
+            header.pool.log_panic(header, payload);
         }
         drop(in_span);
         let result = match called {
@@ -237,11 +237,11 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
     }
 
     fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool {
-        let mut shared = self.0.lock();
+        let mut inner = self.0.lock();
         if header.is_interrupted() {
             return false;
         }
-        if let Stage::Running(armed) = &mut shared.stage {
+        if let Stage::Running(armed) = &mut inner.stage {
             let armed = armed.get_or_insert_default();
             // Sweeping only when full keeps a loop of short-lived guards in constant memory.
             if armed.len() == armed.capacity() {
@@ -268,18 +268,18 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
 impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn register(&self, waker: &Waker) -> bool {
         let mut spare = Some(waker.clone());
-        let mut shared = self.0.lock();
-        let pending = !matches!(shared.stage, Stage::Done(_));
+        let mut inner = self.0.lock();
+        let pending = !matches!(inner.stage, Stage::Done(_));
         if pending {
-            mem::swap(&mut shared.waker, &mut spare);
+            mem::swap(&mut inner.waker, &mut spare);
         }
-        drop(shared);
+        drop(inner);
         pending
     }
 
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
-        let mut shared = self.0.lock();
-        let Stage::Done(result) = &mut shared.stage else {
+        let mut inner = self.0.lock();
+        let Stage::Done(result) = &mut inner.stage else {
             unreachable!("only the handle takes a result, and only a published one")
         };
         header.set_phase(Phase::Taken);
@@ -287,26 +287,26 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     }
 
     fn detach(&self, header: &Header) {
-        let mut shared = self.0.lock();
+        let mut inner = self.0.lock();
         header.set_interest(Interest::Detached);
-        let waker = shared.waker.take();
-        let unread = match shared.stage {
-            Stage::Done(_) => mem::replace(&mut shared.stage, Stage::Empty),
+        let waker = inner.waker.take();
+        let unread = match inner.stage {
+            Stage::Done(_) => mem::replace(&mut inner.stage, Stage::Empty),
             _ => Stage::Empty,
         };
-        drop(shared);
+        drop(inner);
         drop_contained(waker);
         if let Stage::Done(result) = unread {
-            forsake(header, result);
+            drop_unread(header, result);
         }
     }
 }
 
 /// Disposes of a result that no handle will see (3).
-fn forsake<T>(header: &Header, result: Result<T, Failure>) {
+fn drop_unread<T>(header: &Header, result: Result<T, Failure>) {
     match result.map_err(Failure::into_payload) {
         Ok(output) => drop_contained(output),
-        Err(Ok(payload)) => header.link.report_unobserved(header, payload),
+        Err(Ok(payload)) => header.pool.report_unobserved(header, payload),
         Err(Err(_unrun)) => {}
     }
 }

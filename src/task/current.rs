@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::ptr;
 
-use super::{Link, TaskRef};
+use super::{PoolShared, TaskRef};
 use crate::sys::sync::per_thread;
 
 per_thread! {
@@ -15,7 +15,7 @@ per_thread! {
     static TASK: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
-    /// The address of the pool's link, or 0. The worker keeps that link alive.
+    /// The address of the pool's pool, or 0. The worker keeps that pool alive.
     static POOL: Cell<usize> = Cell::new(0);
 }
 
@@ -41,18 +41,18 @@ pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
     TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
-pub(crate) fn set_pool(link: Option<&Link>) {
-    POOL.with(|pool| pool.set(link.map_or(0, address)));
+pub(crate) fn set_pool(pool: Option<&PoolShared>) {
+    POOL.with(|current| current.set(pool.map_or(0, address)));
 }
 
 pub(crate) fn is_worker() -> bool {
     POOL.with(Cell::get) != 0
 }
 
-pub(super) fn is_worker_of(link: &Link) -> bool {
-    POOL.with(Cell::get) == address(link)
+pub(super) fn is_worker_of(pool: &PoolShared) -> bool {
+    POOL.with(Cell::get) == address(pool)
 }
 
-fn address(link: &Link) -> usize {
-    ptr::from_ref(link).addr()
+fn address(pool: &PoolShared) -> usize {
+    ptr::from_ref(pool).addr()
 }

@@ -106,7 +106,7 @@ impl<T> JoinHandle<T> {
     fn poll_on_budget(&self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
         let turn = ready!(budget::poll_proceed(cx));
         let header = &self.cell.header;
-        if header.is_in(Phase::Pending) && header.link.spin {
+        if header.is_in(Phase::Pending) && header.pool.spin {
             spin::for_result(cx.waker(), || !header.is_in(Phase::Pending));
         }
         if self.register(cx.waker()) {
@@ -223,7 +223,7 @@ impl fmt::Debug for AbortHandle {
 #[inline]
 fn settle(header: &Header) {
     if let Place::Running(_) | Place::Inline = header.place() {
-        if let Some(owner) = header.link.owner() {
+        if let Some(owner) = header.pool.owner() {
             owner.settle(header);
         }
     }
@@ -242,11 +242,11 @@ fn is_finished(header: &Header) -> bool {
 /// behind the very destructor that is joining it.
 fn help(task: &Cell<dyn Body>) -> bool {
     let header = &task.header;
-    if let Place::Doomed(why) = header.place() {
+    if let Place::Dropping(why) = header.place() {
         return task.end(why);
     }
-    current::is_worker_of(&header.link)
-        && header.link.owner().is_some_and(|owner| owner.run_inline(header))
+    current::is_worker_of(&header.pool)
+        && header.pool.owner().is_some_and(|owner| owner.run_inline(header))
 }
 
 fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
@@ -254,11 +254,11 @@ fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
     if !header.is_in(Phase::Pending) {
         return false;
     }
-    let withdrawal = match header.link.owner() {
+    let withdrawal = match header.pool.owner() {
         Some(owner) => owner.withdraw(header, how),
-        None => Withdrawal::Loose,
+        None => Withdrawal::Unowned,
     };
-    if withdrawal != Withdrawal::Loose {
+    if withdrawal != Withdrawal::Unowned {
         return withdrawal == Withdrawal::Cancelled;
     }
     let cancelled = task.end(Unrun::Cancelled);

@@ -8,21 +8,21 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use super::{Cadence, ClockHold, Link, Outcome, TaskId, TaskInfo, Timing};
+use super::{ClockHold, Outcome, PoolShared, Schedule, TaskId, TaskInfo, Timing};
 use crate::error::Unrun;
 use crate::sys::clock::{Clock, Moment, STAMPS};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
 /// Who has custody of a task. It changes only under the pool's lock, which therefore decides
-/// between a start and a cancellation, except for a `Loose` task.
+/// between a start and a cancellation, except for a `Unowned` task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
     /// Not submitted yet, or held by a user as a [`Task`](super::Task).
-    Loose,
+    Unowned,
     /// Waiting for its due time.
     Scheduled,
-    /// At this position in the lane of its priority.
+    /// At this position in the level of its priority.
     Queued(u64),
     /// The first task of the starting worker in this slot.
     Starting(usize),
@@ -31,7 +31,7 @@ pub(crate) enum Place {
     /// The same, for a worker that is joining it.
     Inline,
     /// It will not run, for this reason. Anyone may publish that.
-    Doomed(Unrun),
+    Dropping(Unrun),
     /// Counted as completed, or given back to its submitter.
     Ended,
 }
@@ -71,7 +71,7 @@ pub(crate) struct Options {
 pub(crate) struct Rare {
     pub(crate) name: Option<Cow<'static, str>>,
     pub(crate) delay: Duration,
-    pub(crate) cadence: Cadence,
+    pub(crate) schedule: Schedule,
     pub(crate) limit: Option<Duration>,
 }
 
@@ -96,13 +96,13 @@ struct Extras {
 
 impl Extras {
     #[cold]
-    fn new(rare: Option<Box<Rare>>, link: &Link, now: Clock<'_>) -> Box<Extras> {
-        let Rare { name, delay, cadence, limit } = *rare.unwrap_or_default();
-        let is_scheduled = cadence != Cadence::Now;
+    fn new(rare: Option<Box<Rare>>, pool: &PoolShared, now: Clock<'_>) -> Box<Extras> {
+        let Rare { name, delay, schedule, limit } = *rare.unwrap_or_default();
+        let is_scheduled = schedule != Schedule::Now;
         let timing =
-            (is_scheduled || limit.is_some()).then(|| Timing::new(now() + delay, cadence, limit));
+            (is_scheduled || limit.is_some()).then(|| Timing::new(now() + delay, schedule, limit));
         let hold =
-            if is_scheduled { None } else { link.hold_clock(Handle::try_current().ok().as_ref()) };
+            if is_scheduled { None } else { pool.hold_clock(Handle::try_current().ok().as_ref()) };
         Box::new(Extras { name, timing, hold: hold.map(Some).map(Mutex::new) })
     }
 }
@@ -110,7 +110,7 @@ impl Extras {
 pub(crate) struct Header {
     pub(crate) id: TaskId,
     pub(crate) priority: i32,
-    pub(crate) link: Arc<Link>,
+    pub(crate) pool: Arc<PoolShared>,
     pub(crate) runtime: Option<Handle>,
     created: [Moment; STAMPS],
     location: &'static Location<'static>,
@@ -127,13 +127,13 @@ pub(crate) struct Header {
 
 impl Header {
     #[inline(always)]
-    pub(crate) fn new(link: Arc<Link>, options: Options, now: Clock<'_>) -> Header {
+    pub(crate) fn new(pool: Arc<PoolShared>, options: Options, now: Clock<'_>) -> Header {
         let Options { priority, location, rare } = options;
-        let extras = (rare.is_some() || link.holds_clock()).then(|| Extras::new(rare, &link, now));
+        let extras = (rare.is_some() || pool.holds_clock()).then(|| Extras::new(rare, &pool, now));
         Header {
             id: TaskId::next(),
             priority,
-            link,
+            pool,
             runtime: Handle::try_current().ok(),
             created: [(); STAMPS].map(|()| now()),
             location,
@@ -192,7 +192,7 @@ impl Header {
     /// Takes the hold again, for a task that gave it up while it waited for room.
     pub(crate) fn renew_hold(&self) {
         if let Some(Extras { hold: Some(slot), .. }) = self.extras.as_deref() {
-            let hold = self.link.hold_clock(self.runtime.as_ref());
+            let hold = self.pool.hold_clock(self.runtime.as_ref());
             *slot.lock() = hold;
         }
     }
@@ -202,13 +202,13 @@ impl Header {
         let word = self.place.load(Ordering::Acquire);
         let index = word >> 3;
         match word & 7 {
-            0 => Place::Loose,
+            0 => Place::Unowned,
             1 => Place::Scheduled,
             2 => Place::Queued(index),
             3 => Place::Starting(index as usize),
             4 => Place::Running(index as usize),
             5 => Place::Inline,
-            6 => Place::Doomed(Unrun::ALL[index as usize]),
+            6 => Place::Dropping(Unrun::ALL[index as usize]),
             _ => Place::Ended,
         }
     }
@@ -216,13 +216,13 @@ impl Header {
     #[inline]
     pub(crate) fn set_place(&self, place: Place) {
         let (tag, index) = match place {
-            Place::Loose => (0, 0),
+            Place::Unowned => (0, 0),
             Place::Scheduled => (1, 0),
             Place::Queued(position) => (2, position),
             Place::Starting(slot) => (3, slot as u64),
             Place::Running(slot) => (4, slot as u64),
             Place::Inline => (5, 0),
-            Place::Doomed(why) => (6, why.index()),
+            Place::Dropping(why) => (6, why.index()),
             Place::Ended => (7, 0),
         };
         self.place.store((index << 3) + tag, Ordering::Release);

@@ -22,7 +22,7 @@ pub(crate) enum Withdrawal {
     Cancelled,
     TooLate,
     /// The pool does not have the task: its cell decides.
-    Loose,
+    Unowned,
 }
 
 pub(crate) trait Owner: Send + Sync {
@@ -53,7 +53,7 @@ pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Syn
 ///
 /// Aligned so that its reference count, which submitters write, has a cache line to itself.
 #[repr(align(64))]
-pub(crate) struct Link {
+pub(crate) struct PoolShared {
     pub(crate) name: String,
     pub(crate) spin: bool,
     owner: Weak<dyn Owner>,
@@ -61,15 +61,15 @@ pub(crate) struct Link {
     holds: Option<ClockHolds>,
 }
 
-impl Link {
+impl PoolShared {
     pub(crate) fn new(
         name: String,
         owner: Weak<dyn Owner>,
         on_unobserved_panic: Option<Box<PanicHandler>>,
         hold_paused_clock: bool,
         spin: bool,
-    ) -> Link {
-        Link {
+    ) -> PoolShared {
+        PoolShared {
             name,
             spin,
             owner,

@@ -8,7 +8,7 @@ use tokio::time::MissedTickBehavior;
 use crate::sys::clock::Moment;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Cadence {
+pub(crate) enum Schedule {
     /// Submitted, with only a timeout to keep.
     #[default]
     Now,
@@ -19,7 +19,7 @@ pub(crate) enum Cadence {
 
 /// The atomics change only under the pool's lock, which orders them.
 pub(crate) struct Timing {
-    cadence: Cadence,
+    schedule: Schedule,
     limit: Option<Duration>,
     due: AtomicU64,
     /// Breaks ties between equal times: the order of submission. Zero until first armed.
@@ -28,9 +28,9 @@ pub(crate) struct Timing {
 }
 
 impl Timing {
-    pub(crate) fn new(due: Moment, cadence: Cadence, limit: Option<Duration>) -> Timing {
+    pub(crate) fn new(due: Moment, schedule: Schedule, limit: Option<Duration>) -> Timing {
         Timing {
-            cadence,
+            schedule,
             limit,
             due: AtomicU64::new(due.0),
             ticket: AtomicU64::new(0),
@@ -39,11 +39,11 @@ impl Timing {
     }
 
     pub(crate) fn is_scheduled(&self) -> bool {
-        self.cadence != Cadence::Now
+        self.schedule != Schedule::Now
     }
 
     pub(crate) fn is_series(&self) -> bool {
-        matches!(self.cadence, Cadence::Rate(..) | Cadence::Delay(_))
+        matches!(self.schedule, Schedule::Rate(..) | Schedule::Delay(_))
     }
 
     pub(crate) fn due(&self) -> Moment {
@@ -73,10 +73,10 @@ impl Timing {
 
     /// Moves a series on to its next run, the previous one having ended `now`.
     pub(crate) fn advance(&self, now: Moment) {
-        let next = match self.cadence {
-            Cadence::Now | Cadence::Delayed => unreachable!("only a series runs again"),
-            Cadence::Delay(delay) => now + delay,
-            Cadence::Rate(period, missed) => next_tick(self.due() + period, period, missed, now),
+        let next = match self.schedule {
+            Schedule::Now | Schedule::Delayed => unreachable!("only a series runs again"),
+            Schedule::Delay(delay) => now + delay,
+            Schedule::Rate(period, missed) => next_tick(self.due() + period, period, missed, now),
         };
         self.due.store(next.0, Relaxed);
     }

@@ -8,7 +8,7 @@ use crate::{Growth, RejectReason, RejectionPolicy, State};
 
 /// What a submission wants when the pool is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Claim {
+pub(crate) enum WhenFull {
     /// The rejection policy decides.
     Policy,
     /// To be refused.
@@ -31,21 +31,26 @@ pub(crate) enum Admission {
 impl Machine {
     /// The submitter keeps a reference to `task` (5).
     #[inline]
-    pub(crate) fn admit(&mut self, task: TaskRef, claim: Claim, fx: &mut Effects) -> Admission {
-        if claim == Claim::Permit {
+    pub(crate) fn admit(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        fx: &mut Effects,
+    ) -> Admission {
+        if when_full == WhenFull::Permit {
             self.permits.spend();
         }
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
         }
-        if claim != Claim::Permit && self.room() == 0 {
-            return self.saturated(task, claim, fx);
+        if when_full != WhenFull::Permit && self.room() == 0 {
+            return self.saturated(task, when_full, fx);
         }
         self.keep_timeout(&task, fx);
         if self.room_before_growth() == 0 {
             return Admission::Start(self.add_worker(Some(task), Purpose::FirstTask));
         }
-        self.tally.accepted += 1;
+        self.counters.accepted += 1;
         self.queue.push(task);
         self.wake_for_queue(fx);
         Admission::Accepted
@@ -72,33 +77,35 @@ impl Machine {
         let threads = self.workers.threads();
         match self.config.growth {
             _ if threads >= self.config.max_threads => usize::MAX,
-            Growth::Eager => self.free().saturating_sub(self.queue.len() + self.workers.detained()),
+            Growth::Eager => {
+                self.free().saturating_sub(self.queue.len() + self.workers.unavailable())
+            }
             Growth::QueueFirst if threads < self.config.core_threads.max(1) => 0,
             Growth::QueueFirst => self.queue_room(),
         }
     }
 
     #[cold]
-    fn saturated(&mut self, task: TaskRef, claim: Claim, fx: &mut Effects) -> Admission {
-        if claim == Claim::Wait {
+    fn saturated(&mut self, task: TaskRef, when_full: WhenFull, fx: &mut Effects) -> Admission {
+        if when_full == WhenFull::Wait {
             return Admission::Full(RejectionPolicy::Abort);
         }
         // Full must mean full, even to a waker that submits before its worker is back.
         if self.settle_where(|task| task.outcome().is_some(), fx) {
-            return self.admit(task, claim, fx);
+            return self.admit(task, when_full, fx);
         }
-        match (claim, &self.policy) {
-            (Claim::Try, _) | (_, RejectionPolicy::Abort) => {
+        match (when_full, &self.policy) {
+            (WhenFull::Try, _) | (_, RejectionPolicy::Abort) => {
                 return self.refuse(RejectReason::Saturated);
             }
             (_, RejectionPolicy::CallerRuns) => {}
-            (_, RejectionPolicy::Custom(_)) => self.tally.rejected += 1,
-            (_, RejectionPolicy::Discard) => self.tally.discarded += 1,
+            (_, RejectionPolicy::Custom(_)) => self.counters.rejected += 1,
+            (_, RejectionPolicy::Discard) => self.counters.discarded += 1,
             (_, RejectionPolicy::DiscardOldest) => {
                 if self.evict_for(task, fx) {
                     return Admission::Accepted;
                 }
-                self.tally.discarded += 1;
+                self.counters.discarded += 1;
             }
         }
         Admission::Full(self.policy.clone())
@@ -112,13 +119,13 @@ impl Machine {
         self.take_waiting(&victim.header);
         self.end(victim, Unrun::Discarded, fx);
         self.keep_timeout(&newcomer, fx);
-        self.tally.accepted += 1;
+        self.counters.accepted += 1;
         self.queue.push(newcomer);
         true
     }
 
     pub(super) fn refuse(&mut self, reason: RejectReason) -> Admission {
-        self.tally.rejected += 1;
+        self.counters.rejected += 1;
         Admission::Refused(reason)
     }
 }

@@ -17,9 +17,9 @@ pub(crate) enum Effect {
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),
     /// Tell the worker that is joining this task that it is queued.
-    Nudge(TaskRef),
+    WakeJoiner(TaskRef),
     AnnounceIdle,
-    /// Start a reaper, to join the threads that have departed.
+    /// Start a reaper, to join the threads that have exited.
     Reap,
     /// Go through `Tidying` to `Terminated`.
     Terminate,
@@ -28,9 +28,9 @@ pub(crate) enum Effect {
 /// Signals and the timer go first, so that slow user code holds up no other thread.
 #[derive(Default)]
 pub(crate) struct Effects {
-    pub(crate) signals: Few<Arc<Signal>>,
+    pub(crate) signals: SmallQueue<Arc<Signal>>,
     pub(crate) start_timer: bool,
-    pub(crate) slow: Few<Effect>,
+    pub(crate) slow: SmallQueue<Effect>,
 }
 
 impl Effects {
@@ -50,20 +50,20 @@ impl Effects {
 }
 
 /// A queue whose first item needs no allocation, and which costs next to nothing when unused.
-pub(crate) struct Few<T> {
+pub(crate) struct SmallQueue<T> {
     first: Option<T>,
     #[expect(clippy::box_collection, reason = "one word to set and to check, instead of four")]
     rest: Option<Box<VecDeque<T>>>,
 }
 
-impl<T> Default for Few<T> {
+impl<T> Default for SmallQueue<T> {
     #[inline]
-    fn default() -> Few<T> {
-        Few { first: None, rest: None }
+    fn default() -> SmallQueue<T> {
+        SmallQueue { first: None, rest: None }
     }
 }
 
-impl<T> Few<T> {
+impl<T> SmallQueue<T> {
     #[inline]
     fn push(&mut self, item: T) {
         match self.first {

@@ -44,7 +44,7 @@ impl Machine {
         if count == 0 {
             return;
         }
-        self.tally.accepted += count as u64;
+        self.counters.accepted += count as u64;
         // Their submitters have published them already.
         self.published.accepted += count as u64;
         self.published.queued += count;

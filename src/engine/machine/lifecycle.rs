@@ -10,12 +10,12 @@ use crate::sys::clock::Moment;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Place, TaskRef, Timing};
 
-/// Until the pool ends, departed threads are joined this many at a time.
+/// Until the pool ends, exited threads are joined this many at a time.
 const REAP_AT: usize = 8;
 
 /// What stands between a drained pool and its end.
 #[derive(Default)]
-pub(super) struct Ending {
+pub(super) struct Termination {
     /// Spawns and shutdown calls in progress.
     pub(super) holds: usize,
     /// Departed threads that nobody is joining yet.
@@ -46,7 +46,7 @@ impl Machine {
         // First, since a destructor below may wait for one of these. As in Java, a task that was
         // given a thread of its own still runs, interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
-        let mut unrun = Vec::with_capacity(self.queue.len() + self.tally.scheduled);
+        let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
         while let Some(task) = self.queue.pop() {
             self.hand_back(task, &mut unrun, fx);
         }
@@ -59,7 +59,7 @@ impl Machine {
     }
 
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
-        self.ending.holds += 1;
+        self.termination.holds += 1;
         self.permits.close(fx);
         let before = self.state;
         self.state = before.max(state);
@@ -72,7 +72,7 @@ impl Machine {
     pub(super) fn allows_series(&self) -> bool {
         match self.state {
             State::Running => true,
-            State::Shutdown => self.rules.periodic_after_shutdown,
+            State::Shutdown => self.fixed.periodic_after_shutdown,
             _ => false,
         }
     }
@@ -81,7 +81,7 @@ impl Machine {
         match task.timing() {
             Some(timing) if timing.is_series() => self.allows_series(),
             Some(timing) if task.place() == Place::Scheduled => {
-                self.rules.delayed_after_shutdown || timing.due() <= now
+                self.fixed.delayed_after_shutdown || timing.due() <= now
             }
             _ => true,
         }
@@ -91,21 +91,21 @@ impl Machine {
         if task.header.is_series() {
             return self.end(task, Unrun::Cancelled, fx);
         }
-        self.tally.cancelled += 1;
+        self.counters.cancelled += 1;
         self.drop_timeout(&task.header);
-        task.header.set_place(Place::Loose);
+        task.header.set_place(Place::Unowned);
         unrun.push(task);
     }
 
     pub(crate) fn release_hold(&mut self, fx: &mut Effects) {
-        self.ending.holds -= 1;
+        self.termination.holds -= 1;
         self.rebalance(fx);
     }
 
     /// Shut down, with nothing left for a free worker to wait for.
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
-        self.state != State::Running && self.queue.is_empty() && self.tally.scheduled == 0
+        self.state != State::Running && self.queue.is_empty() && self.counters.scheduled == 0
     }
 
     #[cold]
@@ -115,33 +115,33 @@ impl Machine {
             return;
         }
         self.dismiss_idle(usize::MAX, fx);
-        if !self.workers.all_departed() || self.ending.holds > 0 || self.ending.reaping {
+        if !self.workers.all_exited() || self.termination.holds > 0 || self.termination.reaping {
             return;
         }
-        if !self.ending.exited.is_empty() {
+        if !self.termination.exited.is_empty() {
             self.start_reaper(fx);
-        } else if !mem::replace(&mut self.ending.begun, true) {
+        } else if !mem::replace(&mut self.termination.begun, true) {
             fx.push(Effect::Terminate);
         }
     }
 
-    /// Keeps the thread of a worker that has departed, to be joined.
-    pub(super) fn bury(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
-        self.ending.exited.extend(thread);
-        if self.ending.exited.len() >= REAP_AT && !self.ending.reaping {
+    /// Keeps the thread of a worker that has exited, to be joined.
+    pub(super) fn keep_for_join(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
+        self.termination.exited.extend(thread);
+        if self.termination.exited.len() >= REAP_AT && !self.termination.reaping {
             self.start_reaper(fx);
         }
     }
 
     fn start_reaper(&mut self, fx: &mut Effects) {
-        self.ending.reaping = true;
+        self.termination.reaping = true;
         fx.push(Effect::Reap);
     }
 
     /// The reaper's next thread to join. With `None` it is dismissed.
     pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
-        let thread = self.ending.exited.pop();
-        self.ending.reaping = thread.is_some();
+        let thread = self.termination.exited.pop();
+        self.termination.reaping = thread.is_some();
         self.rebalance(fx);
         thread
     }

@@ -9,7 +9,7 @@
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
-//! 3. If the queue is not empty and a worker is idle, a worker is coming (see `wake`).
+//! 3. If the queue is not empty and a worker is idle, a worker is searching (see `wake`).
 //! 4. If anyone waits in `reserve`, there is no room.
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
@@ -30,11 +30,11 @@ mod wake;
 mod withdraw;
 mod workers;
 
-pub(crate) use admission::{Admission, Claim};
+pub(crate) use admission::{Admission, WhenFull};
 pub(super) use effects::{Effect, Effects};
 pub(super) use inbox::Inbox;
 pub(super) use permits::{Reservation, Ticket};
-pub(super) use run::{Lull, Step};
+pub(super) use run::{IdleReport, Step};
 pub(super) use threads::{Launch, Launched};
 pub(super) use timer::{Key, TimerStep};
 
@@ -43,7 +43,7 @@ use crate::{Config, RejectionPolicy, State, Stats};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct FixedSettings {
     pub(crate) delayed_after_shutdown: bool,
     pub(crate) periodic_after_shutdown: bool,
     /// Starting a worker runs user code.
@@ -52,7 +52,7 @@ pub(crate) struct Rules {
 
 pub(super) struct Machine {
     config: Config,
-    rules: Rules,
+    fixed: FixedSettings,
     policy: RejectionPolicy,
     state: State,
     queue: queue::Queue,
@@ -62,17 +62,17 @@ pub(super) struct Machine {
     permits: permits::Permits,
     timer: timer::Timer,
     /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
-    tally: Stats,
-    ending: lifecycle::Ending,
+    counters: Stats,
+    termination: lifecycle::Termination,
     idle_watch: report::IdleWatch,
     published: Stats,
 }
 
 impl Machine {
-    pub(super) fn new(config: Config, rules: Rules, policy: RejectionPolicy) -> Machine {
+    pub(super) fn new(config: Config, fixed: FixedSettings, policy: RejectionPolicy) -> Machine {
         Machine {
             config,
-            rules,
+            fixed,
             policy,
             state: State::Running,
             queue: queue::Queue::default(),
@@ -80,8 +80,8 @@ impl Machine {
             inline: Vec::new(),
             permits: permits::Permits::default(),
             timer: timer::Timer::default(),
-            tally: Stats::default(),
-            ending: lifecycle::Ending::default(),
+            counters: Stats::default(),
+            termination: lifecycle::Termination::default(),
             idle_watch: report::IdleWatch::default(),
             published: Stats::default(),
         }
@@ -105,7 +105,7 @@ impl Machine {
         self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);
         // The others work out their keep-alive again.
         self.workers.idle_signals().for_each(|signal| fx.raise(signal));
-        self.staff(fx);
+        self.spawn_for_queue(fx);
         self.rebalance(fx);
     }
 

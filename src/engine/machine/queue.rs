@@ -5,20 +5,20 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::task::{Place, TaskRef};
 
-/// A lane gives memory back down to this many slots, so that small bursts do not reallocate.
+/// A level gives memory back down to this many slots, so that small bursts do not reallocate.
 const KEEP_SLOTS: usize = 4096;
 
 /// The tasks of one priority. A removed task leaves a hole, so that the others keep their
 /// positions. Holes are closed up when they outnumber tasks, and the front is never one.
 #[derive(Default)]
-struct Lane {
+struct Level {
     slots: VecDeque<Option<TaskRef>>,
     /// The position of the front slot.
     front: u64,
     len: usize,
 }
 
-impl Lane {
+impl Level {
     #[inline]
     fn push(&mut self, task: TaskRef) {
         task.header.set_place(Place::Queued(self.next_position()));
@@ -74,9 +74,9 @@ impl Lane {
 pub(super) struct Queue {
     len: usize,
     /// Priority 0, where nearly every task goes.
-    normal: Lane,
+    normal: Level,
     /// The other priorities that have tasks, highest first.
-    ranked: BTreeMap<Reverse<i32>, Lane>,
+    ranked: BTreeMap<Reverse<i32>, Level>,
 }
 
 impl Queue {
@@ -128,8 +128,8 @@ impl Queue {
     #[inline]
     pub(super) fn pop(&mut self) -> Option<TaskRef> {
         match self.ranked.first_key_value() {
-            Some((&Reverse(rank), lane)) if rank.is_positive() || self.normal.len == 0 => {
-                Some(self.remove(rank, lane.front))
+            Some((&Reverse(rank), level)) if rank.is_positive() || self.normal.len == 0 => {
+                Some(self.remove(rank, level.front))
             }
             _ => self.normal.pop().inspect(|_| self.len -= 1),
         }
@@ -140,9 +140,9 @@ impl Queue {
         if priority == 0 {
             return self.normal.remove(position);
         }
-        let lane = self.ranked.get_mut(&Reverse(priority)).expect("the task's lane");
-        let task = lane.remove(position);
-        if lane.len == 0 {
+        let level = self.ranked.get_mut(&Reverse(priority)).expect("the task's level");
+        let task = level.remove(position);
+        if level.len == 0 {
             self.ranked.remove(&Reverse(priority));
         }
         task
@@ -150,24 +150,25 @@ impl Queue {
 
     /// In run order.
     pub(super) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.lanes().flat_map(Lane::iter)
+        self.levels().flat_map(Level::iter)
     }
 
     /// The oldest task of the lowest priority, leaving out scheduled tasks and the first
     /// `spoken_for` in run order.
     pub(super) fn victim(&self, spoken_for: usize) -> Option<&TaskRef> {
         let mut ahead = self.len;
-        self.lanes().rev().find_map(|lane| {
-            ahead -= lane.len;
-            lane.iter()
+        self.levels().rev().find_map(|level| {
+            ahead -= level.len;
+            level
+                .iter()
                 .skip(spoken_for.saturating_sub(ahead))
                 .find(|task| !task.header.is_scheduled())
         })
     }
 
-    fn lanes(&self) -> impl DoubleEndedIterator<Item = &Lane> {
-        let higher = self.ranked.range(..Reverse(0)).map(|(_, lane)| lane);
-        let lower = self.ranked.range(Reverse(0)..).map(|(_, lane)| lane);
+    fn levels(&self) -> impl DoubleEndedIterator<Item = &Level> {
+        let higher = self.ranked.range(..Reverse(0)).map(|(_, level)| level);
+        let lower = self.ranked.range(Reverse(0)..).map(|(_, level)| level);
         higher.chain([&self.normal]).chain(lower)
     }
 }

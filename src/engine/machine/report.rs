@@ -8,7 +8,7 @@ use crate::{Stats, TaskInfo};
 #[derive(Default)]
 pub(super) struct IdleWatch {
     wanted: bool,
-    lulls: u64,
+    epoch: u64,
 }
 
 impl Machine {
@@ -32,7 +32,7 @@ impl Machine {
 
     fn settled_stats(&self) -> Stats {
         let (threads, active) = (self.workers.threads(), self.workers.running());
-        Stats { threads, active, idle: threads - active, queued: self.queued(), ..self.tally }
+        Stats { threads, active, idle: threads - active, queued: self.queued(), ..self.counters }
     }
 
     /// The stats as last published and as they are now.
@@ -68,11 +68,11 @@ impl Machine {
 
     /// True if the pool is idle, or has been since the first call with this `since`.
     pub(crate) fn watch_idle(&mut self, since: &mut Option<u64>) -> bool {
-        let lulls = self.idle_watch.lulls;
-        let is_over = self.is_idle() || *since.get_or_insert(lulls) != lulls;
+        let epoch = self.idle_watch.epoch;
+        let is_over = self.is_idle() || *since.get_or_insert(epoch) != epoch;
         self.idle_watch.wanted |= !is_over;
         if is_over {
-            self.workers.expect_callers_back();
+            self.workers.expect_wakers_to_return();
         }
         is_over
     }
@@ -80,7 +80,7 @@ impl Machine {
     #[inline]
     pub(super) fn announce_idle(&mut self, fx: &mut Effects) {
         if self.idle_watch.wanted && self.is_idle() {
-            self.idle_watch = IdleWatch { wanted: false, lulls: self.idle_watch.lulls + 1 };
+            self.idle_watch = IdleWatch { wanted: false, epoch: self.idle_watch.epoch + 1 };
             fx.push(Effect::AnnounceIdle);
         }
     }

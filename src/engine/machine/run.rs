@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::workers::Duty;
+use super::workers::WorkerState;
 use super::{Effects, Machine};
 use crate::sys::clock::Clock;
 use crate::sys::signal::Signal;
@@ -23,7 +23,7 @@ pub(crate) enum Step {
 
 /// What a worker says about itself when it asks what to do.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Lull {
+pub(crate) struct IdleReport {
     /// How long it has had no task.
     pub(crate) length: Duration,
     pub(crate) would_spin: bool,
@@ -37,7 +37,7 @@ impl Machine {
     /// That only brings more workers to a backlog sooner.
     #[inline]
     pub(crate) fn next_quickly(&mut self, slot: usize) -> Option<(TaskRef, TaskRef)> {
-        let Duty::Running(last) = self.workers.duty(slot) else { return None };
+        let WorkerState::Running(last) = self.workers.state(slot) else { return None };
         let is_plain = self.queue.peek_normal()?.header.timing().is_none()
             && last.header.timing().is_none()
             && last.header.outcome() == Some(Outcome::Returned);
@@ -49,7 +49,7 @@ impl Machine {
             return None;
         }
         last.header.set_place(Place::Ended);
-        self.tally.completed += 1;
+        self.counters.completed += 1;
         let next = self.queue.pop()?;
         next.header.set_place(Place::Running(slot));
         let last = self.workers.swap_task(slot, Arc::clone(&next));
@@ -61,29 +61,34 @@ impl Machine {
         &mut self,
         slot: usize,
         signal: &Arc<Signal>,
-        lull: Lull,
+        idle: IdleReport,
         now: Clock<'_>,
         fx: &mut Effects,
     ) -> Step {
-        match self.workers.duty(slot) {
-            Duty::Gone => return Step::Exit,
-            Duty::Idle if self.queue.is_empty() && lull.length < self.keep_alive() => {
+        match self.workers.state(slot) {
+            WorkerState::Gone => return Step::Exit,
+            WorkerState::Idle if self.queue.is_empty() && idle.length < self.keep_alive() => {
                 return Step::Wait(self.keep_alive());
             }
-            Duty::Idle => self.workers.leave_idle(slot),
-            Duty::Running(_) => {
+            WorkerState::Idle => self.workers.leave_idle(slot),
+            WorkerState::Running(_) => {
                 self.finish(slot, now, fx);
                 self.grant_permits(fx);
                 self.announce_idle(fx);
             }
-            Duty::Coming | Duty::Calling | Duty::Returning | Duty::Starting(_) => {
-                if let Duty::Starting(Some(first)) = self.workers.assign(slot, Duty::Returning) {
+            WorkerState::Searching
+            | WorkerState::InUserCode
+            | WorkerState::Returning
+            | WorkerState::Starting(_) => {
+                if let WorkerState::Starting(Some(first)) =
+                    self.workers.assign(slot, WorkerState::Returning)
+                {
                     return self.start(slot, first, now, fx);
                 }
             }
         }
         if !fx.slow.is_empty() {
-            return self.call_out(slot, fx);
+            return self.run_effects_first(slot, fx);
         }
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, fx);
@@ -91,11 +96,11 @@ impl Machine {
         if let Some(task) = self.queue.pop() {
             return self.start(slot, task, now, fx);
         }
-        if self.is_drained() || lull.length >= self.keep_alive() {
+        if self.is_drained() || idle.length >= self.keep_alive() {
             return self.retire(slot, fx);
         }
-        if lull.would_spin && self.may_spin() {
-            self.workers.assign(slot, Duty::Coming);
+        if idle.would_spin && self.may_spin() {
+            self.workers.assign(slot, WorkerState::Searching);
             return Step::Spin;
         }
         self.workers.push_idle(slot, Arc::clone(signal));
@@ -117,29 +122,29 @@ impl Machine {
         // The timer may be late, but a task past its deadline never starts.
         if task.header.is_overdue(now) {
             self.expire(task, now(), fx);
-            return self.call_out(slot, fx);
+            return self.run_effects_first(slot, fx);
         }
         task.header.set_place(Place::Running(slot));
-        self.workers.assign(slot, Duty::Running(Arc::clone(&task)));
+        self.workers.assign(slot, WorkerState::Running(Arc::clone(&task)));
         self.wake_for_queue(fx);
         Step::Run(task)
     }
 
-    fn call_out(&mut self, slot: usize, fx: &mut Effects) -> Step {
-        self.workers.assign(slot, Duty::Calling);
+    fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {
+        self.workers.assign(slot, WorkerState::InUserCode);
         self.rebalance(fx);
         Step::Again
     }
 
     fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
-        self.workers.assign(slot, Duty::Gone);
+        self.workers.assign(slot, WorkerState::Gone);
         self.rebalance(fx);
         Step::Exit
     }
 
     #[inline]
     fn finish(&mut self, slot: usize, now: Clock<'_>, fx: &mut Effects) {
-        let Duty::Running(task) = self.workers.assign(slot, Duty::Returning) else {
+        let WorkerState::Running(task) = self.workers.assign(slot, WorkerState::Returning) else {
             unreachable!("a running task's worker is running it")
         };
         self.count_run(task, now, fx);
@@ -147,11 +152,11 @@ impl Machine {
 
     #[inline]
     fn count_run(&mut self, task: TaskRef, now: Clock<'_>, fx: &mut Effects) {
-        self.tally.completed += 1;
+        self.counters.completed += 1;
         self.drop_timeout(&task.header);
         match task.header.outcome() {
             Some(outcome) => {
-                self.tally.panicked += u64::from(outcome == Outcome::Panicked);
+                self.counters.panicked += u64::from(outcome == Outcome::Panicked);
                 task.header.set_place(Place::Ended);
             }
             // No result, so it is a series: between runs, or ended by this one.
@@ -215,8 +220,8 @@ impl Machine {
 
     /// The tasks that have started and are not yet counted as completed.
     pub(super) fn started(&self) -> impl Iterator<Item = &TaskRef> {
-        let on_workers = self.workers.duties().filter_map(|duty| match duty {
-            Duty::Running(task) => Some(task),
+        let on_workers = self.workers.states().filter_map(|state| match state {
+            WorkerState::Running(task) => Some(task),
             _ => None,
         });
         on_workers.chain(&self.inline)

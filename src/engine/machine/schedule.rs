@@ -18,7 +18,7 @@ impl Machine {
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
         }
-        self.tally.accepted += 1;
+        self.counters.accepted += 1;
         self.await_due(task, fx);
         Admission::Accepted
     }
@@ -27,13 +27,13 @@ impl Machine {
         let timing = timing(&task.header);
         let key = self.key(timing, timing.due());
         task.header.set_place(Place::Scheduled);
-        self.tally.scheduled += 1;
+        self.counters.scheduled += 1;
         self.timer.insert(key, Entry::Due(task), fx);
     }
 
     pub(super) fn unschedule(&mut self, header: &Header) -> TaskRef {
         let timing = timing(header);
-        self.tally.scheduled -= 1;
+        self.counters.scheduled -= 1;
         match self.timer.remove((timing.due(), timing.ticket())) {
             Some(Entry::Due(task)) => task,
             _ => unreachable!("a scheduled task has its entry"),
@@ -42,7 +42,7 @@ impl Machine {
 
     /// Queues a task that has come due, whatever the capacity.
     pub(super) fn release(&mut self, task: TaskRef, fx: &mut Effects) {
-        self.tally.scheduled -= 1;
+        self.counters.scheduled -= 1;
         self.keep_timeout(&task, fx);
         self.enqueue_late(task, fx);
     }
@@ -92,14 +92,14 @@ impl Machine {
         if !task.header.is_series() {
             return self.end(task, Unrun::Expired, fx);
         }
-        self.tally.expired += 1;
+        self.counters.expired += 1;
         self.drop_timeout(&task.header);
         self.repeat(task, now, fx);
     }
 
     /// Counts a task that expired while it waited for room.
     pub(crate) fn count_expired(&mut self) {
-        self.tally.expired += 1;
+        self.counters.expired += 1;
     }
 
     fn key(&mut self, timing: &Timing, at: Moment) -> Key {

@@ -10,7 +10,9 @@ use super::*;
 use crate::engine::Engine;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
-use crate::task::{Cadence, Header, Job, Link, Once, Options, Place, Repeat, Stop, new_cell};
+use crate::task::{
+    Header, Job, Once, Options, Place, PoolShared, Repeat, Schedule, Stop, new_cell,
+};
 
 const NS: Duration = Duration::from_nanos(1);
 
@@ -18,7 +20,7 @@ struct Bench {
     m: Machine,
     fx: Effects,
     now: u64,
-    link: Arc<Link>,
+    shared: Arc<PoolShared>,
     signals: Vec<Arc<Signal>>,
     timer: Arc<Signal>,
 }
@@ -27,16 +29,22 @@ impl Bench {
     /// A pool whose `threads` workers are all idle.
     fn new(threads: usize) -> Bench {
         let config = Config { core_threads: threads, max_threads: threads, ..Config::default() };
-        let rules = Rules {
+        let fixed = FixedSettings {
             delayed_after_shutdown: false,
             periodic_after_shutdown: false,
             custom_factory: false,
         };
         let mut bench = Bench {
-            m: Machine::new(config, rules, RejectionPolicy::Abort),
+            m: Machine::new(config, fixed, RejectionPolicy::Abort),
             fx: Effects::default(),
             now: 0,
-            link: Arc::new(Link::new(String::new(), Weak::<Engine>::new(), None, false, false)),
+            shared: Arc::new(PoolShared::new(
+                String::new(),
+                Weak::<Engine>::new(),
+                None,
+                false,
+                false,
+            )),
             signals: (0..threads).map(|_| Signal::new()).collect(),
             timer: Signal::new(),
         };
@@ -49,7 +57,7 @@ impl Bench {
     }
 
     fn cell(&self, options: Options, job: impl Job) -> TaskRef {
-        new_cell(Header::new(self.link.clone(), options, &|| Moment(self.now)), job)
+        new_cell(Header::new(self.shared.clone(), options, &|| Moment(self.now)), job)
     }
 
     fn plain(&self) -> TaskRef {
@@ -61,30 +69,30 @@ impl Bench {
         options.rare().limit = limit;
         let task = self.cell(options, Once(|| ()));
         assert!(matches!(
-            self.m.admit(task.clone(), Claim::Try, &mut self.fx),
+            self.m.admit(task.clone(), WhenFull::Try, &mut self.fx),
             Admission::Accepted
         ));
         task
     }
 
-    fn schedule(&mut self, delay: u32, cadence: Cadence) -> TaskRef {
+    fn schedule(&mut self, delay: u32, schedule: Schedule) -> TaskRef {
         let mut options = Options::here();
-        (options.rare().delay, options.rare().cadence) = (delay * NS, cadence);
-        let task = match cadence {
-            Cadence::Delayed => self.cell(options, Once(|| ())),
+        (options.rare().delay, options.rare().schedule) = (delay * NS, schedule);
+        let task = match schedule {
+            Schedule::Delayed => self.cell(options, Once(|| ())),
             _ => self.cell(options, Repeat(|| ())),
         };
         self.m.schedule(task.clone(), &mut self.fx);
         task
     }
 
-    fn ask(&mut self, slot: usize, lull: Lull) -> Step {
+    fn ask(&mut self, slot: usize, idle: IdleReport) -> Step {
         let now = self.now;
-        self.m.next(slot, &self.signals[slot], lull, &|| Moment(now), &mut self.fx)
+        self.m.next(slot, &self.signals[slot], idle, &|| Moment(now), &mut self.fx)
     }
 
     fn next(&mut self, slot: usize) -> Step {
-        self.ask(slot, Lull::default())
+        self.ask(slot, IdleReport::default())
     }
 
     /// The worker takes a task and runs it, but does not come back yet.
@@ -144,11 +152,14 @@ fn the_inbox_is_open_only_while_a_push_needs_no_decision() {
     let mut bench = Bench::new(2);
     assert_eq!(bench.credit(), 0, "a worker would have to be woken");
     bench.submit(None);
-    assert_eq!(bench.credit(), 100, "one is coming");
+    assert_eq!(bench.credit(), 100, "one is searching");
     let _task = bench.work(1);
     assert_eq!(bench.credit(), 0, "it has come");
-    assert!(matches!(bench.ask(1, Lull { would_spin: true, ..Lull::default() }), Step::Spin));
-    assert_eq!(bench.credit(), 100, "a spinner is coming too");
+    assert!(matches!(
+        bench.ask(1, IdleReport { would_spin: true, ..IdleReport::default() }),
+        Step::Spin
+    ));
+    assert_eq!(bench.credit(), 100, "a spinner is searching too");
     bench.m.config.queue_capacity = Some(3);
     assert_eq!(bench.credit(), 5);
     bench.m.config.max_threads = 9;
@@ -166,7 +177,7 @@ fn spinners_are_told_of_work_and_capped_in_number() {
     assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| is_first));
     assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| !is_first));
     (0..tasks.len()).rev().for_each(|slot| drop(bench.work(slot)));
-    let keen = Lull { would_spin: true, ..Lull::default() };
+    let keen = IdleReport { would_spin: true, ..IdleReport::default() };
     assert_eq!((0..9).filter(|slot| matches!(bench.ask(*slot, keen), Step::Spin)).count(), 8);
 }
 
@@ -193,7 +204,7 @@ fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
 fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
     let mut bench = Bench::new(2);
     (bench.m.config.core_threads, bench.m.config.keep_alive) = (0, 10 * NS);
-    let idle_for = |nanos| Lull { length: nanos * NS, would_spin: false };
+    let idle_for = |nanos| IdleReport { length: nanos * NS, would_spin: false };
     assert!(matches!(bench.ask(0, idle_for(9)), Step::Wait(time) if time == 10 * NS));
     bench.submit(None);
     assert_eq!(bench.raised(), [1], "a spurious wake-up keeps its place in the stack");
@@ -205,9 +216,9 @@ fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
 #[test]
 fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
     let mut bench = Bench::new(1);
-    let late = bench.schedule(20, Cadence::Delayed);
+    let late = bench.schedule(20, Schedule::Delayed);
     assert!(bench.fx.start_timer);
-    let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Cadence::Delayed).header.id).collect();
+    let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Schedule::Delayed).header.id).collect();
     assert_eq!(
         (bench.tick(9), bench.m.stats(&mut bench.fx).queued),
         (TimerStep::Watch(Moment(10)), 0)
@@ -223,25 +234,25 @@ fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
 #[test]
 fn only_an_earlier_entry_wakes_the_timer() {
     let mut bench = Bench::new(1);
-    bench.schedule(10, Cadence::Delayed);
+    bench.schedule(10, Schedule::Delayed);
     bench.tick(0);
     for (delay, raised) in [(11, 0), (10, 0), (9, 1), (8, 0)] {
-        bench.schedule(delay, Cadence::Delayed);
+        bench.schedule(delay, Schedule::Delayed);
         assert_eq!((bench.raised().len(), bench.fx.start_timer), (raised, false));
     }
 }
 
 #[test]
 fn each_cadence_picks_its_ticks_after_an_overrun() {
-    let rate = |missed| Cadence::Rate(10 * NS, missed);
-    for (cadence, expected) in [
+    let rate = |missed| Schedule::Rate(10 * NS, missed);
+    for (schedule, expected) in [
         (rate(MissedTickBehavior::Burst), [5, 15, 49, 50, 51, 55]),
         (rate(MissedTickBehavior::Skip), [5, 15, 49, 55, 65, 75]),
         (rate(MissedTickBehavior::Delay), [5, 15, 49, 59, 69, 79]),
-        (Cadence::Delay(10 * NS), [5, 16, 60, 71, 82, 93]),
+        (Schedule::Delay(10 * NS), [5, 16, 60, 71, 82, 93]),
     ] {
         let mut bench = Bench::new(1);
-        bench.schedule(5, cadence);
+        bench.schedule(5, schedule);
         let starts = [1, 34, 1, 1, 1, 1].map(|run_time| {
             if let TimerStep::Watch(due) = bench.tick(bench.now) {
                 bench.tick(due.0);
@@ -251,7 +262,7 @@ fn each_cadence_picks_its_ticks_after_an_overrun() {
             assert!(matches!(bench.next(0), Step::Wait(_)));
             bench.now - run_time
         });
-        assert_eq!(starts, expected, "{cadence:?}");
+        assert_eq!(starts, expected, "{schedule:?}");
     }
 }
 
@@ -274,7 +285,7 @@ fn no_ending_leaves_an_entry_in_the_timer() {
         bench.submit(hour),
         bench.submit(hour),
         bench.submit(hour),
-        bench.schedule(9, Cadence::Delayed),
+        bench.schedule(9, Schedule::Delayed),
     ];
     assert_eq!(bench.m.timer.len(), 4);
     bench.work(0);
@@ -294,14 +305,14 @@ fn no_ending_leaves_an_entry_in_the_timer() {
 #[test]
 fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
     let mut bench = Bench::new(1);
-    let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Cadence::Delayed));
+    let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Schedule::Delayed));
     // Submitted between the shutdown's look at the clock and its taking of the lock.
     bench.now = 11;
     let racer = bench.submit(Some(NS));
     bench.m.shutdown(Moment(10), &mut bench.fx);
     assert!(matches!(racer.header.place(), Place::Queued(_)));
     assert_eq!(due.header.place(), Place::Scheduled);
-    assert!(matches!(early.header.place(), Place::Doomed(_)));
+    assert!(matches!(early.header.place(), Place::Dropping(_)));
 }
 
 #[test]
@@ -351,8 +362,8 @@ fn timer_threads_take_turns_and_leave_when_unused() {
 fn starting_a_worker_is_user_code_only_with_a_custom_factory() {
     for custom_factory in [false, true] {
         let mut bench = Bench::new(0);
-        (bench.m.config.max_threads, bench.m.rules.custom_factory) = (1, custom_factory);
-        let _tasks = [0, 10].map(|delay| bench.schedule(delay, Cadence::Delayed));
+        (bench.m.config.max_threads, bench.m.fixed.custom_factory) = (1, custom_factory);
+        let _tasks = [0, 10].map(|delay| bench.schedule(delay, Schedule::Delayed));
         bench.step(&Signal::new(), false);
         assert!(matches!(bench.fx.slow.pop(), Some(Effect::Start(_))));
         assert_eq!(bench.fx.start_timer, custom_factory);
@@ -362,7 +373,7 @@ fn starting_a_worker_is_user_code_only_with_a_custom_factory() {
 #[test]
 fn shutdown_dismisses_an_unused_timer_at_once() {
     let mut bench = Bench::new(0);
-    let task = bench.schedule(10, Cadence::Delayed);
+    let task = bench.schedule(10, Schedule::Delayed);
     bench.tick(0);
     bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx);
     assert_eq!(bench.raised(), []);
@@ -384,9 +395,9 @@ fn a_worker_that_is_reported_idle_is_used_before_a_new_thread() {
 #[test]
 fn one_reaper_at_a_time_starts_for_every_eight_threads() {
     let mut bench = Bench::new(0);
-    for buried in 1..=10 {
-        bench.m.bury(Some(std::thread::spawn(|| ())), &mut bench.fx);
-        assert_eq!(bench.fx.slow.pop().is_some(), buried == 8);
+    for exited in 1..=10 {
+        bench.m.keep_for_join(Some(std::thread::spawn(|| ())), &mut bench.fx);
+        assert_eq!(bench.fx.slow.pop().is_some(), exited == 8);
     }
 }
 
@@ -411,10 +422,10 @@ fn a_series_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
     ];
     for stop in stops {
         let mut bench = Bench::new(1);
-        bench.schedule(0, Cadence::Delay(NS));
+        bench.schedule(0, Schedule::Delay(NS));
         bench.tick(0);
         let task = bench.work(0);
         stop(&mut bench, &task);
-        assert!(matches!((bench.next(0), task.header.place()), (Step::Again, Place::Doomed(_))));
+        assert!(matches!((bench.next(0), task.header.place()), (Step::Again, Place::Dropping(_))));
     }
 }

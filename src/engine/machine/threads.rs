@@ -3,7 +3,7 @@
 //! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
 //! slow factory never pass max. Its thread is then spawned outside the lock.
 
-use super::workers::{Duty, Purpose};
+use super::workers::{Purpose, WorkerState};
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
 use crate::sys::sync::thread::JoinHandle;
@@ -31,7 +31,7 @@ pub(crate) enum Launched {
 
 impl Machine {
     pub(super) fn add_worker(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
-        self.ending.holds += 1;
+        self.termination.holds += 1;
         self.workers.add(first, purpose)
     }
 
@@ -41,7 +41,7 @@ impl Machine {
     }
 
     /// Starts the threads that the growth rule allows for tasks that are already queued.
-    pub(super) fn staff(&mut self, fx: &mut Effects) {
+    pub(super) fn spawn_for_queue(&mut self, fx: &mut Effects) {
         while self.backlog() > 0
             && self.workers.threads() < self.config.max_threads
             && (self.config.growth == Growth::Eager
@@ -59,16 +59,16 @@ impl Machine {
         handle: Option<JoinHandle<()>>,
         fx: &mut Effects,
     ) -> Launched {
-        self.ending.holds -= 1;
-        let outcome = match self.workers.birth(launch) {
+        self.termination.holds -= 1;
+        let outcome = match self.workers.spawn(launch) {
             // The thread has come and gone already.
             None => {
-                self.bury(handle, fx);
+                self.keep_for_join(handle, fx);
                 Launched::Started
             }
-            Some(birth) if birth.confirmed || (handle.is_some() && !birth.abandoned) => {
-                birth.pending = false;
-                birth.handle = handle;
+            Some(spawn) if spawn.confirmed || (handle.is_some() && !spawn.abandoned) => {
+                spawn.pending = false;
+                spawn.handle = handle;
                 self.confirm(launch.slot);
                 Launched::Started
             }
@@ -80,21 +80,21 @@ impl Machine {
 
     /// The thread's own report. False if its launch has been given up.
     pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_expected = self.workers.birth(launch).is_some();
+        let is_expected = self.workers.spawn(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
             // Threads can be had again, so make up for any that failed.
-            self.staff(fx);
+            self.spawn_for_queue(fx);
         }
         is_expected
     }
 
     /// The `WorkerThread` was dropped unrun. True if that is news, which the caller logs.
     pub(crate) fn abandon(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        match self.workers.birth(launch) {
+        match self.workers.spawn(launch) {
             None => false,
-            Some(birth) if birth.pending => {
-                birth.abandoned = true;
+            Some(spawn) if spawn.pending => {
+                spawn.abandoned = true;
                 false
             }
             Some(_) => {
@@ -110,41 +110,42 @@ impl Machine {
         if !self.workers.confirm(slot) {
             return;
         }
-        self.tally.largest_threads = self.tally.largest_threads.max(self.workers.confirmed());
-        self.tally.accepted +=
-            u64::from(matches!(self.workers.duty(slot), Duty::Starting(Some(_))));
+        self.counters.largest_threads = self.counters.largest_threads.max(self.workers.confirmed());
+        self.counters.accepted +=
+            u64::from(matches!(self.workers.state(slot), WorkerState::Starting(Some(_))));
     }
 
     pub(super) fn first_tasks(&self) -> impl Iterator<Item = &TaskRef> {
-        self.workers.duties().filter_map(|duty| match duty {
-            Duty::Starting(first) => first.as_ref(),
+        self.workers.states().filter_map(|state| match state {
+            WorkerState::Starting(first) => first.as_ref(),
             _ => None,
         })
     }
 
     /// Takes its first task from a starting worker.
     pub(super) fn take_first(&mut self, slot: usize) -> Option<TaskRef> {
-        let Duty::Starting(first) = self.workers.assign(slot, Duty::Starting(None)) else {
+        let WorkerState::Starting(first) = self.workers.assign(slot, WorkerState::Starting(None))
+        else {
             unreachable!("only a starting worker has a first task")
         };
-        self.tally.accepted += u64::from(!self.workers.birth_in(slot).confirmed);
+        self.counters.accepted += u64::from(!self.workers.spawn_in(slot).confirmed);
         first
     }
 
     #[cold]
     fn fail(&mut self, slot: usize, fx: &mut Effects) -> Launched {
-        self.tally.spawn_failures += 1;
-        let duty = self.workers.assign(slot, Duty::Gone);
-        let birth = self.workers.vacate(slot);
+        self.counters.spawn_failures += 1;
+        let state = self.workers.assign(slot, WorkerState::Gone);
+        let spawn = self.workers.vacate(slot);
         let mut outcome = Launched::Failed;
-        if let Duty::Starting(Some(task)) = duty {
+        if let WorkerState::Starting(Some(task)) = state {
             if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
-                self.tally.accepted += u64::from(!birth.confirmed);
+                self.counters.accepted += u64::from(!spawn.confirmed);
                 self.enqueue_late(task, fx);
-            } else if birth.confirmed {
+            } else if spawn.confirmed {
                 self.end(task, NO_THREAD, fx);
             } else {
-                self.tally.rejected += 1;
+                self.counters.rejected += 1;
                 self.drop_timeout(&task.header);
                 task.header.set_place(Place::Ended);
                 outcome = Launched::Refused;
@@ -152,12 +153,12 @@ impl Machine {
         }
         // Tasks were queued in the hope of this thread (2). They get one try of their own.
         if self.workers.threads() == 0 {
-            if birth.purpose == Purpose::Queue {
+            if spawn.purpose == Purpose::Queue {
                 while let Some(task) = self.queue.pop() {
                     self.end(task, NO_THREAD, fx);
                 }
             }
-            self.staff(fx);
+            self.spawn_for_queue(fx);
         }
         outcome
     }
@@ -165,7 +166,7 @@ impl Machine {
     /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
     pub(super) fn enqueue_late(&mut self, task: TaskRef, fx: &mut Effects) {
         if task.header.is_joined_by_worker() {
-            fx.push(Effect::Nudge(task.clone()));
+            fx.push(Effect::WakeJoiner(task.clone()));
         }
         self.queue.push(task);
     }
@@ -178,9 +179,9 @@ impl Machine {
     }
 
     /// A worker's last call.
-    pub(crate) fn depart(&mut self, slot: usize, fx: &mut Effects) {
-        let birth = self.workers.vacate(slot);
-        self.bury(birth.handle, fx);
+    pub(crate) fn worker_exited(&mut self, slot: usize, fx: &mut Effects) {
+        let spawn = self.workers.vacate(slot);
+        self.keep_for_join(spawn.handle, fx);
         self.rebalance(fx);
     }
 }

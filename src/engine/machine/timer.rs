@@ -151,7 +151,7 @@ impl Machine {
         self.timer.watch = Watch::Coming;
         if self.fire_due(now, fx) {
             let is_user_code =
-                |effect: &Effect| self.rules.custom_factory || !matches!(effect, Effect::Start(_));
+                |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
                 self.timer.watch = Watch::Nobody;
                 self.timer.keep_watch(fx);
@@ -187,14 +187,14 @@ impl Machine {
                 }
             }
         }
-        self.staff(fx);
+        self.spawn_for_queue(fx);
         self.rebalance(fx);
         true
     }
 
     /// A timer thread could not be spawned.
     pub(crate) fn timer_failed(&mut self, fx: &mut Effects) {
-        self.tally.spawn_failures += 1;
+        self.counters.spawn_failures += 1;
         self.timer.threads -= 1;
         if let Watch::Coming = self.timer.watch {
             self.timer.watch = Watch::Nobody;
@@ -205,7 +205,7 @@ impl Machine {
         for (key, entry) in mem::take(&mut self.timer.entries) {
             match entry {
                 Entry::Due(task) => {
-                    self.tally.scheduled -= 1;
+                    self.counters.scheduled -= 1;
                     self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
                 }
                 // Its next poll sets it again, which is another try.

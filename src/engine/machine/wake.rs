@@ -3,17 +3,17 @@
 //! # Words
 //!
 //! An *idle* worker is on the idle stack, waiting for its signal. To *wake* it is to pop it and,
-//! after unlocking, raise its signal. A worker that has been woken, or is spinning, is *coming*:
+//! after unlocking, raise its signal. A worker that has been woken, or is spinning, is *searching*:
 //! it will look at the queue soon, and runs no user code first.
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, at least one worker is coming.**
+//! **While the queue is not empty and a worker is idle, at least one worker is searching.**
 //!
-//! - **The submitter** pushes its task, then applies the rule. While a worker is coming it need
+//! - **The submitter** pushes its task, then applies the rule. While a worker is searching it need
 //!   not even do that, and the inbox is open. That is what makes a burst cheap.
 //! - **The worker** pops a task, then applies the rule *before* it runs the task: it *passes the
-//!   wake on*. So if its task blocks, the tasks behind it have a worker coming. One that leaves
+//!   wake on*. So if its task blocks, the tasks behind it have a worker searching. One that leaves
 //!   the pool, or goes off to call a waker, passes the wake on likewise.
 //!
 //! # The races
@@ -29,7 +29,7 @@
 //! # Why not exactly one
 //!
 //! Wakes in a chain cost one scheduling delay each. So for a backlog each worker wakes two more,
-//! until `WAKES_IN_FLIGHT` are coming.
+//! until `WAKES_IN_FLIGHT` are searching.
 
 use super::{Effects, Machine};
 use crate::State;
@@ -50,11 +50,11 @@ impl Machine {
     /// Whether to wake a worker, with this many tasks in the queue.
     #[inline]
     pub(super) fn wants_wake(&self, queued: usize) -> bool {
-        self.workers.has_idle() && self.workers.coming() < queued.min(WAKES_IN_FLIGHT)
+        self.workers.has_idle() && self.workers.searching() < queued.min(WAKES_IN_FLIGHT)
     }
 
     /// Every spinner comes to the lock when one task arrives, so their number is capped.
     pub(super) fn may_spin(&self) -> bool {
-        self.state == State::Running && self.workers.coming() < WAKES_IN_FLIGHT
+        self.state == State::Running && self.workers.searching() < WAKES_IN_FLIGHT
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::workers::Duty;
+use super::workers::WorkerState;
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
 use crate::task::{Header, Place, Stop, TaskRef, Withdrawal};
@@ -15,10 +15,10 @@ impl Machine {
             return Withdrawal::Cancelled;
         }
         let task = match header.place() {
-            Place::Loose => return Withdrawal::Loose,
+            Place::Unowned => return Withdrawal::Unowned,
             Place::Inline => &self.inline[self.inline_index(header)],
-            Place::Running(slot) => match self.workers.duty(slot) {
-                Duty::Running(task) => task,
+            Place::Running(slot) => match self.workers.state(slot) {
+                WorkerState::Running(task) => task,
                 _ => unreachable!("a running task's worker is running it"),
             },
             _ => return Withdrawal::TooLate,
@@ -38,23 +38,25 @@ impl Machine {
             Place::Queued(position) => Some(self.queue.remove(header.priority, position)),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
-            Place::Loose | Place::Running(_) | Place::Inline | Place::Doomed(_) | Place::Ended => {
-                None
-            }
+            Place::Unowned
+            | Place::Running(_)
+            | Place::Inline
+            | Place::Dropping(_)
+            | Place::Ended => None,
         }
     }
 
     /// Ends a task that has been taken out of its place, and has not started.
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
         let counter = match why {
-            Unrun::Cancelled => &mut self.tally.cancelled,
-            Unrun::Rejected(_) => &mut self.tally.rejected,
-            Unrun::Discarded => &mut self.tally.discarded,
-            Unrun::Expired => &mut self.tally.expired,
+            Unrun::Cancelled => &mut self.counters.cancelled,
+            Unrun::Rejected(_) => &mut self.counters.rejected,
+            Unrun::Discarded => &mut self.counters.discarded,
+            Unrun::Expired => &mut self.counters.expired,
         };
         *counter += 1;
         self.drop_timeout(&task.header);
-        task.header.set_place(Place::Doomed(why));
+        task.header.set_place(Place::Dropping(why));
         fx.push(Effect::End(task, why));
     }
 }

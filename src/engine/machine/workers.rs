@@ -9,17 +9,17 @@ use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 
-pub(super) enum Duty {
+pub(super) enum WorkerState {
     /// Its thread has not asked for work yet. With a first task it is busy.
     Starting(Option<TaskRef>),
     Running(TaskRef),
     /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
-    Calling,
+    InUserCode,
     /// Free and awake. If it is still in a waker, that waker's task has already gone ahead, so
     /// only the wake protocol does not rely on it.
     Returning,
     /// Free, woken or spinning, and sure to come to the lock with no user code in between.
-    Coming,
+    Searching,
     /// Free, and on the idle stack.
     Idle,
     /// No longer one of the pool's threads, or a vacant slot.
@@ -35,7 +35,7 @@ pub(super) enum Purpose {
 
 /// The spawn of a worker's thread, which its starter and the thread itself report in either
 /// order.
-pub(super) struct Birth {
+pub(super) struct Spawn {
     pub(super) serial: u64,
     /// The starter has not reported yet.
     pub(super) pending: bool,
@@ -52,8 +52,8 @@ pub(super) struct Workers {
     counts: Counts,
     /// Oldest first.
     idle: VecDeque<(usize, Arc<Signal>)>,
-    duties: Vec<Duty>,
-    births: Vec<Option<Birth>>,
+    states: Vec<WorkerState>,
+    spawns: Vec<Option<Spawn>>,
     vacant: Vec<usize>,
     serial: u64,
     /// Workers whose thread may yet fail to start, by purpose.
@@ -65,25 +65,25 @@ struct Counts {
     threads: u32,
     busy: u32,
     running: u32,
-    coming: u32,
-    calling: u32,
+    searching: u32,
+    in_user_code: u32,
 }
 
 impl Counts {
-    /// Adds `step`, which is 1 or -1, to each count that includes `duty`.
+    /// Adds `step`, which is 1 or -1, to each count that includes `state`.
     #[inline]
-    fn shift(&mut self, duty: &Duty, step: i32) {
+    fn shift(&mut self, state: &WorkerState, step: i32) {
         let shift = |count: &mut u32| *count = count.wrapping_add_signed(step);
-        match duty {
-            Duty::Gone => return,
-            Duty::Running(_) => {
+        match state {
+            WorkerState::Gone => return,
+            WorkerState::Running(_) => {
                 shift(&mut self.running);
                 shift(&mut self.busy);
             }
-            Duty::Starting(Some(_)) => shift(&mut self.busy),
-            Duty::Calling => shift(&mut self.calling),
-            Duty::Coming => shift(&mut self.coming),
-            Duty::Starting(None) | Duty::Returning | Duty::Idle => {}
+            WorkerState::Starting(Some(_)) => shift(&mut self.busy),
+            WorkerState::InUserCode => shift(&mut self.in_user_code),
+            WorkerState::Searching => shift(&mut self.searching),
+            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
         }
         shift(&mut self.threads);
     }
@@ -106,8 +106,8 @@ impl Workers {
     }
 
     #[inline]
-    pub(super) fn coming(&self) -> usize {
-        self.counts.coming as usize
+    pub(super) fn searching(&self) -> usize {
+        self.counts.searching as usize
     }
 
     #[inline]
@@ -116,8 +116,8 @@ impl Workers {
     }
 
     /// No worker is starting, working or still leaving.
-    pub(super) fn all_departed(&self) -> bool {
-        self.vacant.len() == self.duties.len()
+    pub(super) fn all_exited(&self) -> bool {
+        self.vacant.len() == self.states.len()
     }
 
     pub(super) fn add(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
@@ -125,14 +125,14 @@ impl Workers {
         self.serial += 1;
         let serial = self.serial;
         let slot = self.vacant.pop().unwrap_or_else(|| {
-            self.duties.push(Duty::Gone);
-            self.births.push(None);
-            self.duties.len() - 1
+            self.states.push(WorkerState::Gone);
+            self.spawns.push(None);
+            self.states.len() - 1
         });
         if let Some(task) = &first {
             task.header.set_place(Place::Starting(slot));
         }
-        self.births[slot] = Some(Birth {
+        self.spawns[slot] = Some(Spawn {
             serial,
             pending: true,
             abandoned: false,
@@ -140,23 +140,23 @@ impl Workers {
             purpose,
             handle: None,
         });
-        self.assign(slot, Duty::Starting(first));
+        self.assign(slot, WorkerState::Starting(first));
         Launch { slot, serial }
     }
 
     /// Frees the slot of a worker that is `Gone`.
-    pub(super) fn vacate(&mut self, slot: usize) -> Birth {
+    pub(super) fn vacate(&mut self, slot: usize) -> Spawn {
         self.vacant.push(slot);
-        let birth = self.births[slot].take().expect("a slot is vacated once");
-        self.unconfirmed[birth.purpose as usize] -= usize::from(!birth.confirmed);
-        birth
+        let spawn = self.spawns[slot].take().expect("a slot is vacated once");
+        self.unconfirmed[spawn.purpose as usize] -= usize::from(!spawn.confirmed);
+        spawn
     }
 
     /// Notes that the thread in `slot` exists. False if that was known.
     pub(super) fn confirm(&mut self, slot: usize) -> bool {
-        let birth = self.birth_in(slot);
-        let (is_news, purpose) = (!birth.confirmed, birth.purpose);
-        birth.confirmed = true;
+        let spawn = self.spawn_in(slot);
+        let (is_news, purpose) = (!spawn.confirmed, spawn.purpose);
+        spawn.confirmed = true;
         self.unconfirmed[purpose as usize] -= usize::from(is_news);
         is_news
     }
@@ -167,69 +167,71 @@ impl Workers {
 
     /// Free workers that user code may hold up for any time: a waker, or a prestart's factory.
     #[inline]
-    pub(super) fn detained(&self) -> usize {
-        self.counts.calling as usize + self.unconfirmed[Purpose::Prestart as usize]
+    pub(super) fn unavailable(&self) -> usize {
+        self.counts.in_user_code as usize + self.unconfirmed[Purpose::Prestart as usize]
     }
 
     /// A waiter has had its answer, so whoever is waking it will be back at once.
-    pub(super) fn expect_callers_back(&mut self) {
-        for slot in 0..self.duties.len() {
-            if let Duty::Calling = self.duties[slot] {
-                self.assign(slot, Duty::Returning);
+    pub(super) fn expect_wakers_to_return(&mut self) {
+        for slot in 0..self.states.len() {
+            if let WorkerState::InUserCode = self.states[slot] {
+                self.assign(slot, WorkerState::Returning);
             }
         }
     }
 
-    /// `None` if that worker has departed, or failed to start.
-    pub(super) fn birth(&mut self, launch: Launch) -> Option<&mut Birth> {
-        self.births[launch.slot].as_mut().filter(|birth| birth.serial == launch.serial)
+    /// `None` if that worker has exited, or failed to start.
+    pub(super) fn spawn(&mut self, launch: Launch) -> Option<&mut Spawn> {
+        self.spawns[launch.slot].as_mut().filter(|spawn| spawn.serial == launch.serial)
     }
 
-    pub(super) fn birth_in(&mut self, slot: usize) -> &mut Birth {
-        self.births[slot].as_mut().expect("a worker is in the slot")
+    pub(super) fn spawn_in(&mut self, slot: usize) -> &mut Spawn {
+        self.spawns[slot].as_mut().expect("a worker is in the slot")
     }
 
     #[inline]
-    pub(super) fn duty(&self, slot: usize) -> &Duty {
-        &self.duties[slot]
+    pub(super) fn state(&self, slot: usize) -> &WorkerState {
+        &self.states[slot]
     }
 
-    pub(super) fn duties(&self) -> impl Iterator<Item = &Duty> {
-        self.duties.iter()
+    pub(super) fn states(&self) -> impl Iterator<Item = &WorkerState> {
+        self.states.iter()
     }
 
-    /// Returns the old duty. `Idle` is entered and left through the methods below.
+    /// Returns the old state. `Idle` is entered and left through the methods below.
     #[inline]
-    pub(super) fn assign(&mut self, slot: usize, duty: Duty) -> Duty {
-        self.counts.shift(&duty, 1);
-        let old = mem::replace(&mut self.duties[slot], duty);
+    pub(super) fn assign(&mut self, slot: usize, state: WorkerState) -> WorkerState {
+        self.counts.shift(&state, 1);
+        let old = mem::replace(&mut self.states[slot], state);
         self.counts.shift(&old, -1);
         old
     }
 
     #[inline]
     pub(super) fn push_idle(&mut self, slot: usize, signal: Arc<Signal>) {
-        self.assign(slot, Duty::Idle);
+        self.assign(slot, WorkerState::Idle);
         self.idle.push_back((slot, signal));
     }
 
     /// Gives a running worker its next task, and returns its last. No count changes.
     #[inline]
     pub(super) fn swap_task(&mut self, slot: usize, next: TaskRef) -> TaskRef {
-        let Duty::Running(task) = &mut self.duties[slot] else { unreachable!("it is running") };
+        let WorkerState::Running(task) = &mut self.states[slot] else {
+            unreachable!("it is running")
+        };
         mem::replace(task, next)
     }
 
     #[inline]
     pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
         let (slot, signal) = self.idle.pop_back()?;
-        self.assign(slot, Duty::Coming);
+        self.assign(slot, WorkerState::Searching);
         Some(signal)
     }
 
     pub(super) fn dismiss_oldest(&mut self) -> Option<Arc<Signal>> {
         let (slot, signal) = self.idle.pop_front()?;
-        self.assign(slot, Duty::Gone);
+        self.assign(slot, WorkerState::Gone);
         Some(signal)
     }
 
@@ -237,7 +239,7 @@ impl Workers {
     pub(super) fn leave_idle(&mut self, slot: usize) {
         let index = self.idle.iter().position(|(other, _)| *other == slot);
         self.idle.remove(index.expect("an idle worker is listed"));
-        self.assign(slot, Duty::Returning);
+        self.assign(slot, WorkerState::Returning);
     }
 
     pub(super) fn idle_signals(&self) -> impl Iterator<Item = Arc<Signal>> {

@@ -35,7 +35,7 @@ impl Task {
             task.end(Unrun::Expired);
             return;
         }
-        let timer = task.header.deadline().and_then(|_| task.header.link.owner());
+        let timer = task.header.deadline().and_then(|_| task.header.pool.owner());
         if let Some(timer) = &timer {
             timer.keep_timeout(task, true);
         }
