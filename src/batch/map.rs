@@ -112,7 +112,7 @@ impl<T> Stream for InOrder<T> {
 
 impl<T> Drop for InOrder<T> {
     fn drop(&mut self) {
-        // Newest first, or the worker of an interrupted task could start a later one.
+        // Abort the newest first: interrupting an older task frees a worker, which would start one.
         while self.0.pop_back().is_some() {}
     }
 }

@@ -48,7 +48,7 @@ pub struct TaskSet<T> {
     inbox: Pin<Box<Receiver<Member<T>>>>,
 }
 
-/// How many members were inserted before this one, and its handle with the result in it.
+/// A task in the set: its index in order of insertion, and its handle.
 pub(super) type Member<T> = (u64, JoinHandle<T>);
 
 struct Outbox<T> {
@@ -78,7 +78,8 @@ impl<T: Send + 'static> MemberWaker<T> {
 impl<T: Send + 'static> Wake for MemberWaker<T> {
     fn wake(self: Arc<MemberWaker<T>>) {
         self.deliver();
-        // Even with no result: a joining worker must hear that a delayed task has been queued.
+        // Wake the reader even if there is no result. It may be a worker in `blocking_join_next`,
+        // which can run a delayed member now that it is queued.
         self.outbox.reader.wake();
     }
 }
@@ -180,7 +181,7 @@ impl<T> TaskSet<T> {
 
     /// [Aborts](JoinHandle::abort) every task. They stay in the set until they are joined.
     pub fn abort_all(&mut self) {
-        // Waiting tasks first, or the worker of an interrupted one could start them.
+        // Cancel the waiting tasks first: an interrupt frees a worker, which would start one.
         for member in self.members.values().rev() {
             member.cancel();
         }
@@ -227,7 +228,7 @@ impl<T> Drop for TaskSet<T> {
         self.inbox.close();
         drop(self.outbox.reader.take());
         self.abort_all();
-        // Or unread results would last as long as the slowest member.
+        // Drop the unread results now. The channel lives until the last running member ends.
         while self.try_finished().is_some() {}
     }
 }

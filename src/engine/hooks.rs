@@ -43,7 +43,7 @@ impl OnceHook {
     }
 }
 
-/// Surrounds one run on a worker.
+/// Calls the task hooks and records the metrics around one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
     started: Moment,

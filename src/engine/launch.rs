@@ -35,7 +35,7 @@ impl WorkerThread {
     pub fn run(mut self) {
         if let Some(engine) = self.engine.take() {
             worker::work(&engine, self.launch, &self.name);
-            // Perhaps the last reference, and so the end of the hooks.
+            // This may be the last reference, whose drop runs the destructors of the user's hooks.
             drop_contained(engine);
         }
     }
@@ -102,7 +102,7 @@ impl Engine {
         launched
     }
 
-    /// Spawns a thread that is no worker, and so owes nothing to the factory.
+    /// Spawns a helper thread. The user's factory is for workers only.
     pub(super) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
         let engine = self.arc();
         let builder = thread::Builder::new().name(format!("{job}:{}", self.shared.name));

@@ -135,7 +135,7 @@ impl Engine {
         answer
     }
 
-    /// Writes only on a change, since spinners are reading the line.
+    /// Writes only on a change, since a write takes the cache line from the spinning workers.
     #[inline]
     fn set_hint(&self, has_work: bool) {
         if self.hint.load(Ordering::Relaxed) != has_work {
@@ -161,7 +161,7 @@ impl Engine {
         }
     }
 
-    /// Effects may lead to more, which join `fx`, so this never recurses.
+    /// Carries out `fx`. An effect that leads to more adds them to `fx`, so this never recurses.
     fn apply(&self, fx: &mut Effects) {
         loop {
             self.raise_signals(fx);

@@ -36,7 +36,8 @@ impl Engine {
     /// and an async caller must not block, so a short-lived thread does it.
     pub(super) fn start_reaper(&self) {
         if !self.spawn_helper("reaper", Engine::reap) {
-            // With no thread to be had, ending a little early beats never ending.
+            // The OS has no thread to give. Joining here skips this thread's own exit, but lets
+            // the pool terminate.
             self.reap();
         }
     }

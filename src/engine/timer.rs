@@ -56,7 +56,7 @@ impl Alarm<'_> {
         }
         if self.at != Moment::NEVER {
             let waker = cx.waker().clone();
-            // The new one first, so that the timer thread does not leave in between.
+            // Set the new alarm before clearing the old, so that the timer thread stays.
             let key = self.engine.decide(|m, fx| m.set_alarm(self.at, waker, fx));
             self.clear();
             self.key = Some(key);

@@ -1,4 +1,4 @@
-//! Waiting on the pool from async code: for room, for a lull, and for the end.
+//! Waiting on the pool from async code: for room, for idleness, and for the end.
 
 use std::future::poll_fn;
 use std::pin::pin;

@@ -71,8 +71,8 @@ impl Worker<'_> {
         self.next(IdleReport { would_spin, ..IdleReport::default() })
     }
 
-    /// Runs tasks for as long as they come from the same runtime as the first. Entering it once
-    /// for all spares each a write to a count that its submitter is writing too.
+    /// Runs tasks for as long as they come from the same runtime as the first. Entering a runtime
+    /// writes to a reference count that submitters write too, so it is done once for all of them.
     fn run_within_runtime(&mut self, mut task: TaskRef) -> Step {
         let runtime = task.header.runtime.clone();
         let id = runtime.as_ref().map(Handle::id);

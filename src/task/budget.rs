@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 use tokio::runtime::Handle;
 use tokio::task::coop::{self, RestoreOnPending};
 
-/// With tokio's own 128, a turn of 1,024 results.
+/// Added to tokio's own budget of 128, this makes a turn of 1,024 results.
 const EXTENSION: u32 = 896;
 
 thread_local!(static FREE_RESULTS: Cell<u32> = const { Cell::new(0) });

@@ -23,7 +23,7 @@ impl Callback {
         Arc::new(Callback { stage: Mutex::new(Stage::Armed(Box::new(f))), spent: Condvar::new() })
     }
 
-    /// The task gives each callback to one caller only.
+    /// Calls the callback if it is still armed. At most one thread calls this.
     pub(super) fn fire(&self) {
         let firing = Stage::Firing(thread::current().id());
         let mut stage = self.stage.lock();
@@ -35,7 +35,7 @@ impl Callback {
         self.spent.notify_all();
     }
 
-    /// Waits out a call in progress, unless this is that very call.
+    /// Prevents the call. If another thread is making it, waits until it returns.
     pub(crate) fn disarm(&self) {
         let mut stage = self.stage.lock();
         while matches!(*stage, Stage::Firing(id) if id != thread::current().id()) {

@@ -131,7 +131,7 @@ impl Cell<dyn Body> {
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
-        // Released after the wake, or a paused clock could jump in between.
+        // Keep a paused clock held until the handle has been woken.
         let _hold = self.header.take_hold();
         // A capture may spawn its clean-up when it is dropped.
         let _entered = Entered::new(self.header.runtime.as_ref());
@@ -144,7 +144,7 @@ impl Cell<dyn Body> {
         }
     }
 
-    /// The second half of an interrupt, after its flag is set (5).
+    /// Fires the interrupt callbacks. The caller has set the interrupt flag (5).
     pub(crate) fn fire_callbacks(&self) {
         for callback in self.body.take_callbacks(&self.header).iter().filter_map(Weak::upgrade) {
             callback.fire();
@@ -184,7 +184,8 @@ impl<J: Job, S> Typed<J, S> {
         if header.has_interest(Interest::Detached) {
             inner.stage = Stage::Empty;
             drop(inner);
-            // Before the phase rises: a thread in a destructor must not pass for a free one.
+            // Drop the result before publishing the phase, which lets the pool count this worker
+            // as free.
             drop_unread(header, result);
             header.set_phase(phase);
             return None;
@@ -212,7 +213,7 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         let result = match called {
             Ok(Called::Done(output)) => Ok(output),
             Err(payload) => Err(Failure::panic(payload)),
-            // Here rather than as an effect, so that the worker counts as busy during the drop.
+            // The last run of a series drops its closure here, while the worker counts as busy.
             Ok(Called::Again(job)) if header.timing().is_some_and(Timing::is_ending) => {
                 drop_contained(job);
                 Err(Failure::Unrun(Unrun::Cancelled))

@@ -11,11 +11,11 @@ per_thread! {
     static OUTERMOST: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
-    /// Any other task that runs here. It hides the outermost.
+    /// A task run inline or by its caller. While it runs, it is current instead of the outermost.
     static TASK: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
-    /// The address of the pool's pool, or 0. The worker keeps that pool alive.
+    /// The address of this worker's `PoolShared`, which it keeps alive. 0 on other threads.
     static POOL: Cell<usize> = Cell::new(0);
 }
 

@@ -91,7 +91,7 @@ impl<T> JoinHandle<T> {
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
             signal::block_on(poll_fn(|cx| {
-                // Register first: a task that is queued later says so through the waker.
+                // Register before helping, so that a task that is queued later wakes this thread.
                 while self.register(cx.waker()) {
                     if !help(&*self.cell) {
                         return Poll::Pending;
@@ -237,9 +237,10 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-/// Does what a blocked joiner could otherwise wait for in vain, and says whether there was any:
-/// running a task that is queued on its own pool, or publishing an ending that stands in line
-/// behind the very destructor that is joining it.
+/// Resolves the task on the joiner's thread where waiting could deadlock, and says whether it did.
+///
+/// A worker runs a task that is queued on its own pool. Any thread ends a task that will not run,
+/// because the joiner may be a destructor that the thread with that job is running first.
 fn help(task: &Cell<dyn Body>) -> bool {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {

@@ -47,10 +47,10 @@ pub(super) enum Phase {
     Taken,
 }
 
-/// Added to the phase if its publisher goes on to call a waker.
+/// A bit added to the phase if the worker that set it goes on to call a waker.
 const HAD_WAKER: u8 = 0x80;
 
-/// What the handle wants.
+/// What should happen to the result, and to the task when its handle drops.
 #[derive(Clone, Copy)]
 pub(crate) enum Interest {
     Joining,
@@ -243,7 +243,7 @@ impl Header {
         self.phase.store(phase as u8 + HAD_WAKER, Ordering::Release);
     }
 
-    /// The result is out, and its publisher has no user code left to run.
+    /// The result is published, and its worker has no waker to call.
     pub(crate) fn has_finished_quietly(&self) -> bool {
         self.outcome().is_some() && self.phase.load(Ordering::Acquire) < HAD_WAKER
     }

@@ -15,7 +15,7 @@ pub struct Task {
 
 impl Task {
     pub(crate) fn new(task: TaskRef) -> Task {
-        // Neither queued nor running any more.
+        // The task is no longer queued, so it stops holding a paused clock.
         drop(task.header.take_hold());
         Task { info: task.header.info(), task }
     }

@@ -90,7 +90,8 @@ impl Machine {
         if when_full == WhenFull::Wait {
             return Admission::Full(RejectionPolicy::Abort);
         }
-        // Full must mean full, even to a waker that submits before its worker is back.
+        // A finished task's waker may be the submitter. That task's room is free, although its
+        // worker has not reported back yet.
         if self.settle_where(|task| task.outcome().is_some(), fx) {
             return self.admit(task, when_full, fx);
         }

@@ -45,7 +45,7 @@ impl Machine {
             return;
         }
         self.counters.accepted += count as u64;
-        // Their submitters have published them already.
+        // Their submitters have reported these to the metrics already.
         self.published.accepted += count as u64;
         self.published.queued += count;
         self.queue.append(&mut inbox.tasks);

@@ -13,12 +13,12 @@ use crate::task::{Header, Place, TaskRef, Timing};
 /// Until the pool ends, exited threads are joined this many at a time.
 const REAP_AT: usize = 8;
 
-/// What stands between a drained pool and its end.
+/// What a drained pool must still wait for before it terminates.
 #[derive(Default)]
 pub(super) struct Termination {
     /// Spawns and shutdown calls in progress.
     pub(super) holds: usize,
-    /// Departed threads that nobody is joining yet.
+    /// Exited threads that nobody is joining yet.
     exited: Vec<JoinHandle<()>>,
     reaping: bool,
     begun: bool,
@@ -43,8 +43,8 @@ impl Machine {
     /// Like `shutdown`, and also returns the tasks that will not run.
     pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
         let before = self.close(State::Stop, fx);
-        // First, since a destructor below may wait for one of these. As in Java, a task that was
-        // given a thread of its own still runs, interrupted.
+        // Interrupt first, since the destructor of a series ended below may wait for a running
+        // task. As in Java, a task that was given a thread of its own still runs, interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
         let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
         while let Some(task) = self.queue.pop() {
@@ -138,7 +138,7 @@ impl Machine {
         fx.push(Effect::Reap);
     }
 
-    /// The reaper's next thread to join. With `None` it is dismissed.
+    /// The next thread for the reaper to join. `None` tells the reaper to exit.
     pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
         let thread = self.termination.exited.pop();
         self.termination.reaping = thread.is_some();

@@ -4,7 +4,7 @@ use super::{Effect, Effects, Machine};
 use crate::task::{Header, Outcome, Place, TaskRef};
 use crate::{Stats, TaskInfo};
 
-/// Lets `idle` wait without missing a lull that is over by the time it is polled.
+/// Counts the times that the pool went idle, so that `idle` sees one that ended before its poll.
 #[derive(Default)]
 pub(super) struct IdleWatch {
     wanted: bool,
@@ -13,10 +13,12 @@ pub(super) struct IdleWatch {
 
 impl Machine {
     pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
-        // A worker that is reported idle must be idle to the growth rule as well.
+        // Count finished tasks first. Otherwise a worker could be reported idle while the growth
+        // rule still takes it for busy, and starts another.
         self.settle_where(Header::has_finished_quietly, fx);
         let mut stats = self.settled_stats();
-        // One that is in a waker may be there for long, but its task is complete all the same.
+        // The remaining finished tasks have workers that are calling their wakers, perhaps for
+        // long. Report them as complete without relying on those workers.
         for task in self.started() {
             if let Some(outcome) = task.header.outcome() {
                 stats.completed += 1;
@@ -41,7 +43,7 @@ impl Machine {
         (std::mem::replace(&mut self.published, now), now)
     }
 
-    /// Tasks that are only passing through a full queue, to free workers, are not in it.
+    /// The queue's length for users, without the tasks above capacity that free workers will take.
     fn queued(&self) -> usize {
         self.queue.len().min(self.capacity().max(self.backlog()))
     }

@@ -33,8 +33,8 @@ impl Machine {
     /// The commonest step, from one plain task to the next with nobody to tell. It needs no look
     /// at the inbox and leaves the credit valid. Returns the next task and the last.
     ///
-    /// Whoever was coming for the queue still is, so the wake rule holds without the check below.
-    /// That only brings more workers to a backlog sooner.
+    /// Workers that were searching still are, so the wake rule holds without the `wants_wake`
+    /// check. The check only brings more workers to a backlog sooner.
     #[inline]
     pub(crate) fn next_quickly(&mut self, slot: usize) -> Option<(TaskRef, TaskRef)> {
         let WorkerState::Running(last) = self.workers.state(slot) else { return None };
@@ -159,7 +159,7 @@ impl Machine {
                 self.counters.panicked += u64::from(outcome == Outcome::Panicked);
                 task.header.set_place(Place::Ended);
             }
-            // No result, so it is a series: between runs, or ended by this one.
+            // Only a series finishes a run with no outcome. It either goes on or ends here.
             None => {
                 self.repeat(task, now(), fx);
                 self.rebalance(fx);

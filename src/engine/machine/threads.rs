@@ -1,4 +1,4 @@
-//! Starting threads, failing to, and seeing them off.
+//! Starting worker threads, handling failed spawns, and recording exits.
 //!
 //! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
 //! slow factory never pass max. Its thread is then spawned outside the lock.
@@ -52,7 +52,7 @@ impl Machine {
         }
     }
 
-    /// The starter's report, with the thread if the factory gave one.
+    /// Called by whoever ran the factory, with the thread if the factory gave one.
     pub(crate) fn launched(
         &mut self,
         launch: Launch,
@@ -78,12 +78,12 @@ impl Machine {
         outcome
     }
 
-    /// The thread's own report. False if its launch has been given up.
+    /// Called by the new thread itself. False if its spawn has been counted as failed.
     pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
         let is_expected = self.workers.spawn(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
-            // Threads can be had again, so make up for any that failed.
+            // Spawning works, so start the threads that earlier failures left the backlog without.
             self.spawn_for_queue(fx);
         }
         is_expected
@@ -151,7 +151,8 @@ impl Machine {
                 outcome = Launched::Refused;
             }
         }
-        // Tasks were queued in the hope of this thread (2). They get one try of their own.
+        // Queued tasks counted on this thread, and must not be left with none (2). Try one more
+        // spawn for them, and refuse them if that fails too.
         if self.workers.threads() == 0 {
             if spawn.purpose == Purpose::Queue {
                 while let Some(task) = self.queue.pop() {
@@ -178,7 +179,7 @@ impl Machine {
         }
     }
 
-    /// A worker's last call.
+    /// Frees the slot of a worker whose thread is about to end.
     pub(crate) fn worker_exited(&mut self, slot: usize, fx: &mut Effects) {
         let spawn = self.workers.vacate(slot);
         self.keep_for_join(spawn.handle, fx);

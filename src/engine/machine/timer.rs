@@ -130,7 +130,8 @@ impl Timer {
 }
 
 impl Machine {
-    /// The timer thread that owns `signal` is awake. It has had nothing to do if `lingered`.
+    /// Tells the timer thread that owns `signal` what to do next. `lingered` says that it has
+    /// just slept for `LINGER` with no entry to watch.
     pub(crate) fn timer_step(
         &mut self,
         signal: &Arc<Signal>,
@@ -208,7 +209,7 @@ impl Machine {
                     self.counters.scheduled -= 1;
                     self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
                 }
-                // Its next poll sets it again, which is another try.
+                // The woken future sets its alarm again, which retries the spawn.
                 Entry::Alarm(waker) => fx.push(Effect::Wake(waker)),
                 // Left for the next timer thread. Workers start no overdue task meanwhile.
                 Entry::Timeout(_) => drop(self.timer.entries.insert(key, entry)),

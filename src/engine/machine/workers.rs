@@ -15,8 +15,8 @@ pub(super) enum WorkerState {
     Running(TaskRef),
     /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
     InUserCode,
-    /// Free and awake. If it is still in a waker, that waker's task has already gone ahead, so
-    /// only the wake protocol does not rely on it.
+    /// Free and awake, but perhaps still calling the waker of a handle that has resolved. The
+    /// growth rule counts on it, and the wake protocol does not.
     Returning,
     /// Free, woken or spinning, and sure to come to the lock with no user code in between.
     Searching,
@@ -171,7 +171,8 @@ impl Workers {
         self.counts.in_user_code as usize + self.unconfirmed[Purpose::Prestart as usize]
     }
 
-    /// A waiter has had its answer, so whoever is waking it will be back at once.
+    /// Counts on the workers in user code again. Called when `idle` resolves: the worker that woke
+    /// it is about to return, and a task submitted now should not start another thread.
     pub(super) fn expect_wakers_to_return(&mut self) {
         for slot in 0..self.states.len() {
             if let WorkerState::InUserCode = self.states[slot] {
