@@ -2,6 +2,8 @@
 
 pub mod pools;
 pub mod report;
+pub mod rows;
 pub mod sample;
+pub mod services;
 pub mod turns;
 pub mod workloads;

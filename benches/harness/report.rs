@@ -3,9 +3,9 @@
 use std::env;
 
 use super::pools::Entrant;
+use super::rows::{ROWS, Row};
 use super::sample::{Sample, percentile};
 use super::turns::{self, Series};
-use super::workloads::{ROWS, Row};
 
 /// One pool on one row. `spread` is the quartiles of `figure`, and the rest are medians.
 #[derive(Clone)]
@@ -50,6 +50,10 @@ pub fn run(entrants: &[Entrant]) -> Vec<Summary> {
             let summary = summarise(row, series, &all[0]);
             print(&summary);
             summaries.push(summary);
+        }
+        if let Some(target) = row.target {
+            let peers = row.peer_target.map(|peers| format!(", {peers}x the best peer"));
+            println!("{:<15} target: {target}x spawn_blocking{}", "", peers.unwrap_or_default());
         }
         println!();
     }

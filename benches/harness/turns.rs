@@ -4,8 +4,8 @@ use std::env;
 use std::process::Command;
 
 use super::pools::Entrant;
+use super::rows::{ROWS, Row};
 use super::sample::{self, Sample};
-use super::workloads::{ROWS, Row};
 
 /// If this process was started as `--sample ROW POOL [--count]`, takes that sample and exits.
 pub fn serve_sample(entrants: &[Entrant]) {

@@ -1,4 +1,4 @@
-//! The rows. Callers are tasks on a multi-thread runtime with its default number of workers.
+//! What every row does with a pool, and the bare rows. Callers are tasks on a multi-thread runtime.
 
 use std::fmt::Debug;
 use std::hint::black_box;
@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
+use super::rows::{Bare, Kind, Row, Service};
 use super::sample::{Meter, Sample, percentile};
 
 /// A pool's own future, with no adapter that some pools would pay for and others not.
@@ -40,108 +41,58 @@ pub trait Pool: Send + Sync + 'static {
     fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply;
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    RoundTrip,
-    Burst,
-    Service,
-    Cpu,
-    Io,
-    Sparse,
-    ColdBurst,
-    ColdIo,
-    Bounded,
-    Latency,
-}
-
-pub struct Row {
-    pub name: &'static str,
-    pub kind: Kind,
-    pub threads: usize,
-}
-
-const fn row(name: &'static str, kind: Kind, threads: usize) -> Row {
-    Row { name, kind, threads }
-}
-
-pub const ROWS: [Row; 13] = [
-    row("round-trip/4", Kind::RoundTrip, 4),
-    row("burst/4", Kind::Burst, 4),
-    row("burst/64", Kind::Burst, 64),
-    row("service/4", Kind::Service, 4),
-    row("service/64", Kind::Service, 64),
-    row("cpu/4", Kind::Cpu, 4),
-    row("cpu/64", Kind::Cpu, 64),
-    row("io/64", Kind::Io, 64),
-    row("sparse/4", Kind::Sparse, 4),
-    row("cold-burst/512", Kind::ColdBurst, 512),
-    row("cold-io/512", Kind::ColdIo, 512),
-    row("bounded/4", Kind::Bounded, 4),
-    row("latency/4", Kind::Latency, 4),
-];
-
 const BURST: u64 = 10_000;
 
-impl Row {
-    pub fn is_cold(&self) -> bool {
-        matches!(self.kind, Kind::ColdBurst | Kind::ColdIo)
-    }
+/// How many tasks a workload ran and, where the row wants them, their latencies in nanoseconds.
+pub type Done = (u64, Vec<f64>);
 
-    /// The figure that the row is judged by, in nanoseconds.
-    pub fn figure(&self, sample: &Sample) -> f64 {
-        match self.kind {
-            Kind::Sparse => sample.cpu,
-            Kind::Latency => sample.p50,
-            _ => sample.wall,
+/// Warms `P` up, unless the row is cold, and measures `work`. Its second argument scales its length.
+pub fn measure<P: Pool, Fut: Future<Output = Done> + Send>(
+    row: &Row,
+    work: impl Fn(Arc<P>, u64) -> Fut + Send + 'static,
+) -> Sample {
+    let mut builder = match row.kind {
+        Kind::Service(Service::OneThread) => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    };
+    let runtime = builder.max_blocking_threads(row.threads).enable_time().build().unwrap();
+    let (pool, threads, is_cold) = (Arc::new(P::new(row)), row.threads, row.is_cold());
+    let measure = async move {
+        if !is_cold {
+            // Start every thread, then let caches, queues and heuristics settle.
+            callers(&pool, threads, 2, || nap(5)).await;
+            work(Arc::clone(&pool), 1).await;
         }
-    }
-
-    pub fn sample<P: Pool>(&self) -> Sample {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(self.threads)
-            .enable_time()
-            .build()
-            .unwrap();
-        let pool = Arc::new(P::new(self));
-        let (kind, threads, is_cold) = (self.kind, self.threads, self.is_cold());
-        let measure = async move {
-            if !is_cold {
-                // Start every thread, then let caches, queues and heuristics settle.
-                callers(&pool, threads, 2, || nap(5)).await;
-                work(kind, &pool, 1).await;
-            }
-            let meter = Meter::start();
-            let (tasks, mut latencies) = work(kind, &pool, 5).await;
-            let sample = meter.stop(tasks);
-            Sample {
-                p50: percentile(&mut latencies, 50),
-                p99: percentile(&mut latencies, 99),
-                ..sample
-            }
-        };
-        runtime.block_on(runtime.spawn(measure)).unwrap()
-    }
+        let meter = Meter::start();
+        let (tasks, mut latencies) = work(Arc::clone(&pool), 5).await;
+        let sample = meter.stop(tasks);
+        let [p50, p99] = [50, 99].map(|percent| percentile(&mut latencies, percent));
+        Sample { p50, p99, ..sample }
+    };
+    runtime.block_on(runtime.spawn(measure)).unwrap()
 }
 
-/// Returns the tasks run and, for the latency row, how long each took.
-async fn work<P: Pool>(kind: Kind, pool: &Arc<P>, scale: u64) -> (u64, Vec<f64>) {
-    let tasks = match kind {
-        Kind::RoundTrip => callers(pool, 1, 2_000 * scale, || 1).await,
-        Kind::Burst => bursts(&**pool, 2 * scale).await,
-        Kind::Service => callers(pool, 64, 300 * scale, || 1).await,
-        Kind::Cpu => callers(pool, 64, 60 * scale, arithmetic).await,
-        Kind::Io => callers(pool, 256, 6 * scale, || nap(1)).await,
-        Kind::Sparse => sparse(&**pool, 60 * scale).await,
-        Kind::ColdBurst => bursts(&**pool, 1).await,
-        Kind::ColdIo => callers(pool, 512, 10, || nap(1)).await,
-        Kind::Bounded => callers(pool, 64, 100 * scale, || 1).await,
-        Kind::Latency => return (600 * scale, arrivals(pool, 600 * scale).await),
-    };
-    (tasks, Vec::new())
+/// One sample of a bare row.
+pub fn bare<P: Pool>(row: &Row) -> Sample {
+    let Kind::Bare(kind) = row.kind else { panic!("{} is not a bare row", row.name) };
+    measure(row, move |pool: Arc<P>, scale| async move {
+        let tasks = match kind {
+            Bare::RoundTrip => callers(&pool, 1, 2_000 * scale, || 1).await,
+            Bare::Burst => bursts(&*pool, 2 * scale).await,
+            Bare::Callers => callers(&pool, 64, 300 * scale, || 1).await,
+            Bare::Cpu => callers(&pool, 64, 60 * scale, || arithmetic(15)).await,
+            Bare::Io => callers(&pool, 256, 6 * scale, || nap(1)).await,
+            Bare::Sparse => sparse(&*pool, 60 * scale).await,
+            Bare::ColdBurst => bursts(&*pool, 1).await,
+            Bare::ColdIo => callers(&pool, 512, 10, || nap(1)).await,
+            Bare::Latency => return (600 * scale, arrivals(&pool, 600 * scale).await),
+        };
+        (tasks, Vec::new())
+    })
 }
 
 /// Every task returns 1, so the sum of the results is the count.
-async fn callers<P: Pool>(pool: &Arc<P>, callers: usize, each: u64, task: fn() -> u64) -> u64 {
+pub async fn callers<P: Pool>(pool: &Arc<P>, callers: usize, each: u64, task: fn() -> u64) -> u64 {
     let caller = |_: usize| -> JoinHandle<u64> {
         let pool = Arc::clone(pool);
         tokio::spawn(async move {
@@ -193,7 +144,7 @@ async fn arrivals<P: Pool>(pool: &Arc<P>, tasks: u64) -> Vec<f64> {
             let pool = Arc::clone(&pool);
             runtime.spawn(async move {
                 let submitted = Instant::now();
-                pool.spawn(arithmetic).await;
+                pool.spawn(|| arithmetic(15)).await;
                 submitted.elapsed().as_nanos() as f64
             })
         };
@@ -206,17 +157,17 @@ async fn arrivals<P: Pool>(pool: &Arc<P>, tasks: u64) -> Vec<f64> {
     latencies
 }
 
-/// About 15 µs on the machine in `benches/README.md`.
-fn arithmetic() -> u64 {
+/// About `micros` of work on the machine in `benches/README.md`.
+pub fn arithmetic(micros: u64) -> u64 {
     let mut x = black_box(1u64);
-    for _ in 0..6_000 {
+    for _ in 0..700 * micros {
         x = (x ^ (x >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     }
     black_box(x);
     1
 }
 
-fn nap(millis: u64) -> u64 {
+pub fn nap(millis: u64) -> u64 {
     thread::sleep(Duration::from_millis(millis));
     1
 }

@@ -4,7 +4,7 @@
 mod process;
 
 use std::process::Command;
-use std::sync::mpsc::{self};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 

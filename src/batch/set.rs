@@ -11,7 +11,7 @@ use async_channel::{Receiver, Sender};
 use futures::Stream;
 use futures::future::FusedFuture;
 use futures::task::AtomicWaker;
-use tokio::task::coop::{self};
+use tokio::task::coop;
 
 use crate::sys::signal;
 use crate::sys::sync::Mutex;

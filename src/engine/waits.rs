@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use tokio::sync::Notify;
-use tokio::task::coop::{self};
+use tokio::task::coop;
 
 use super::Engine;
 use super::machine::{Machine, Reservation, Ticket};

@@ -8,8 +8,9 @@ use qubit_executor::service::ExecutorService;
 use tokio::sync::oneshot;
 
 use crate::harness::pools::{Entrant, SURGEPOOL, TOKIO};
+use crate::harness::rows::{Bare, Kind, Row};
 use crate::harness::sample::Sample;
-use crate::harness::workloads::{Kind, Pool, Reply, Row};
+use crate::harness::workloads::{self, Pool, Reply};
 
 pub const JAVA: &str = "java";
 
@@ -28,8 +29,8 @@ pub const ENTRANTS: [Entrant; 9] = [
 const fn peer<P: Pool>(name: &'static str) -> Entrant {
     Entrant {
         name,
-        enters: |row| !row.is_cold() && row.kind != Kind::Bounded,
-        sample: Row::sample::<P>,
+        enters: |row| !row.is_cold() && matches!(row.kind, Kind::Bare(_)),
+        sample: workloads::bare::<P>,
     }
 }
 
@@ -112,7 +113,7 @@ impl Pool for qubit_thread_pool::FixedThreadPool {
 }
 
 fn has_java(row: &Row) -> bool {
-    row.kind == Kind::Burst && Command::new("java").arg("-version").output().is_ok()
+    row.kind == Kind::Bare(Bare::Burst) && Command::new("java").arg("-version").output().is_ok()
 }
 
 fn java(row: &Row) -> Sample {

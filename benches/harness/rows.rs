@@ -1,0 +1,100 @@
+//! The rows of the benchmark. `benches/README.md` describes each.
+
+use super::sample::Sample;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Bare(Bare),
+    Service(Service),
+}
+
+/// Workloads that need only a way to submit, so that every peer can enter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bare {
+    RoundTrip,
+    Burst,
+    Callers,
+    Cpu,
+    Io,
+    Sparse,
+    ColdBurst,
+    ColdIo,
+    Latency,
+}
+
+/// What a service writes, with surgepool and with `spawn_blocking`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Service {
+    Everything,
+    Bounded,
+    Timed,
+    Traced,
+    Ranked,
+    OneThread,
+    Map,
+    Set,
+    Work,
+    Busy,
+}
+
+pub struct Row {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub threads: usize,
+    /// How many times faster than `spawn_blocking` surgepool aims to be.
+    pub target: Option<f64>,
+    /// The same against the best peer.
+    pub peer_target: Option<f64>,
+}
+
+const fn service(name: &'static str, kind: Service, target: f64) -> Row {
+    Row { name, kind: Kind::Service(kind), threads: 4, target: Some(target), peer_target: None }
+}
+
+const fn bare(name: &'static str, kind: Bare, threads: usize) -> Row {
+    Row { name, kind: Kind::Bare(kind), threads, target: None, peer_target: None }
+}
+
+pub const ROWS: &[Row] = &[
+    service("everything", Service::Everything, 3.0),
+    service("bounded", Service::Bounded, 3.0),
+    service("timed", Service::Timed, 3.0),
+    service("traced", Service::Traced, 3.0),
+    service("ranked", Service::Ranked, 2.5),
+    service("one-thread", Service::OneThread, 2.0),
+    service("map", Service::Map, 3.0),
+    service("set", Service::Set, 3.0),
+    service("work", Service::Work, 1.0),
+    service("busy", Service::Busy, 1.0),
+    bare("round-trip/4", Bare::RoundTrip, 4).aiming(2.0, 1.0),
+    bare("burst/4", Bare::Burst, 4).aiming(5.0, 1.0),
+    bare("burst/64", Bare::Burst, 64).aiming(10.0, 1.0),
+    bare("service/4", Bare::Callers, 4).aiming(4.0, 1.0),
+    bare("service/64", Bare::Callers, 64).aiming(10.0, 1.0),
+    bare("cpu/4", Bare::Cpu, 4).aiming(1.1, 1.0),
+    bare("cpu/64", Bare::Cpu, 64).aiming(1.5, 0.95),
+    bare("io/64", Bare::Io, 64).aiming(0.95, 0.95),
+    bare("sparse/4", Bare::Sparse, 4).aiming(0.9, 0.9),
+    bare("cold-burst/512", Bare::ColdBurst, 512),
+    bare("cold-io/512", Bare::ColdIo, 512),
+    bare("latency/4", Bare::Latency, 4),
+];
+
+impl Row {
+    const fn aiming(self, target: f64, peer_target: f64) -> Row {
+        Row { target: Some(target), peer_target: Some(peer_target), ..self }
+    }
+
+    pub fn is_cold(&self) -> bool {
+        matches!(self.kind, Kind::Bare(Bare::ColdBurst | Bare::ColdIo))
+    }
+
+    /// The figure that the row is judged by, in nanoseconds.
+    pub fn figure(&self, sample: &Sample) -> f64 {
+        match self.kind {
+            Kind::Bare(Bare::Sparse) => sample.cpu,
+            Kind::Bare(Bare::Latency) | Kind::Service(Service::Busy) => sample.p50,
+            _ => sample.wall,
+        }
+    }
+}
