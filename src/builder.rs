@@ -178,8 +178,9 @@ impl Builder {
         self
     }
 
-    /// Whether threads may spin for some microseconds before they sleep. They do so only while it
-    /// has recently paid off, and never on one CPU. Default: on.
+    /// Whether threads may wait actively while tasks come microseconds apart: one worker spins if
+    /// a CPU is spare, another checks the queue every 100 µs, and a lone caller spins briefly in
+    /// `poll`. Default: on.
     pub fn spin(mut self, on: bool) -> Builder {
         self.setup.spin = on;
         self

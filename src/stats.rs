@@ -20,7 +20,8 @@ pub enum State {
 /// A pool's gauges and counters at one instant. Counters never fall.
 ///
 /// A task on its way to a new thread, or past a full queue to an idle one, is briefly neither
-/// `queued` nor `active`. `Display` gives one line.
+/// `queued` nor `active`. `Display` gives one line, in which the fields from `waiting` on
+/// appear only when they are not zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -54,19 +55,26 @@ pub struct Stats {
     pub expired: u64,
     /// Threads that could not be started.
     pub spawn_failures: u64,
+    /// Callers in line for room: tasks that are not yet `accepted`, and calls of `reserve`.
+    pub waiting: usize,
+    /// [Permits](crate::Permit) held, each of which keeps room for one task.
+    pub reserved: usize,
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stats { threads, active, idle, largest_threads, queued, scheduled, .. } = self;
         let Stats { accepted, completed, panicked, cancelled, .. } = self;
-        let Stats { rejected, discarded, expired, spawn_failures, .. } = self;
+        let Stats { rejected, discarded, expired, spawn_failures, waiting, reserved, .. } = self;
         write!(
             f,
             "threads={threads} active={active} idle={idle} largest_threads={largest_threads} \
              queued={queued} scheduled={scheduled} accepted={accepted} completed={completed} \
              panicked={panicked} cancelled={cancelled} rejected={rejected} discarded={discarded} \
              expired={expired} spawn_failures={spawn_failures}"
-        )
+        )?;
+        let occasional = [("waiting", *waiting as u64), ("reserved", *reserved as u64)];
+        let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
+        shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))
     }
 }

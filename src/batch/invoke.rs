@@ -1,22 +1,27 @@
 //! Running a list of tasks for all of their results, or for the first good one.
 
 use std::error::Error;
+use std::fmt;
 use std::future::poll_fn;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::task::Poll;
 use std::time::Duration;
-use std::{fmt, vec};
 
-use super::set::{Member, TaskSet};
+use tokio::task::coop;
+
+use super::set::{Reader, TaskSet};
 use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
-use crate::pool::Entrance;
 use crate::sys::clock::Moment;
-use crate::{JoinError, TaskId, ThreadPool};
+use crate::sys::sync::Mutex;
+use crate::{AbortHandle, JoinError, TaskId, ThreadPool};
 
 impl ThreadPool {
     /// Runs every task, waiting for room as needed, and returns their results in input order.
     ///
-    /// `tasks` is collected at once; for a long or endless input use [`map`](Self::map).
+    /// Every task joins the line for room at once, ahead of later callers of the same priority. For
+    /// a long or endless input, or to take turns with those callers, use [`map`](Self::map).
     ///
     /// # Cancel safety
     ///
@@ -49,26 +54,42 @@ impl ThreadPool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let mut batch = Batch::new(self, tasks);
+        let (builder, tasks) = (self.task(), tasks.into_iter().collect::<Vec<_>>());
         async move {
             let mut alarm = Alarm::new(self.engine(), Moment::now() + limit);
-            let mut results = batch.slots();
+            let mut results = empty_slots(tasks.len());
+            let (mut set, mut ids) = (TaskSet::new(), Vec::with_capacity(tasks.len()));
+            for task in tasks {
+                if alarm.has_rung() {
+                    break;
+                }
+                ids.push(set.insert(builder.clone().submit_or_wait(task)).id());
+                coop::consume_budget().await;
+            }
             poll_fn(|cx| {
                 loop {
-                    match batch.poll_next(cx, || alarm.has_rung()) {
-                        Poll::Ready(Some((index, result))) => results[index] = Some(result),
+                    match set.poll_finished(cx) {
+                        Poll::Ready(Some((index, handle))) => results[index] = Some(handle.take()),
                         Poll::Ready(None) => return Poll::Ready(()),
                         Poll::Pending => return alarm.poll(cx),
                     }
                 }
             })
             .await;
-            batch.conclude(results)
+            while let Some((index, handle)) = set.try_finished() {
+                results[index] = Some(handle.take());
+            }
+            let expired = |index| {
+                let id = ids.get(index).copied().unwrap_or_else(TaskId::next);
+                Err(JoinError::new(id, Failure::Unrun(Unrun::Expired)))
+            };
+            let results = results.into_iter().enumerate();
+            results.map(|(index, result)| result.unwrap_or_else(|| expired(index))).collect()
         }
     }
 
     /// Runs the tasks, waiting for room as needed, until one returns `Ok`. The others are aborted,
-    /// and those that have not been submitted never are.
+    /// and those that are still waiting for room never start.
     ///
     /// # Errors
     ///
@@ -87,13 +108,26 @@ impl ThreadPool {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let batch = Batch::new(self, tasks);
+        let (builder, tasks) = (self.task(), tasks.into_iter().collect::<Vec<_>>());
         async move {
-            // A local, so that the losers are aborted on return and not when the future drops.
-            let mut batch = batch;
-            let mut failures = batch.slots();
-            while let Some((index, result)) = poll_fn(|cx| batch.poll_next(cx, || false)).await {
-                failures[index] = Some(match result {
+            let mut failures = empty_slots(tasks.len());
+            let mut set = TaskSet::new();
+            let race = Arc::new(Race {
+                is_won: AtomicBool::new(false),
+                entrants: Mutex::default(),
+                caller: set.reader(),
+            });
+            for task in tasks {
+                if race.is_won.load(SeqCst) {
+                    break;
+                }
+                let entered = Arc::clone(&race);
+                let task = move || task().inspect(|_| entered.win());
+                race.enter(set.insert(builder.clone().submit_or_wait(task)));
+                coop::consume_budget().await;
+            }
+            while let Some((index, handle)) = poll_fn(|cx| set.poll_finished(cx)).await {
+                failures[index] = Some(match handle.take() {
                     Ok(Ok(winner)) => return Ok(winner),
                     Ok(Err(error)) => TaskFailure::Returned(error),
                     Err(error) => TaskFailure::Join(error),
@@ -104,68 +138,34 @@ impl ThreadPool {
     }
 }
 
-/// Feeds a list of tasks to a pool as room allows, and yields their results by index.
-struct Batch<F, T> {
-    unsubmitted: vec::IntoIter<F>,
-    entrance: Entrance,
-    submitted: TaskSet<T>,
-    ids: Vec<TaskId>,
+fn empty_slots<T>(count: usize) -> Vec<Option<T>> {
+    std::iter::repeat_with(|| None).take(count).collect()
 }
 
-impl<F: FnOnce() -> T + Send + 'static, T: Send + 'static> Batch<F, T> {
-    #[track_caller]
-    fn new(pool: &ThreadPool, tasks: impl IntoIterator<Item = F>) -> Batch<F, T> {
-        let unsubmitted = tasks.into_iter().collect::<Vec<F>>().into_iter();
-        let entrance = Entrance::new(pool);
-        Batch { unsubmitted, entrance, submitted: TaskSet::new(), ids: Vec::new() }
-    }
+/// The tasks of one `invoke_any`. The winner cancels the others itself: the pool would give its
+/// room to the next of them before the caller heard of the win.
+struct Race {
+    is_won: AtomicBool,
+    entrants: Mutex<Vec<AbortHandle>>,
+    caller: Arc<Reader>,
+}
 
-    /// An empty slot for each task, before any is submitted.
-    fn slots<U>(&self) -> Vec<Option<U>> {
-        std::iter::repeat_with(|| None).take(self.unsubmitted.len()).collect()
-    }
-
-    /// Results and the limit are looked at before each submission, so that neither waits for room.
-    fn poll_next(
-        &mut self,
-        cx: &mut Context<'_>,
-        is_late: impl Fn() -> bool,
-    ) -> Poll<Option<(usize, Result<T, JoinError>)>> {
-        loop {
-            match self.submitted.poll_finished(cx) {
-                Poll::Ready(Some(member)) => return Poll::Ready(Some(open(member))),
-                other if self.unsubmitted.len() == 0 => return other.map(|_| None),
-                _ if is_late() => return Poll::Ready(None),
-                _ => {}
-            }
-            // After shutdown the submission is refused, and that is the task's result.
-            let _ = ready!(self.entrance.poll_room(cx));
-            let task = self.unsubmitted.next().expect("one is left");
-            let handle = self.entrance.submit(task);
-            self.ids.push(self.submitted.insert(handle).id());
+impl Race {
+    fn enter(&self, task: AbortHandle) {
+        self.entrants.lock().push(task.clone());
+        if self.is_won.load(SeqCst) {
+            task.cancel();
         }
     }
 
-    /// Fills the gaps in `results` with what has finished since, or else as expired.
-    fn conclude(
-        mut self,
-        mut results: Vec<Option<Result<T, JoinError>>>,
-    ) -> Vec<Result<T, JoinError>> {
-        while let Some((index, result)) = self.submitted.try_finished().map(open) {
-            results[index] = Some(result);
+    fn win(&self) {
+        if self.is_won.swap(true, SeqCst) {
+            return;
         }
-        let fill = |(index, result): (usize, Option<Result<T, JoinError>>)| {
-            result.unwrap_or_else(|| {
-                let id = self.ids.get(index).copied().unwrap_or_else(TaskId::next);
-                Err(JoinError::new(id, Failure::Unrun(Unrun::Expired)))
-            })
-        };
-        results.into_iter().enumerate().map(fill).collect()
+        let entrants = std::mem::take(&mut *self.entrants.lock());
+        // The winner's result follows, so the caller need not wake for each loser.
+        self.caller.muted(|| entrants.iter().rev().for_each(|task| _ = task.cancel()));
     }
-}
-
-fn open<T>((index, handle): Member<T>) -> (usize, Result<T, JoinError>) {
-    (index as usize, handle.take())
 }
 
 /// No task of [`ThreadPool::invoke_any`] succeeded.

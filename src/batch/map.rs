@@ -8,13 +8,16 @@ use std::task::{Context, Poll, ready};
 
 use futures::stream::{FusedStream, Stream};
 use pin_project_lite::pin_project;
+use tokio::task::coop;
 
 use super::TaskSet;
-use crate::pool::Entrance;
-use crate::{JoinError, JoinHandle, ThreadPool};
+use crate::task::Options;
+use crate::{AbortHandle, JoinError, JoinHandle, TaskBuilder, ThreadPool};
 
 /// The most tasks that a poll submits when it has a result to yield.
 const TOP_UP: usize = 4;
+/// However high its limit, a stream has fewer than twice this many tasks in line for room.
+const STRIDE: u64 = 512;
 
 impl ThreadPool {
     /// Runs `f` on each item of `input`, and yields the results in input order.
@@ -123,9 +126,13 @@ pin_project! {
         #[pin]
         input: S,
         exhausted: bool,
-        // Taken from the input before room is asked for, so that a slow input holds no room.
-        next: Option<S::Item>,
-        entrance: Entrance,
+        // The stream has yielded `None`.
+        ended: bool,
+        pool: ThreadPool,
+        options: Options,
+        submitted: u64,
+        // The last task whose number is a multiple of `STRIDE`.
+        marker: Option<AbortHandle>,
         limit: usize,
         f: Arc<F>,
     }
@@ -135,12 +142,21 @@ impl<S: Stream, F> Feed<S, F> {
     #[track_caller]
     fn new(pool: &ThreadPool, input: S, limit: usize, f: F) -> Feed<S, F> {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let entrance = Entrance::new(pool);
-        Feed { input, exhausted: false, next: None, entrance, limit, f: Arc::new(f) }
+        let (pool, options, f) = (pool.clone(), Options::here(), Arc::new(f));
+        Feed {
+            input,
+            exhausted: false,
+            ended: false,
+            pool,
+            options,
+            submitted: 0,
+            marker: None,
+            limit,
+            f,
+        }
     }
 
-    fn size_hint(&self, in_flight: usize) -> (usize, Option<usize>) {
-        let taken = in_flight + usize::from(self.next.is_some());
+    fn size_hint(&self, taken: usize) -> (usize, Option<usize>) {
         let (low, high) = if self.exhausted { (0, Some(0)) } else { self.input.size_hint() };
         (low.saturating_add(taken), high.and_then(|high| high.checked_add(taken)))
     }
@@ -165,24 +181,40 @@ impl<S: Stream, F> Feed<S, F> {
             true => (*this.limit - 1).min(flight.len() + TOP_UP),
         };
         while flight.len() < goal && !*this.exhausted {
-            if this.next.is_none() {
-                let Poll::Ready(item) = this.input.as_mut().poll_next(cx) else { break };
-                *this.exhausted = item.is_none();
-                *this.next = item;
+            let is_marker = *this.submitted % STRIDE == 0;
+            if is_marker && this.marker.as_ref().is_some_and(AbortHandle::is_waiting) {
+                break;
             }
-            // After shutdown the submission is refused, and that is the item's result.
-            let has_room = |_: &mut S::Item| this.entrance.poll_room(cx).is_ready();
-            let Some(item) = this.next.take_if(has_room) else { break };
+            // A top-up is short, and its result has been charged to the budget already.
+            let budget = if has_result {
+                None
+            } else {
+                let Poll::Ready(budget) = coop::poll_proceed(cx) else { break };
+                Some(budget)
+            };
+            let Poll::Ready(item) = this.input.as_mut().poll_next(cx) else { break };
+            let Some(item) = item else {
+                *this.exhausted = true;
+                break;
+            };
+            budget.inspect(|budget| budget.made_progress());
             let f = Arc::clone(this.f);
-            flight.add(this.entrance.submit(move || f(item)));
+            let task = TaskBuilder::new(this.pool, this.options.clone());
+            let handle = task.submit_or_wait(move || f(item));
+            if is_marker {
+                *this.marker = Some(handle.abort_handle());
+            }
+            *this.submitted += 1;
+            flight.add(handle);
         }
         if !has_result {
             result = Pin::new(flight).poll_next(cx);
         }
-        match result {
-            Poll::Ready(Some(_)) => this.entrance.step_aside(),
-            Poll::Ready(None) if !*this.exhausted => return Poll::Pending,
-            _ => {}
+        if let Poll::Ready(None) = result {
+            if !*this.exhausted {
+                return Poll::Pending;
+            }
+            *this.ended = true;
         }
         result
     }
@@ -225,7 +257,7 @@ macro_rules! adapter {
             T: Send + 'static,
         {
             fn is_terminated(&self) -> bool {
-                self.feed.exhausted && self.flight.len() == 0
+                self.feed.ended
             }
         }
 

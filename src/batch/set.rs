@@ -5,6 +5,7 @@ use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use async_channel::{Receiver, Sender};
@@ -42,20 +43,41 @@ use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool};
 /// ```
 pub struct TaskSet<T> {
     /// Keyed by order of insertion.
-    members: BTreeMap<u64, AbortHandle>,
-    inserted: u64,
+    members: BTreeMap<usize, AbortHandle>,
+    inserted: usize,
     outbox: Arc<Outbox<T>>,
     inbox: Pin<Box<Receiver<Member<T>>>>,
 }
 
 /// A task in the set: its index in order of insertion, and its handle.
-pub(super) type Member<T> = (u64, JoinHandle<T>);
+pub(super) type Member<T> = (usize, JoinHandle<T>);
 
 struct Outbox<T> {
     sender: Sender<Member<T>>,
-    /// The channel would call a waiting receiver's waker under a lock of its own, so the set
-    /// never waits on it and is woken through this instead.
-    reader: AtomicWaker,
+    reader: Arc<Reader>,
+}
+
+/// Whoever waits for the set's next result. The channel would call a waiting receiver's waker
+/// under a lock of its own, so the set never waits on the channel and is woken through this.
+#[derive(Default)]
+pub(super) struct Reader {
+    waker: AtomicWaker,
+    is_muted: AtomicBool,
+}
+
+impl Reader {
+    fn wake(&self) {
+        if !self.is_muted.load(SeqCst) {
+            self.waker.wake();
+        }
+    }
+
+    /// Drops the wakes that come during `f`. The caller must see that another follows.
+    pub(super) fn muted(&self, f: impl FnOnce()) {
+        self.is_muted.store(true, SeqCst);
+        f();
+        self.is_muted.store(false, SeqCst);
+    }
 }
 
 /// The waker of a member's handle: it sends that handle when the task ends.
@@ -91,7 +113,7 @@ impl<T: Send + 'static> TaskSet<T> {
         TaskSet {
             members: BTreeMap::new(),
             inserted: 0,
-            outbox: Arc::new(Outbox { sender, reader: AtomicWaker::new() }),
+            outbox: Arc::new(Outbox { sender, reader: Arc::default() }),
             inbox: Box::pin(inbox),
         }
     }
@@ -115,7 +137,7 @@ impl<T: Send + 'static> TaskSet<T> {
         assert!(!handle.is_terminated(), "the handle has already returned its result");
         let abort = handle.abort_handle();
         let key = self.inserted;
-        self.inserted += 1;
+        self.inserted = key.wrapping_add(1);
         self.members.insert(key, abort.clone());
         let member = Mutex::new(Some((key, handle)));
         if Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver() {
@@ -188,13 +210,17 @@ impl<T> TaskSet<T> {
         self.members.values().for_each(AbortHandle::abort);
     }
 
+    pub(super) fn reader(&self) -> Arc<Reader> {
+        Arc::clone(&self.outbox.reader)
+    }
+
     pub(super) fn poll_finished(&mut self, cx: &mut Context<'_>) -> Poll<Option<Member<T>>> {
         if self.is_empty() {
             return Poll::Ready(None);
         }
         let budget = ready!(coop::poll_proceed(cx));
         let member = self.try_finished().or_else(|| {
-            self.outbox.reader.register(cx.waker());
+            self.outbox.reader.waker.register(cx.waker());
             self.try_finished()
         });
         if member.is_none() {
@@ -226,7 +252,7 @@ impl<T> Stream for TaskSet<T> {
 impl<T> Drop for TaskSet<T> {
     fn drop(&mut self) {
         self.inbox.close();
-        drop(self.outbox.reader.take());
+        drop(self.outbox.reader.waker.take());
         self.abort_all();
         // Drop the unread results now. The channel lives until the last running member ends.
         while self.try_finished().is_some() {}

@@ -46,13 +46,14 @@ impl OnceHook {
 /// Calls the task hooks and records the metrics around one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
-    started: Moment,
+    /// When the task began to wait, and after `before` when it began to run.
+    since: Moment,
 }
 
 impl AroundTask<'_> {
     #[inline]
-    pub(super) fn new(engine: &Engine) -> AroundTask<'_> {
-        AroundTask { engine, started: Moment::NEVER }
+    pub(super) fn new(engine: &Engine, since: Moment) -> AroundTask<'_> {
+        AroundTask { engine, since }
     }
 }
 
@@ -62,14 +63,14 @@ impl Observer for AroundTask<'_> {
             contain("the before_task hook", || hook(&task.info()));
         }
         if metrics::ENABLED {
-            self.started = Moment::now();
-            self.engine.metrics.record_wait(self.started.since(task.ready_at()));
+            let waiting_since = std::mem::replace(&mut self.since, Moment::now());
+            self.engine.metrics.record_wait(self.since.since(waiting_since));
         }
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {
         if metrics::ENABLED {
-            self.engine.metrics.record_run(Moment::now().since(self.started));
+            self.engine.metrics.record_run(Moment::now().since(self.since));
         }
         if let Some(hook) = &self.engine.hooks.after_task {
             contain("the after_task hook", || hook(&task.info(), outcome));

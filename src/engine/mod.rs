@@ -1,5 +1,6 @@
 //! The shell around the [`machine`]: it takes the lock, asks, unlocks, and does as it is told.
 
+mod admit;
 mod hooks;
 mod launch;
 mod machine;
@@ -10,23 +11,25 @@ mod timer;
 mod waits;
 mod worker;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use tokio::sync::Notify;
 
+pub(crate) use admit::Refusal;
 pub(crate) use hooks::{Hooks, OnceHook};
 pub use launch::WorkerThread;
 pub(crate) use machine::{FixedSettings, WhenFull};
 pub(crate) use timer::Alarm;
-pub(crate) use waits::Line;
+pub(crate) use waits::Reserver;
 
 use crate::error::Unrun;
+use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
-use crate::sys::sync::{Mutex, MutexGuard, Padded};
+use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
 use crate::task::{Header, PoolShared, TaskRef};
 use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
-use machine::{Admission, Effect, Effects, Inbox, Launched, Machine};
+use machine::{Effect, Effects, Inbox, Launched, Machine};
 
 /// Everything that a builder decides.
 pub(crate) struct Setup {
@@ -40,28 +43,17 @@ pub(crate) struct Setup {
     pub(crate) hooks: Hooks,
 }
 
-/// Why the pool did not take a task. Its closure is still in its cell.
-pub(crate) enum Refusal {
-    Rejected(RejectReason),
-    /// The submitter applies this policy.
-    Full(RejectionPolicy),
-}
-
-impl Refusal {
-    pub(crate) fn reason(&self) -> RejectReason {
-        match self {
-            Refusal::Rejected(reason) => *reason,
-            Refusal::Full(_) => RejectReason::Saturated,
-        }
-    }
-}
-
 pub(crate) struct Engine {
     machine: Padded<Mutex<Machine>>,
     /// Locked after `machine`, or alone.
     inbox: Padded<Mutex<Inbox>>,
     /// Tells spinning workers that a task may be waiting. Nothing relies on it: a spin ends anyway.
     hint: Padded<AtomicBool>,
+    /// The highest priority in the inbox, or 0. Written under the inbox's lock, and read without.
+    top: Padded<AtomicI32>,
+    /// A bit for each slot, modulo 64, whose worker may be calling the waker of a finished task.
+    /// That task's room is free, so a full pool looks at these workers before it refuses anyone.
+    waking: Padded<AtomicU64>,
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
@@ -77,18 +69,24 @@ impl Engine {
             delayed_after_shutdown: setup.delayed_after_shutdown,
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
+            holds_clock: setup.hold_paused_clock,
+            reports_waits: metrics::ENABLED,
+            spins: setup.spin,
+            cpus: cpus(),
         };
         Arc::new_cyclic(|me: &Weak<Engine>| Engine {
-            machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy))),
+            machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
             inbox: Padded(Mutex::new(Inbox::default())),
-            hint: Padded(AtomicBool::new(false)),
+            hint: Padded::default(),
+            top: Padded::default(),
+            waking: Padded::default(),
             metrics: metrics::Metrics::register(&setup.name),
             shared: Arc::new(PoolShared::new(
                 setup.name,
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
                 setup.hold_paused_clock,
-                setup.spin,
+                fixed.spins && fixed.cpus > 1,
             )),
             me: me.clone(),
             hooks: setup.hooks,
@@ -127,8 +125,12 @@ impl Engine {
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
         let mut inbox = self.inbox.lock();
-        machine.collect(&mut inbox);
+        if inbox.reset_top() {
+            self.top.store(0, Ordering::Relaxed);
+        }
+        machine.collect(&mut inbox, fx);
         let answer = transition(&mut machine, fx);
+        machine.conclude(fx);
         self.set_hint(machine.lend(&mut inbox));
         drop(inbox);
         self.unlock(machine, || self.raise_signals(fx));
@@ -176,6 +178,7 @@ impl Engine {
                 Some(Effect::End(task, why)) => self.end(&task, why),
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
                 Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
+                Some(Effect::HoldClock(task)) => task.header.update_hold(),
                 Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
                 Some(Effect::Reap) => self.start_reaper(),
                 Some(Effect::Terminate) => self.terminate(),
@@ -208,62 +211,9 @@ impl Engine {
         self.me.upgrade().expect("a caller holds the engine")
     }
 
-    /// The caller keeps a reference to `task`.
-    #[inline]
-    pub(crate) fn admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
-        match self.post(task, when_full) {
-            None => Ok(()),
-            Some(task) => self.ask_to_admit(task, when_full),
-        }
-    }
-
-    /// Puts a task in the inbox, or returns it.
-    fn post(&self, task: TaskRef, when_full: WhenFull) -> Option<TaskRef> {
-        if task.header.priority != 0
-            || task.header.timing().is_some()
-            || when_full == WhenFull::Permit
-        {
-            return Some(task);
-        }
-        let offered = self.inbox.lock().offer(task);
-        if let Ok(true) = offered {
-            self.hint.store(true, Ordering::Relaxed);
-        }
-        if offered.is_ok() {
-            self.metrics.record_queued();
-        }
-        offered.err()
-    }
-
-    fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
-        self.conclude(self.decide(|m, fx| m.admit(task, when_full, fx)))
-    }
-
-    /// The caller keeps a reference to `task`.
-    pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
-        self.conclude(self.decide(|m, fx| m.schedule(task, fx)))
-    }
-
-    #[inline]
-    fn conclude(&self, admission: Admission) -> Result<(), Refusal> {
-        match admission {
-            Admission::Accepted => Ok(()),
-            Admission::Refused(reason) => Err(Refusal::Rejected(reason)),
-            Admission::Full(policy) => Err(Refusal::Full(policy)),
-            Admission::Start(launch) => match self.launch_now(launch) {
-                Launched::Started | Launched::Failed => Ok(()),
-                Launched::Refused => Err(Refusal::Rejected(RejectReason::SpawnFailed)),
-            },
-        }
-    }
-
     pub(crate) fn prestart(&self) -> bool {
         self.decide(|m, _| m.prestart())
             .is_some_and(|launch| self.launch_now(launch) == Launched::Started)
-    }
-
-    pub(crate) fn count_expired(&self) {
-        self.decide(|m, _| m.count_expired());
     }
 
     pub(crate) fn set_config(&self, config: Config) {
@@ -284,7 +234,10 @@ impl Engine {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.decide(Machine::stats)
+        let stats = self.decide(Machine::stats);
+        // Whoever sees a task counted here must find its room free.
+        self.waking.store(u64::MAX, Ordering::Relaxed);
+        stats
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::hooks::AroundTask;
-use crate::sys::clock::Moment;
+use super::machine::Entry;
 use crate::task::{Entered, Header, Owner, Stop, TaskRef, Withdrawal};
 
 impl Owner for Engine {
@@ -11,15 +11,15 @@ impl Owner for Engine {
     }
 
     fn settle(&self, task: &Header) {
-        self.decide(|m, fx| m.settle(task, &Moment::now, fx));
+        self.decide(|m, fx| m.settle(task, fx));
     }
 
     fn run_inline(&self, header: &Header) -> bool {
-        let started = self.decide(|m, fx| m.start_inline(header, &Moment::now, fx));
-        let Some(task) = started else { return false };
+        let started = self.decide(|m, fx| m.start_inline(header, fx));
+        let Some(Entry { task, since }) = started else { return false };
         let _entered = Entered::new(header.runtime.as_ref());
         let _hold = self.hold_clock(&task);
-        task.run(&mut AroundTask::new(self));
+        task.run(&mut AroundTask::new(self, since));
         self.settle(header);
         true
     }

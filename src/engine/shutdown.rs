@@ -3,15 +3,13 @@
 use super::Engine;
 use super::machine::Machine;
 use crate::State;
-use crate::sys::clock::Moment;
 use crate::sys::contain::{dispose, log};
 use crate::sys::sync::thread;
 use crate::task::Task;
 
 impl Engine {
     pub(crate) fn shutdown(&self) {
-        let now = Moment::now();
-        let before = self.decide(|m, fx| m.shutdown(now, fx));
+        let before = self.decide(Machine::shutdown);
         self.announce(before, State::Shutdown);
     }
 

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 
 use super::Engine;
-use super::machine::{Effects, Key, Machine, TimerStep};
+use super::machine::{AlarmKey, Effects, Machine, TimerStep};
 use crate::sys::clock::Moment;
 use crate::sys::contain::drop_contained;
 use crate::sys::signal::Signal;
@@ -21,7 +21,7 @@ impl Engine {
         loop {
             let now = Moment::now();
             let lingered = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
-            match self.decide(|m, fx| m.timer_step(&signal, lingered, now, fx)) {
+            match self.decide(|m, fx| m.timer_step(&signal, lingered, fx)) {
                 TimerStep::Again => {}
                 TimerStep::Watch(until) => signal.wait(until),
                 TimerStep::Linger(until) => {
@@ -38,7 +38,7 @@ impl Engine {
 pub(crate) struct Alarm<'a> {
     engine: &'a Engine,
     at: Moment,
-    key: Option<Key>,
+    key: Option<AlarmKey>,
 }
 
 impl Alarm<'_> {

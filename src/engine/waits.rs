@@ -3,10 +3,9 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker, ready};
+use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::sync::Notify;
-use tokio::task::coop;
 
 use super::Engine;
 use super::machine::{Machine, Reservation, Ticket};
@@ -59,15 +58,15 @@ impl Drop for CatchingWaker {
     }
 }
 
-/// A reusable place in the line for room. Dropping it leaves the line.
-pub(crate) struct Line {
+/// A reusable place in the line, for a caller that wants a permit. Dropping it leaves the line.
+pub(crate) struct Reserver {
     engine: Arc<Engine>,
     ticket: Option<Ticket>,
 }
 
-impl Line {
-    pub(crate) fn new(engine: Arc<Engine>) -> Line {
-        Line { engine, ticket: None }
+impl Reserver {
+    pub(crate) fn new(engine: Arc<Engine>) -> Reserver {
+        Reserver { engine, ticket: None }
     }
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {
@@ -76,33 +75,25 @@ impl Line {
 
     /// On `Ok` the caller holds a permit, which it must spend or release.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
-        let budget = ready!(coop::poll_proceed(cx));
         let mut waker = cx.waker().clone();
-        let reservation = self.engine.decide(|m, _| m.reserve(self.ticket, &mut waker));
-        self.ticket = None;
-        let answer = match reservation {
-            Reservation::Granted => Ok(()),
-            Reservation::Closed => Err(ShutdownError),
+        let ticket = self.ticket.take();
+        let reservation = self.engine.decide(|m, _| m.reserve(ticket, &mut waker));
+        drop_contained(waker);
+        match reservation {
+            Reservation::Granted => Poll::Ready(Ok(())),
+            Reservation::Closed => Poll::Ready(Err(ShutdownError)),
             Reservation::Waiting(ticket) => {
                 self.ticket = Some(ticket);
-                drop_contained(waker);
-                return Poll::Pending;
+                Poll::Pending
             }
-        };
-        drop_contained(waker);
-        budget.made_progress();
-        Poll::Ready(answer)
-    }
-
-    pub(crate) fn leave(&mut self) {
-        if let Some(ticket) = self.ticket.take() {
-            drop_contained(self.engine.decide(|m, fx| m.leave_line(ticket, fx)));
         }
     }
 }
 
-impl Drop for Line {
+impl Drop for Reserver {
     fn drop(&mut self) {
-        self.leave();
+        if let Some(ticket) = self.ticket {
+            drop_contained(self.engine.decide(|m, fx| m.leave_line(ticket, fx)));
+        }
     }
 }

@@ -1,18 +1,23 @@
 //! The life of a worker's thread.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
 use super::Engine;
 use super::hooks::AroundTask;
-use super::machine::{Effects, IdleReport, Launch, Machine, Step};
+use super::machine::{Effects, Entry, IdleReport, Launch, Machine, Step};
 use crate::sys::clock::Moment;
-use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
-use crate::sys::spin::WorkerSpin;
+use crate::sys::spin::{self, Spun};
 use crate::sys::sync::MutexGuard;
 use crate::task::{ClockHold, Entered, TaskRef, current};
+
+const AFTER_WORK: IdleReport =
+    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None };
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     if !engine.decide(|m, fx| m.arrive(launch, fx)) {
@@ -24,8 +29,7 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         contain("the on_thread_start hook", hook);
     }
 
-    let spinner = WorkerSpin::new(engine.shared.spin);
-    Worker { engine, slot: launch.slot, signal: Signal::new(), spinner }.serve();
+    Worker { engine, slot: launch.slot, signal: Signal::new(), streak: 0 }.serve();
 
     crate::local::drop_all();
     current::set_pool(None);
@@ -40,7 +44,8 @@ struct Worker<'a> {
     engine: &'a Engine,
     slot: usize,
     signal: Arc<Signal>,
-    spinner: WorkerSpin,
+    /// Tasks run since the last spin.
+    streak: u32,
 }
 
 impl Worker<'_> {
@@ -49,17 +54,23 @@ impl Worker<'_> {
         let mut step = self.next(IdleReport::default());
         loop {
             step = match step {
-                Step::Run(task) => {
+                Step::Run(entry) => {
                     idle_since = None;
-                    self.run_within_runtime(task)
+                    self.run_within_runtime(entry)
                 }
-                Step::Again => self.next(self.after_work()),
+                Step::Again => self.next(AFTER_WORK),
                 Step::Spin => self.spin(),
                 Step::Wait(keep_alive) => {
                     let since = *idle_since.get_or_insert_with(Moment::now);
-                    self.spinner.slept();
                     self.signal.wait(since + keep_alive);
-                    self.next(IdleReport { length: Moment::now().since(since), would_spin: false })
+                    self.next(IdleReport {
+                        length: Moment::now().since(since),
+                        ..IdleReport::default()
+                    })
+                }
+                Step::Nap(time) => {
+                    self.signal.wait(Moment::now() + time);
+                    self.next(IdleReport::default())
                 }
                 Step::Exit => return,
             };
@@ -67,25 +78,26 @@ impl Worker<'_> {
     }
 
     fn spin(&mut self) -> Step {
-        let would_spin = self.spinner.spin(&self.engine.hint);
-        self.next(IdleReport { would_spin, ..IdleReport::default() })
+        let is_stream = std::mem::take(&mut self.streak) > 2;
+        let Spun { saw_work, lost_cpu } = spin::for_task(&self.engine.hint, is_stream);
+        self.next(IdleReport { would_spin: saw_work, lost_cpu, ..IdleReport::default() })
     }
 
     /// Runs tasks for as long as they come from the same runtime as the first. Entering a runtime
     /// writes to a reference count that submitters write too, so it is done once for all of them.
-    fn run_within_runtime(&mut self, mut task: TaskRef) -> Step {
-        let runtime = task.header.runtime.clone();
+    fn run_within_runtime(&mut self, mut entry: Entry) -> Step {
+        let runtime = entry.task.header.runtime.clone();
         let id = runtime.as_ref().map(Handle::id);
         let _entered = Entered::new(runtime.as_ref());
         loop {
-            let mut step = self.run(task);
-            task = loop {
+            let mut step = self.run(entry);
+            entry = loop {
                 step = match step {
-                    Step::Run(next) if next.header.runtime.as_ref().map(Handle::id) == id => {
+                    Step::Run(next) if next.task.header.runtime.as_ref().map(Handle::id) == id => {
                         break next;
                     }
                     Step::Spin => self.spin(),
-                    Step::Again => self.next(self.after_work()),
+                    Step::Again => self.next(AFTER_WORK),
                     other => return other,
                 };
             };
@@ -93,13 +105,18 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn run(&mut self, task: TaskRef) -> Step {
+    fn run(&mut self, Entry { task, since }: Entry) -> Step {
         // Kept until the waiters for this task's room have been woken too.
         let _hold = self.engine.hold_clock(&task);
-        let task = task.run_outermost(&mut AroundTask::new(self.engine));
-        self.spinner.ran_task();
+        let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
+        if let Some(waker) = waker {
+            self.engine.note_waking(self.slot);
+            contain::wake(waker);
+        }
+        self.streak = self.streak.saturating_add(1);
         let mut machine = self.engine.machine.lock();
-        let step = match machine.next_quickly(self.slot) {
+        let top = self.engine.top.load(Ordering::Relaxed);
+        let step = match machine.next_quickly(self.slot, top) {
             Some((next, _last)) => {
                 self.engine.unlock(machine, || ());
                 Step::Run(next)
@@ -114,18 +131,14 @@ impl Worker<'_> {
     fn after_task(&self, machine: MutexGuard<'_, Machine>) -> Step {
         let mut fx = Effects::default();
         let step = self.engine.transact_locked(machine, &mut fx, |m, fx| {
-            m.next(self.slot, &self.signal, self.after_work(), &Moment::now, fx)
+            m.next(self.slot, &self.signal, AFTER_WORK, fx)
         });
         self.engine.apply(&mut fx);
         step
     }
 
-    fn after_work(&self) -> IdleReport {
-        IdleReport { would_spin: self.spinner.is_keen(), ..IdleReport::default() }
-    }
-
     fn next(&self, idle: IdleReport) -> Step {
-        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, &Moment::now, fx))
+        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, fx))
     }
 }
 

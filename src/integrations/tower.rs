@@ -8,8 +8,10 @@ use std::task::{Context, Poll, ready};
 
 use tower_service::Service;
 
-use crate::pool::Entrance;
-use crate::{JoinHandle, ThreadPool};
+use crate::engine::{Reserver, WhenFull};
+use crate::pool::submit_without_policy;
+use crate::task::Options;
+use crate::{JoinHandle, Permit, ThreadPool};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -29,7 +31,7 @@ impl ThreadPool {
     /// ```
     #[track_caller]
     pub fn service<F>(&self, f: F) -> BlockingService<F> {
-        BlockingService { entrance: Entrance::new(self), f: Arc::new(f) }
+        BlockingService::new(self, Options::here(), Arc::new(f))
     }
 }
 
@@ -43,8 +45,18 @@ impl ThreadPool {
 /// The boxed error is the function's own, a [`JoinError`](crate::JoinError) or a
 /// [`ShutdownError`](crate::ShutdownError).
 pub struct BlockingService<F> {
-    entrance: Entrance,
+    pool: ThreadPool,
+    options: Options,
+    reserver: Reserver,
+    permit: Option<Permit>,
     f: Arc<F>,
+}
+
+impl<F> BlockingService<F> {
+    fn new(pool: &ThreadPool, options: Options, f: Arc<F>) -> BlockingService<F> {
+        let reserver = Reserver::new(Arc::clone(pool.engine()));
+        BlockingService { pool: pool.clone(), options, reserver, permit: None, f }
+    }
 }
 
 impl<F, Request, Response, E> Service<Request> for BlockingService<F>
@@ -59,18 +71,27 @@ where
     type Future = ResponseFuture<Response>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.entrance.poll_room(cx).map_err(Into::into)
+        // This takes none of tokio's budget: `LoadShed` would read a forced yield as overload.
+        if self.permit.is_none() {
+            self.permit = Some(ready!(Permit::poll(&mut self.reserver, cx))?);
+        }
+        Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture<Response> {
         let f = Arc::clone(&self.f);
-        ResponseFuture(self.entrance.submit(move || f(request).map_err(Into::into)))
+        let (task, options) = (move || f(request).map_err(Into::into), self.options.clone());
+        let handle = match self.permit.take() {
+            Some(permit) => permit.submit_with(options, task),
+            None => submit_without_policy(self.pool.engine(), options, WhenFull::Try, task),
+        };
+        ResponseFuture(handle.abort_on_drop())
     }
 }
 
 impl<F> Clone for BlockingService<F> {
     fn clone(&self) -> BlockingService<F> {
-        BlockingService { entrance: self.entrance.clone(), f: Arc::clone(&self.f) }
+        BlockingService::new(&self.pool, self.options.clone(), Arc::clone(&self.f))
     }
 }
 

@@ -11,10 +11,10 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use permit::Entrance;
 pub use permit::Permit;
 pub use shutdown::ShutdownReport;
 pub use task_builder::TaskBuilder;
+pub(crate) use task_builder::submit_without_policy;
 
 use crate::config::THREAD_LIMIT;
 use crate::engine::Engine;

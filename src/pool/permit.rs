@@ -3,19 +3,23 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
+
+use tokio::task::coop;
 
 use super::ThreadPool;
-use super::task_builder::{into_handle, new_cell};
-use crate::engine::{Engine, Line, WhenFull};
+use super::submit_without_policy;
+use crate::engine::{Engine, Reserver, WhenFull};
 use crate::sys::signal;
-use crate::task::{Once, Options};
+use crate::task::Options;
 use crate::{JoinHandle, ShutdownError};
 
 impl ThreadPool {
     /// Waits until the pool has room for one task, and holds that room.
     ///
-    /// Waiters are served in order, and `submit` cannot take room ahead of them.
+    /// It waits in the same line as [`run`](Self::run), with priority 0, and `submit` cannot take
+    /// room ahead of it. Once room has been granted, nobody else can use it, even if this future is
+    /// not polled again. Prefer `run` when the closure is at hand.
     ///
     /// # Errors
     ///
@@ -25,8 +29,8 @@ impl ThreadPool {
     ///
     /// Cancel safe: a dropped waiter loses its place, and any room granted to it goes to the next.
     pub async fn reserve(&self) -> Result<Permit, ShutdownError> {
-        let mut line = Line::new(Arc::clone(self.engine()));
-        poll_fn(|cx| Permit::poll(&mut line, cx)).await
+        let mut reserver = Reserver::new(Arc::clone(self.engine()));
+        coop::cooperative(poll_fn(|cx| Permit::poll(&mut reserver, cx))).await
     }
 
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
@@ -46,8 +50,11 @@ pub struct Permit {
 }
 
 impl Permit {
-    fn poll(line: &mut Line, cx: &mut Context<'_>) -> Poll<Result<Permit, ShutdownError>> {
-        line.poll(cx).map_ok(|()| Permit { engine: Some(Arc::clone(line.engine())) })
+    pub(crate) fn poll(
+        reserver: &mut Reserver,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Permit, ShutdownError>> {
+        reserver.poll(cx).map_ok(|()| Permit { engine: Some(Arc::clone(reserver.engine())) })
     }
 
     /// Submits `f` into the reserved room. It is never refused as saturated, but can be if the
@@ -61,13 +68,13 @@ impl Permit {
         self.submit_with(Options::here(), f)
     }
 
-    fn submit_with<F, T>(mut self, options: Options, f: F) -> JoinHandle<T>
+    pub(crate) fn submit_with<F, T>(mut self, options: Options, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
         let engine = self.engine.take().expect("a permit is spent once");
-        submit_or_refuse(&engine, options, WhenFull::Permit, f)
+        submit_without_policy(&engine, options, WhenFull::Permit, f)
     }
 }
 
@@ -83,74 +90,4 @@ impl fmt::Debug for Permit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Permit").finish_non_exhaustive()
     }
-}
-
-/// `reserve` and `submit` in polled form, for adapters that feed a pool one task after another.
-pub(crate) struct Entrance {
-    pool: ThreadPool,
-    options: Options,
-    line: Line,
-    permit: Option<Permit>,
-}
-
-impl Entrance {
-    /// Its tasks name the caller as their location.
-    #[track_caller]
-    pub(crate) fn new(pool: &ThreadPool) -> Entrance {
-        Entrance::with_options(pool, Options::here())
-    }
-
-    fn with_options(pool: &ThreadPool, options: Options) -> Entrance {
-        let line = Line::new(Arc::clone(pool.engine()));
-        Entrance { pool: pool.clone(), options, line, permit: None }
-    }
-
-    pub(crate) fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
-        if self.permit.is_none() {
-            self.permit = Some(ready!(Permit::poll(&mut self.line, cx))?);
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    /// Submits into the room that `poll_room` found, with a handle that aborts on drop. Without
-    /// room the task is refused; the policy, which might block, takes no part.
-    pub(crate) fn submit<F, T>(&mut self, f: F) -> JoinHandle<T>
-    where
-        F: FnOnce() -> T + Send + 'static,
-        T: Send + 'static,
-    {
-        let options = self.options.clone();
-        let handle = match self.permit.take() {
-            Some(permit) => permit.submit_with(options, f),
-            None => submit_or_refuse(self.pool.engine(), options, WhenFull::Try, f),
-        };
-        handle.abort_on_drop()
-    }
-
-    /// Stops waiting, so that no room is set aside for a caller that may not poll again soon.
-    pub(crate) fn step_aside(&mut self) {
-        self.line.leave();
-    }
-}
-
-/// A clone has no room of its own yet.
-impl Clone for Entrance {
-    fn clone(&self) -> Entrance {
-        Entrance::with_options(&self.pool, self.options.clone())
-    }
-}
-
-fn submit_or_refuse<F, T>(
-    engine: &Engine,
-    options: Options,
-    when_full: WhenFull,
-    f: F,
-) -> JoinHandle<T>
-where
-    F: FnOnce() -> T + Send + 'static,
-    T: Send + 'static,
-{
-    let cell = new_cell(engine, options, Once(f));
-    let answer = engine.admit(cell.clone(), when_full);
-    into_handle(engine, cell, answer)
 }

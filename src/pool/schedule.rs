@@ -106,8 +106,7 @@ impl TaskBuilder<'_> {
         schedule: Schedule,
         job: J,
     ) -> JoinHandle<J::Output> {
-        self.options.rare().delay = delay;
-        self.options.rare().schedule = schedule;
+        self.options.extras().timing.plan(delay, schedule);
         let engine = self.pool.engine();
         let cell = new_cell(engine, self.options, job);
         let answer = engine.schedule(cell.clone());

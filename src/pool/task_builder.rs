@@ -1,14 +1,13 @@
 //! Per-task options, and the path from a closure to the engine.
 
 use std::borrow::Cow;
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
 
 use super::ThreadPool;
-use crate::engine::{Alarm, Engine, Line, Refusal, WhenFull};
+use crate::engine::{Engine, Refusal, WhenFull};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, log};
@@ -40,11 +39,11 @@ impl<'a> TaskBuilder<'a> {
 
     /// Names the task in hooks, listings and logs.
     pub fn name(mut self, name: impl Into<Cow<'static, str>>) -> Self {
-        self.options.rare().name = Some(name.into());
+        self.options.extras().name = Some(name.into());
         self
     }
 
-    /// Higher priorities leave the queue first, and equal ones in order of arrival. Default: 0.
+    /// Higher priorities leave the queue and the line for room first, and equal ones in order of arrival. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
         self
@@ -57,7 +56,7 @@ impl<'a> TaskBuilder<'a> {
     /// For [`run`](Self::run) the wait for room counts too. For a series the limit holds for each
     /// run, and the series goes on.
     pub fn timeout(mut self, limit: Duration) -> Self {
-        self.options.rare().limit = Some(limit);
+        self.options.extras().timing.limit = Some(limit);
         self
     }
 
@@ -129,22 +128,23 @@ impl<'a> TaskBuilder<'a> {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let engine = self.pool.engine();
-        let cell = new_cell(engine, self.options, Once(f));
-        let admitted = match engine.admit(cell.clone(), WhenFull::Wait) {
-            Err(Refusal::Full(_)) => admit_in_turn(engine, cell.clone()).await,
-            answer => answer.map_err(|refusal| Unrun::Rejected(refusal.reason())),
-        };
-        if let Err(why) = admitted {
-            engine.end(&(cell.clone() as TaskRef), why);
-        }
-        JoinHandle::new(cell).abort_on_drop().await
+        self.submit_or_wait(f).await
+    }
+
+    /// Submits `f`, to the line if the pool is full. The handle aborts it on drop.
+    #[inline]
+    pub(crate) fn submit_or_wait<F, T>(self, f: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        submit_without_policy(self.pool.engine(), self.options, WhenFull::Wait, f).abort_on_drop()
     }
 }
 
 #[inline(always)]
 pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
-    crate::task::new_cell(Header::new(Arc::clone(&engine.shared), options, &Moment::now), job)
+    crate::task::new_cell(Header::new(Arc::clone(&engine.shared), options, Moment::now), job)
 }
 
 /// A handle to a task that the engine has been asked to take, resolved if it would not.
@@ -159,22 +159,24 @@ pub(super) fn into_handle<J: Job>(
     JoinHandle::new(cell)
 }
 
-async fn admit_in_turn(engine: &Arc<Engine>, task: TaskRef) -> Result<(), Unrun> {
-    // Whoever has the room may be waiting for a paused clock to move.
-    drop(task.header.take_hold());
-    let mut line = Line::new(Arc::clone(engine));
-    let alarm = Alarm::new(engine, task.header.deadline().unwrap_or(Moment::NEVER));
-    let when_full = match alarm.limit(poll_fn(|cx| line.poll(cx))).await {
-        Some(Ok(())) => WhenFull::Permit,
-        // Shut down: the engine refuses it, and counts that.
-        Some(Err(_)) => WhenFull::Try,
-        None => {
-            engine.count_expired();
-            return Err(Unrun::Expired);
-        }
-    };
-    task.header.renew_hold();
-    engine.admit(task, when_full).map_err(|refusal| Unrun::Rejected(refusal.reason()))
+/// Submits `f` where the rejection policy takes no part. A refusal arrives through the handle.
+#[inline]
+pub(crate) fn submit_without_policy<F, T>(
+    engine: &Engine,
+    options: Options,
+    when_full: WhenFull,
+    f: F,
+) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    let cell = new_cell(engine, options, Once(f));
+    let answer = engine.admit(cell.clone(), when_full);
+    if when_full == WhenFull::Wait {
+        cell.header.update_hold();
+    }
+    into_handle(engine, cell, answer)
 }
 
 /// `Err` if the task is still the submitter's.

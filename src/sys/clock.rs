@@ -7,11 +7,8 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(pub(crate) u64);
 
-/// Tells the time on request, so that paths with no use for it read no clock.
-pub(crate) type Clock<'a> = &'a dyn Fn() -> Moment;
-
-/// How many creation times a task has room for: one if metrics will report its wait.
-pub(crate) const STAMPS: usize = cfg!(feature = "metrics") as usize;
+/// Tells the time on request, so that paths with no use for it read no clock, and tests can set it.
+pub(crate) type Clock = fn() -> Moment;
 
 impl Moment {
     pub(crate) const NEVER: Moment = Moment(u64::MAX);

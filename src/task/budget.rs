@@ -13,7 +13,11 @@ use tokio::task::coop::{self, RestoreOnPending};
 /// Added to tokio's own budget of 128, this makes a turn of 1,024 results.
 const EXTENSION: u32 = 896;
 
-thread_local!(static FREE_RESULTS: Cell<u32> = const { Cell::new(0) });
+thread_local! {
+    static FREE_RESULTS: Cell<u32> = const { Cell::new(0) };
+    /// The budget has run out, and has not been seen to be refilled.
+    static IS_SPENT: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Whether a finished handle may resolve without asking tokio.
 #[inline]
@@ -23,10 +27,15 @@ pub(super) fn is_free() -> bool {
     left > 0
 }
 
+/// The extension comes with the next budget, not with the refusal: a combinator may poll other
+/// handles after a `Pending` without yielding, and only a new budget proves a yield.
 #[inline]
 pub(super) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
     let turn = coop::poll_proceed(cx);
     if turn.is_pending() {
+        FREE_RESULTS.set(0);
+        IS_SPENT.set(true);
+    } else if IS_SPENT.get() {
         extend();
     }
     turn
@@ -34,6 +43,7 @@ pub(super) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
 
 #[cold]
 fn extend() {
+    IS_SPENT.set(false);
     if Handle::try_current().is_ok_and(|runtime| runtime.metrics().num_workers() > 1) {
         FREE_RESULTS.set(EXTENSION);
     }

@@ -119,15 +119,14 @@ impl Cell<dyn Body> {
         }
     }
 
-    /// The same for a worker between tasks, without touching the reference count.
+    /// The same for a worker between tasks, without touching the reference count. The caller
+    /// wakes the waker.
     #[inline]
-    pub(crate) fn run_outermost(self: TaskRef, observer: &mut dyn Observer) -> TaskRef {
-        let (task, waker) =
-            current::lend_outermost(self, |task| task.body.run(&task.header, observer));
-        if let Some(waker) = waker {
-            contain::wake(waker);
-        }
-        task
+    pub(crate) fn run_outermost(
+        self: TaskRef,
+        observer: &mut dyn Observer,
+    ) -> (TaskRef, Option<Waker>) {
+        current::lend_outermost(self, |task| task.body.run(&task.header, observer))
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {

@@ -204,6 +204,11 @@ impl AbortHandle {
         self.task.header.id
     }
 
+    /// Whether the task is in line for room.
+    pub(crate) fn is_waiting(&self) -> bool {
+        matches!(self.task.header.place(), Place::Waiting(_))
+    }
+
     pub(crate) fn help(&self) -> bool {
         help(&self.task)
     }

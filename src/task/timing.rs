@@ -1,6 +1,6 @@
 //! When a task is due, when it expires, and when it repeats.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
@@ -9,7 +9,7 @@ use crate::sys::clock::Moment;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Schedule {
-    /// Submitted, with only a timeout to keep.
+    /// Submitted to run at once.
     #[default]
     Now,
     Delayed,
@@ -18,28 +18,45 @@ pub(crate) enum Schedule {
 }
 
 /// The atomics change only under the pool's lock, which orders them.
+#[derive(Debug, Default)]
 pub(crate) struct Timing {
     schedule: Schedule,
-    limit: Option<Duration>,
+    pub(crate) limit: Option<Duration>,
+    /// When the task is due. Until it is submitted, this counts from zero: it is the delay.
     due: AtomicU64,
-    /// Breaks ties between equal times: the order of submission. Zero until first armed.
-    ticket: AtomicU64,
+    /// Where the timer keeps the task, if it does.
+    entry: AtomicUsize,
     ending: AtomicBool,
 }
 
+impl Clone for Timing {
+    fn clone(&self) -> Timing {
+        let due = AtomicU64::new(self.due().0);
+        Timing { schedule: self.schedule, limit: self.limit, due, ..Timing::default() }
+    }
+}
+
 impl Timing {
-    pub(crate) fn new(due: Moment, schedule: Schedule, limit: Option<Duration>) -> Timing {
-        Timing {
-            schedule,
-            limit,
-            due: AtomicU64::new(due.0),
-            ticket: AtomicU64::new(0),
-            ending: AtomicBool::new(false),
-        }
+    pub(crate) fn plan(&mut self, delay: Duration, schedule: Schedule) {
+        self.schedule = schedule;
+        self.due = AtomicU64::new((Moment(0) + delay).0);
     }
 
+    /// Makes the delay count from `now`.
+    #[inline]
+    pub(super) fn submit(&mut self, now: Moment) {
+        self.due = AtomicU64::new(now.0.saturating_add(self.due().0));
+    }
+
+    /// Whether the timer has anything to do for the task.
+    #[inline]
+    pub(super) fn is_set(&self) -> bool {
+        self.limit.is_some() || self.is_scheduled()
+    }
+
+    #[inline]
     pub(crate) fn is_scheduled(&self) -> bool {
-        self.schedule != Schedule::Now
+        !matches!(self.schedule, Schedule::Now)
     }
 
     pub(crate) fn is_series(&self) -> bool {
@@ -50,16 +67,19 @@ impl Timing {
         Moment(self.due.load(Relaxed))
     }
 
+    #[inline]
     pub(crate) fn deadline(&self) -> Option<Moment> {
         self.limit.map(|limit| self.due() + limit)
     }
 
-    pub(crate) fn ticket(&self) -> u64 {
-        self.ticket.load(Relaxed)
+    #[inline]
+    pub(crate) fn entry(&self) -> Option<usize> {
+        self.entry.load(Relaxed).checked_sub(1)
     }
 
-    pub(crate) fn set_ticket(&self, ticket: u64) {
-        self.ticket.store(ticket, Relaxed);
+    #[inline]
+    pub(crate) fn set_entry(&self, index: Option<usize>) {
+        self.entry.store(index.map_or(0, |index| index + 1), Relaxed);
     }
 
     /// Makes the current run of a series its last.

@@ -31,7 +31,7 @@ impl Task {
     /// run, and neither does one whose timeout has passed.
     pub fn run(self) {
         let task = &self.task;
-        if task.header.is_overdue(&Moment::now) {
+        if task.header.is_overdue(Moment::now) {
             task.end(Unrun::Expired);
             return;
         }

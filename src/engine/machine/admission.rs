@@ -1,7 +1,8 @@
 //! Whether a new task is accepted, and where it goes.
 
+use super::list::Search;
 use super::workers::Purpose;
-use super::{Effects, Launch, Machine};
+use super::{Effects, Entry, Launch, Machine};
 use crate::error::Unrun;
 use crate::task::TaskRef;
 use crate::{Growth, RejectReason, RejectionPolicy, State};
@@ -13,13 +14,14 @@ pub(crate) enum WhenFull {
     Policy,
     /// To be refused.
     Try,
-    /// To hear `Full`, and wait for a permit.
+    /// To wait in line.
     Wait,
     /// It brings a permit, so there is room.
     Permit,
 }
 
 pub(crate) enum Admission {
+    /// The pool has the task: in the queue, or in line if that is what it wanted.
     Accepted,
     /// The submitter must start this worker, and learns from that whether the task is accepted.
     Start(Launch),
@@ -38,7 +40,7 @@ impl Machine {
         fx: &mut Effects,
     ) -> Admission {
         if when_full == WhenFull::Permit {
-            self.permits.spend();
+            self.line.spend_permit();
         }
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
@@ -47,13 +49,33 @@ impl Machine {
             return self.saturated(task, when_full, fx);
         }
         self.keep_timeout(&task, fx);
-        if self.room_before_growth() == 0 {
-            return Admission::Start(self.add_worker(Some(task), Purpose::FirstTask));
+        if let Some(launch) = self.accept(self.entry(task), Purpose::FirstTask) {
+            return Admission::Start(launch);
         }
-        self.counters.accepted += 1;
-        self.queue.push(task);
         self.wake_for_queue(fx);
         Admission::Accepted
+    }
+
+    /// Gives a task that has room to the queue, or to a new worker that the caller must start.
+    #[inline]
+    pub(super) fn accept(&mut self, entry: Entry, purpose: Purpose) -> Option<Launch> {
+        if self.room_before_growth() == 0 {
+            return Some(self.add_worker(Some(entry), purpose));
+        }
+        self.counters.accepted += 1;
+        self.queue.push(entry);
+        None
+    }
+
+    /// Whether admitting a task from the line needs no effect, apart from a wake.
+    #[inline]
+    pub(super) fn admits_quietly(&self) -> bool {
+        self.workers.threads() >= self.config.max_threads && !self.fixed.holds_clock
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.room() == 0
     }
 
     /// How many more tasks fit, on threads that exist or could, and in the queue.
@@ -61,7 +83,7 @@ impl Machine {
     pub(super) fn room(&self) -> usize {
         let new_threads = self.config.max_threads.saturating_sub(self.workers.threads());
         let total = self.queue_room().saturating_add(new_threads);
-        total.saturating_sub(self.permits.held())
+        total.saturating_sub(self.line.permits())
     }
 
     /// How many more tasks fit without a new thread.
@@ -85,17 +107,13 @@ impl Machine {
         }
     }
 
-    #[cold]
     fn saturated(&mut self, task: TaskRef, when_full: WhenFull, fx: &mut Effects) -> Admission {
-        if when_full == WhenFull::Wait {
-            return Admission::Full(RejectionPolicy::Abort);
-        }
-        // A finished task's waker may be the submitter. That task's room is free, although its
-        // worker has not reported back yet.
-        if self.settle_where(|task| task.outcome().is_some(), fx) {
-            return self.admit(task, when_full, fx);
-        }
         match (when_full, &self.policy) {
+            (WhenFull::Wait, _) => {
+                self.keep_timeout(&task, fx);
+                self.line.push(self.entry(task));
+                return Admission::Accepted;
+            }
             (WhenFull::Try, _) | (_, RejectionPolicy::Abort) => {
                 return self.refuse(RejectReason::Saturated);
             }
@@ -113,15 +131,19 @@ impl Machine {
     }
 
     fn evict_for(&mut self, newcomer: TaskRef, fx: &mut Effects) -> bool {
-        let victim = match self.queue.victim(self.free()) {
-            Some(victim) if victim.header.priority <= newcomer.header.priority => victim.clone(),
-            _ => return false,
-        };
-        self.take_waiting(&victim.header);
+        let spoken_for = self.free();
+        let victim =
+            match self.queue.find(Search::Evictable, spoken_for).next().map(|entry| &entry.task) {
+                Some(victim) if victim.header.priority <= newcomer.header.priority => {
+                    victim.clone()
+                }
+                _ => return false,
+            };
+        self.take_unstarted(&victim.header);
         self.end(victim, Unrun::Discarded, fx);
         self.keep_timeout(&newcomer, fx);
         self.counters.accepted += 1;
-        self.queue.push(newcomer);
+        self.queue.push(self.entry(newcomer));
         true
     }
 

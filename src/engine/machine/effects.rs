@@ -18,6 +18,8 @@ pub(crate) enum Effect {
     Interrupt(TaskRef),
     /// Tell the worker that is joining this task that it is queued.
     WakeJoiner(TaskRef),
+    /// Take a hold on the paused clock for a task that has been admitted from the line.
+    HoldClock(TaskRef),
     AnnounceIdle,
     /// Start a reaper, to join the threads that have exited.
     Reap,

@@ -26,13 +26,15 @@ pub(super) struct Termination {
 
 impl Machine {
     /// Returns the state before. The caller runs its hook and then calls `release_hold`.
-    pub(crate) fn shutdown(&mut self, now: Moment, fx: &mut Effects) -> State {
+    pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
+        let now = (self.clock)();
         let before = self.close(State::Shutdown, fx);
         if before == State::Running {
-            let waiting = self.queue.iter().chain(self.timer.scheduled());
+            let scheduled = self.scheduled();
+            let waiting = self.queue.iter().chain(&scheduled);
             let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
             for task in ending.cloned().collect::<Vec<_>>() {
-                self.take_waiting(&task.header);
+                self.take_unstarted(&task.header);
                 self.end(task, Unrun::Cancelled, fx);
             }
             self.rebalance(fx);
@@ -47,10 +49,10 @@ impl Machine {
         // task. As in Java, a task that was given a thread of its own still runs, interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
         let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
-        while let Some(task) = self.queue.pop() {
-            self.hand_back(task, &mut unrun, fx);
+        while let Some(entry) = self.queue.pop() {
+            self.hand_back(entry.task, &mut unrun, fx);
         }
-        for task in self.timer.scheduled().cloned().collect::<Vec<TaskRef>>() {
+        for task in self.scheduled() {
             self.unschedule(&task.header);
             self.hand_back(task, &mut unrun, fx);
         }
@@ -60,7 +62,7 @@ impl Machine {
 
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
         self.termination.holds += 1;
-        self.permits.close(fx);
+        self.close_line(fx);
         let before = self.state;
         self.state = before.max(state);
         if !self.allows_series() {

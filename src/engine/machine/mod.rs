@@ -9,15 +9,18 @@
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
-//! 3. If the queue is not empty and a worker is idle, a worker is searching (see `wake`).
-//! 4. If anyone waits in `reserve`, there is no room.
+//! 3. If the queue is not empty and a worker is idle, a worker is on its way (see `wake`).
+//! 4. If anyone is in line for room, there is no room (see `line`).
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
 mod admission;
+mod deadlines;
 mod effects;
 mod inbox;
 mod lifecycle;
-mod permits;
+mod line;
+mod list;
+mod pace;
 mod queue;
 mod report;
 mod run;
@@ -33,33 +36,44 @@ mod workers;
 pub(crate) use admission::{Admission, WhenFull};
 pub(super) use effects::{Effect, Effects};
 pub(super) use inbox::Inbox;
-pub(super) use permits::{Reservation, Ticket};
+pub(super) use line::{Reservation, Ticket};
+pub(super) use list::Entry;
 pub(super) use run::{IdleReport, Step};
 pub(super) use threads::{Launch, Launched};
-pub(super) use timer::{Key, TimerStep};
+pub(super) use timer::{AlarmKey, TimerStep};
 
-use crate::task::TaskRef;
+use crate::sys::clock::{Clock, Moment};
+use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats};
 
 /// The settings that are fixed when the pool is built.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct FixedSettings {
     pub(crate) delayed_after_shutdown: bool,
     pub(crate) periodic_after_shutdown: bool,
     /// Starting a worker runs user code.
     pub(crate) custom_factory: bool,
+    /// Accepted tasks hold tokio's paused clock.
+    pub(crate) holds_clock: bool,
+    /// Metrics report how long each task waited.
+    pub(crate) reports_waits: bool,
+    /// Workers may spin, and stand by.
+    pub(crate) spins: bool,
+    pub(crate) cpus: usize,
 }
 
 pub(super) struct Machine {
     config: Config,
     fixed: FixedSettings,
     policy: RejectionPolicy,
+    clock: Clock,
+    pace: pace::Pace,
     state: State,
     queue: queue::Queue,
     workers: workers::Workers,
     /// Tasks being run by the workers that are joining them.
     inline: Vec<TaskRef>,
-    permits: permits::Permits,
+    line: line::Line,
     timer: timer::Timer,
     /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
     counters: Stats,
@@ -69,16 +83,23 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub(super) fn new(config: Config, fixed: FixedSettings, policy: RejectionPolicy) -> Machine {
+    pub(super) fn new(
+        config: Config,
+        fixed: FixedSettings,
+        policy: RejectionPolicy,
+        clock: Clock,
+    ) -> Machine {
         Machine {
             config,
             fixed,
             policy,
+            clock,
+            pace: pace::Pace::default(),
             state: State::Running,
-            queue: queue::Queue::default(),
+            queue: queue::Queue::new(Place::Queued),
             workers: workers::Workers::default(),
             inline: Vec::new(),
-            permits: permits::Permits::default(),
+            line: line::Line::new(),
             timer: timer::Timer::default(),
             counters: Stats::default(),
             termination: lifecycle::Termination::default(),
@@ -125,12 +146,30 @@ impl Machine {
         self.config.queue_capacity.unwrap_or(usize::MAX)
     }
 
+    /// Whether anything needs to know how long tasks wait.
+    #[inline]
+    fn stamps(&self) -> bool {
+        self.fixed.reports_waits
+    }
+
+    /// For a task that begins to wait now.
+    #[inline]
+    fn entry(&self, task: TaskRef) -> Entry {
+        Entry { task, since: if self.stamps() { (self.clock)() } else { Moment(0) } }
+    }
+
+    /// The last step of every transition, for the rules that any change can concern.
+    #[inline]
+    pub(super) fn conclude(&mut self, fx: &mut Effects) {
+        self.timer.cut_long_sleep(fx);
+    }
+
     /// Restores the invariants and tells the waiters, after any change that took work away or
     /// made room.
     #[inline]
     fn rebalance(&mut self, fx: &mut Effects) {
+        self.admit_from_line(fx);
         self.wake_for_queue(fx);
-        self.grant_permits(fx);
         self.announce_idle(fx);
         if self.state != State::Running {
             self.wind_down(fx);

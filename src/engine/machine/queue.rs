@@ -1,85 +1,27 @@
-//! The work queue: by priority, then arrival, with removal from the middle in constant time.
+//! Tasks by priority, then arrival. The work queue is one of these, and so is the line for room.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
+use super::list::{Entry, List, Search};
 use crate::task::{Place, TaskRef};
 
-/// A level gives memory back down to this many slots, so that small bursts do not reallocate.
-const KEEP_SLOTS: usize = 4096;
-
-/// The tasks of one priority. A removed task leaves a hole, so that the others keep their
-/// positions. Holes are closed up when they outnumber tasks, and the front is never one.
-#[derive(Default)]
-struct Level {
-    slots: VecDeque<Option<TaskRef>>,
-    /// The position of the front slot.
-    front: u64,
-    len: usize,
-}
-
-impl Level {
-    #[inline]
-    fn push(&mut self, task: TaskRef) {
-        task.header.set_place(Place::Queued(self.next_position()));
-        self.slots.push_back(Some(task));
-        self.len += 1;
-    }
-
-    #[inline]
-    fn pop(&mut self) -> Option<TaskRef> {
-        let task = self.slots.pop_front()?.expect("the front is never a hole");
-        self.front += 1;
-        self.len -= 1;
-        self.trim();
-        Some(task)
-    }
-
-    fn remove(&mut self, position: u64) -> TaskRef {
-        let slot = &mut self.slots[(position - self.front) as usize];
-        let task = slot.take().expect("a queued task is at its position");
-        self.len -= 1;
-        if self.slots.len() > 2 * self.len {
-            self.slots.retain(Option::is_some);
-            for (task, position) in self.iter().zip(self.front..) {
-                task.header.set_place(Place::Queued(position));
-            }
-        }
-        self.trim();
-        task
-    }
-
-    #[inline]
-    fn trim(&mut self) {
-        while let Some(None) = self.slots.front() {
-            self.slots.pop_front();
-            self.front += 1;
-        }
-        if self.slots.capacity() > KEEP_SLOTS.max(4 * self.slots.len()) {
-            self.slots.shrink_to(KEEP_SLOTS.max(2 * self.slots.len()));
-        }
-    }
-
-    #[inline]
-    fn next_position(&self) -> u64 {
-        self.front + self.slots.len() as u64
-    }
-
-    fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.slots.iter().flatten()
-    }
-}
-
-#[derive(Default)]
 pub(super) struct Queue {
     len: usize,
     /// Priority 0, where nearly every task goes.
-    normal: Level,
+    normal: List,
     /// The other priorities that have tasks, highest first.
-    ranked: BTreeMap<Reverse<i32>, Level>,
+    ranked: BTreeMap<Reverse<i32>, List>,
+    /// The list that `ranked` last emptied, kept for its memory.
+    spare: Option<List>,
+    place: fn(u64) -> Place,
 }
 
 impl Queue {
+    pub(super) fn new(place: fn(u64) -> Place) -> Queue {
+        Queue { len: 0, normal: List::new(place), ranked: BTreeMap::new(), spare: None, place }
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
@@ -91,84 +33,88 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, task: TaskRef) {
+    pub(super) fn push(&mut self, entry: Entry) {
         self.len += 1;
-        match task.header.priority {
-            0 => self.normal.push(task),
-            priority => self.ranked.entry(Reverse(priority)).or_default().push(task),
+        let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
+        match entry.task.header.priority {
+            0 => self.normal.push(entry),
+            priority => self.ranked.entry(Reverse(priority)).or_insert_with(new_list).push(entry),
         }
     }
 
-    /// The position that the next task of priority 0 will have. No pop changes it.
+    /// The position that the next task of priority 0 will have. No `pop` changes it.
     #[inline]
     pub(super) fn next_position(&self) -> u64 {
         self.normal.next_position()
     }
 
-    /// Moves in tasks of priority 0 that have been given their positions.
+    /// Moves in tasks of priority 0 that have been given their places.
     #[inline]
-    pub(super) fn append(&mut self, tasks: &mut VecDeque<Option<TaskRef>>) {
-        self.len += tasks.len();
-        self.normal.len += tasks.len();
-        if self.normal.slots.is_empty() {
-            std::mem::swap(&mut self.normal.slots, tasks);
-        } else {
-            self.normal.slots.append(tasks);
-            tasks.shrink_to(KEEP_SLOTS);
-        }
+    pub(super) fn append(&mut self, entries: &mut VecDeque<Option<Entry>>) {
+        self.len += entries.len();
+        self.normal.append(entries);
     }
 
-    /// The next task, if there are only tasks of priority 0.
     #[inline]
-    pub(super) fn peek_normal(&self) -> Option<&TaskRef> {
-        if self.ranked.is_empty() { self.normal.slots.front()?.as_ref() } else { None }
+    pub(super) fn peek(&self) -> Option<&Entry> {
+        match self.ranked.first_key_value() {
+            Some((&Reverse(rank), list)) if rank > 0 || self.normal.is_empty() => list.peek(),
+            _ => self.normal.peek(),
+        }
     }
 
     /// The caller gives the task its new place, as after `remove`.
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<TaskRef> {
-        match self.ranked.first_key_value() {
-            Some((&Reverse(rank), level)) if rank.is_positive() || self.normal.len == 0 => {
-                Some(self.remove(rank, level.front))
+    pub(super) fn pop(&mut self) -> Option<Entry> {
+        self.len = self.len.checked_sub(1)?;
+        match self.ranked.first_entry() {
+            Some(mut list) if list.key().0 > 0 || self.normal.is_empty() => {
+                let entry = list.get_mut().pop();
+                if list.get().is_empty() {
+                    self.spare = Some(list.remove());
+                }
+                entry
             }
-            _ => self.normal.pop().inspect(|_| self.len -= 1),
+            _ => self.normal.pop(),
         }
     }
 
-    pub(super) fn remove(&mut self, priority: i32, position: u64) -> TaskRef {
+    pub(super) fn remove(&mut self, priority: i32, position: u64) -> Entry {
         self.len -= 1;
         if priority == 0 {
             return self.normal.remove(position);
         }
-        let level = self.ranked.get_mut(&Reverse(priority)).expect("the task's level");
-        let task = level.remove(position);
-        if level.len == 0 {
-            self.ranked.remove(&Reverse(priority));
+        let list = self.ranked.get_mut(&Reverse(priority)).expect("the task's priority has a list");
+        let entry = list.remove(position);
+        if list.is_empty() {
+            self.spare = self.ranked.remove(&Reverse(priority));
         }
-        task
+        entry
     }
 
     /// In run order.
     pub(super) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.levels().flat_map(Level::iter)
+        let higher = self.ranked.range(..Reverse(0)).map(|(_, list)| list);
+        let lower = self.ranked.range(Reverse(0)..).map(|(_, list)| list);
+        higher.chain([&self.normal]).chain(lower).flat_map(List::iter)
     }
 
-    /// The oldest task of the lowest priority, leaving out scheduled tasks and the first
+    /// For each priority from the lowest up, its oldest task of a kind, leaving out the first
     /// `spoken_for` in run order.
-    pub(super) fn victim(&self, spoken_for: usize) -> Option<&TaskRef> {
-        let mut ahead = self.len;
-        self.levels().rev().find_map(|level| {
-            ahead -= level.len;
-            level
-                .iter()
-                .skip(spoken_for.saturating_sub(ahead))
-                .find(|task| !task.header.is_scheduled())
+    pub(super) fn find(
+        &mut self,
+        search: Search,
+        spoken_for: usize,
+    ) -> impl Iterator<Item = &Entry> {
+        let (mut ahead, mut normal) = (self.len, Some(&mut self.normal));
+        let mut ranked = self.ranked.iter_mut().rev().peekable();
+        let lists = std::iter::from_fn(move || match ranked.next_if(|(rank, _)| rank.0 < 0) {
+            Some((_, lower)) => Some(lower),
+            None => normal.take().or_else(|| Some(ranked.next()?.1)),
+        });
+        lists.filter_map(move |list| {
+            ahead -= list.len();
+            list.find(search, spoken_for.saturating_sub(ahead))
         })
-    }
-
-    fn levels(&self) -> impl DoubleEndedIterator<Item = &Level> {
-        let higher = self.ranked.range(..Reverse(0)).map(|(_, level)| level);
-        let lower = self.ranked.range(Reverse(0)..).map(|(_, level)| level);
-        higher.chain([&self.normal]).chain(lower)
     }
 }

@@ -1,7 +1,7 @@
 //! Looking at the machine: stats, listings and idleness.
 
 use super::{Effect, Effects, Machine};
-use crate::task::{Header, Outcome, Place, TaskRef};
+use crate::task::{Outcome, Place, TaskRef};
 use crate::{Stats, TaskInfo};
 
 /// Counts the times that the pool went idle, so that `idle` sees one that ended before its poll.
@@ -15,7 +15,7 @@ impl Machine {
     pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
         // Count finished tasks first. Otherwise a worker could be reported idle while the growth
         // rule still takes it for busy, and starts another.
-        self.settle_where(Header::has_finished_quietly, fx);
+        self.settle_quiet_tasks(fx);
         let mut stats = self.settled_stats();
         // The remaining finished tasks have workers that are calling their wakers, perhaps for
         // long. Report them as complete without relying on those workers.
@@ -34,7 +34,15 @@ impl Machine {
 
     fn settled_stats(&self) -> Stats {
         let (threads, active) = (self.workers.threads(), self.workers.running());
-        Stats { threads, active, idle: threads - active, queued: self.queued(), ..self.counters }
+        Stats {
+            threads,
+            active,
+            idle: threads - active,
+            queued: self.queued(),
+            waiting: self.line.len(),
+            reserved: self.line.permits(),
+            ..self.counters
+        }
     }
 
     /// The stats as last published and as they are now.
@@ -53,7 +61,7 @@ impl Machine {
     }
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
-        self.settle_where(Header::has_finished_quietly, fx);
+        self.settle_quiet_tasks(fx);
         self.started().filter(|task| task.header.outcome().is_none()).map(info).collect()
     }
 

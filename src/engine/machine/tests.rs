@@ -1,5 +1,6 @@
 //! The machine alone: no threads, and a clock that the tests set.
 
+use std::cell::Cell;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
@@ -16,10 +17,15 @@ use crate::task::{
 
 const NS: Duration = Duration::from_nanos(1);
 
+thread_local!(static NOW: Cell<u64> = const { Cell::new(0) });
+
+fn clock() -> Moment {
+    Moment(NOW.get())
+}
+
 struct Bench {
     m: Machine,
     fx: Effects,
-    now: u64,
     shared: Arc<PoolShared>,
     signals: Vec<Arc<Signal>>,
     timer: Arc<Signal>,
@@ -29,15 +35,10 @@ impl Bench {
     /// A pool whose `threads` workers are all idle.
     fn new(threads: usize) -> Bench {
         let config = Config { core_threads: threads, max_threads: threads, ..Config::default() };
-        let fixed = FixedSettings {
-            delayed_after_shutdown: false,
-            periodic_after_shutdown: false,
-            custom_factory: false,
-        };
+        NOW.set(0);
         let mut bench = Bench {
-            m: Machine::new(config, fixed, RejectionPolicy::Abort),
+            m: Machine::new(config, FixedSettings::default(), RejectionPolicy::Abort, clock),
             fx: Effects::default(),
-            now: 0,
             shared: Arc::new(PoolShared::new(
                 String::new(),
                 Weak::<Engine>::new(),
@@ -57,7 +58,7 @@ impl Bench {
     }
 
     fn cell(&self, options: Options, job: impl Job) -> TaskRef {
-        new_cell(Header::new(self.shared.clone(), options, &|| Moment(self.now)), job)
+        new_cell(Header::new(self.shared.clone(), options, clock), job)
     }
 
     fn plain(&self) -> TaskRef {
@@ -66,7 +67,7 @@ impl Bench {
 
     fn submit(&mut self, limit: Option<Duration>) -> TaskRef {
         let mut options = Options::here();
-        options.rare().limit = limit;
+        options.extras().timing.limit = limit;
         let task = self.cell(options, Once(|| ()));
         assert!(matches!(
             self.m.admit(task.clone(), WhenFull::Try, &mut self.fx),
@@ -77,7 +78,7 @@ impl Bench {
 
     fn schedule(&mut self, delay: u32, schedule: Schedule) -> TaskRef {
         let mut options = Options::here();
-        (options.rare().delay, options.rare().schedule) = (delay * NS, schedule);
+        options.extras().timing.plan(delay * NS, schedule);
         let task = match schedule {
             Schedule::Delayed => self.cell(options, Once(|| ())),
             _ => self.cell(options, Repeat(|| ())),
@@ -87,8 +88,7 @@ impl Bench {
     }
 
     fn ask(&mut self, slot: usize, idle: IdleReport) -> Step {
-        let now = self.now;
-        self.m.next(slot, &self.signals[slot], idle, &|| Moment(now), &mut self.fx)
+        self.m.next(slot, &self.signals[slot], idle, &mut self.fx)
     }
 
     fn next(&mut self, slot: usize) -> Step {
@@ -97,19 +97,19 @@ impl Bench {
 
     /// The worker takes a task and runs it, but does not come back yet.
     fn work(&mut self, slot: usize) -> TaskRef {
-        let Step::Run(task) = self.next(slot) else { panic!("there is no task") };
+        let Step::Run(Entry { task, .. }) = self.next(slot) else { panic!("there is no task") };
         task.run(&mut ());
         task
     }
 
     fn step(&mut self, signal: &Arc<Signal>, lingered: bool) -> TimerStep {
         self.fx = Effects::default();
-        self.m.timer_step(signal, lingered, Moment(self.now), &mut self.fx)
+        self.m.timer_step(signal, lingered, &mut self.fx)
     }
 
     /// Lets the timer thread run at `now` until it sleeps.
     fn tick(&mut self, now: u64) -> TimerStep {
-        self.now = now;
+        NOW.set(now);
         let timer = self.timer.clone();
         let step = std::iter::repeat_with(|| self.step(&timer, false))
             .take(999)
@@ -128,7 +128,7 @@ impl Bench {
     fn credit(&mut self) -> usize {
         let mut inbox = Inbox::default();
         self.m.lend(&mut inbox);
-        (0..100).take_while(|_| inbox.offer(self.plain()).is_ok()).count()
+        (0..100).take_while(|_| inbox.offer(self.plain(), WhenFull::Try).is_ok()).count()
     }
 }
 
@@ -155,30 +155,85 @@ fn the_inbox_is_open_only_while_a_push_needs_no_decision() {
     assert_eq!(bench.credit(), 100, "one is searching");
     let _task = bench.work(1);
     assert_eq!(bench.credit(), 0, "it has come");
-    assert!(matches!(
-        bench.ask(1, IdleReport { would_spin: true, ..IdleReport::default() }),
-        Step::Spin
-    ));
-    assert_eq!(bench.credit(), 100, "a spinner is searching too");
+    bench.submit(None);
+    let _second = bench.work(0);
+    assert_eq!(bench.credit(), 100, "nobody is left to wake");
+    for slot in 0..2 {
+        bench.m.workers.assign(slot, workers::WorkerState::Searching);
+    }
     bench.m.config.queue_capacity = Some(3);
     assert_eq!(bench.credit(), 5);
     bench.m.config.max_threads = 9;
     assert_eq!(bench.credit(), 2, "the third would need a thread");
-    bench.m.shutdown(Moment(0), &mut bench.fx);
+    bench.m.shutdown(&mut bench.fx);
     assert_eq!(bench.credit(), 0);
 }
 
 #[test]
-fn spinners_are_told_of_work_and_capped_in_number() {
+fn spinners_are_told_of_work() {
     let (mut bench, mut inbox) = (Bench::new(9), Inbox::default());
     assert!(!bench.m.lend(&mut inbox));
-    let tasks: Vec<_> = (0..9).map(|_| bench.submit(None)).collect();
+    bench.submit(None);
     assert!(bench.m.lend(&mut inbox));
-    assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| is_first));
-    assert!(inbox.offer(bench.plain()).is_ok_and(|is_first| !is_first));
-    (0..tasks.len()).rev().for_each(|slot| drop(bench.work(slot)));
-    let keen = IdleReport { would_spin: true, ..IdleReport::default() };
-    assert_eq!((0..9).filter(|slot| matches!(bench.ask(*slot, keen), Step::Spin)).count(), 8);
+    assert!(inbox.offer(bench.plain(), WhenFull::Try).is_ok_and(|posted| posted.is_first));
+    assert!(inbox.offer(bench.plain(), WhenFull::Try).is_ok_and(|posted| !posted.is_first));
+}
+
+/// A pool that spins, with `cpus`, whose newest worker has just run 100 tasks in 100 µs.
+fn brisk(threads: usize, cpus: usize) -> Bench {
+    let mut bench = Bench::new(threads);
+    (bench.m.fixed.spins, bench.m.fixed.cpus) = (true, cpus);
+    bench.submit(None);
+    bench.work(threads - 1);
+    bench.m.counters.completed += 100;
+    NOW.set(100_000);
+    bench.raised();
+    bench
+}
+
+const AFTER_WORK: IdleReport =
+    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None };
+
+#[test]
+fn a_worker_spins_only_with_a_spare_cpu_an_idle_colleague_and_a_high_rate() {
+    let spins = |mut bench: Bench| {
+        let newest = bench.signals.len() - 1;
+        matches!(bench.ask(newest, AFTER_WORK), Step::Spin)
+    };
+    assert!(spins(brisk(2, 2)));
+    assert!(!spins(brisk(2, 1)) && !spins(brisk(1, 2)));
+    let slow = brisk(2, 2);
+    NOW.set(10_000_000);
+    assert!(!spins(slow));
+}
+
+#[test]
+fn a_spinner_is_not_counted_on_and_backs_off_once_it_has_lost_its_cpu() {
+    let mut bench = brisk(2, 2);
+    assert!(matches!(bench.ask(1, AFTER_WORK), Step::Spin));
+    assert_eq!(bench.credit(), 0);
+    let task = bench.submit(None);
+    assert_eq!(bench.raised(), [0]);
+    bench.m.withdraw(&task.header, Stop::Cancel, &mut Effects::default());
+    bench.next(0);
+    let lost = IdleReport { lost_cpu: Some(Duration::from_millis(3)), ..AFTER_WORK };
+    assert!(matches!(bench.ask(1, lost), Step::Wait(_)));
+}
+
+#[test]
+fn the_standby_stands_in_for_a_wake_and_takes_over_from_a_spinner_that_does_not_come() {
+    let mut bench = brisk(3, 2);
+    assert!(matches!(bench.ask(2, AFTER_WORK), Step::Spin));
+    bench.submit(None);
+    assert_eq!(bench.raised(), [1]);
+    bench.work(2);
+    assert!(matches!(bench.next(1), Step::Nap(_)));
+    assert!(matches!(bench.ask(2, AFTER_WORK), Step::Spin));
+    assert!(matches!(bench.next(1), Step::Nap(_)), "a run was completed during its nap");
+    assert_eq!(bench.credit(), 100);
+    bench.submit(None);
+    assert_eq!(bench.raised(), []);
+    assert!(matches!(bench.next(1), Step::Run(_)), "none was during this one");
 }
 
 #[test]
@@ -186,25 +241,27 @@ fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
     let mut bench = Bench::new(2);
     let tasks = [(); 2].map(|()| bench.submit(None));
     bench.work(1);
-    let (next, last) = bench.m.next_quickly(1).unwrap();
+    let (next, last) = bench.m.next_quickly(1, 0).unwrap();
+    let next = next.task;
     assert_eq!((next.header.id, last.header.place()), (tasks[1].header.id, Place::Ended));
     next.run(&mut ());
-    assert!(bench.m.next_quickly(1).is_none(), "the queue is empty");
+    assert!(bench.m.next_quickly(1, 0).is_none(), "the queue is empty");
 
     assert!(matches!(bench.next(0), Step::Wait(_)));
-    let mut behind_an_open_inbox = [bench.plain(), bench.plain()].into_iter();
+    let mut behind_an_open_inbox =
+        [bench.plain(), bench.plain()].map(|task| bench.m.entry(task)).into_iter();
     bench.m.queue.push(behind_an_open_inbox.next().unwrap());
     bench.m.queue.push(behind_an_open_inbox.next().unwrap());
-    assert!(bench.m.next_quickly(1).is_none(), "the task behind the next needs a wake");
+    assert!(bench.m.next_quickly(1, 0).is_none(), "the task behind the next needs a wake");
     bench.m.queue.pop();
-    assert!(bench.m.next_quickly(1).is_some());
+    assert!(bench.m.next_quickly(1, 0).is_some());
 }
 
 #[test]
 fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
     let mut bench = Bench::new(2);
     (bench.m.config.core_threads, bench.m.config.keep_alive) = (0, 10 * NS);
-    let idle_for = |nanos| IdleReport { length: nanos * NS, would_spin: false };
+    let idle_for = |nanos| IdleReport { length: nanos * NS, ..IdleReport::default() };
     assert!(matches!(bench.ask(0, idle_for(9)), Step::Wait(time) if time == 10 * NS));
     bench.submit(None);
     assert_eq!(bench.raised(), [1], "a spurious wake-up keeps its place in the stack");
@@ -254,13 +311,13 @@ fn each_cadence_picks_its_ticks_after_an_overrun() {
         let mut bench = Bench::new(1);
         bench.schedule(5, schedule);
         let starts = [1, 34, 1, 1, 1, 1].map(|run_time| {
-            if let TimerStep::Watch(due) = bench.tick(bench.now) {
+            if let TimerStep::Watch(due) = bench.tick(NOW.get()) {
                 bench.tick(due.0);
             }
             let _task = bench.work(0);
-            bench.now += run_time;
+            NOW.set(NOW.get() + run_time);
             assert!(matches!(bench.next(0), Step::Wait(_)));
-            bench.now - run_time
+            NOW.get() - run_time
         });
         assert_eq!(starts, expected, "{schedule:?}");
     }
@@ -271,10 +328,28 @@ fn a_task_never_starts_at_or_after_its_deadline_even_if_the_timer_is_late() {
     for (now, starts) in [(9, true), (10, false)] {
         let mut bench = Bench::new(1);
         let _task = bench.submit(Some(10 * NS));
-        bench.now = now;
+        NOW.set(now);
         assert_eq!(matches!(bench.next(0), Step::Run(_)), starts);
         assert_eq!(bench.m.stats(&mut bench.fx).expired, u64::from(!starts));
     }
+}
+
+#[test]
+fn a_task_with_a_timeout_takes_the_inbox_only_if_the_timer_will_be_awake_in_time() {
+    let (mut bench, mut inbox) = (Bench::new(1), Inbox::default());
+    let mut offer = |bench: &mut Bench, limit| {
+        let mut options = Options::here();
+        options.extras().timing.limit = Some(limit * NS);
+        bench.m.lend(&mut inbox);
+        inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try).is_ok()
+    };
+    bench.submit(None);
+    assert!(!offer(&mut bench, 20), "there is no timer thread");
+    bench.schedule(10, Schedule::Delayed);
+    bench.tick(0);
+    assert!(!offer(&mut bench, 9) && offer(&mut bench, 11));
+    bench.m.collect(&mut inbox, &mut bench.fx);
+    assert_eq!(bench.tick(10), TimerStep::Watch(Moment(11)));
 }
 
 #[test]
@@ -289,8 +364,7 @@ fn no_ending_leaves_an_entry_in_the_timer() {
     ];
     assert_eq!(bench.m.timer.len(), 4);
     bench.work(0);
-    assert!(bench.m.next_quickly(0).is_none());
-    bench.m.settle(&tasks[0].header, &|| Moment(0), &mut bench.fx);
+    bench.m.settle(&tasks[0].header, &mut bench.fx);
     bench.m.withdraw(&tasks[1].header, Stop::Cancel, &mut bench.fx);
     bench.m.withdraw(&tasks[3].header, Stop::Cancel, &mut bench.fx);
     assert_eq!(bench.m.timer.len(), 1);
@@ -307,9 +381,10 @@ fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
     let mut bench = Bench::new(1);
     let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Schedule::Delayed));
     // Submitted between the shutdown's look at the clock and its taking of the lock.
-    bench.now = 11;
+    NOW.set(11);
     let racer = bench.submit(Some(NS));
-    bench.m.shutdown(Moment(10), &mut bench.fx);
+    NOW.set(10);
+    bench.m.shutdown(&mut bench.fx);
     assert!(matches!(racer.header.place(), Place::Queued(_)));
     assert_eq!(due.header.place(), Place::Scheduled);
     assert!(matches!(early.header.place(), Place::Dropping(_)));
@@ -340,14 +415,14 @@ fn timer_threads_take_turns_and_leave_when_unused() {
     bench.step(&a, false);
     assert_eq!(bench.step(&b, false), TimerStep::Watch(Moment(10)));
     assert!(matches!(bench.step(&a, false), TimerStep::Linger(_)));
-    bench.now = 10;
+    NOW.set(10);
     bench.step(&b, false);
     assert!(Arc::ptr_eq(&bench.fx.signals.pop().unwrap(), &a) && !bench.fx.start_timer);
     assert_eq!(bench.step(&a, false), TimerStep::Watch(Moment(20)));
     assert!(matches!(bench.step(&b, false), TimerStep::Linger(_)));
     assert_eq!((bench.step(&b, true), bench.m.timer.threads), (TimerStep::Exit, 1));
 
-    bench.now = 20;
+    NOW.set(20);
     bench.step(&a, false);
     assert_eq!(bench.step(&a, false), TimerStep::Linger(Moment(20) + Duration::from_secs(2)));
     assert_eq!(bench.step(&a, true), TimerStep::Exit);
@@ -377,7 +452,7 @@ fn shutdown_dismisses_an_unused_timer_at_once() {
     bench.tick(0);
     bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx);
     assert_eq!(bench.raised(), []);
-    bench.m.shutdown(Moment(0), &mut bench.fx);
+    bench.m.shutdown(&mut bench.fx);
     assert_eq!((bench.raised(), bench.tick(0)), (vec![usize::MAX], TimerStep::Exit));
 }
 

@@ -4,7 +4,7 @@
 //! slow factory never pass max. Its thread is then spawned outside the lock.
 
 use super::workers::{Purpose, WorkerState};
-use super::{Effect, Effects, Machine};
+use super::{Effect, Effects, Entry, Machine};
 use crate::error::Unrun;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
@@ -30,7 +30,7 @@ pub(crate) enum Launched {
 }
 
 impl Machine {
-    pub(super) fn add_worker(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
+    pub(super) fn add_worker(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.termination.holds += 1;
         self.workers.add(first, purpose)
     }
@@ -117,7 +117,7 @@ impl Machine {
 
     pub(super) fn first_tasks(&self) -> impl Iterator<Item = &TaskRef> {
         self.workers.states().filter_map(|state| match state {
-            WorkerState::Starting(first) => first.as_ref(),
+            WorkerState::Starting(first) => first.as_ref().map(|entry| &entry.task),
             _ => None,
         })
     }
@@ -129,7 +129,7 @@ impl Machine {
             unreachable!("only a starting worker has a first task")
         };
         self.counters.accepted += u64::from(!self.workers.spawn_in(slot).confirmed);
-        first
+        first.map(|entry| entry.task)
     }
 
     #[cold]
@@ -138,11 +138,11 @@ impl Machine {
         let state = self.workers.assign(slot, WorkerState::Gone);
         let spawn = self.workers.vacate(slot);
         let mut outcome = Launched::Failed;
-        if let WorkerState::Starting(Some(task)) = state {
+        if let WorkerState::Starting(Some(Entry { task, since })) = state {
             if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
                 self.counters.accepted += u64::from(!spawn.confirmed);
-                self.enqueue_late(task, fx);
-            } else if spawn.confirmed {
+                self.enqueue_late(Entry { task, since }, fx);
+            } else if spawn.confirmed || spawn.purpose == Purpose::Waiter {
                 self.end(task, NO_THREAD, fx);
             } else {
                 self.counters.rejected += 1;
@@ -155,8 +155,8 @@ impl Machine {
         // spawn for them, and refuse them if that fails too.
         if self.workers.threads() == 0 {
             if spawn.purpose == Purpose::Queue {
-                while let Some(task) = self.queue.pop() {
-                    self.end(task, NO_THREAD, fx);
+                while let Some(entry) = self.queue.pop() {
+                    self.end(entry.task, NO_THREAD, fx);
                 }
             }
             self.spawn_for_queue(fx);
@@ -165,11 +165,11 @@ impl Machine {
     }
 
     /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
-    pub(super) fn enqueue_late(&mut self, task: TaskRef, fx: &mut Effects) {
-        if task.header.is_joined_by_worker() {
-            fx.push(Effect::WakeJoiner(task.clone()));
+    pub(super) fn enqueue_late(&mut self, entry: Entry, fx: &mut Effects) {
+        if entry.task.header.is_joined_by_worker() {
+            fx.push(Effect::WakeJoiner(entry.task.clone()));
         }
-        self.queue.push(task);
+        self.queue.push(entry);
     }
 
     pub(super) fn dismiss_idle(&mut self, count: usize, fx: &mut Effects) {

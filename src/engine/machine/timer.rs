@@ -1,21 +1,22 @@
-//! The timer: entries in due order, and the threads that watch them.
+//! The timer: what is due when, and the threads that watch for it.
 //!
-//! One thread at a time is *on watch*, asleep until the first entry is due. Firing an entry can
-//! run user code (a destructor, a waker, an interrupt callback), so a thread with such effects
-//! *gives up the watch* first, and another takes it over: the *spare*, or a new one. A pool that
-//! only schedules has no such effects, and so one timer thread. Threads leave when unused.
+//! One thread at a time is *on watch*, asleep until the first thing is due. Firing that can run
+//! user code (a destructor, a waker, an interrupt callback), so a thread with such effects *gives
+//! up the watch* first, and another takes it over: the *spare*, or a new one. A pool that only
+//! schedules has no such effects, and so one timer thread. Threads leave when unused.
 
-use std::collections::btree_map::BTreeMap;
+use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use super::deadlines::Deadlines;
 use super::{Effect, Effects, Machine};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
-use crate::task::TaskRef;
+use crate::task::{Place, TaskRef};
 use crate::{RejectReason, State};
 
 /// How long a timer thread with nothing to watch stays.
@@ -25,22 +26,16 @@ const MAX_THREADS: usize = 4;
 /// Due tasks queued in one hold of the lock.
 const BATCH: usize = 128;
 
-/// A time, and a ticket that orders equal times.
-pub(crate) type Key = (Moment, u64);
-
-pub(super) enum Entry {
-    Due(TaskRef),
-    Timeout(TaskRef),
-    Alarm(Waker),
-}
+/// An alarm's time, and a serial number that tells equal times apart.
+pub(crate) type AlarmKey = (Moment, u64);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum TimerStep {
     /// Carry out the effects and ask again.
     Again,
-    /// Wait for the signal until then, with an entry to watch.
+    /// Wait for the signal until then, with something to watch.
     Watch(Moment),
-    /// The same, with none.
+    /// The same, with nothing.
     Linger(Moment),
     Exit,
 }
@@ -49,63 +44,60 @@ pub(crate) enum TimerStep {
 enum Watch {
     #[default]
     Nobody,
-    /// A thread is on its way, and will look at the entries.
+    /// A thread is on its way, and will look at what is due.
     Coming,
-    Asleep(Arc<Signal>, Moment),
+    /// `is_long` if the sleep outlasts `LINGER`, and so must be cut short when nothing is left.
+    Asleep { signal: Arc<Signal>, until: Moment, is_long: bool },
 }
 
 #[derive(Default)]
 pub(super) struct Timer {
-    entries: BTreeMap<Key, Entry>,
-    tickets: u64,
+    pub(super) tasks: Deadlines,
+    alarms: BTreeMap<AlarmKey, Waker>,
+    alarms_set: u64,
     watch: Watch,
     spare: Option<Arc<Signal>>,
     pub(super) threads: usize,
 }
 
 impl Timer {
-    pub(super) fn ticket(&mut self) -> u64 {
-        self.tickets += 1;
-        self.tickets
-    }
-
-    pub(super) fn insert(&mut self, key: Key, entry: Entry, fx: &mut Effects) {
-        self.entries.insert(key, entry);
-        self.keep_watch(fx);
-    }
-
-    pub(super) fn remove(&mut self, key: Key) -> Option<Entry> {
-        self.entries.remove(&key)
-    }
-
-    /// In due order.
-    pub(super) fn scheduled(&self) -> impl Iterator<Item = &TaskRef> {
-        self.entries.values().filter_map(|entry| match entry {
-            Entry::Due(task) => Some(task),
-            _ => None,
-        })
-    }
-
-    #[cfg(all(test, not(surgepool_loom)))]
+    #[inline]
     pub(super) fn len(&self) -> usize {
-        self.entries.len()
+        self.tasks.len() + self.alarms.len()
     }
 
-    fn first(&self) -> Option<Moment> {
-        self.entries.first_key_value().map(|(key, _)| key.0)
+    #[inline]
+    pub(super) fn insert(&mut self, at: Moment, task: TaskRef, fx: &mut Effects) {
+        self.tasks.insert(at, task);
+        self.wake_by(at, fx);
     }
 
-    fn pop_due(&mut self, now: Moment, is_wanted: impl Fn(&Entry) -> bool) -> Option<Entry> {
-        let first = self.entries.first_entry()?;
-        (first.key().0 <= now && is_wanted(first.get())).then(|| first.remove())
+    /// The time by which a timer thread is sure to make a transition.
+    #[inline]
+    pub(super) fn awake_by(&self) -> Moment {
+        match self.watch {
+            Watch::Nobody => Moment::NEVER,
+            Watch::Coming => Moment(0),
+            Watch::Asleep { until, .. } => until,
+        }
     }
 
-    /// Sees that some thread will be awake when the first entry is due.
-    fn keep_watch(&mut self, fx: &mut Effects) {
-        let Some(first) = self.first() else { return };
+    fn first(&mut self) -> Option<Moment> {
+        let task = self.tasks.first().map(|(at, _)| *at);
+        let alarm = self.alarms.first_key_value().map(|((at, _), _)| *at);
+        task.into_iter().chain(alarm).min()
+    }
+
+    fn due_task(&mut self, now: Moment) -> Option<TaskRef> {
+        self.tasks.first().filter(|(at, _)| *at <= now).map(|(_, task)| Arc::clone(task))
+    }
+
+    /// Sees that some thread will be awake by then.
+    #[inline]
+    fn wake_by(&mut self, at: Moment, fx: &mut Effects) {
         match &self.watch {
-            Watch::Asleep(signal, until) if first < *until => fx.raise(Arc::clone(signal)),
-            Watch::Asleep(..) | Watch::Coming => return,
+            Watch::Asleep { signal, until, .. } if at < *until => fx.raise(Arc::clone(signal)),
+            Watch::Asleep { .. } | Watch::Coming => return,
             Watch::Nobody => match self.spare.take() {
                 Some(spare) => fx.raise(spare),
                 None if self.threads < MAX_THREADS => {
@@ -118,11 +110,26 @@ impl Timer {
         self.watch = Watch::Coming;
     }
 
+    /// Wakes a thread that sleeps on for things that have all been removed, so that it can leave.
+    #[inline]
+    pub(super) fn cut_long_sleep(&mut self, fx: &mut Effects) {
+        if matches!(self.watch, Watch::Asleep { is_long: true, .. }) && self.len() == 0 {
+            self.wake_watcher(fx);
+        }
+    }
+
+    /// After shutdown no thread lingers.
     pub(super) fn dismiss_if_unused(&mut self, fx: &mut Effects) {
         if let Some(spare) = self.spare.take() {
             fx.raise(spare);
         }
-        if let (Watch::Asleep(signal, _), true) = (&self.watch, self.entries.is_empty()) {
+        if self.len() == 0 {
+            self.wake_watcher(fx);
+        }
+    }
+
+    fn wake_watcher(&mut self, fx: &mut Effects) {
+        if let Watch::Asleep { signal, .. } = &self.watch {
             fx.raise(Arc::clone(signal));
             self.watch = Watch::Coming;
         }
@@ -131,17 +138,18 @@ impl Timer {
 
 impl Machine {
     /// Tells the timer thread that owns `signal` what to do next. `lingered` says that it has
-    /// just slept for `LINGER` with no entry to watch.
+    /// just slept for `LINGER` with nothing to watch.
     pub(crate) fn timer_step(
         &mut self,
         signal: &Arc<Signal>,
         lingered: bool,
-        now: Moment,
         fx: &mut Effects,
     ) -> TimerStep {
+        let now = (self.clock)();
         let may_linger = !lingered && self.state == State::Running;
         self.timer.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
-        if matches!(&self.timer.watch, Watch::Asleep(other, _) if !Arc::ptr_eq(other, signal)) {
+        if matches!(&self.timer.watch, Watch::Asleep { signal: other, .. } if !Arc::ptr_eq(other, signal))
+        {
             if may_linger && self.timer.spare.is_none() {
                 self.timer.spare = Some(Arc::clone(signal));
                 return TimerStep::Linger(now + LINGER);
@@ -150,12 +158,15 @@ impl Machine {
             return TimerStep::Exit;
         }
         self.timer.watch = Watch::Coming;
-        if self.fire_due(now, fx) {
+        // Collecting the inbox may have left effects too.
+        if !fx.slow.is_empty() || self.fire_due(now, fx) {
             let is_user_code =
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
                 self.timer.watch = Watch::Nobody;
-                self.timer.keep_watch(fx);
+                if let Some(first) = self.timer.first() {
+                    self.timer.wake_by(first, fx);
+                }
             }
             return TimerStep::Again;
         }
@@ -168,29 +179,39 @@ impl Machine {
                 return TimerStep::Exit;
             }
         };
-        self.timer.watch = Watch::Asleep(Arc::clone(signal), until);
+        let is_long = until > now + LINGER;
+        self.timer.watch = Watch::Asleep { signal: Arc::clone(signal), until, is_long };
         step
     }
 
-    /// Fires a run of due tasks, or else one entry that may lead to user code. That one goes
+    /// Fires a run of due tasks, or else one thing that may lead to user code. That one goes
     /// alone, so that nothing is stuck behind it.
     fn fire_due(&mut self, now: Moment, fx: &mut Effects) -> bool {
-        match self.timer.pop_due(now, |_| true) {
-            None => return false,
-            Some(Entry::Timeout(task)) => self.time_out(task, now, fx),
-            Some(Entry::Alarm(waker)) => fx.push(Effect::Wake(waker)),
-            Some(Entry::Due(task)) => {
-                self.release(task, fx);
-                for _ in 1..BATCH {
-                    let is_task = |entry: &Entry| matches!(entry, Entry::Due(_));
-                    let Some(Entry::Due(task)) = self.timer.pop_due(now, is_task) else { break };
-                    self.release(task, fx);
-                }
+        let Some(first) = self.timer.first().filter(|first| *first <= now) else { return false };
+        if let Some(alarm) = self.timer.alarms.first_entry().filter(|alarm| alarm.key().0 == first)
+        {
+            fx.push(Effect::Wake(alarm.remove()));
+        } else if let Some(task) = self.timer.due_task(first) {
+            if task.header.place() == Place::Scheduled {
+                self.release_due(now, fx);
+            } else {
+                self.time_out(task, fx);
             }
         }
         self.spawn_for_queue(fx);
         self.rebalance(fx);
         true
+    }
+
+    fn release_due(&mut self, now: Moment, fx: &mut Effects) {
+        for _ in 0..BATCH {
+            match self.timer.due_task(now) {
+                Some(task) if task.header.place() == Place::Scheduled => {
+                    self.release(&task.header, fx)
+                }
+                _ => break,
+            }
+        }
     }
 
     /// A timer thread could not be spawned.
@@ -203,34 +224,30 @@ impl Machine {
         if self.timer.threads > 0 {
             return;
         }
-        for (key, entry) in mem::take(&mut self.timer.entries) {
-            match entry {
-                Entry::Due(task) => {
-                    self.counters.scheduled -= 1;
-                    self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
-                }
-                // The woken future sets its alarm again, which retries the spawn.
-                Entry::Alarm(waker) => fx.push(Effect::Wake(waker)),
-                // Left for the next timer thread. Workers start no overdue task meanwhile.
-                Entry::Timeout(_) => drop(self.timer.entries.insert(key, entry)),
-            }
+        // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
+        for task in self.scheduled() {
+            self.unschedule(&task.header);
+            self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
+        }
+        // A woken future sets its alarm again, which retries the spawn.
+        for waker in mem::take(&mut self.timer.alarms).into_values() {
+            fx.push(Effect::Wake(waker));
         }
         self.rebalance(fx);
     }
 
-    pub(crate) fn set_alarm(&mut self, at: Moment, waker: Waker, fx: &mut Effects) -> Key {
-        let key = (at, self.timer.ticket());
-        self.timer.insert(key, Entry::Alarm(waker), fx);
+    pub(crate) fn set_alarm(&mut self, at: Moment, waker: Waker, fx: &mut Effects) -> AlarmKey {
+        self.timer.alarms_set += 1;
+        let key = (at, self.timer.alarms_set);
+        self.timer.alarms.insert(key, waker);
+        self.timer.wake_by(at, fx);
         key
     }
 
     /// Returns the alarm's waker if it has not rung, to be dropped outside the lock (5).
-    pub(crate) fn clear_alarm(&mut self, key: Key, fx: &mut Effects) -> Option<Waker> {
-        let entry = self.timer.remove(key);
+    pub(crate) fn clear_alarm(&mut self, key: AlarmKey, fx: &mut Effects) -> Option<Waker> {
+        let waker = self.timer.alarms.remove(&key);
         self.rebalance(fx);
-        match entry {
-            Some(Entry::Alarm(waker)) => Some(waker),
-            _ => None,
-        }
+        waker
     }
 }

@@ -3,12 +3,12 @@
 //! # Words
 //!
 //! An *idle* worker is on the idle stack, waiting for its signal. To *wake* it is to pop it and,
-//! after unlocking, raise its signal. A worker that has been woken, or is spinning, is *searching*:
-//! it will look at the queue soon, and runs no user code first.
+//! after unlocking, raise its signal. A worker that has been woken is *searching*: it will look
+//! at the queue soon, and runs no user code first. The *standby* wakes itself (see `pace`).
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, at least one worker is searching.**
+//! **While the queue is not empty and a worker is idle, a worker is searching or on standby.**
 //!
 //! - **The submitter** pushes its task, then applies the rule. While a worker is searching it need
 //!   not even do that, and the inbox is open. That is what makes a burst cheap.
@@ -24,7 +24,8 @@
 //! - *A raise against a park.* The signal remembers a raise that comes first (see `signal`).
 //! - *A wake against keep-alive.* A worker whose wait ran out decides nothing by itself. It takes
 //!   the locks, and leaves only if the queue is empty.
-//! - *A hint against a spinner.* None: a spinner comes when its time is up, hint or no hint.
+//! - *A push against the standby's going back to sleep.* It gives up its role under both locks,
+//!   and only with an empty queue or to take a task.
 //!
 //! # Why not exactly one
 //!
@@ -32,7 +33,6 @@
 //! until `WAKES_IN_FLIGHT` are searching.
 
 use super::{Effects, Machine};
-use crate::State;
 use crate::sys::sync::WAKES_IN_FLIGHT;
 
 impl Machine {
@@ -50,11 +50,8 @@ impl Machine {
     /// Whether to wake a worker, with this many tasks in the queue.
     #[inline]
     pub(super) fn wants_wake(&self, queued: usize) -> bool {
-        self.workers.has_idle() && self.workers.searching() < queued.min(WAKES_IN_FLIGHT)
-    }
-
-    /// Every spinner comes to the lock when one task arrives, so their number is capped.
-    pub(super) fn may_spin(&self) -> bool {
-        self.state == State::Running && self.workers.searching() < WAKES_IN_FLIGHT
+        self.workers.has_idle()
+            && self.workers.searching() < queued.min(WAKES_IN_FLIGHT)
+            && !self.is_standby_covering()
     }
 }

@@ -9,7 +9,7 @@ use crate::task::{Header, Place, Stop, TaskRef, Withdrawal};
 
 impl Machine {
     pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
-        if let Some(task) = self.take_waiting(header) {
+        if let Some(task) = self.take_unstarted(header) {
             self.end(task, Unrun::Cancelled, fx);
             self.rebalance(fx);
             return Withdrawal::Cancelled;
@@ -33,9 +33,12 @@ impl Machine {
     }
 
     /// Takes a task that has not started out of its place. The caller gives it a new one (1).
-    pub(super) fn take_waiting(&mut self, header: &Header) -> Option<TaskRef> {
+    pub(super) fn take_unstarted(&mut self, header: &Header) -> Option<TaskRef> {
         match header.place() {
-            Place::Queued(position) => Some(self.queue.remove(header.priority, position)),
+            Place::Waiting(position) => {
+                Some(self.line.tasks.remove(header.priority, position).task)
+            }
+            Place::Queued(position) => Some(self.queue.remove(header.priority, position).task),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
             Place::Unowned
@@ -48,13 +51,14 @@ impl Machine {
 
     /// Ends a task that has been taken out of its place, and has not started.
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
-        let counter = match why {
-            Unrun::Cancelled => &mut self.counters.cancelled,
-            Unrun::Rejected(_) => &mut self.counters.rejected,
-            Unrun::Discarded => &mut self.counters.discarded,
-            Unrun::Expired => &mut self.counters.expired,
-        };
-        *counter += 1;
+        match why {
+            // Only accepted tasks count as cancelled.
+            Unrun::Cancelled if matches!(task.header.place(), Place::Waiting(_)) => {}
+            Unrun::Cancelled => self.counters.cancelled += 1,
+            Unrun::Rejected(_) => self.counters.rejected += 1,
+            Unrun::Discarded => self.counters.discarded += 1,
+            Unrun::Expired => self.counters.expired += 1,
+        }
         self.drop_timeout(&task.header);
         task.header.set_place(Place::Dropping(why));
         fx.push(Effect::End(task, why));

@@ -4,22 +4,24 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 
-use super::Launch;
+use super::{Entry, Launch};
 use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 
 pub(super) enum WorkerState {
     /// Its thread has not asked for work yet. With a first task it is busy.
-    Starting(Option<TaskRef>),
+    Starting(Option<Entry>),
     Running(TaskRef),
     /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
     InUserCode,
     /// Free and awake, but perhaps still calling the waker of a handle that has resolved. The
     /// growth rule counts on it, and the wake protocol does not.
     Returning,
-    /// Free, woken or spinning, and sure to come to the lock with no user code in between.
+    /// Free, woken, and sure to come to the lock with no user code in between.
     Searching,
+    /// Free and watching for work, but it may have lost its CPU, so no wake is left out for it.
+    Spinning,
     /// Free, and on the idle stack.
     Idle,
     /// No longer one of the pool's threads, or a vacant slot.
@@ -28,7 +30,10 @@ pub(super) enum WorkerState {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
+    /// For a task whose submitter learns how the spawn went.
     FirstTask,
+    /// For a task from the line.
+    Waiter,
     Queue,
     Prestart,
 }
@@ -50,6 +55,8 @@ pub(super) struct Spawn {
 #[derive(Default)]
 pub(super) struct Workers {
     counts: Counts,
+    /// The slot of the idle worker that sleeps for only a short time.
+    standby: Option<usize>,
     /// Oldest first.
     idle: VecDeque<(usize, Arc<Signal>)>,
     states: Vec<WorkerState>,
@@ -57,7 +64,7 @@ pub(super) struct Workers {
     vacant: Vec<usize>,
     serial: u64,
     /// Workers whose thread may yet fail to start, by purpose.
-    unconfirmed: [usize; 3],
+    unconfirmed: [usize; 4],
 }
 
 #[derive(Default)]
@@ -66,6 +73,7 @@ struct Counts {
     busy: u32,
     running: u32,
     searching: u32,
+    spinning: u32,
     in_user_code: u32,
 }
 
@@ -82,6 +90,7 @@ impl Counts {
             }
             WorkerState::Starting(Some(_)) => shift(&mut self.busy),
             WorkerState::InUserCode => shift(&mut self.in_user_code),
+            WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
             WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
         }
@@ -111,6 +120,25 @@ impl Workers {
     }
 
     #[inline]
+    pub(super) fn spinning(&self) -> usize {
+        self.counts.spinning as usize
+    }
+
+    #[inline]
+    pub(super) fn standby(&self) -> Option<usize> {
+        self.standby
+    }
+
+    pub(super) fn set_standby(&mut self, slot: Option<usize>) {
+        self.standby = slot;
+    }
+
+    /// Slots, vacant ones included.
+    pub(super) fn slots(&self) -> usize {
+        self.states.len()
+    }
+
+    #[inline]
     pub(super) fn has_idle(&self) -> bool {
         !self.idle.is_empty()
     }
@@ -120,7 +148,7 @@ impl Workers {
         self.vacant.len() == self.states.len()
     }
 
-    pub(super) fn add(&mut self, first: Option<TaskRef>, purpose: Purpose) -> Launch {
+    pub(super) fn add(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.unconfirmed[purpose as usize] += 1;
         self.serial += 1;
         let serial = self.serial;
@@ -129,8 +157,8 @@ impl Workers {
             self.spawns.push(None);
             self.states.len() - 1
         });
-        if let Some(task) = &first {
-            task.header.set_place(Place::Starting(slot));
+        if let Some(entry) = &first {
+            entry.task.header.set_place(Place::Starting(slot));
         }
         self.spawns[slot] = Some(Spawn {
             serial,
@@ -174,6 +202,9 @@ impl Workers {
     /// Counts on the workers in user code again. Called when `idle` resolves: the worker that woke
     /// it is about to return, and a task submitted now should not start another thread.
     pub(super) fn expect_wakers_to_return(&mut self) {
+        if self.counts.in_user_code == 0 {
+            return;
+        }
         for slot in 0..self.states.len() {
             if let WorkerState::InUserCode = self.states[slot] {
                 self.assign(slot, WorkerState::Returning);
@@ -205,6 +236,9 @@ impl Workers {
         self.counts.shift(&state, 1);
         let old = mem::replace(&mut self.states[slot], state);
         self.counts.shift(&old, -1);
+        if self.standby == Some(slot) {
+            self.standby = None;
+        }
         old
     }
 
@@ -236,9 +270,10 @@ impl Workers {
         Some(signal)
     }
 
-    /// Searches from the oldest, which is the one whose keep-alive runs out first.
+    /// Searches from both ends: keep-alive runs out for the oldest, and the standby is new.
     pub(super) fn leave_idle(&mut self, slot: usize) {
-        let index = self.idle.iter().position(|(other, _)| *other == slot);
+        let mut indices = (0..self.idle.len()).flat_map(|n| [n, self.idle.len() - 1 - n]);
+        let index = indices.find(|index| self.idle[*index].0 == slot);
         self.idle.remove(index.expect("an idle worker is listed"));
         self.assign(slot, WorkerState::Returning);
     }

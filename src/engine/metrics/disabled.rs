@@ -15,7 +15,7 @@ impl Metrics {
 
     pub(crate) fn record_change(&self, _before: &Stats, _after: &Stats) {}
 
-    pub(crate) fn record_queued(&self) {}
+    pub(crate) fn record_posted(&self, _is_waiting: bool) {}
 
     pub(crate) fn record_wait(&self, _time: Duration) {}
 

@@ -13,12 +13,14 @@ const RECORDER: &str = "the metrics recorder";
 
 type Series<T> = (&'static str, &'static str, fn(&Stats) -> T);
 
-const GAUGES: [Series<usize>; 5] = [
+const GAUGES: [Series<usize>; 7] = [
     ("surgepool_threads", "Worker threads", |s| s.threads),
     ("surgepool_active_threads", "Workers that are running a task", |s| s.active),
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
     ("surgepool_queued_tasks", "Tasks waiting for a thread", |s| s.queued),
     ("surgepool_scheduled_tasks", "Tasks waiting for their due time", |s| s.scheduled),
+    ("surgepool_waiting_callers", "Callers in line for room", |s| s.waiting),
+    ("surgepool_reserved_permits", "Permits held", |s| s.reserved),
 ];
 
 const COUNTERS: [Series<u64>; 8] = [
@@ -79,12 +81,14 @@ impl Metrics {
         });
     }
 
-    /// For a task that went into the inbox.
-    pub(crate) fn record_queued(&self) {
-        self.record_change(
-            &Stats::default(),
-            &Stats { accepted: 1, queued: 1, ..Stats::default() },
-        );
+    /// For a task that went into the inbox, bound for the line or the queue.
+    pub(crate) fn record_posted(&self, is_waiting: bool) {
+        let none = Stats::default();
+        let one = match is_waiting {
+            true => Stats { waiting: 1, ..none },
+            false => Stats { accepted: 1, queued: 1, ..none },
+        };
+        self.record_change(&none, &one);
     }
 
     pub(crate) fn record_wait(&self, time: Duration) {

@@ -10,7 +10,7 @@ mod backend;
 use std::sync::PoisonError;
 
 pub(crate) use backend::{Condvar, MutexGuard, Parker, atomic, cpus, elapsed, thread};
-pub(crate) use backend::{MAY_SPIN, WAKES_IN_FLIGHT, per_thread};
+pub(crate) use backend::{IS_MODEL, WAKES_IN_FLIGHT, per_thread};
 
 /// A mutex without poisoning: no user code runs under any of ours.
 pub(crate) struct Mutex<T>(backend::Mutex<T>);
@@ -26,7 +26,14 @@ impl<T> Mutex<T> {
     }
 }
 
+impl<T: Default> Default for Mutex<T> {
+    fn default() -> Mutex<T> {
+        Mutex::new(T::default())
+    }
+}
+
 /// Gives a value cache lines of its own. They are fetched in pairs on common CPUs, hence 128.
+#[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Padded<T>(pub(crate) T);
 

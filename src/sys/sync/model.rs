@@ -7,7 +7,7 @@ pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, atomic};
 pub(crate) use loom::thread;
 
 /// A spin ends at once, which loom may place anywhere in the schedule.
-pub(crate) const MAY_SPIN: bool = false;
+pub(crate) const IS_MODEL: bool = true;
 
 /// The fewest, so that two workers are enough to depend on passing the wake on.
 pub(crate) const WAKES_IN_FLIGHT: usize = 1;
@@ -49,6 +49,7 @@ pub(crate) fn elapsed() -> Duration {
     CLOCK.get()
 }
 
+/// Enough for a worker to spin.
 pub(crate) fn cpus() -> usize {
-    1
+    4
 }

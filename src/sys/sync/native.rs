@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, atomic};
 pub(crate) use std::thread;
 
-pub(crate) const MAY_SPIN: bool = true;
+pub(crate) const IS_MODEL: bool = false;
 
-/// The most workers that are woken or spinning at once.
+/// The most workers that have been woken and have not yet looked at the queue.
 pub(crate) const WAKES_IN_FLIGHT: usize = 8;
 
 macro_rules! per_thread {

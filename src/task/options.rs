@@ -1,0 +1,52 @@
+//! What a submitter says about a task.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::panic::Location;
+
+use super::{ClockHold, Timing};
+use crate::sys::sync::Mutex;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub(crate) priority: i32,
+    pub(crate) location: &'static Location<'static>,
+    pub(super) extras: Option<Box<Extras>>,
+}
+
+impl Options {
+    #[inline]
+    #[track_caller]
+    pub(crate) fn here() -> Options {
+        Options { priority: 0, location: Location::caller(), extras: None }
+    }
+
+    #[inline]
+    pub(crate) fn extras(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+}
+
+/// What a bare task has no room for. The builder fills the box, and the task takes it over, so
+/// any options together cost one allocation.
+#[derive(Default)]
+pub(crate) struct Extras {
+    pub(crate) name: Option<Cow<'static, str>>,
+    pub(crate) timing: Timing,
+    /// Keeps tokio's paused clock still, if the pool was built to.
+    pub(super) hold: Mutex<Option<ClockHold>>,
+}
+
+/// Only options are cloned, and they have no hold yet.
+impl Clone for Extras {
+    fn clone(&self) -> Extras {
+        Extras { name: self.name.clone(), timing: self.timing.clone(), hold: Mutex::default() }
+    }
+}
+
+impl fmt::Debug for Extras {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Extras { name, timing, .. } = self;
+        f.debug_struct("Extras").field("name", name).field("timing", timing).finish()
+    }
+}
