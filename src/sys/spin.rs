@@ -15,11 +15,12 @@ use crate::sys::clock::Moment;
 use crate::sys::sync::IS_MODEL;
 
 const LONGEST_SPIN: Duration = Duration::from_micros(50);
-/// After this long a spinner yields at every turn, so that any thread that wants its CPU has it.
-const BEFORE_YIELDING: Duration = Duration::from_micros(2);
+/// About what sleeping and being woken would cost. After this long a spinner yields at every
+/// turn, so that any thread that wants its CPU has it.
+const BEFORE_YIELDING: Duration = Duration::from_micros(15);
 /// How long a worker that is keeping up with a stream of tasks lets them gather. Taking them a few
 /// at a time leaves the inbox's cache line with their submitter for longer.
-const GATHER: Duration = Duration::from_micros(8);
+const GATHER: Duration = Duration::from_micros(6);
 /// A spin that takes this long has lost the CPU for a time slice.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 

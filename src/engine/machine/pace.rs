@@ -3,8 +3,8 @@
 //! Waking a thread costs microseconds, which is more than a short task does. So while the pool is
 //! finishing tasks at a high rate, two of its free workers stay near:
 //!
-//! - The *spinner* watches for work for some microseconds, and yields its CPU to any thread that
-//!   wants it. It may not get the CPU back for a whole time slice, so **no rule counts on it**.
+//! - The *spinner* watches for work for as long as a wake would take, and after that only while no
+//!   other thread wants its CPU. It may not get the CPU back for a whole time slice, so **no rule counts on it**.
 //! - The *standby* is an idle worker that sleeps for only `NAP` at a time. **It stands in for a
 //!   wake** while another worker is running or spinning: that one will most likely take the next
 //!   task first, and if it blocks or loses its CPU, the standby does.
@@ -27,10 +27,11 @@ const WINDOW: Duration = Duration::from_micros(50);
 /// Runs in a `NAP` from which a spin costs less than the wake that it saves. A model has no time,
 /// so there every rate is enough.
 const SPIN_RATE: u64 = if IS_MODEL { 0 } else { 4 };
-/// Runs in a `NAP` from which one timed wake-up is much cheaper than a wake for each few tasks.
-const STANDBY_RATE: u64 = if IS_MODEL { 0 } else { 10 };
+/// Runs in a `NAP`, for each worker that is on a CPU, from which tasks are too short to be worth a
+/// wake each.
+const STANDBY_RATE: u64 = if IS_MODEL { 0 } else { 25 };
 /// After a spinner has lost its CPU, nobody spins for this many times as long as it was away.
-const BACK_OFF: u32 = 10;
+const BACK_OFF: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -89,10 +90,11 @@ impl Machine {
             }
     }
 
-    /// A queue that would take the others over a quarter of a nap needs another worker instead.
+    /// A queue that would take the others over half a nap needs another worker instead.
     fn wants_standby(&mut self) -> bool {
-        self.has_active_worker()
-            && self.rate((self.clock)()) >= STANDBY_RATE.max(4 * self.queue.len() as u64)
+        let on_cpus = self.workers.running().min(self.fixed.cpus.saturating_sub(1)).max(1) as u64;
+        let least = (STANDBY_RATE * on_cpus).max(2 * self.queue.len() as u64);
+        self.has_active_worker() && self.rate((self.clock)()) >= least
     }
 
     #[inline]
