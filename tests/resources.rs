@@ -33,6 +33,24 @@ fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
 }
 
 #[test]
+fn options_cost_one_more_allocation_and_waiting_for_room_none() {
+    alone(|| {
+        let pool = bounded(1, 1).build().unwrap();
+        let (gate, _) = occupy(&pool, 1);
+        let run = |_| Box::pin(pool.task().name("job").priority(3).timeout(HOUR).run(|| ()));
+        let (before, mut runs) = (allocations(), Vec::with_capacity(10_000));
+        runs.extend((0..10_000).map(run));
+        let mut cx = std::task::Context::from_waker(std::task::Waker::noop());
+        assert!(runs.iter_mut().all(|run| run.as_mut().poll(&mut cx).is_pending()));
+        gate.open();
+        wait(pool.idle());
+        // The third is this test's box.
+        let allocated = allocations() - before;
+        assert!((30_000..30_300).contains(&allocated), "{allocated}");
+    });
+}
+
+#[test]
 fn a_queued_task_takes_at_most_192_bytes_and_the_memory_comes_back() {
     alone(|| {
         let pool = ThreadPool::single();

@@ -122,12 +122,16 @@ fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
         .unwrap()
 }
 
+type Run<'a> = std::pin::Pin<Box<dyn Future<Output = Result<(), JoinError>> + 'a>>;
+
 struct Submitter<'a> {
     pool: &'a ThreadPool,
     books: &'a Arc<Books>,
     rng: Rng,
     fates: Vec<Arc<Fate>>,
     handles: Vec<(JoinHandle<()>, Arc<Fate>)>,
+    /// Calls of `run` that have been polled once, and are left alone until the end.
+    runs: Vec<(Run<'a>, Arc<Fate>)>,
     series: Vec<JoinHandle<()>>,
 }
 
@@ -166,7 +170,7 @@ impl Submitter<'_> {
         let mut builder = self.pool.task();
         match self.rng.u8(..20) {
             0 => builder = builder.priority(self.rng.i32(-2..=2)),
-            1 if how != 4 || !self.books.is_gentle => {
+            1 if !matches!(how, 4 | 5) || !self.books.is_gentle => {
                 builder = builder.timeout(micros(&mut self.rng, 300))
             }
             _ => {}
@@ -184,6 +188,13 @@ impl Submitter<'_> {
                 Err(_) => builder.submit(task),
             }),
             4 => return self.settle(wait(builder.run(task)), &fate),
+            5 => {
+                let mut run: Run = Box::pin(builder.run(task));
+                return match futures::FutureExt::now_or_never(&mut run) {
+                    Some(result) => self.settle(result, &fate),
+                    None => self.runs.push((run, fate)),
+                };
+            }
             _ => Some(builder.submit(task)),
         };
         self.handles.extend(handle.map(|handle| (handle, fate)));
@@ -225,6 +236,7 @@ impl Submitter<'_> {
                 self.series.push(self.pool.schedule_at_fixed_rate(ms(0), period, tick));
             }
             (43, _) => self.series.iter().for_each(JoinHandle::abort),
+            (44, _) => drop(self.runs.pop()),
             _ => self.submit(roll % 8),
         }
     }
@@ -254,8 +266,8 @@ fn round(seed: u64) -> u64 {
     // One round in three is cut short, by one of the two shutdowns.
     let (cut_at, now) = (rng.usize(..3 * OPERATIONS), rng.bool());
     let submit = |(index, rng)| {
-        let (fates, handles, series) = Default::default();
-        let mut me = Submitter { pool: &pool, books: &books, rng, fates, handles, series };
+        let (fates, handles, runs, series) = Default::default();
+        let mut me = Submitter { pool: &pool, books: &books, rng, fates, handles, runs, series };
         let mut last = counters(Stats::default());
         for step in 0..OPERATIONS {
             me.operate();
@@ -277,6 +289,9 @@ fn round(seed: u64) -> u64 {
         for (handle, fate) in std::mem::take(&mut me.handles) {
             me.settle(wait(handle), &fate);
         }
+        for (run, fate) in std::mem::take(&mut me.runs) {
+            me.settle(wait(run), &fate);
+        }
         (me.fates, me.series)
     };
     let submitted: Vec<_> = thread::scope(|scope| {
@@ -297,6 +312,7 @@ fn round(seed: u64) -> u64 {
     }
     let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
+    assert_eq!((s.waiting, s.reserved), (0, 0));
     assert_eq!([read(&books.before_hooks), read(&books.after_hooks)], [s.completed; 2]);
     assert_eq!(
         (read(&books.panicked_hooks), read(&books.factory_failures)),

@@ -5,11 +5,12 @@ mod process;
 
 use std::process::Command;
 use std::sync::mpsc;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use scheduled_thread_pool::ScheduledThreadPool;
-use surgepool::{JoinHandle, ThreadPool};
+use surgepool::{JoinHandle, ThreadPool, interrupt};
 
 const TURNS: usize = 7;
 const THREADS: usize = 4;
@@ -21,7 +22,14 @@ const TIMERS: &str = "schedule ns, cancel ns, bytes a timer, KiB left after canc
 const QUEUED: &str = "submit ns, cancel ns (every tenth), run and join ns, bytes a task";
 const LATENESS: &str = "p50 µs late, p99 µs late";
 
-const CASES: [Case; 8] = [
+const WAITING: &str = "ns to join the line, ns to be admitted, run and awaited";
+const REFUSAL: &str = "ns a refusal";
+
+const CASES: [Case; 12] = [
+    ("surgepool, 100,000 waiting", WAITING, || waiting(100_000)),
+    ("surgepool, 1,000,000 waiting", WAITING, || waiting(1_000_000)),
+    ("surgepool, full with 2 threads", REFUSAL, || refusals(2)),
+    ("surgepool, full with 512 threads", REFUSAL, || refusals(512)),
     ("surgepool, 100,000 timers", TIMERS, || our_timers(100_000)),
     ("surgepool, 1,000,000 timers", TIMERS, || our_timers(1_000_000)),
     ("scheduled-thread-pool, 100,000 timers", TIMERS, || their_timers(100_000)),
@@ -66,6 +74,36 @@ fn our_timers(count: usize) -> Vec<f64> {
 fn their_timers(count: usize) -> Vec<f64> {
     let pool = ScheduledThreadPool::new(THREADS);
     timers(count, |delay| pool.execute_after(delay, || ()), |h| h.cancel())
+}
+
+/// A pool with no queue, whose threads are all blocked until the senders are dropped.
+fn full(threads: usize) -> (ThreadPool, Vec<mpsc::Sender<()>>) {
+    let pool = ThreadPool::builder().max_threads(threads).queue_capacity(0).build().unwrap();
+    let block = |_| {
+        let (open, gate) = mpsc::channel();
+        pool.submit(move || gate.recv());
+        open
+    };
+    let gates = (0..threads).map(block).collect();
+    (pool, gates)
+}
+
+fn waiting(count: usize) -> Vec<f64> {
+    let ((pool, gates), mut cx) = (full(1), Context::from_waker(Waker::noop()));
+    let mut runs: Vec<_> = (0..count).map(|_| Box::pin(pool.run(|| ()))).collect();
+    let joining = time(count, || {
+        assert!(runs.iter_mut().all(|run| run.as_mut().poll(&mut cx).is_pending()));
+    });
+    let running = time(count, || {
+        drop(gates);
+        runs.into_iter().for_each(|run| interrupt::block_on(run).unwrap().unwrap());
+    });
+    vec![joining, running]
+}
+
+fn refusals(threads: usize) -> Vec<f64> {
+    let (pool, _gates) = full(threads);
+    vec![time(200_000, || assert!((0..200_000).all(|_| pool.try_submit(|| ()).is_err())))]
 }
 
 fn queued(count: usize) -> Vec<f64> {

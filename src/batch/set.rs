@@ -286,3 +286,14 @@ impl<T> fmt::Debug for TaskSet<T> {
         f.debug_struct("TaskSet").field("len", &self.len()).finish()
     }
 }
+
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests {
+    /// The blocking methods come with the `std` feature, without which the channel's locks spin.
+    #[test]
+    fn the_channel_is_built_with_real_locks() {
+        let (sender, receiver) = async_channel::unbounded();
+        sender.send_blocking(7).unwrap();
+        assert_eq!(receiver.recv_blocking(), Ok(7));
+    }
+}

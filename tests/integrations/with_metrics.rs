@@ -75,3 +75,18 @@ fn histograms_tell_waiting_from_running() {
         assert!((0.05..60.0).contains(&value(&page, &format!("{name}_sum"), "p")));
     }
 }
+
+#[test]
+fn callers_in_line_and_permits_are_gauges() {
+    let ([pool], page) = recorded([bounded(1, 1).name("p")]);
+    let ((gate, _), permit) = (occupy(&pool, 1), wait(pool.reserve()).unwrap());
+    let mut runs = [(); 3].map(|()| tokio_test::task::spawn(pool.run(|| ())));
+    assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+    let gauges = || ["waiting_callers", "reserved_permits"].map(|name| value(&page, name, "p"));
+    assert_eq!(gauges(), [3.0, 1.0]);
+    drop(permit);
+    gate.open();
+    wait(pool.idle());
+    until(|| gauges() == [0.0; 2]);
+    assert_matches_stats(&page, "p", &pool);
+}

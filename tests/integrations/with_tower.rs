@@ -69,3 +69,10 @@ async fn a_timeout_drops_the_response_and_that_aborts_the_task() {
     finish(&pool);
     assert_eq!(pool.stats().completed + pool.stats().cancelled, 2);
 }
+
+#[tokio::test]
+async fn load_shed_does_not_take_a_spent_budget_for_overload() {
+    let service = ServiceBuilder::new().load_shed().service(ThreadPool::fixed(2).service(sleep));
+    let responses = futures::future::join_all((0..300).map(|_| service.clone().oneshot(0))).await;
+    assert!(responses.iter().all(Result::is_ok));
+}

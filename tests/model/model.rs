@@ -1,6 +1,6 @@
 //! What the contract says that a settled pool looks like, with lists and no concurrency.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 use surgepool::{Config, Growth, State};
 
@@ -40,6 +40,7 @@ pub struct View {
     pub endings: BTreeMap<usize, Ending>,
     pub permits: usize,
     pub waiters: Vec<usize>,
+    pub waiting: usize,
     pub counts: Counts,
 }
 
@@ -62,7 +63,9 @@ pub struct Model {
     pub queue: Vec<Job>,
     pub distant: Vec<usize>,
     pub permits: usize,
-    pub waiters: VecDeque<usize>,
+    /// The line for room, in order. Those in `reservers` want a permit.
+    pub line: Vec<Job>,
+    pub reservers: BTreeSet<usize>,
     endings: BTreeMap<usize, Ending>,
     counts: Counts,
 }
@@ -78,7 +81,8 @@ impl Model {
             queue: Vec::new(),
             distant: Vec::new(),
             permits: 0,
-            waiters: VecDeque::new(),
+            line: Vec::new(),
+            reservers: BTreeSet::new(),
             endings: BTreeMap::new(),
             counts: Counts::default(),
         }
@@ -90,7 +94,12 @@ impl Model {
 
     pub fn has_room(&self) -> bool {
         let on_threads = self.config.max_threads.saturating_sub(self.running.len());
-        on_threads + self.capacity().saturating_sub(self.queue.len()) > self.permits
+        on_threads + self.capacity() > self.queue.len() + self.permits
+    }
+
+    /// Threads with no task, which will take the first queued ones.
+    fn free(&self) -> usize {
+        self.threads.min(self.config.max_threads).saturating_sub(self.running.len())
     }
 
     pub fn end(&mut self, id: usize, ending: Ending) {
@@ -121,6 +130,11 @@ impl Model {
         self.queue.sort_by_key(|job| -job.priority);
     }
 
+    pub fn wait_for_room(&mut self, job: Job) {
+        self.line.push(job);
+        self.line.sort_by_key(|job| -job.priority);
+    }
+
     pub fn submit(&mut self, job: Job, policy: Policy) {
         if !self.is_open_to(job.id) {
             return;
@@ -144,12 +158,12 @@ impl Model {
 
     pub fn place(&mut self, job: Job) {
         self.accept();
-        let has_idle = self.threads > self.running.len();
+        let has_idle = self.free() > self.queue.len();
         let wants_thread = match self.config.growth {
             Growth::Eager => !has_idle,
             Growth::QueueFirst => {
                 self.threads < self.config.core_threads.max(1)
-                    || (!has_idle && self.queue.len() >= self.capacity())
+                    || self.queue.len() >= self.free() + self.capacity()
             }
         };
         if wants_thread && self.threads < self.config.max_threads {
@@ -162,28 +176,38 @@ impl Model {
 
     /// Lets the workers, the waiters and the lifecycle catch up.
     pub fn settle(&mut self) {
-        let Config { core_threads, max_threads, growth, .. } = self.config;
-        self.threads = self.threads.min(max_threads.max(self.running.len()));
-        while !self.queue.is_empty() && self.running.len() < max_threads {
-            if self.threads == self.running.len() {
-                let is_overfull = self.queue.len() > self.capacity();
-                if growth == Growth::QueueFirst
-                    && self.threads >= core_threads.max(1)
-                    && !is_overfull
-                {
-                    break;
-                }
-                self.threads += 1;
-            }
+        self.spawn_for_queue();
+        while self.state == State::Running && self.has_room() && !self.line.is_empty() {
+            let job = self.line.remove(0);
+            if self.reservers.remove(&job.id) { self.permits += 1 } else { self.place(job) }
+        }
+        while self.free() > 0 && !self.queue.is_empty() {
             self.running.push(self.queue.remove(0).id);
         }
-        if self.state == State::Running {
-            while self.has_room() && self.waiters.pop_front().is_some() {
-                self.permits += 1;
-            }
-            return;
+        if self.state != State::Running {
+            self.wind_down();
         }
-        self.waiters.clear();
+    }
+
+    fn spawn_for_queue(&mut self) {
+        let Config { core_threads, max_threads, growth, .. } = self.config;
+        self.threads = self.threads.min(max_threads.max(self.running.len()));
+        while self.queue.len() > self.free()
+            && self.threads < max_threads
+            && (growth == Growth::Eager
+                || self.threads < core_threads.max(1)
+                || self.queue.len() > self.free() + self.capacity())
+        {
+            self.threads += 1;
+        }
+    }
+
+    fn wind_down(&mut self) {
+        for job in std::mem::take(&mut self.line) {
+            if !self.reservers.remove(&job.id) {
+                self.end(job.id, Ending::Shutdown);
+            }
+        }
         if self.queue.is_empty() && self.distant.is_empty() {
             self.threads = self.running.len();
             if self.threads == 0 {
@@ -203,7 +227,8 @@ impl Model {
             scheduled: self.distant.len(),
             endings: self.endings.clone(),
             permits: self.permits,
-            waiters: self.waiters.iter().copied().collect(),
+            waiters: self.reservers.iter().copied().collect(),
+            waiting: self.line.len(),
             counts: self.counts,
         }
     }

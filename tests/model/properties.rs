@@ -29,6 +29,8 @@ enum Op {
     ScheduleDistant,
     Finish(Index),
     Cancel(Index),
+    Run(i32),
+    DropRun(Index),
     Reserve,
     DropWaiter(Index),
     SpendPermit,
@@ -61,6 +63,8 @@ fn ops() -> impl Strategy<Value = Op> {
         4 => Just(Op::ScheduleDistant),
         35 => any::<Index>().prop_map(Op::Finish),
         10 => any::<Index>().prop_map(Op::Cancel),
+        30 => select(vec![0, 0, 1, -1]).prop_map(Op::Run),
+        6 => any::<Index>().prop_map(Op::DropRun),
         16 => Just(Op::Reserve),
         4 => any::<Index>().prop_map(Op::DropWaiter),
         10 => Just(Op::SpendPermit),
@@ -75,6 +79,8 @@ fn ops() -> impl Strategy<Value = Op> {
 
 type Waiter = Pin<Box<dyn Future<Output = Result<Permit, ShutdownError>>>>;
 
+type Run = Pin<Box<dyn Future<Output = Result<(), JoinError>>>>;
+
 struct Real {
     pool: ThreadPool,
     gates: BTreeMap<usize, Gate>,
@@ -84,6 +90,7 @@ struct Real {
     endings: BTreeMap<usize, Ending>,
     permits: Vec<Permit>,
     waiters: BTreeMap<usize, Waiter>,
+    runs: BTreeMap<usize, Run>,
 }
 
 fn poll<F: Future>(future: F) -> Poll<F::Output> {
@@ -113,9 +120,14 @@ impl Real {
         self.handles.insert(id, handle);
     }
 
+    /// A `run` has no handle to tell its id, so it is named after its number.
+    fn number(&self, task: &TaskInfo) -> usize {
+        task.name().map_or_else(|| self.numbers[&task.id()], |name| name.parse().unwrap())
+    }
+
     fn view(&mut self) -> View {
-        self.handles.retain(|id, handle| {
-            let Poll::Ready(result) = poll(handle) else { return true };
+        let mut is_pending = |id: &usize, result: Poll<Result<(), JoinError>>| {
+            let Poll::Ready(result) = result else { return true };
             let ending = match result {
                 Ok(()) => Ending::Returned,
                 Err(error) if error.is_cancelled() => Ending::Cancelled,
@@ -125,7 +137,9 @@ impl Real {
             };
             self.endings.insert(*id, ending);
             false
-        });
+        };
+        self.handles.retain(|id, handle| is_pending(id, poll(handle)));
+        self.runs.retain(|id, run| is_pending(id, poll(run)));
         self.waiters.retain(|_, waiter| {
             poll(waiter).map(|permit| self.permits.extend(permit)).is_pending()
         });
@@ -135,7 +149,8 @@ impl Real {
             state: self.pool.state(),
             threads: s.threads,
             running: self.running.lock().unwrap().iter().copied().collect(),
-            queued: self.pool.queued_tasks().iter().map(|task| self.numbers[&task.id()]).collect(),
+            queued: self.pool.queued_tasks().iter().map(|task| self.number(task)).collect(),
+            waiting: s.waiting,
             scheduled: s.scheduled,
             endings: self.endings.clone(),
             permits: self.permits.len(),
@@ -207,10 +222,26 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         Op::Reserve => {
             real.waiters.insert(id, Box::pin(async move { pool.reserve().await }));
-            model.waiters.push_back(id);
+            model.wait_for_room(job(0));
+            model.reservers.insert(id);
         }
-        Op::DropWaiter(pick) if !model.waiters.is_empty() => {
-            real.waiters.remove(&model.waiters.remove(pick.index(model.waiters.len())).unwrap());
+        Op::DropWaiter(pick) if !model.reservers.is_empty() => {
+            let id = *model.reservers.iter().nth(pick.index(model.reservers.len())).unwrap();
+            real.waiters.remove(&id);
+            model.reservers.remove(&id);
+            model.line.retain(|job| job.id != id);
+        }
+        Op::Run(priority) => {
+            let run =
+                async move { pool.task().name(id.to_string()).priority(priority).run(task).await };
+            real.runs.insert(id, Box::pin(run));
+            model.wait_for_room(job(priority));
+        }
+        Op::DropRun(pick) if !model.line.is_empty() => {
+            let index = pick.index(model.line.len());
+            if real.runs.remove(&model.line[index].id).is_some() {
+                model.line.remove(index);
+            }
         }
         Op::SpendPermit if model.permits > 0 => {
             let handle = real.permits.pop().unwrap().submit(task);
@@ -247,7 +278,7 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             model.state = model.state.max(State::Shutdown);
         }
         Op::ShutdownNow => {
-            let unrun = pool.shutdown_now().into_iter().map(|task| real.numbers[&task.info().id()]);
+            let unrun = pool.shutdown_now().into_iter().map(|task| real.number(task.info()));
             let queued = model.queue.drain(..).map(|job| job.id);
             let expected: Vec<_> = queued.chain(model.distant.drain(..)).collect();
             assert_eq!(unrun.collect::<Vec<_>>(), expected);
@@ -273,8 +304,8 @@ proptest! {
     #[test]
     fn the_pool_and_the_model_agree(config in configs(), ops in prop::collection::vec(ops(), 1..80)) {
         let pool = ThreadPool::builder().config(config).build().unwrap();
-        let (gates, handles, numbers, running, endings, permits, waiters) = Default::default();
-        let mut real = Real { pool, gates, handles, numbers, running, endings, permits, waiters };
+        let (gates, handles, numbers, running, endings, permits, waiters, runs) = Default::default();
+        let mut real = Real { pool, gates, handles, numbers, running, endings, permits, waiters, runs };
         let mut model = Model::new(config);
         for (id, op) in ops.iter().enumerate() {
             apply(op, id, &mut real, &mut model);

@@ -168,3 +168,26 @@ fn finished_handles_take_part_in_the_cooperative_budget() {
         assert_eq!(wait(runtime.spawn(longest_turn(ThreadPool::fixed(2)))).unwrap(), limit);
     }
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_combinator_gets_more_than_a_turn_of_results_in_one_poll() {
+    use futures::StreamExt;
+    let pool = ThreadPool::fixed(2);
+    let handles: futures::stream::FuturesUnordered<_> =
+        (0..20_000).map(|_| pool.submit(|| ())).collect();
+    pool.idle().await;
+    let (results, most) = (Count::new(), Count::new());
+    let count = results.task();
+    let mut drain = Box::pin(handles.for_each(move |_| std::future::ready(count())));
+    let watched = std::future::poll_fn(move |cx| {
+        let (before, poll) = (results.get(), drain.as_mut().poll(cx));
+        assert!(
+            results.get() - before <= 1024,
+            "{} in poll {}",
+            results.get() - before,
+            most.add()
+        );
+        poll
+    });
+    tokio::spawn(watched).await.unwrap();
+}

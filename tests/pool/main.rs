@@ -24,5 +24,6 @@ mod shutdown;
 mod spawn_failure;
 mod task_set;
 mod timeouts;
+mod waiting;
 mod watching;
 mod worker_state;
