@@ -23,8 +23,9 @@ pub enum Growth {
 /// A pool's sizes and growth rule.
 ///
 /// Read it with [`ThreadPool::config`](crate::ThreadPool::config), change its fields and pass it
-/// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). To make one, start from
-/// `Config::default()`, which has the [`Builder`](crate::Builder)'s defaults, and assign its fields.
+/// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). `Config::default()` has the
+/// [`Builder`](crate::Builder)'s defaults. Unlike the builder's methods, assigning one field leaves
+/// the others as they are: after lowering `max_threads`, lower `core_threads` too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
@@ -76,6 +77,17 @@ pub(crate) struct PartialConfig {
 }
 
 impl PartialConfig {
+    /// An error names the setting that was given, even if the fault is in one that followed it.
+    pub(crate) fn checked(self) -> Result<Config, ConfigError> {
+        let config = self.complete();
+        match config.check() {
+            Err(ConfigError(Fault::Max(core))) if self.max_threads.is_none() => {
+                Err(ConfigError(Fault::MaxFromCore(core)))
+            }
+            checked => checked.map(|()| config),
+        }
+    }
+
     pub(crate) fn complete(self) -> Config {
         let max_threads =
             self.max_threads.or(self.core_threads).unwrap_or_else(crate::sys::sync::cpus);
@@ -113,6 +125,7 @@ pub struct ConfigError(Fault);
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Fault {
     Max(usize),
+    MaxFromCore(usize),
     CoreAboveMax { core: usize, max: usize },
     ZeroKeepAlive,
     NulInName(String),
@@ -131,6 +144,11 @@ impl fmt::Display for ConfigError {
             Fault::Max(max) => {
                 write!(f, "max_threads is {max}, but must be from 1 to {THREAD_LIMIT}")
             }
+            Fault::MaxFromCore(core) => write!(
+                f,
+                "core_threads is {core} and max_threads, which is not set, followed it: \
+                 max_threads is {core}, but must be from 1 to {THREAD_LIMIT}"
+            ),
             Fault::CoreAboveMax { core, max } => {
                 write!(f, "core_threads is {core}, but must not exceed max_threads ({max})")
             }

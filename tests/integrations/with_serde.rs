@@ -86,3 +86,111 @@ fn stats_are_written_with_their_field_names() {
         assert_eq!(written[name].to_string(), value);
     }
 }
+
+/// As the first release wrote them.
+#[test]
+fn stored_configs_open_whole_and_are_written_the_same() {
+    let full = sized(2, 300).keep_alive(ms(90_500)).core_timeout(true).queue_capacity(64);
+    let stored: [(Builder, &str, &str, &str, &[u8]); 2] = [
+        (
+            full,
+            "core_threads = 2\nmax_threads = 300\nkeep_alive = \"1m 30s 500ms\"\n\
+             core_timeout = true\nqueue_capacity = 64\ngrowth = \"queue_first\"\n",
+            r#"{"core_threads":2,"max_threads":300,"keep_alive":"1m 30s 500ms","core_timeout":true,"queue_capacity":64,"growth":"queue_first"}"#,
+            r#"{"core_threads":2,"max_threads":300,"keep_alive":"1m 30s 500ms","core_timeout":true,"queue_capacity":Some(64),"growth":queue_first}"#,
+            b"\x06\x0ccore_threads\x02\x0bmax_threads\xac\x02\nkeep_alive\x0c1m 30s 500ms\
+              \x0ccore_timeout\x01\x0equeue_capacity\x01@\x06growth\x00",
+        ),
+        (
+            sized(3, 3),
+            "core_threads = 3\nmax_threads = 3\nkeep_alive = \"1m\"\ncore_timeout = false\n\
+             growth = \"eager\"\n",
+            r#"{"core_threads":3,"max_threads":3,"keep_alive":"1m","core_timeout":false,"growth":"eager"}"#,
+            r#"{"core_threads":3,"max_threads":3,"keep_alive":"1m","core_timeout":false,"growth":eager}"#,
+            b"\x05\x0ccore_threads\x03\x0bmax_threads\x03\nkeep_alive\x021m\x0ccore_timeout\x00\
+              \x06growth\x01",
+        ),
+    ];
+    for (builder, in_toml, in_json, in_ron, in_postcard) in stored {
+        let config = builder.build().unwrap().config();
+        assert_eq!(toml::from_str::<Config>(in_toml).unwrap(), config);
+        assert_eq!(serde_json::from_str::<Config>(in_json).unwrap(), config);
+        assert_eq!(ron::from_str::<Config>(in_ron).unwrap(), config);
+        assert_eq!(postcard::from_bytes::<Config>(in_postcard).unwrap(), config);
+        assert_eq!(toml::to_string(&config).unwrap(), in_toml);
+        assert_eq!(serde_json::to_string(&config).unwrap(), in_json);
+        assert_eq!(postcard::to_allocvec(&config).unwrap(), in_postcard);
+    }
+}
+
+#[test]
+fn settings_are_read_as_people_write_them() {
+    let plain = ThreadPool::builder;
+    for (written, builder) in [
+        (
+            json!({"growth": "EAGER", "queue_capacity": 1}),
+            plain().queue_capacity(1).growth(Growth::Eager),
+        ),
+        (json!({"growth": " Queue-First "}), plain().growth(Growth::QueueFirst)),
+        (json!({"growth": {"queue_first": null}}), plain().growth(Growth::QueueFirst)),
+        (json!({"max-threads": "4", " CoreThreads": 1.0}), sized(1, 4)),
+        (json!({"MAX_THREADS": " 4.0 "}), sized(4, 4)),
+        (
+            json!({"core_timeout": " TRUE", "keep alive": " 2 MIN 5s "}),
+            plain().core_timeout(true).keep_alive(ms(125_000)),
+        ),
+        (
+            json!({"core_timeout": "1", "keep_alive": "1.5s"}),
+            plain().core_timeout(true).keep_alive(ms(1500)),
+        ),
+        (json!({"queue_capacity": "Unbounded", "core_timeout": "false"}), plain()),
+    ] {
+        let config = serde_json::from_value::<Config>(written.clone());
+        assert_eq!(config.unwrap(), builder.build().unwrap().config(), "{written}");
+    }
+    for key in json!(bounded(1, 1).build().unwrap().config()).as_object().unwrap().keys() {
+        for blank in [json!(null), json!(""), json!("  ")] {
+            assert_eq!(
+                serde_json::from_value::<Config>(json!({key: blank})).unwrap(),
+                Config::default()
+            );
+        }
+    }
+}
+
+#[test]
+fn settings_are_read_from_the_environment() {
+    let variables = [
+        ("MAX_THREADS", "8"),
+        ("CORE_THREADS", ""),
+        ("CORE_TIMEOUT", "True"),
+        ("KEEP_ALIVE", "5s"),
+        ("GROWTH", "QUEUE_FIRST"),
+        ("QUEUE_CAPACITY", "unbounded"),
+    ];
+    let variables = variables.map(|(key, value)| (format!("POOL_{key}"), value.to_owned()));
+    let expected = sized(8, 8).core_timeout(true).keep_alive(ms(5000)).growth(Growth::QueueFirst);
+    assert_eq!(
+        envy::prefixed("POOL_").from_iter(variables),
+        Ok(expected.build().unwrap().config())
+    );
+}
+
+#[test]
+fn a_doubtful_setting_is_an_error_that_names_it() {
+    for (text, parts) in [
+        ("max_threads = 4.5", ["`max_threads`", "4.5"]),
+        ("max_threads = '4.000'", ["`max_threads`", "4.000"]),
+        ("max_threads = 1e300", ["`max_threads`", "whole number"]),
+        ("max_threads = [4]", ["`max_threads`", "a list"]),
+        ("max_threads = 4\nmax-threads = 4", ["duplicate", "`max_threads`"]),
+        ("queue_capacity = 'lots'", ["`queue_capacity`", "unbounded"]),
+        ("keep_alive = '30'", ["`keep_alive`", "unit"]),
+        ("keep_alive = '18446744073709551615s 1000000000ns'", ["`keep_alive`", "1000000000ns"]),
+        ("core_threads = 0", ["core_threads is 0", "followed"]),
+        ("core_threads = 536870912", ["core_threads is 536870912", "followed"]),
+    ] {
+        let error = toml::from_str::<Config>(text).unwrap_err().message().to_owned();
+        assert!(parts.iter().all(|part| error.contains(part)), "{error}");
+    }
+}

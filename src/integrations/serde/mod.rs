@@ -1,0 +1,103 @@
+//! `Config` in and out. Written by hand so that every error names its key, in any format.
+
+mod written;
+
+use std::fmt;
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+use crate::Config;
+use crate::config::PartialConfig;
+use written::{Written, normal_form};
+
+const KEYS: &[&str] =
+    &["core_threads", "max_threads", "keep_alive", "core_timeout", "queue_capacity", "growth"];
+
+/// A map, with `keep_alive` as text such as `"1m 30s"`. An unbounded queue has no
+/// `queue_capacity`.
+impl Serialize for Config {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let len = KEYS.len() - usize::from(self.queue_capacity.is_none());
+        let mut map = serializer.serialize_map(Some(len))?;
+        map.serialize_entry("core_threads", &self.core_threads)?;
+        map.serialize_entry("max_threads", &self.max_threads)?;
+        map.serialize_entry(
+            "keep_alive",
+            &humantime::format_duration(self.keep_alive).to_string(),
+        )?;
+        map.serialize_entry("core_timeout", &self.core_timeout)?;
+        if self.queue_capacity.is_some() {
+            map.serialize_entry("queue_capacity", &self.queue_capacity)?;
+        }
+        map.serialize_entry("growth", &self.growth)?;
+        map.end()
+    }
+}
+
+/// Missing keys follow the [`Builder`](crate::Builder)'s defaults, and so do null and empty values.
+/// Case, separators and outer spaces do not matter, and numbers and booleans may be text. An
+/// unknown or repeated key, a bad value and an invalid combination are errors that name the key.
+impl<'de> Deserialize<'de> for Config {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Config, D::Error> {
+        let is_text = deserializer.is_human_readable();
+        deserializer.deserialize_map(ConfigVisitor { is_text })
+    }
+}
+
+struct ConfigVisitor {
+    is_text: bool,
+}
+
+impl<'de> Visitor<'de> for ConfigVisitor {
+    type Value = Config;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a map of pool settings")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
+        let (mut partial, mut seen) = (PartialConfig::default(), Vec::new());
+        while let Some(spelling) = map.next_key::<String>()? {
+            let Some(&key) = KEYS.iter().find(|key| normal_form(key) == normal_form(&spelling))
+            else {
+                return Err(de::Error::unknown_field(&spelling, KEYS));
+            };
+            if seen.contains(&key) {
+                return Err(de::Error::duplicate_field(key));
+            }
+            seen.push(key);
+            let value = if self.is_text { map.next_value() } else { read_binary(&mut map, key) };
+            let assigned = value
+                .map_err(|error| error.to_string())
+                .and_then(|value| assign(&mut partial, key, &value));
+            assigned
+                .map_err(|error| de::Error::custom(format_args!("invalid `{key}`: {error}")))?;
+        }
+        partial.checked().map_err(de::Error::custom)
+    }
+}
+
+/// A binary format may not describe its values, so each is read as the type that was written.
+fn read_binary<'de, A: MapAccess<'de>>(map: &mut A, key: &str) -> Result<Written, A::Error> {
+    Ok(match key {
+        "keep_alive" => Written::Text(map.next_value()?),
+        "core_timeout" => Written::Bool(map.next_value()?),
+        "queue_capacity" => Written::Whole(map.next_value()?),
+        "growth" => Written::Growth(map.next_value()?),
+        _ => Written::Whole(Some(map.next_value()?)),
+    })
+}
+
+fn assign(partial: &mut PartialConfig, key: &str, value: &Written) -> Result<(), String> {
+    match key {
+        _ if value.is_blank() => {}
+        "core_threads" => partial.core_threads = Some(value.count()?),
+        "max_threads" => partial.max_threads = Some(value.count()?),
+        "keep_alive" => partial.keep_alive = Some(value.duration()?),
+        "core_timeout" => partial.core_timeout = value.flag()?,
+        "queue_capacity" => partial.queue_capacity = value.capacity()?,
+        _ => partial.growth = Some(value.growth()?),
+    }
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! Values as people write them in files and environment variables.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::Growth;
+
+/// Any value of a self-describing format. An error is the text that follows the key's name.
+#[derive(Deserialize)]
+#[serde(untagged)]
+pub(super) enum Written {
+    Bool(bool),
+    /// Optional, for null and for formats that write `Some` out.
+    Whole(Option<u64>),
+    Number(f64),
+    Text(String),
+    /// For formats that have a notation of their own for enums.
+    Growth(Growth),
+    /// XML gives an element as a map.
+    Element {
+        #[serde(rename = "$text")]
+        text: String,
+    },
+    Other(IgnoredAny),
+}
+
+/// Without the case, separators and spaces, none of which matter in a key or a word.
+pub(super) fn normal_form(word: &str) -> String {
+    let is_separator = |c: char| c.is_whitespace() || matches!(c, '_' | '-' | '.' | '\u{feff}');
+    word.chars().filter(|c| !is_separator(*c)).flat_map(char::to_lowercase).collect()
+}
+
+impl Written {
+    pub(super) fn is_blank(&self) -> bool {
+        matches!(self, Written::Whole(None)) || self.text() == Some("")
+    }
+
+    fn text(&self) -> Option<&str> {
+        match self {
+            Written::Text(text) | Written::Element { text } => Some(text.trim()),
+            _ => None,
+        }
+    }
+
+    fn word(&self) -> String {
+        self.text().map(normal_form).unwrap_or_default()
+    }
+
+    fn not(&self, expected: &str) -> String {
+        format!("found {self}, expected {expected}")
+    }
+
+    pub(super) fn count(&self) -> Result<usize, String> {
+        /// Above this a float is not exact.
+        const EXACT: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
+        let whole = match self {
+            Written::Whole(whole) => *whole,
+            Written::Number(n) if n.fract() == 0.0 && (0.0..EXACT).contains(n) => Some(*n as u64),
+            // Not "4.000", which is four thousand in much of the world.
+            _ => self.text().and_then(|text| {
+                let digits = text.strip_suffix(".0").or(text.strip_suffix(".00"));
+                digits.unwrap_or(text).parse().ok()
+            }),
+        };
+        whole.and_then(|n| n.try_into().ok()).ok_or_else(|| self.not("a whole number from 0 up"))
+    }
+
+    pub(super) fn capacity(&self) -> Result<Option<usize>, String> {
+        if self.word() == "unbounded" {
+            return Ok(None);
+        }
+        self.count().map(Some).map_err(|error| error + ", or \"unbounded\"")
+    }
+
+    pub(super) fn flag(&self) -> Result<bool, String> {
+        match (self, self.word().as_str(), self.count()) {
+            (Written::Bool(flag), ..) => Ok(*flag),
+            (_, "true", _) | (.., Ok(1)) => Ok(true),
+            (_, "false", _) | (.., Ok(0)) => Ok(false),
+            _ => Err(self.not("true or false")),
+        }
+    }
+
+    pub(super) fn growth(&self) -> Result<Growth, String> {
+        match (self, self.word().as_str()) {
+            (Written::Growth(growth), _) => Ok(*growth),
+            (_, "eager") => Ok(Growth::Eager),
+            (_, "queuefirst") => Ok(Growth::QueueFirst),
+            _ => Err(self.not("\"eager\" or \"queue_first\"")),
+        }
+    }
+
+    pub(super) fn duration(&self) -> Result<Duration, String> {
+        // Case is tried as written first, since humantime reads "M" as months.
+        let parse =
+            |text: &str| parse_duration(text).or_else(|| parse_duration(&text.to_lowercase()));
+        self.text()
+            .and_then(parse)
+            .ok_or_else(|| self.not("a duration with a unit, such as \"30s\""))
+    }
+}
+
+/// Adds up the terms here, because humantime panics on a sum of exactly 2<sup>64</sup> seconds.
+fn parse_duration(mut text: &str) -> Option<Duration> {
+    let mut total = Duration::ZERO;
+    loop {
+        let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
+        let end = text[unit..].find(|c: char| c.is_ascii_digit()).map_or(text.len(), |n| unit + n);
+        total = total.checked_add(humantime::parse_duration(&text[..end]).ok()?)?;
+        text = &text[end..];
+        if text.is_empty() {
+            return Some(total);
+        }
+    }
+}
+
+impl fmt::Display for Written {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Written::Bool(flag) => flag.fmt(f),
+            Written::Whole(whole) => whole.unwrap_or_default().fmt(f),
+            Written::Number(number) => number.fmt(f),
+            Written::Text(text) | Written::Element { text } => write!(f, "{text:?}"),
+            Written::Growth(_) | Written::Other(_) => f.write_str("a list or a table"),
+        }
+    }
+}
