@@ -141,6 +141,20 @@ impl Builder {
         self
     }
 
+    /// Reports each run that has lasted for `after`: once, with a `WARN` event and a call of `f` on
+    /// the timer's thread. Until the run ends it counts in [`Stats::stuck`](crate::Stats::stuck).
+    ///
+    /// The task is left alone. To interrupt one, give it a [timeout](crate::TaskBuilder::timeout).
+    pub fn on_stuck_task(
+        mut self,
+        after: Duration,
+        f: impl Fn(&TaskInfo) + Send + Sync + 'static,
+    ) -> Builder {
+        self.setup.stuck_after = Some(after);
+        self.setup.hooks.on_stuck_task = Some(Box::new(f));
+        self
+    }
+
     /// Receives each panic that no handle will report: the task had none, or it was dropped
     /// unread. Default: a `tracing` error.
     pub fn on_unobserved_panic(
@@ -204,8 +218,7 @@ impl Builder {
     /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
     /// zero `keep_alive`, or the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
-        let config = self.partial.complete();
-        config.check()?;
+        let config = self.partial.checked()?;
         config::check_name(&self.setup.name)?;
         Ok(ThreadPool::from_engine(Engine::new(config, self.setup)))
     }
@@ -221,6 +234,7 @@ impl Default for Builder {
             periodic_after_shutdown: false,
             spin: true,
             hold_paused_clock: false,
+            stuck_after: None,
             hooks: Hooks::default(),
         };
         Builder { partial: PartialConfig::default(), setup }

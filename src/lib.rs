@@ -27,7 +27,7 @@ pub use error::{JoinError, RejectReason, ShutdownError, SubmitError};
 pub use integrations::tower::{BlockingService, ResponseFuture};
 pub use interrupt::{InterruptGuard, Interrupted};
 pub use local::WorkerLocal;
-pub use pool::{Permit, ShutdownReport, TaskBuilder, ThreadPool};
+pub use pool::{Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThreadPool};
 pub use rejection::{CustomPolicy, RejectionPolicy};
 pub use stats::{State, Stats};
 pub use task::{AbortHandle, JoinHandle, Outcome, Task, TaskId, TaskInfo};

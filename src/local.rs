@@ -6,24 +6,47 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use crate::sys::contain::drop_contained;
+use tokio::runtime::Handle;
+
+use crate::sys::contain::{catch, drop_contained};
 use crate::sys::sync::per_thread;
-use crate::task::current;
+use crate::task::{Entered, current};
 
 /// One worker's value of one `WorkerLocal`. The weak key keeps its address from being reused.
 struct Stored {
     key: Weak<()>,
     value: Box<dyn Any>,
+    /// The runtime that the value was made in, which its destructor may need.
+    runtime: Option<Handle>,
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        let _entered = Entered::new(self.runtime.as_ref());
+        drop_contained(std::mem::replace(&mut self.value, Box::new(())));
+    }
+}
+
+/// A call of `with` in progress on this thread.
+struct Loan {
+    key: *const (),
+    is_discarded: bool,
 }
 
 per_thread! {
+    /// The values that are not lent.
     static VALUES: RefCell<Vec<Stored>> = RefCell::new(Vec::new());
+}
+per_thread! {
+    /// Innermost last.
+    static LOANS: RefCell<Vec<Loan>> = RefCell::new(Vec::new());
 }
 
 /// A value that each worker makes for itself on first use, and lends to its tasks as `&mut`.
 ///
-/// The value need not be `Send`: it is dropped on its own thread when the worker leaves, before
-/// `on_thread_stop`. If `init` fails, that task gets the error and the next one tries again.
+/// The value need not be `Send`: it is dropped on its own thread, in the tokio runtime that it was
+/// made in, when the worker leaves and before `on_thread_stop`. The values outlive the `WorkerLocal`
+/// itself until then. If `init` fails, that task gets the error and the next one tries again.
 /// Clones share the same values.
 ///
 /// ```
@@ -71,14 +94,36 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
             Some(stored) => stored,
             None => {
                 drop_where(|old| old.key.strong_count() == 0);
-                Stored { key: Arc::downgrade(&self.key), value: Box::new((self.init)()?) }
+                let (key, runtime) = (Arc::downgrade(&self.key), Handle::try_current().ok());
+                Stored { key, value: Box::new((self.init)()?), runtime }
             }
         };
-        let output = f(stored.value.downcast_mut().expect("a key has one type of value"));
-        let nested = self.take();
-        VALUES.with(|values| values.borrow_mut().push(stored));
-        drop_contained(nested);
-        Ok(output)
+        let loan = Loan { key: Arc::as_ptr(&self.key), is_discarded: false };
+        LOANS.with(|loans| loans.borrow_mut().push(loan));
+        let output = catch(|| f(stored.value.downcast_mut().expect("a key has one type of value")));
+        let loan = LOANS.with(|loans| loans.borrow_mut().pop()).expect("this call's loan");
+        if output.is_ok() && !loan.is_discarded {
+            let nested = self.take();
+            VALUES.with(|values| values.borrow_mut().push(stored));
+            drop(nested);
+        } else {
+            drop(stored);
+        }
+        Ok(output.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+    }
+
+    /// Drops this thread's value, such as a connection that has broken, so that the next call
+    /// makes a new one. If the value is lent, that happens when it is given back.
+    pub fn discard(&self) {
+        if !current::is_worker() {
+            return;
+        }
+        LOANS.with(|loans| {
+            for loan in loans.borrow_mut().iter_mut() {
+                loan.is_discarded |= loan.key == Arc::as_ptr(&self.key);
+            }
+        });
+        drop(self.take());
     }
 
     /// Turns `f` into a task that calls it [`with`](Self::with) the value, for any method that runs
@@ -115,11 +160,15 @@ fn take_where(test: impl Fn(&Stored) -> bool) -> Option<Stored> {
     })
 }
 
-/// One at a time, because a destructor may panic or use another `WorkerLocal`.
+/// One at a time, because a destructor may use another `WorkerLocal`.
 fn drop_where(test: impl Fn(&Stored) -> bool) {
     while let Some(stored) = take_where(&test) {
-        drop_contained(stored);
+        drop(stored);
     }
+}
+
+pub(crate) fn has_values() -> bool {
+    VALUES.with(|values| !values.borrow().is_empty())
 }
 
 /// Drops the values of a worker that is leaving.

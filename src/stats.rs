@@ -59,13 +59,17 @@ pub struct Stats {
     pub waiting: usize,
     /// [Permits](crate::Permit) held, each of which keeps room for one task.
     pub reserved: usize,
+    /// Runs in progress that have been reported to [`on_stuck_task`](crate::Builder::on_stuck_task).
+    pub stuck: usize,
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stats { threads, active, idle, largest_threads, queued, scheduled, .. } = self;
         let Stats { accepted, completed, panicked, cancelled, .. } = self;
-        let Stats { rejected, discarded, expired, spawn_failures, waiting, reserved, .. } = self;
+        let Stats {
+            rejected, discarded, expired, spawn_failures, waiting, reserved, stuck, ..
+        } = self;
         write!(
             f,
             "threads={threads} active={active} idle={idle} largest_threads={largest_threads} \
@@ -73,7 +77,11 @@ impl fmt::Display for Stats {
              panicked={panicked} cancelled={cancelled} rejected={rejected} discarded={discarded} \
              expired={expired} spawn_failures={spawn_failures}"
         )?;
-        let occasional = [("waiting", *waiting as u64), ("reserved", *reserved as u64)];
+        let occasional = [
+            ("waiting", *waiting as u64),
+            ("reserved", *reserved as u64),
+            ("stuck", *stuck as u64),
+        ];
         let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
         shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))
     }

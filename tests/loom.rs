@@ -600,6 +600,54 @@ fn a_nested_join_against_another_worker() {
 }
 
 #[test]
+fn a_nested_join_against_a_task_that_takes_its_worker() {
+    model(2, || {
+        let (pool, gate) = (sized(2, 2).build().unwrap(), Gate::default());
+        warm_up(&pool);
+        let (inner, child) = (pool.clone(), gate.opener());
+        let parent = pool.submit(move || inner.submit(child).blocking_join().unwrap());
+        let rival = pool.task().priority(1).submit(gate.passer());
+        parent.blocking_join().unwrap();
+        rival.blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_cancelled_tasks_drop_against_termination() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let handle = pool.submit(|| ());
+        let remote = handle.abort_handle();
+        let canceller = thread::spawn(move || remote.cancel());
+        finish(&pool);
+        assert!(handle.is_finished());
+        canceller.join().unwrap();
+    });
+}
+
+#[test]
+fn a_leaving_worker_against_submit() {
+    struct Value(Count);
+    impl Drop for Value {
+        fn drop(&mut self) {
+            thread::yield_now();
+            self.0.0.fetch_sub(1, SeqCst);
+        }
+    }
+    model(2, || {
+        let (pool, alive) = (sized(0, 1).keep_alive(SOON).build().unwrap(), Count::default());
+        let local: WorkerLocal<Value> = WorkerLocal::new(move || {
+            assert_eq!(alive.0.fetch_add(1, SeqCst), 0);
+            Ok(Value(alive.clone()))
+        });
+        pool.submit(local.lend(|_| ()));
+        pool.submit(local.lend(|_| ())).blocking_join().unwrap().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
 fn spawn_failure_against_submit() {
     for max in [1, 2] {
         model(2, move || {

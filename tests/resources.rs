@@ -169,3 +169,37 @@ fn an_idle_pool_with_a_waiting_timer_never_wakes() {
         });
     });
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_timer_thread_leaves_once_nothing_distant_is_left() {
+    alone(|| {
+        let pool = sized(1, 1).on_stuck_task(HOUR, |_| ()).build().unwrap();
+        let has_timer = || threads().iter().any(|status| status.contains("timer:"));
+        let gate = Gate::new();
+        let (timed, distant) =
+            (pool.task().timeout(HOUR).submit(gate.task()), pool.schedule(HOUR, || ()));
+        let mut limit = tokio_test::task::spawn(pool.await_termination(HOUR));
+        assert!(limit.poll().is_pending());
+        until(has_timer);
+        drop((limit, distant.cancel()));
+        gate.open();
+        wait(timed).unwrap();
+        until(|| !has_timer());
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_pinned_thread_does_not_decide_the_cpu_count_for_others() {
+    alone(|| {
+        let pinned = within(|| {
+            pin_to_one_cpu();
+            let pool = ThreadPool::builder().build().unwrap();
+            wait(pool.submit(|| ())).unwrap();
+            pool.config().max_threads
+        });
+        let cpus = std::thread::available_parallelism().unwrap().get();
+        assert_eq!((pinned, Config::default().max_threads), (1, cpus));
+    });
+}

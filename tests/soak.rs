@@ -8,13 +8,14 @@ mod process;
 mod support;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use support::*;
 use surgepool::*;
+use tokio::runtime::Handle;
 
 const SUBMITTERS: usize = 6;
 const OPERATIONS: usize = 400;
@@ -24,6 +25,7 @@ const OPERATIONS: usize = 400;
 struct Fate {
     runs: AtomicU32,
     drops: AtomicU32,
+    lost_runtime: AtomicBool,
 }
 
 /// What a round saw from outside, to hold the stats against.
@@ -40,6 +42,8 @@ struct Books {
     panics_raised: AtomicU64,
     panics_seen: AtomicU64,
     series_runs: AtomicU64,
+    values_made: AtomicU64,
+    values_dropped: AtomicU64,
 }
 
 fn add(counter: &AtomicU64) {
@@ -104,6 +108,10 @@ fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
             add(&d.stops);
             rarely_panic()
         })
+        .on_stuck_task(micros(rng, 500), move |task| {
+            assert!(task.running_for().is_some());
+            rarely_panic()
+        })
         .on_unobserved_panic(move |_, _| {
             add(&e.panics_seen);
             rarely_panic()
@@ -127,6 +135,7 @@ type Run<'a> = std::pin::Pin<Box<dyn Future<Output = Result<(), JoinError>> + 'a
 struct Submitter<'a> {
     pool: &'a ThreadPool,
     books: &'a Arc<Books>,
+    local: &'a WorkerLocal<OnDrop>,
     rng: Rng,
     fates: Vec<Arc<Fate>>,
     handles: Vec<(JoinHandle<()>, Arc<Fate>)>,
@@ -141,6 +150,7 @@ impl Submitter<'_> {
         self.fates.push(fate.clone());
         let (runs, drops, books) = (fate.clone(), fate.clone(), self.books.clone());
         let inner = (behaviour == 2).then(|| self.pool.clone());
+        let (local, has_runtime) = (self.local.clone(), Handle::try_current().is_ok());
         let capture = OnDrop::new(move || {
             drops.drops.fetch_add(1, Relaxed);
             if behaviour == 0 && drops.runs.load(Relaxed) == 0 && fastrand::bool() {
@@ -150,6 +160,8 @@ impl Submitter<'_> {
         let task = move || {
             let _capture = capture;
             runs.runs.fetch_add(1, Relaxed);
+            // A task that its holder runs may have the holder's runtime, but none loses its own.
+            runs.lost_runtime.store(has_runtime && Handle::try_current().is_err(), Relaxed);
             match behaviour {
                 1 => {
                     add(&books.panics_raised);
@@ -159,6 +171,13 @@ impl Submitter<'_> {
                 3 => drop(interrupt::sleep(Duration::from_micros(200))),
                 4 => drop(interrupt::on_request(|| boom())),
                 5 => thread::yield_now(),
+                6..12 => local
+                    .with(|_| {
+                        if behaviour == 6 {
+                            local.discard()
+                        }
+                    })
+                    .unwrap(),
                 _ => {}
             }
         };
@@ -265,9 +284,30 @@ fn round(seed: u64) -> u64 {
     let pool = build(&mut rng, &books);
     // One round in three is cut short, by one of the two shutdowns.
     let (cut_at, now) = (rng.usize(..3 * OPERATIONS), rng.bool());
+    let (runtime, counted) =
+        (tokio::runtime::Builder::new_current_thread().build().unwrap(), books.clone());
+    let local = WorkerLocal::new(move || {
+        let (books, had_runtime) = (counted.clone(), Handle::try_current().is_ok());
+        add(&books.values_made);
+        Ok(OnDrop::new(move || {
+            if !had_runtime || Handle::try_current().is_ok() {
+                add(&books.values_dropped)
+            }
+        }))
+    });
     let submit = |(index, rng)| {
+        let _entered = (index % 2 == 0).then(|| runtime.enter());
         let (fates, handles, runs, series) = Default::default();
-        let mut me = Submitter { pool: &pool, books: &books, rng, fates, handles, runs, series };
+        let mut me = Submitter {
+            pool: &pool,
+            books: &books,
+            local: &local,
+            rng,
+            fates,
+            handles,
+            runs,
+            series,
+        };
         let mut last = counters(Stats::default());
         for step in 0..OPERATIONS {
             me.operate();
@@ -303,16 +343,17 @@ fn round(seed: u64) -> u64 {
 
     let mut tasks = 0;
     for (fates, series) in submitted {
-        assert!(series.into_iter().all(|handle| wait(handle).is_err()));
+        assert!(series.into_iter().all(|handle| handle.is_finished() && wait(handle).is_err()));
         for fate in &fates {
-            until(|| fate.drops.load(Relaxed) == 1);
-            assert!(fate.runs.load(Relaxed) <= 1);
+            assert_eq!(fate.drops.load(Relaxed), 1, "a capture outlived termination");
+            assert!(fate.runs.load(Relaxed) <= 1 && !fate.lost_runtime.load(Relaxed));
         }
         tasks += fates.len() as u64;
     }
     let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
-    assert_eq!((s.waiting, s.reserved), (0, 0));
+    assert_eq!((s.waiting, s.reserved, s.stuck), (0, 0, 0));
+    assert_eq!(read(&books.values_made), read(&books.values_dropped));
     assert_eq!([read(&books.before_hooks), read(&books.after_hooks)], [s.completed; 2]);
     assert_eq!(
         (read(&books.panicked_hooks), read(&books.factory_failures)),

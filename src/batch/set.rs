@@ -109,13 +109,7 @@ impl<T: Send + 'static> Wake for MemberWaker<T> {
 impl<T: Send + 'static> TaskSet<T> {
     /// An empty set. Its tasks may come from any pools.
     pub fn new() -> TaskSet<T> {
-        let (sender, inbox) = async_channel::unbounded();
-        TaskSet {
-            members: BTreeMap::new(),
-            inserted: 0,
-            outbox: Arc::new(Outbox { sender, reader: Arc::default() }),
-            inbox: Box::pin(inbox),
-        }
+        TaskSet::empty()
     }
 
     /// [Submits](ThreadPool::submit) `f` to `pool` and adds it to the set.
@@ -148,6 +142,12 @@ impl<T: Send + 'static> TaskSet<T> {
 }
 
 impl<T> TaskSet<T> {
+    fn empty() -> TaskSet<T> {
+        let (sender, inbox) = async_channel::unbounded();
+        let outbox = Arc::new(Outbox { sender, reader: Arc::default() });
+        TaskSet { members: BTreeMap::new(), inserted: 0, outbox, inbox: Box::pin(inbox) }
+    }
+
     /// The tasks that have not been joined, finished or not.
     pub fn len(&self) -> usize {
         self.members.len()
@@ -208,6 +208,45 @@ impl<T> TaskSet<T> {
             member.cancel();
         }
         self.members.values().for_each(AbortHandle::abort);
+    }
+
+    /// Empties the set and leaves its tasks running, like dropping their handles.
+    pub fn detach_all(&mut self) {
+        self.members.clear();
+        *self = TaskSet::empty();
+    }
+
+    /// [Aborts](Self::abort_all) every task and waits until all have ended. Their results and
+    /// panics are dropped.
+    ///
+    /// # Cancel safety
+    ///
+    /// Cancel safe: the tasks that have not ended stay in the set.
+    pub async fn shutdown(&mut self) {
+        self.abort_all();
+        while self.join_next().await.is_some() {}
+    }
+
+    /// Waits for every task, and returns the results in the order in which they finished.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future aborts the outstanding tasks and loses the results so far.
+    ///
+    /// # Panics
+    ///
+    /// If a task panicked, with its payload, or if one never ran. The others are then aborted. To
+    /// handle such errors, loop over [`join_next`](Self::join_next).
+    pub async fn join_all(mut self) -> Vec<T> {
+        let mut outputs = Vec::with_capacity(self.len());
+        while let Some(result) = self.join_next().await {
+            match result.map_err(JoinError::try_into_panic) {
+                Ok(output) => outputs.push(output),
+                Err(Ok(payload)) => std::panic::resume_unwind(payload),
+                Err(Err(error)) => panic!("{error}"),
+            }
+        }
+        outputs
     }
 
     pub(super) fn reader(&self) -> Arc<Reader> {

@@ -1,10 +1,11 @@
 //! The user's hooks, and the calling of those around a task.
 
 use std::io;
+use std::time::Duration;
 
 use super::{Engine, WorkerThread, metrics};
 use crate::sys::clock::Moment;
-use crate::sys::contain::contain;
+use crate::sys::contain::{contain, log};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Observer, PanicHandler};
@@ -12,7 +13,7 @@ use crate::{Outcome, TaskInfo};
 
 type Factory = dyn Fn(WorkerThread) -> io::Result<JoinHandle<()>> + Send + Sync;
 type ThreadHook = dyn Fn() + Send + Sync;
-type BeforeHook = dyn Fn(&TaskInfo) + Send + Sync;
+type TaskHook = dyn Fn(&TaskInfo) + Send + Sync;
 type AfterHook = dyn Fn(&TaskInfo, Outcome) + Send + Sync;
 
 #[derive(Default)]
@@ -20,7 +21,8 @@ pub(crate) struct Hooks {
     pub(crate) factory: Option<Box<Factory>>,
     pub(crate) on_thread_start: Option<Box<ThreadHook>>,
     pub(crate) on_thread_stop: Option<Box<ThreadHook>>,
-    pub(crate) before_task: Option<Box<BeforeHook>>,
+    pub(crate) before_task: Option<Box<TaskHook>>,
+    pub(crate) on_stuck_task: Option<Box<TaskHook>>,
     pub(crate) after_task: Option<Box<AfterHook>>,
     /// Moves to the pool's `PoolShared`, since a handle can need it after the pool has gone.
     pub(crate) on_unobserved_panic: Option<Box<PanicHandler>>,
@@ -43,6 +45,15 @@ impl OnceHook {
     }
 }
 
+impl Engine {
+    pub(super) fn report_stuck(&self, task: &TaskInfo) {
+        log!(warn, pool = self.shared.name, %task, "task is stuck");
+        if let Some(hook) = &self.hooks.on_stuck_task {
+            contain("the on_stuck_task hook", || hook(task));
+        }
+    }
+}
+
 /// Calls the task hooks and records the metrics around one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
@@ -60,20 +71,23 @@ impl AroundTask<'_> {
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) {
         if let Some(hook) = &self.engine.hooks.before_task {
-            contain("the before_task hook", || hook(&task.info()));
+            contain("the before_task hook", || hook(&task.info().running(Duration::ZERO)));
         }
-        if metrics::ENABLED {
+        if metrics::ENABLED || self.engine.hooks.after_task.is_some() {
             let waiting_since = std::mem::replace(&mut self.since, Moment::now());
             self.engine.metrics.record_wait(self.since.since(waiting_since));
         }
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {
-        if metrics::ENABLED {
-            self.engine.metrics.record_run(Moment::now().since(self.since));
+        let hook = self.engine.hooks.after_task.as_ref();
+        if !metrics::ENABLED && hook.is_none() {
+            return;
         }
-        if let Some(hook) = &self.engine.hooks.after_task {
-            contain("the after_task hook", || hook(&task.info(), outcome));
+        let time = Moment::now().since(self.since);
+        self.engine.metrics.record_run(time);
+        if let Some(hook) = hook {
+            contain("the after_task hook", || hook(&task.info().running(time), outcome));
         }
     }
 }

@@ -6,7 +6,7 @@ use std::{fmt, io};
 use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::sys::contain::{contain, drop_contained, log};
-use crate::sys::sync::thread::{self, JoinHandle};
+use crate::sys::sync::thread;
 
 /// A worker in need of a thread, given to a [`thread_factory`](crate::Builder::thread_factory).
 ///
@@ -38,15 +38,6 @@ impl WorkerThread {
             // This may be the last reference, whose drop runs the destructors of the user's hooks.
             drop_contained(engine);
         }
-    }
-
-    fn spawn(self) -> io::Result<JoinHandle<()>> {
-        let mut builder = thread::Builder::new().name(self.name.clone());
-        if let Some(bytes) = self.stack_size {
-            // Rounding up to a page would overflow inside std. The OS refuses this much as well.
-            builder = builder.stack_size(bytes.min(isize::MAX as usize));
-        }
-        builder.spawn(move || self.run())
     }
 }
 
@@ -86,7 +77,7 @@ impl Engine {
         };
         let spawned = contain("the thread factory", || match &self.hooks.factory {
             Some(factory) => factory(worker),
-            None => worker.spawn(),
+            None => self.thread_builder(worker.name.clone()).spawn(|| worker.run()),
         });
         let (handle, error) = match spawned {
             Some(Ok(handle)) => (Some(handle), None),
@@ -100,6 +91,16 @@ impl Engine {
         }
         drop_contained(error);
         launched
+    }
+
+    /// For a thread that will run tasks.
+    pub(super) fn thread_builder(&self, name: String) -> thread::Builder {
+        let builder = thread::Builder::new().name(name);
+        match self.stack_size {
+            // Rounding up to a page would overflow inside std. The OS refuses this much as well.
+            Some(bytes) => builder.stack_size(bytes.min(isize::MAX as usize)),
+            None => builder,
+        }
     }
 
     /// Spawns a helper thread. The user's factory is for workers only.

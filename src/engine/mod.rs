@@ -13,6 +13,7 @@ mod worker;
 
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 
@@ -40,6 +41,7 @@ pub(crate) struct Setup {
     pub(crate) periodic_after_shutdown: bool,
     pub(crate) spin: bool,
     pub(crate) hold_paused_clock: bool,
+    pub(crate) stuck_after: Option<Duration>,
     pub(crate) hooks: Hooks,
 }
 
@@ -73,6 +75,7 @@ impl Engine {
             reports_waits: metrics::ENABLED,
             spins: setup.spin,
             cpus: cpus(),
+            stuck_after: setup.stuck_after,
         };
         Arc::new_cyclic(|me: &Weak<Engine>| Engine {
             machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
@@ -165,6 +168,7 @@ impl Engine {
 
     /// Carries out `fx`. An effect that leads to more adds them to `fx`, so this never recurses.
     fn apply(&self, fx: &mut Effects) {
+        let mut holds = 0;
         loop {
             self.raise_signals(fx);
             if std::mem::take(&mut fx.start_timer) {
@@ -172,10 +176,15 @@ impl Engine {
                 continue;
             }
             match fx.slow.pop() {
-                None => return,
+                None if holds == 0 => return,
+                None => self.transact(fx, |m, fx| m.release_holds(std::mem::take(&mut holds), fx)),
                 Some(Effect::Start(launch)) => drop(self.launch(launch, fx)),
                 Some(Effect::Wake(waker)) => contain::wake(waker),
-                Some(Effect::End(task, why)) => self.end(&task, why),
+                Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
+                Some(Effect::ReportStuck(task)) => {
+                    self.report_stuck(&task);
+                    holds += 1;
+                }
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
                 Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
                 Some(Effect::HoldClock(task)) => task.header.update_hold(),
@@ -186,10 +195,10 @@ impl Engine {
         }
     }
 
-    /// Resolves the handle of a task that will not run.
-    pub(crate) fn end(&self, task: &TaskRef, why: Unrun) {
+    /// Resolves the handle of a task that will not run. False if another thread got to it first.
+    pub(crate) fn end(&self, task: &TaskRef, why: Unrun) -> bool {
         self.log_unrun(&task.header, why);
-        task.end(why);
+        task.end(why)
     }
 
     pub(crate) fn log_unrun(&self, task: &Header, why: Unrun) {

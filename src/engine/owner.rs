@@ -1,9 +1,12 @@
 //! The engine as its tasks' handles see it.
 
-use super::Engine;
+use tokio::runtime::Handle;
+
 use super::hooks::AroundTask;
 use super::machine::Entry;
-use crate::task::{Entered, Header, Owner, Stop, TaskRef, Withdrawal};
+use super::{Engine, worker};
+use crate::sys::contain::{dispose, drop_contained};
+use crate::task::{Entered, Header, Owner, Stop, TaskRef, Withdrawal, current};
 
 impl Owner for Engine {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal {
@@ -15,13 +18,19 @@ impl Owner for Engine {
     }
 
     fn run_inline(&self, header: &Header) -> bool {
-        let started = self.decide(|m, fx| m.start_inline(header, fx));
-        let Some(Entry { task, since }) = started else { return false };
-        let _entered = Entered::new(header.runtime.as_ref());
-        let _hold = self.hold_clock(&task);
-        task.run(&mut AroundTask::new(self, since));
+        let started = self.decide(|m, fx| m.start_inline(header, current::is_in_task(), fx));
+        let Some(entry) = started else { return false };
+        let _hold = self.hold_clock(&entry.task);
+        let would_borrow_runtime = header.runtime.is_none() && Handle::try_current().is_ok();
+        if !(would_borrow_runtime && self.run_aside(&entry)) {
+            self.run_here(&entry);
+        }
         self.settle(header);
         true
+    }
+
+    fn note_dropped(&self) {
+        self.decide(|m, fx| m.release_holds(1, fx));
     }
 
     fn keep_timeout(&self, task: &TaskRef, on: bool) {
@@ -29,5 +38,26 @@ impl Owner for Engine {
             true => m.keep_timeout(task, fx),
             false => m.forget_timeout(&task.header, fx),
         });
+    }
+}
+
+impl Engine {
+    fn run_here(&self, Entry { task, since }: &Entry) {
+        let _entered = Entered::new(task.header.runtime.as_ref());
+        task.run(&mut AroundTask::new(self, *since));
+    }
+
+    /// Runs a task on a new thread while this one waits. tokio has no way to leave a runtime's
+    /// context for a while, so nothing else keeps the joiner's from a task that has none. False if
+    /// there is no thread to be had.
+    #[cold]
+    fn run_aside(&self, Entry { task, since }: &Entry) -> bool {
+        let (engine, entry) = (self.arc(), Entry { task: task.clone(), since: *since });
+        let body = move || {
+            worker::as_worker(&engine, || engine.run_here(&entry));
+            drop_contained((entry, engine));
+        };
+        let spawned = self.thread_builder(format!("inline:{}", self.shared.name)).spawn(body);
+        spawned.map(|thread| thread.join().unwrap_or_else(dispose)).is_ok()
     }
 }

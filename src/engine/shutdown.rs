@@ -27,7 +27,7 @@ impl Engine {
         if let (State::Running, Some(hook)) = (before, &self.hooks.on_shutdown) {
             hook.call("the on_shutdown hook");
         }
-        self.decide(Machine::release_hold);
+        self.decide(|m, fx| m.release_holds(1, fx));
     }
 
     /// Only a join shows that a thread's locals have been destroyed. A worker cannot join itself

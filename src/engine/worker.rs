@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 use super::Engine;
 use super::hooks::AroundTask;
 use super::machine::{Effects, Entry, IdleReport, Launch, Machine, Step};
+use crate::local;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
@@ -16,28 +17,38 @@ use crate::sys::spin::{self, Spun};
 use crate::sys::sync::MutexGuard;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
-const AFTER_WORK: IdleReport =
-    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None };
-
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     if !engine.decide(|m, fx| m.arrive(launch, fx)) {
         return;
     }
-    current::set_pool(Some(&engine.shared));
     log!(debug, pool = engine.shared.name, worker = name, "worker started");
+    as_worker(engine, || {
+        Worker { engine, slot: launch.slot, signal: Signal::new(), streak: 0 }.serve()
+    });
+    log!(debug, pool = engine.shared.name, worker = name, "worker exited");
+    engine.decide(|m, fx| m.worker_exited(launch.slot, fx));
+}
+
+/// Runs `f` between the thread hooks, with this thread counting as one of the pool's.
+pub(super) fn as_worker(engine: &Engine, f: impl FnOnce()) {
+    current::set_pool(Some(&engine.shared));
     if let Some(hook) = &engine.hooks.on_thread_start {
         contain("the on_thread_start hook", hook);
     }
-
-    Worker { engine, slot: launch.slot, signal: Signal::new(), streak: 0 }.serve();
-
-    crate::local::drop_all();
+    f();
+    local::drop_all();
     current::set_pool(None);
     if let Some(hook) = &engine.hooks.on_thread_stop {
         contain("the on_thread_stop hook", hook);
     }
-    log!(debug, pool = engine.shared.name, worker = name, "worker exited");
-    engine.decide(|m, fx| m.worker_exited(launch.slot, fx));
+}
+
+fn report() -> IdleReport {
+    IdleReport { has_locals: local::has_values(), ..IdleReport::default() }
+}
+
+fn after_work() -> IdleReport {
+    IdleReport { would_spin: true, ..report() }
 }
 
 struct Worker<'a> {
@@ -51,26 +62,29 @@ struct Worker<'a> {
 impl Worker<'_> {
     fn serve(&mut self) {
         let mut idle_since = None;
-        let mut step = self.next(IdleReport::default());
+        let mut step = self.next(report());
         loop {
             step = match step {
                 Step::Run(entry) => {
                     idle_since = None;
                     self.run_within_runtime(entry)
                 }
-                Step::Again => self.next(AFTER_WORK),
+                Step::Again => self.next(after_work()),
                 Step::Spin => self.spin(),
                 Step::Wait(keep_alive) => {
                     let since = *idle_since.get_or_insert_with(Moment::now);
                     self.signal.wait(since + keep_alive);
-                    self.next(IdleReport {
-                        length: Moment::now().since(since),
-                        ..IdleReport::default()
-                    })
+                    self.next(IdleReport { length: Moment::now().since(since), ..report() })
                 }
                 Step::Nap(time) => {
                     self.signal.wait(Moment::now() + time);
-                    self.next(IdleReport::default())
+                    self.next(report())
+                }
+                Step::DropLocals => {
+                    local::drop_all();
+                    let length =
+                        idle_since.map_or(Duration::ZERO, |since| Moment::now().since(since));
+                    self.next(IdleReport { length, ..IdleReport::default() })
                 }
                 Step::Exit => return,
             };
@@ -80,7 +94,7 @@ impl Worker<'_> {
     fn spin(&mut self) -> Step {
         let is_stream = std::mem::take(&mut self.streak) > 2;
         let Spun { saw_work, lost_cpu } = spin::for_task(&self.engine.hint, is_stream);
-        self.next(IdleReport { would_spin: saw_work, lost_cpu, ..IdleReport::default() })
+        self.next(IdleReport { would_spin: saw_work, lost_cpu, ..report() })
     }
 
     /// Runs tasks for as long as they come from the same runtime as the first. Entering a runtime
@@ -97,7 +111,7 @@ impl Worker<'_> {
                         break next;
                     }
                     Step::Spin => self.spin(),
-                    Step::Again => self.next(AFTER_WORK),
+                    Step::Again => self.next(after_work()),
                     other => return other,
                 };
             };
@@ -114,9 +128,10 @@ impl Worker<'_> {
             contain::wake(waker);
         }
         self.streak = self.streak.saturating_add(1);
+        let now = Moment::now();
         let mut machine = self.engine.machine.lock();
         let top = self.engine.top.load(Ordering::Relaxed);
-        let step = match machine.next_quickly(self.slot, top) {
+        let step = match machine.next_quickly(self.slot, top, now) {
             Some((next, _last)) => {
                 self.engine.unlock(machine, || ());
                 Step::Run(next)
@@ -131,7 +146,7 @@ impl Worker<'_> {
     fn after_task(&self, machine: MutexGuard<'_, Machine>) -> Step {
         let mut fx = Effects::default();
         let step = self.engine.transact_locked(machine, &mut fx, |m, fx| {
-            m.next(self.slot, &self.signal, AFTER_WORK, fx)
+            m.next(self.slot, &self.signal, after_work(), fx)
         });
         self.engine.apply(&mut fx);
         step

@@ -5,6 +5,7 @@ mod schedule;
 mod shutdown;
 mod submit;
 mod task_builder;
+mod weak;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -15,6 +16,7 @@ pub use permit::Permit;
 pub use shutdown::ShutdownReport;
 pub use task_builder::TaskBuilder;
 pub(crate) use task_builder::submit_without_policy;
+pub use weak::WeakThreadPool;
 
 use crate::config::THREAD_LIMIT;
 use crate::engine::Engine;
@@ -78,6 +80,11 @@ impl ThreadPool {
     #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         &self.handle.0
+    }
+
+    /// The pool's [name](Builder::name).
+    pub fn name(&self) -> &str {
+        &self.engine().shared.name
     }
 
     /// The current settings.
@@ -164,7 +171,7 @@ impl RefUnwindSafe for ThreadPool {}
 impl fmt::Debug for ThreadPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ThreadPool")
-            .field("name", &self.engine().shared.name)
+            .field("name", &self.name())
             .field("state", &self.state())
             .field("config", &self.config())
             .field("stats", &self.stats())

@@ -60,6 +60,13 @@ impl<'a> TaskBuilder<'a> {
         self
     }
 
+    /// Runs the task in `span` instead of the caller's current span, or in none with
+    /// `Span::none()`. A task keeps its span open, so give a long series one of its own.
+    pub fn span(mut self, span: tracing::Span) -> Self {
+        self.options.extras().span = Some(span);
+        self
+    }
+
     /// What a fixed-rate series does after an overrun. Default: `Burst`. See the
     /// [guide](crate::guide::scheduling).
     pub fn missed_ticks(mut self, behavior: MissedTickBehavior) -> Self {

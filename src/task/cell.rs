@@ -12,7 +12,7 @@ use std::mem;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use super::context::{self, Entered, Scope};
+use super::context::{Entered, OutsideSpans, Scope};
 use super::header::Phase;
 use super::job::Called;
 use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
@@ -44,6 +44,8 @@ pub(crate) trait Body: Send + Sync {
     fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>>;
 
     fn take_waker(&self) -> Option<Waker>;
+
+    fn has_span(&self) -> bool;
 }
 
 /// The handle's half of a task.
@@ -80,13 +82,13 @@ struct Typed<J: Job, S>(Mutex<Inner<J, S>>);
 
 /// A task that is in no span has no room for one, which keeps a small one to 128 bytes of heap.
 #[inline(always)]
-pub(crate) fn new_cell<J: Job>(header: Header, job: J) -> TypedRef<J> {
+pub(crate) fn new_cell<J: Job>(mut header: Header, job: J) -> TypedRef<J> {
     #[inline(always)]
     fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J> {
         let inner = Inner { stage: Stage::Ready(job, scope), waker: None };
         Arc::new(Cell { header, body: Typed(Mutex::new(inner)) })
     }
-    match context::current_span() {
+    match header.take_span() {
         Some(span) => with(header, job, span),
         None => with(header, job, ()),
     }
@@ -102,6 +104,7 @@ impl<J: Job> Cell<dyn Holder<J>> {
 impl<J: Job, S: Scope> Holder<J> for Typed<J, S> {
     fn take_job(&self) -> Option<J> {
         let (job, span) = self.claim()?;
+        let _subscriber = span.use_subscriber();
         drop_contained(span);
         Some(job)
     }
@@ -112,7 +115,9 @@ impl Cell<dyn Body> {
     #[inline]
     pub(crate) fn run(self: &TaskRef, observer: &mut dyn Observer) {
         let outer = current::replace_task(Some(Arc::clone(self)));
+        let outside = (!self.body.has_span()).then(OutsideSpans::new);
         let waker = self.body.run(&self.header, observer);
+        drop(outside);
         current::replace_task(outer);
         if let Some(waker) = waker {
             contain::wake(waker);
@@ -146,6 +151,7 @@ impl Cell<dyn Body> {
     /// Fires the interrupt callbacks. The caller has set the interrupt flag (5).
     pub(crate) fn fire_callbacks(&self) {
         for callback in self.body.take_callbacks(&self.header).iter().filter_map(Weak::upgrade) {
+            let _entered = Entered::new(self.header.runtime.as_ref());
             callback.fire();
         }
     }
@@ -201,14 +207,14 @@ impl<J: Job, S> Typed<J, S> {
 impl<J: Job, S: Scope> Body for Typed<J, S> {
     fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker> {
         let (job, span) = self.claim()?;
-        let in_span = span.enter_scope();
+        let _subscriber = span.enter_scope();
         observer.before(header);
         let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
         if let (Err(payload), true) = (&called, header.is_series()) {
             header.pool.log_panic(header, payload);
         }
-        drop(in_span);
+        span.exit_scope();
         let result = match called {
             Ok(Called::Done(output)) => Ok(output),
             Err(payload) => Err(Failure::panic(payload)),
@@ -228,8 +234,10 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
 
     fn end(&self, header: &Header, why: Unrun) -> bool {
         let Some((job, span)) = self.claim() else { return false };
+        let subscriber = span.use_subscriber();
         drop_contained(job);
         drop_contained(span);
+        drop_contained(subscriber);
         if let Some(waker) = self.publish(header, Err(Failure::Unrun(why))) {
             contain::wake(waker);
         }
@@ -258,6 +266,10 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
             Stage::Running(armed) if header.is_interrupted() => *armed.take().unwrap_or_default(),
             _ => Vec::new(),
         }
+    }
+
+    fn has_span(&self) -> bool {
+        size_of::<S>() > 0
     }
 
     fn take_waker(&self) -> Option<Waker> {
@@ -297,6 +309,7 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
         drop(inner);
         drop_contained(waker);
         if let Stage::Done(result) = unread {
+            let _entered = Entered::new(header.runtime.as_ref());
             drop_unread(header, result);
         }
     }

@@ -1,20 +1,16 @@
-//! What a task carries over from its submitter: the span, the runtime and its paused clock.
+//! What a task carries over from its submitter: the span and the runtime.
 
-use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, Weak};
-
-use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
+use tokio::runtime::{EnterGuard, Handle};
 use tracing::dispatcher::{self, DefaultGuard};
 use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Id, Span};
 
 use crate::sys::contain::{contain, drop_contained};
-use crate::sys::sync::Mutex;
 
 const SUBSCRIBER: &str = "a tracing subscriber";
 
 #[inline]
-pub(super) fn current_span() -> Option<Span> {
+pub(crate) fn current_span() -> Option<Span> {
     // With no subscriber there is no span, and asking for it is not free.
     if LevelFilter::current() == LevelFilter::OFF {
         return None;
@@ -23,37 +19,65 @@ pub(super) fn current_span() -> Option<Span> {
 }
 
 /// A span, or `()` for none.
+///
+/// A subscriber closes a span's parents through the thread's default subscriber, so a span must be
+/// exited and dropped while its own is the default. The guards that these methods return see to it.
 pub(super) trait Scope: Send + 'static {
-    fn enter_scope(&self) -> Option<InSpan<'_>> {
+    fn enter_scope(&self) -> Option<DefaultGuard> {
+        None
+    }
+
+    fn exit_scope(&self) {}
+
+    /// For a task that ends without running.
+    fn use_subscriber(&self) -> Option<DefaultGuard> {
         None
     }
 }
 
 impl Scope for () {}
 
-/// Keeps a span entered. Unlike tracing's guard, it survives a subscriber that panics.
-pub(super) struct InSpan<'a> {
-    span: &'a Span,
-    _subscriber: Option<DefaultGuard>,
-}
-
+/// Unlike tracing's own guard, these survive a subscriber that panics.
 impl Scope for Span {
-    fn enter_scope(&self) -> Option<InSpan<'_>> {
-        let enter = |(id, subscriber): (&Id, &Dispatch)| -> Option<DefaultGuard> {
+    fn enter_scope(&self) -> Option<DefaultGuard> {
+        let enter = |(id, subscriber): (&Id, &Dispatch)| {
             subscriber.enter(id);
-            // A subscriber scoped to the submitter's thread must come along to see the task's
-            // events. The global one is already here, and setting a default is not free.
+            // The global subscriber is here already, and setting a default is not free.
             let is_here = dispatcher::get_default(|here| here.current_span().id() == Some(id));
             (!is_here).then(|| dispatcher::set_default(subscriber))
         };
-        let subscriber = contain(SUBSCRIBER, || self.with_subscriber(enter))??;
-        Some(InSpan { span: self, _subscriber: subscriber })
+        contain(SUBSCRIBER, || self.with_subscriber(enter))??
+    }
+
+    fn exit_scope(&self) {
+        contain(SUBSCRIBER, || self.with_subscriber(|(id, subscriber)| subscriber.exit(id)));
+    }
+
+    fn use_subscriber(&self) -> Option<DefaultGuard> {
+        self.with_subscriber(|(_, subscriber)| dispatcher::set_default(subscriber))
     }
 }
 
-impl Drop for InSpan<'_> {
+/// Keeps this thread out of the spans that it was in, for a task that runs on a borrowed thread
+/// and has no span to hide them behind.
+pub(super) struct OutsideSpans(Vec<Span>);
+
+impl OutsideSpans {
+    /// A subscriber might name a current span however many have been exited.
+    const DEEPEST: usize = 256;
+
+    pub(super) fn new() -> OutsideSpans {
+        let exited = std::iter::from_fn(|| current_span().inspect(Scope::exit_scope));
+        OutsideSpans(exited.take(OutsideSpans::DEEPEST).collect())
+    }
+}
+
+impl Drop for OutsideSpans {
     fn drop(&mut self) {
-        contain(SUBSCRIBER, || self.span.with_subscriber(|(id, subscriber)| subscriber.exit(id)));
+        while let Some(span) = self.0.pop() {
+            contain(SUBSCRIBER, || span.with_subscriber(|(id, subscriber)| subscriber.enter(id)));
+            drop_contained(span);
+        }
     }
 }
 
@@ -69,38 +93,5 @@ impl Entered<'_> {
 impl Drop for Entered<'_> {
     fn drop(&mut self) {
         drop_contained(self.0.take());
-    }
-}
-
-/// Keeps one `spawn_blocking` task alive, which stops a paused clock from jumping ahead.
-pub(crate) struct ClockHold {
-    _release: Arc<Sender<()>>,
-}
-
-/// A pool's holds: one for each runtime that has tasks in it.
-pub(super) struct ClockHolds(Mutex<Vec<(runtime::Id, Weak<Sender<()>>)>>);
-
-impl ClockHolds {
-    pub(super) fn new() -> ClockHolds {
-        ClockHolds(Mutex::new(Vec::new()))
-    }
-
-    pub(super) fn acquire(&self, runtime: &Handle) -> Option<ClockHold> {
-        // No other flavour can be paused.
-        if runtime.runtime_flavor() != RuntimeFlavor::CurrentThread {
-            return None;
-        }
-        for (id, release) in self.0.lock().iter() {
-            if let (true, Some(release)) = (*id == runtime.id(), release.upgrade()) {
-                return Some(ClockHold { _release: release });
-            }
-        }
-        let (release, released) = mpsc::channel();
-        contain("holding the paused clock", || runtime.spawn_blocking(move || released.recv()))?;
-        let release = Arc::new(release);
-        let mut holds = self.0.lock();
-        holds.retain(|(_, old)| old.strong_count() > 0);
-        holds.push((runtime.id(), Arc::downgrade(&release)));
-        Some(ClockHold { _release: release })
     }
 }

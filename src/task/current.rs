@@ -41,6 +41,11 @@ pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
     TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
+/// Whether this is a worker inside the task that it took, rather than in a hook or a waker.
+pub(crate) fn is_in_task() -> bool {
+    OUTERMOST.try_with(|slot| slot.borrow().is_some()).unwrap_or(false)
+}
+
 pub(crate) fn set_pool(pool: Option<&PoolShared>) {
     POOL.with(|current| current.set(pool.map_or(0, address)));
 }

@@ -82,8 +82,8 @@ impl<T> JoinHandle<T> {
     /// Blocks this thread until the result is ready. In async code it does not panic, but stalls
     /// the executor.
     ///
-    /// On a worker of the same pool, a task that is still queued runs right here, so nested work
-    /// cannot deadlock a full pool.
+    /// On a worker of the same pool, a queued task that no other worker would take runs right here,
+    /// on the caller's stack, so nested work cannot deadlock a full pool.
     ///
     /// # Panics
     ///
@@ -249,7 +249,11 @@ fn is_finished(header: &Header) -> bool {
 fn help(task: &Cell<dyn Body>) -> bool {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
-        return task.end(why);
+        let has_ended = task.end(why);
+        if let Some(owner) = header.pool.owner().filter(|_| has_ended) {
+            owner.note_dropped();
+        }
+        return has_ended;
     }
     current::is_worker_of(&header.pool)
         && header.pool.owner().is_some_and(|owner| owner.run_inline(header))

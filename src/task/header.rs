@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic as plain;
 
 use tokio::runtime::Handle;
+use tracing::Span;
+
+use super::context;
 
 use super::options::Extras;
 use super::{ClockHold, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
@@ -81,7 +84,22 @@ impl Header {
 
     pub(crate) fn info(&self) -> TaskInfo {
         let name = self.extras.as_ref().and_then(|extras| extras.name.clone());
-        TaskInfo { id: self.id, name, priority: self.priority, location: self.location }
+        TaskInfo {
+            id: self.id,
+            name,
+            priority: self.priority,
+            location: self.location,
+            running_for: None,
+        }
+    }
+
+    /// The span that the submitter chose, which may be none, or else the current one.
+    #[inline]
+    pub(super) fn take_span(&mut self) -> Option<Span> {
+        match self.extras.as_mut().and_then(|extras| extras.span.take()) {
+            Some(chosen) => Some(chosen).filter(|span| !span.is_disabled()),
+            None => context::current_span(),
+        }
     }
 
     #[inline]
@@ -153,6 +171,12 @@ impl Header {
     #[inline]
     pub(super) fn set_phase_and_wake(&self, phase: Phase) {
         self.phase.store(phase as u8 + HAD_WAKER, Ordering::Release);
+    }
+
+    /// No result has been published.
+    #[inline]
+    pub(crate) fn is_pending(&self) -> bool {
+        self.is_in(Phase::Pending)
     }
 
     /// The result is published, and its worker has no waker to call.

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 /// Identifies a task among all pools of the process.
 ///
@@ -42,6 +43,7 @@ pub struct TaskInfo {
     pub(super) name: Option<Cow<'static, str>>,
     pub(super) priority: i32,
     pub(super) location: &'static Location<'static>,
+    pub(super) running_for: Option<Duration>,
 }
 
 impl TaskInfo {
@@ -64,6 +66,16 @@ impl TaskInfo {
     pub fn location(&self) -> &'static Location<'static> {
         self.location
     }
+
+    /// How long the task had been running when this description was made. `None` if it was not
+    /// running. For a series, this is the current run.
+    pub fn running_for(&self) -> Option<Duration> {
+        self.running_for
+    }
+
+    pub(crate) fn running(self, time: Duration) -> TaskInfo {
+        TaskInfo { running_for: Some(time), ..self }
+    }
 }
 
 impl fmt::Display for TaskInfo {
@@ -72,7 +84,8 @@ impl fmt::Display for TaskInfo {
         if let Some(name) = self.name() {
             write!(f, " {name:?}")?;
         }
-        write!(f, " from {}", self.location)
+        write!(f, " from {}", self.location)?;
+        self.running_for.map_or(Ok(()), |time| write!(f, ", running for {time:.1?}"))
     }
 }
 

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::fmt;
 use std::panic::Location;
 
+use tracing::Span;
+
 use super::{ClockHold, Timing};
 use crate::sys::sync::Mutex;
 
@@ -33,6 +35,8 @@ impl Options {
 pub(crate) struct Extras {
     pub(crate) name: Option<Cow<'static, str>>,
     pub(crate) timing: Timing,
+    /// Instead of the submitter's. It moves to the cell, which drops it when the task ends.
+    pub(crate) span: Option<Span>,
     /// Keeps tokio's paused clock still, if the pool was built to.
     pub(super) hold: Mutex<Option<ClockHold>>,
 }
@@ -40,7 +44,12 @@ pub(crate) struct Extras {
 /// Only options are cloned, and they have no hold yet.
 impl Clone for Extras {
     fn clone(&self) -> Extras {
-        Extras { name: self.name.clone(), timing: self.timing.clone(), hold: Mutex::default() }
+        Extras {
+            name: self.name.clone(),
+            timing: self.timing.clone(),
+            span: self.span.clone(),
+            hold: Mutex::default(),
+        }
     }
 }
 

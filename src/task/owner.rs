@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::runtime::Handle;
 
-use super::context::ClockHolds;
+use super::hold::ClockHolds;
 use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
 use crate::sys::contain::{self, Payload, contain, log};
 
@@ -31,8 +31,12 @@ pub(crate) trait Owner: Send + Sync {
     /// Counts a finished task whose worker has not come back yet.
     fn settle(&self, task: &Header);
 
-    /// Runs the task here if it is queued, and says whether it did. For the pool's own workers.
+    /// Runs the task here if it is queued and no other worker will take it, and says whether it
+    /// did. For the pool's own workers.
     fn run_inline(&self, task: &Header) -> bool;
+
+    /// The caller has ended a task that was `Dropping`, which termination was waiting for.
+    fn note_dropped(&self);
 
     /// Starts or stops keeping the timeout of a task that runs outside the pool.
     fn keep_timeout(&self, task: &TaskRef, on: bool);

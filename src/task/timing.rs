@@ -7,6 +7,9 @@ use tokio::time::MissedTickBehavior;
 
 use crate::sys::clock::Moment;
 
+/// A run that starts within this of its due time has not missed it, as in tokio's `Interval`.
+const TOLERANCE: Duration = Duration::from_millis(5);
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Schedule {
     /// Submitted to run at once.
@@ -91,12 +94,20 @@ impl Timing {
         self.ending.load(Relaxed)
     }
 
-    /// Moves a series on to its next run, the previous one having ended `now`.
-    pub(crate) fn advance(&self, now: Moment) {
+    /// Moves a series on to its next run, the previous one having lasted from `started` to `now`.
+    pub(crate) fn advance(&self, started: Moment, now: Moment) {
         let next = match self.schedule {
             Schedule::Now | Schedule::Delayed => unreachable!("only a series runs again"),
             Schedule::Delay(delay) => now + delay,
-            Schedule::Rate(period, missed) => next_tick(self.due() + period, period, missed, now),
+            Schedule::Rate(period, missed) => {
+                let is_late = started.since(self.due()) > TOLERANCE.min(period);
+                let last = if is_late {
+                    next_tick(self.due(), period, missed, started)
+                } else {
+                    self.due()
+                };
+                next_tick(last + period, period, missed, now)
+            }
         };
         self.due.store(next.0, Relaxed);
     }

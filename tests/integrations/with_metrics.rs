@@ -90,3 +90,30 @@ fn callers_in_line_and_permits_are_gauges() {
     until(|| gauges() == [0.0; 2]);
     assert_matches_stats(&page, "p", &pool);
 }
+
+#[test]
+fn series_that_the_exporter_dropped_come_back_with_right_gauges() {
+    alone(|| {
+        let builder =
+            PrometheusBuilder::new().idle_timeout(metrics_util::MetricKindMask::ALL, Some(ms(1)));
+        let page = builder.install_recorder().unwrap();
+        let [pool, namesake] = [(); 2].map(|()| sized(3, 3).name("p").build().unwrap());
+        let (gate, _) = occupy(&pool, 2);
+        occupy(&namesake, 1).0.open();
+        wait(namesake.idle());
+        until(|| !page.render().contains("surgepool"));
+        let_pass(ms(1100));
+        let (third, _) = occupy(&pool, 1);
+        let text = page.render();
+        for line in [
+            "threads{pool=\"p\"} 4",
+            "active_threads{pool=\"p\"} 3",
+            "tasks_accepted_total{pool=\"p\"} 1",
+            "queue_wait_seconds_count{pool=\"p\"} 1",
+        ] {
+            assert!(text.contains(&format!("surgepool_{line}\n")), "{line} in {text}");
+        }
+        gate.open();
+        third.open();
+    });
+}

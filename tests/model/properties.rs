@@ -126,6 +126,9 @@ impl Real {
     }
 
     fn view(&mut self) -> View {
+        if self.pool.is_terminated() {
+            assert!(self.handles.values().all(JoinHandle::is_finished));
+        }
         let mut is_pending = |id: &usize, result: Poll<Result<(), JoinError>>| {
             let Poll::Ready(result) = result else { return true };
             let ending = match result {

@@ -216,3 +216,25 @@ fn a_worker_in_the_destructor_of_a_series_is_not_free() {
     assert!(wait(series).unwrap_err().is_cancelled());
     assert_eq!((pool.stats().completed, pool.stats().cancelled), (2, 1));
 }
+
+#[test]
+fn work_gets_a_thread_past_a_worker_stalled_in_a_waker_however_it_arrives() {
+    type Arrive = fn(&ThreadPool) -> Result<(), JoinError>;
+    let ways: [Arrive; 3] = [
+        |pool| wait(pool.schedule(ms(1), || ())),
+        |pool| wait(pool.run(|| ())),
+        |pool| wait(wait(pool.reserve()).unwrap().submit(|| ())),
+    ];
+    for arrive in ways {
+        for builder in [sized(4, 4), sized(1, 4).queue_capacity(0)] {
+            let (pool, stall) = (builder.build().unwrap(), Gate::new());
+            let ((gate, _), held) = (occupy(&pool, 1), stall.clone());
+            let (mut idle, waker) = (Box::pin(pool.idle()), waker(move || held.pass()));
+            assert!(idle.as_mut().poll(&mut std::task::Context::from_waker(&waker)).is_pending());
+            gate.open();
+            stall.await_arrivals(1);
+            arrive(&pool).unwrap();
+            stall.open();
+        }
+    }
+}

@@ -178,7 +178,10 @@ async fn no_combinator_gets_more_than_a_turn_of_results_in_one_poll() {
     pool.idle().await;
     let (results, most) = (Count::new(), Count::new());
     let count = results.task();
-    let mut drain = Box::pin(handles.for_each(move |_| std::future::ready(count())));
+    let mut drain = Box::pin(handles.for_each(move |_| {
+        count();
+        std::future::ready(())
+    }));
     let watched = std::future::poll_fn(move |cx| {
         let (before, poll) = (results.get(), drain.as_mut().poll(cx));
         assert!(

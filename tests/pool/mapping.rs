@@ -134,3 +134,17 @@ fn they_know_their_length_and_their_end() {
 fn a_zero_limit_panics() {
     let _ = ThreadPool::single().map(stream::iter(0..3), 0, |n| n);
 }
+
+#[test]
+fn they_are_not_terminated_until_they_have_said_so() {
+    fn ends_seen(mut results: impl FusedStream + Unpin) -> usize {
+        let mut ends = 0;
+        while !results.is_terminated() {
+            ends += usize::from(wait(results.next()).is_none());
+        }
+        ends
+    }
+    let pool = ThreadPool::single();
+    assert_eq!(ends_seen(pool.map(stream::iter(0..3), 8, |n| n)), 1);
+    assert_eq!(ends_seen(pool.map_unordered(stream::iter(0..3), 8, |n| n)), 1);
+}

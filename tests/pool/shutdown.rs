@@ -305,3 +305,47 @@ fn workers_leave_side_by_side() {
     destructors.open();
     wait(pool.terminated());
 }
+
+#[test]
+fn termination_waits_for_the_captures_of_tasks_that_never_ran() {
+    type Doom = fn(&ThreadPool, OnDrop) -> JoinHandle<()>;
+    let expire: Doom = |pool, capture| pool.task().timeout(ms(1)).submit(move || drop(capture));
+    let cancel: Doom = |pool, capture| {
+        let handle = pool.submit(move || drop(capture));
+        let remote = handle.abort_handle();
+        std::thread::spawn(move || remote.cancel());
+        handle
+    };
+    let evict: Doom = |pool, capture| {
+        let (handle, pool) = (pool.submit(move || drop(capture)), pool.clone());
+        std::thread::spawn(move || pool.submit(|| ()));
+        handle
+    };
+    for doom in [expire, cancel, evict] {
+        let pool = bounded(1, 1).rejection_policy(RejectionPolicy::DiscardOldest).build().unwrap();
+        let ((gate, _), dropping) = (occupy(&pool, 1), Gate::new());
+        let handle = doom(&pool, OnDrop::new(dropping.task()));
+        dropping.await_arrivals(1);
+        gate.open();
+        pool.shutdown();
+        until(|| pool.stats().threads == 0);
+        assert!(!pool.blocking_await_termination(ms(50)));
+        dropping.open();
+        finish(&pool);
+        assert!(handle.is_finished());
+    }
+}
+
+#[test]
+fn a_weak_handle_does_not_keep_the_pool_running() {
+    let ended = Count::new();
+    let pool = sized(1, 1).name("weak").on_terminated(ended.task()).build().unwrap();
+    let (weak, names) = (pool.downgrade(), Log::new());
+    let (inner, log) = (weak.clone(), names.clone());
+    let tick = move || log.push(inner.upgrade().map(|pool| pool.name().to_owned()));
+    pool.schedule_at_fixed_rate(ms(0), ms(1), tick);
+    until(|| !names.get().is_empty());
+    drop(pool);
+    until(|| ended.get() == 1);
+    assert!(weak.upgrade().is_none() && names.get()[0].as_deref() == Some("weak"));
+}

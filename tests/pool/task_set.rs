@@ -116,3 +116,40 @@ fn inserting_a_spent_handle_panics() {
     wait(&mut handle).unwrap();
     TaskSet::new().insert(handle);
 }
+
+#[test]
+fn join_all_gives_every_result_or_resumes_a_panic() {
+    let pool = ThreadPool::single();
+    let set: TaskSet<_> = (0..5).map(|n| pool.submit(move || n)).collect();
+    let mut all = wait(set.join_all());
+    all.sort();
+    assert_eq!(all, [0, 1, 2, 3, 4]);
+    let set: TaskSet<()> = [pool.submit(|| boom())].into_iter().collect();
+    let payload = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| wait(set.join_all())));
+    assert_eq!(payload.unwrap_err().downcast_ref(), Some(&"boom"));
+}
+
+#[test]
+fn detached_members_run_on_and_never_come_out() {
+    let (pool, ran) = (ThreadPool::single(), Count::new());
+    let ((gate, _), mut set) = (occupy(&pool, 1), TaskSet::new());
+    let count = ran.task();
+    set.submit(&pool, move || (count(), "detached").1);
+    set.detach_all();
+    assert!(set.is_empty());
+    set.submit(&pool, || "kept");
+    gate.open();
+    assert_eq!((wait(set.join_all()), ran.get()), (vec!["kept"], 1));
+}
+
+#[test]
+fn shutting_a_set_down_waits_for_its_running_members() {
+    let (pool, stopped, mut set) = (ThreadPool::single(), Count::new(), TaskSet::new());
+    for _ in 0..3 {
+        let stop = stopped.task();
+        set.submit(&pool, move || interrupt::sleep(HOUR).map_err(|_| stop()));
+    }
+    until(|| pool.stats().active == 1);
+    wait(set.shutdown());
+    assert_eq!((set.len(), stopped.get(), pool.stats().cancelled), (0, 1, 2));
+}

@@ -28,8 +28,11 @@ fn every_kind_of_waiter_runs_without_being_polled_again() {
     let (count, fail) = (ran.task(), ran.task());
     let mut run = spawn(pool.run(ran.task()));
     let mut all = spawn(pool.invoke_all([ran.task(), ran.task()]));
-    let mut any =
-        spawn(pool.invoke_any([move || Err::<(), _>(fail())].map(|f| [f.clone(), f]).concat()));
+    let failing = move || {
+        fail();
+        Err::<(), _>(())
+    };
+    let mut any = spawn(pool.invoke_any([failing.clone(), failing]));
     let each = move |_| count();
     let mut ordered = spawn(pool.map(stream::iter(0..9), 2, each.clone()));
     let mut unordered = spawn(pool.map_unordered(stream::iter(0..9), 2, each));

@@ -101,3 +101,64 @@ fn values_of_dropped_locals_do_not_pile_up() {
     }
     assert_eq!(drops.get(), 9);
 }
+
+#[test]
+fn a_leaving_workers_value_counts_against_max_until_it_is_dropped() {
+    let (pool, dropping) = (sized(0, 1).keep_alive(ms(1)).build().unwrap(), Gate::new());
+    let (made, held) = (Count::new(), dropping.clone());
+    let count = made.task();
+    let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || {
+        count();
+        Ok(OnDrop::new(held.task()))
+    });
+    wait(pool.submit(local.lend(|_| ()))).unwrap().unwrap();
+    dropping.await_arrivals(1);
+    let next = pool.submit(local.lend(|_| ()));
+    assert_eq!((pool.stats().threads, pool.stats().queued, made.get()), (1, 1, 1));
+    dropping.open();
+    wait(next).unwrap().unwrap();
+    until(|| pool.stats().threads == 0);
+    assert_eq!((made.get(), dropping.arrived()), (2, 2));
+}
+
+#[test]
+fn destructors_and_callbacks_run_in_the_runtime_that_they_came_from() {
+    let (runtime, seen) = (tokio::runtime::Runtime::new().unwrap(), Log::new());
+    let log = seen.clone();
+    let probe = move || log.push(tokio::runtime::Handle::try_current().ok().map(|here| here.id()));
+    let (pool, entered) = (sized(0, 1).keep_alive(ms(0)).build().unwrap(), runtime.enter());
+    let (in_value, in_result) = (probe.clone(), OnDrop::new(probe.clone()));
+    let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || Ok(OnDrop::new(in_value.clone())));
+    let (armed, callback) = (Count::new(), probe);
+    let note = armed.task();
+    let unread = pool.submit(local.lend(move |_| {
+        let _guard = interrupt::on_request(callback);
+        note();
+        (interrupt::sleep(HOUR), in_result)
+    }));
+    drop(entered);
+    until(|| armed.get() == 1);
+    unread.abort();
+    until(|| unread.is_finished());
+    drop(unread);
+    finish(&pool);
+    assert_eq!(seen.get(), [Some(runtime.handle().id()); 3]);
+}
+
+#[test]
+fn a_discarded_value_is_dropped_once_it_is_no_longer_lent() {
+    let (pool, drops) = (ThreadPool::single(), Count::new());
+    let tokens = drops.clone();
+    let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || Ok(tokens.token()));
+    local.discard();
+    let seen = wait(pool.submit(move || {
+        let mut seen = vec![local.with(|_| (local.discard(), drops.get()).1).unwrap(), drops.get()];
+        (0..2).for_each(|_| local.with(|_| ()).unwrap());
+        seen.push(drops.get());
+        local.discard();
+        local.discard();
+        seen.push(drops.get());
+        seen
+    }));
+    assert_eq!(seen.unwrap(), [0, 1, 1, 2]);
+}

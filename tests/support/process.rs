@@ -40,3 +40,14 @@ pub fn threads() -> Vec<String> {
     let status = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("status")).ok();
     std::fs::read_dir("/proc/self/task").unwrap().flatten().filter_map(status).collect()
 }
+
+/// Keeps this thread, and those that it starts, on the CPU that it is on.
+#[cfg(target_os = "linux")]
+pub fn pin_to_one_cpu() {
+    // SAFETY: the set is plain bits, and outlives the call.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut set);
+        assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0);
+    }
+}

@@ -96,14 +96,13 @@ impl Machine {
     /// The growth rule: how many more tasks go to the queue before one is given a new thread.
     #[inline]
     pub(super) fn room_before_growth(&self) -> usize {
-        let threads = self.workers.threads();
         match self.config.growth {
-            _ if threads >= self.config.max_threads => usize::MAX,
-            Growth::Eager => {
-                self.free().saturating_sub(self.queue.len() + self.workers.unavailable())
+            _ if self.workers.threads() >= self.config.max_threads => usize::MAX,
+            Growth::Eager => self.available().saturating_sub(self.queue.len()),
+            Growth::QueueFirst if self.is_below_core() => 0,
+            Growth::QueueFirst => {
+                self.capacity().saturating_add(self.available()).saturating_sub(self.queue.len())
             }
-            Growth::QueueFirst if threads < self.config.core_threads.max(1) => 0,
-            Growth::QueueFirst => self.queue_room(),
         }
     }
 

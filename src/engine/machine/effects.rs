@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::Launch;
+use crate::TaskInfo;
 use crate::error::Unrun;
 use crate::sys::signal::Signal;
 use crate::task::TaskRef;
@@ -13,10 +14,13 @@ use crate::task::TaskRef;
 pub(crate) enum Effect {
     Start(Launch),
     Wake(Waker),
+    /// Drop the closure and resolve the handle. Whoever does so releases a hold on termination.
     End(TaskRef, Unrun),
+    /// Call the hook, and then release a hold on termination.
+    ReportStuck(Box<TaskInfo>),
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),
-    /// Tell the worker that is joining this task that it is queued.
+    /// Tell the worker that is joining this task that it may have to run it.
     WakeJoiner(TaskRef),
     /// Take a hold on the paused clock for a task that has been admitted from the line.
     HoldClock(TaskRef),
@@ -42,7 +46,11 @@ impl Effects {
     }
 
     pub(super) fn push(&mut self, effect: Effect) {
-        self.slow.push(effect);
+        match effect {
+            // Ahead of any waker or destructor that might stall, since queued tasks wait for it.
+            Effect::Start(_) => self.slow.push_after(|e| matches!(e, Effect::Start(_)), effect),
+            _ => self.slow.push(effect),
+        }
     }
 
     #[inline]
@@ -71,6 +79,16 @@ impl<T> SmallQueue<T> {
         match self.first {
             None => self.first = Some(item),
             Some(_) => self.rest.get_or_insert_default().push_back(item),
+        }
+    }
+
+    /// Inserts after the items that `is_ahead`, which are all at the front.
+    fn push_after(&mut self, is_ahead: impl Fn(&T) -> bool, item: T) {
+        if self.first.as_ref().is_some_and(&is_ahead) {
+            let rest = self.rest.get_or_insert_default();
+            rest.insert(rest.partition_point(is_ahead), item);
+        } else if let Some(second) = self.first.replace(item) {
+            self.rest.get_or_insert_default().push_front(second);
         }
     }
 

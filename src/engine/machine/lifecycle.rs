@@ -16,7 +16,7 @@ const REAP_AT: usize = 8;
 /// What a drained pool must still wait for before it terminates.
 #[derive(Default)]
 pub(super) struct Termination {
-    /// Spawns and shutdown calls in progress.
+    /// Spawns, shutdown calls, hooks and drops of unrun tasks that are in progress.
     pub(super) holds: usize,
     /// Exited threads that nobody is joining yet.
     exited: Vec<JoinHandle<()>>,
@@ -25,7 +25,7 @@ pub(super) struct Termination {
 }
 
 impl Machine {
-    /// Returns the state before. The caller runs its hook and then calls `release_hold`.
+    /// Returns the state before. The caller runs its hook and then calls `release_holds`.
     pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
         let now = (self.clock)();
         let before = self.close(State::Shutdown, fx);
@@ -99,8 +99,8 @@ impl Machine {
         unrun.push(task);
     }
 
-    pub(crate) fn release_hold(&mut self, fx: &mut Effects) {
-        self.termination.holds -= 1;
+    pub(crate) fn release_holds(&mut self, count: usize, fx: &mut Effects) {
+        self.termination.holds -= count;
         self.rebalance(fx);
     }
 
@@ -112,6 +112,9 @@ impl Machine {
 
     #[cold]
     pub(super) fn wind_down(&mut self, fx: &mut Effects) {
+        if self.is_drained() && self.workers.busy() == 0 {
+            self.timer.cancel_checks();
+        }
         self.timer.dismiss_if_unused(fx);
         if !self.is_drained() {
             return;

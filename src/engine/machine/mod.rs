@@ -17,6 +17,7 @@ mod admission;
 mod deadlines;
 mod effects;
 mod inbox;
+mod join;
 mod lifecycle;
 mod line;
 mod list;
@@ -25,6 +26,7 @@ mod queue;
 mod report;
 mod run;
 mod schedule;
+mod stuck;
 #[cfg(all(test, not(surgepool_loom)))]
 mod tests;
 mod threads;
@@ -41,6 +43,8 @@ pub(super) use list::Entry;
 pub(super) use run::{IdleReport, Step};
 pub(super) use threads::{Launch, Launched};
 pub(super) use timer::{AlarmKey, TimerStep};
+
+use std::time::Duration;
 
 use crate::sys::clock::{Clock, Moment};
 use crate::task::{Place, TaskRef};
@@ -60,6 +64,8 @@ pub(crate) struct FixedSettings {
     /// Workers may spin, and stand by.
     pub(crate) spins: bool,
     pub(crate) cpus: usize,
+    /// How long a run may take before it is reported.
+    pub(crate) stuck_after: Option<Duration>,
 }
 
 pub(super) struct Machine {
@@ -72,10 +78,12 @@ pub(super) struct Machine {
     queue: queue::Queue,
     workers: workers::Workers,
     /// Tasks being run by the workers that are joining them.
-    inline: Vec<TaskRef>,
+    inline: Vec<workers::Run>,
+    /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
+    joined: Vec<TaskRef>,
     line: line::Line,
     timer: timer::Timer,
-    /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
+    /// The counters, `largest_threads`, `scheduled` and `stuck`. Other gauges are derived on demand.
     counters: Stats,
     termination: lifecycle::Termination,
     idle_watch: report::IdleWatch,
@@ -99,6 +107,7 @@ impl Machine {
             queue: queue::Queue::new(Place::Queued),
             workers: workers::Workers::default(),
             inline: Vec::new(),
+            joined: Vec::new(),
             line: line::Line::new(),
             timer: timer::Timer::default(),
             counters: Stats::default(),
@@ -136,6 +145,12 @@ impl Machine {
         self.workers.threads().min(self.config.max_threads).saturating_sub(self.workers.busy())
     }
 
+    /// The free workers that no user code can hold up.
+    #[inline]
+    fn available(&self) -> usize {
+        self.free().saturating_sub(self.workers.unavailable())
+    }
+
     #[inline]
     fn backlog(&self) -> usize {
         self.queue.len().saturating_sub(self.free())
@@ -162,6 +177,9 @@ impl Machine {
     #[inline]
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
         self.timer.cut_long_sleep(fx);
+        if !self.joined.is_empty() {
+            self.review_joins(fx);
+        }
     }
 
     /// Restores the invariants and tells the waiters, after any change that took work away or

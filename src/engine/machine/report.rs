@@ -1,5 +1,6 @@
 //! Looking at the machine: stats, listings and idleness.
 
+use super::workers::Run;
 use super::{Effect, Effects, Machine};
 use crate::task::{Outcome, Place, TaskRef};
 use crate::{Stats, TaskInfo};
@@ -19,8 +20,9 @@ impl Machine {
         let mut stats = self.settled_stats();
         // The remaining finished tasks have workers that are calling their wakers, perhaps for
         // long. Report them as complete without relying on those workers.
-        for task in self.started() {
+        for Run { task, is_stuck, .. } in self.runs() {
             if let Some(outcome) = task.header.outcome() {
+                stats.stuck -= usize::from(*is_stuck);
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
                 if task.header.place() != Place::Inline {
@@ -62,7 +64,11 @@ impl Machine {
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
         self.settle_quiet_tasks(fx);
-        self.started().filter(|task| task.header.outcome().is_none()).map(info).collect()
+        let now = (self.clock)();
+        self.runs()
+            .filter(|run| run.task.header.outcome().is_none())
+            .map(|run| run.info(now))
+            .collect()
     }
 
     /// The running tasks, and those whose thread is still starting.

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::workers::WorkerState;
+use super::workers::{Run, WorkerState};
 use super::{Effects, Entry, Machine};
+use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::task::{Header, Outcome, Place, TaskRef};
 
@@ -19,6 +20,8 @@ pub(crate) enum Step {
     Wait(Duration),
     /// Wait for the signal, or for this long, and ask again.
     Nap(Duration),
+    /// Drop the `WorkerLocal` values, and ask again.
+    DropLocals,
     Exit,
 }
 
@@ -31,6 +34,8 @@ pub(crate) struct IdleReport {
     pub(crate) would_spin: bool,
     /// How long other work had its CPU during a spin.
     pub(crate) lost_cpu: Option<Duration>,
+    /// It has `WorkerLocal` values.
+    pub(crate) has_locals: bool,
 }
 
 impl Machine {
@@ -43,14 +48,21 @@ impl Machine {
     /// Workers that were searching still are, so the wake rule holds without the `wants_wake`
     /// check. The check only brings more workers to a backlog sooner.
     #[inline]
-    pub(crate) fn next_quickly(&mut self, slot: usize, top: i32) -> Option<(Entry, TaskRef)> {
+    pub(crate) fn next_quickly(
+        &mut self,
+        slot: usize,
+        top: i32,
+        now: Moment,
+    ) -> Option<(Entry, TaskRef)> {
         let WorkerState::Running(last) = self.workers.state(slot) else { return None };
         let may_go = |entry: &Entry| {
-            entry.task.header.priority >= top && !entry.task.header.is_overdue(self.clock)
+            entry.task.header.priority >= top && !entry.task.header.is_overdue(|| now)
         };
         let has_line = !self.line.is_empty();
         if !self.queue.peek().is_some_and(may_go)
-            || last.header.outcome() != Some(Outcome::Returned)
+            || last.task.header.outcome() != Some(Outcome::Returned)
+            || last.is_stuck
+            || !self.joined.is_empty()
             || self.wants_wake(self.queue.len() - 1)
             || self.workers.threads() > self.config.max_threads
             || (has_line && !(self.admits_quietly() && self.line.next_task().is_some_and(may_go)))
@@ -60,11 +72,11 @@ impl Machine {
         if has_line && self.line_outranks_queue() {
             return None;
         }
-        last.header.set_place(Place::Ended);
+        last.task.header.set_place(Place::Ended);
         self.counters.completed += 1;
         let next = self.queue.pop()?;
         next.task.header.set_place(Place::Running(slot));
-        let last = self.workers.swap_task(slot, Arc::clone(&next.task));
+        let last = self.workers.swap_task(slot, Run::new(&next.task, now));
         self.drop_timeout(&last.header);
         if has_line && self.room() > 0 {
             self.counters.accepted += 1;
@@ -111,6 +123,7 @@ impl Machine {
             WorkerState::Searching
             | WorkerState::Spinning
             | WorkerState::InUserCode
+            | WorkerState::Leaving
             | WorkerState::Returning
             | WorkerState::Starting(_) => {
                 if let WorkerState::Starting(Some(first)) =
@@ -129,7 +142,12 @@ impl Machine {
         if let Some(entry) = self.queue.pop() {
             return self.start(slot, entry, fx);
         }
-        if self.is_drained() || idle.length >= self.keep_alive() {
+        let has_expired = idle.length >= self.keep_alive();
+        if has_expired && idle.has_locals {
+            self.workers.assign(slot, WorkerState::Leaving);
+            return Step::DropLocals;
+        }
+        if has_expired || self.is_drained() {
             return self.retire(slot, fx);
         }
         self.rest(slot, signal, idle)
@@ -138,7 +156,7 @@ impl Machine {
     /// How long a worker may be idle as things stand.
     #[inline]
     pub(super) fn keep_alive(&self) -> Duration {
-        if self.config.core_timeout || self.workers.threads() > self.config.core_threads {
+        if self.config.core_timeout || self.workers.staying() > self.config.core_threads {
             self.config.keep_alive
         } else {
             Duration::MAX
@@ -147,19 +165,36 @@ impl Machine {
 
     #[inline]
     fn start(&mut self, slot: usize, entry: Entry, fx: &mut Effects) -> Step {
-        // The timer may be late, but a task past its deadline never starts.
-        if entry.task.header.is_overdue(self.clock) {
-            self.expire(entry.task, fx);
+        let Some(entry) = self.may_start(entry, fx) else {
             return self.run_effects_first(slot, fx);
-        }
+        };
         entry.task.header.set_place(Place::Running(slot));
-        self.workers.assign(slot, WorkerState::Running(Arc::clone(&entry.task)));
+        let run = self.begin_run(&entry.task, fx);
+        self.workers.assign(slot, WorkerState::Running(run));
         self.wake_for_queue(fx);
         Step::Run(entry)
     }
 
+    /// Ends a task that is past its deadline, which the timer may be late to do.
+    #[inline]
+    pub(super) fn may_start(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
+        if entry.task.header.is_overdue(self.clock) {
+            self.expire(entry.task, fx);
+            return None;
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    pub(super) fn begin_run(&mut self, task: &TaskRef, fx: &mut Effects) -> Run {
+        let now = (self.clock)();
+        self.watch_for_stuck(now, fx);
+        Run::new(task, now)
+    }
+
     fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::InUserCode);
+        self.spawn_for_queue(fx);
         self.rebalance(fx);
         Step::Again
     }
@@ -172,27 +207,28 @@ impl Machine {
 
     #[inline]
     fn finish(&mut self, slot: usize, fx: &mut Effects) {
-        let WorkerState::Running(task) = self.workers.assign(slot, WorkerState::Returning) else {
+        let WorkerState::Running(run) = self.workers.assign(slot, WorkerState::Returning) else {
             unreachable!("a running task's worker is running it")
         };
-        self.count_run(task, fx);
+        self.count_run(run, fx);
     }
 
     #[inline]
-    fn count_run(&mut self, task: TaskRef, fx: &mut Effects) {
+    fn count_run(&mut self, Run { task, started, is_stuck }: Run, fx: &mut Effects) {
         self.counters.completed += 1;
+        self.counters.stuck -= usize::from(is_stuck);
         self.drop_timeout(&task.header);
+        // Only a series finishes a run with no outcome.
         match task.header.outcome() {
-            Some(outcome) => {
-                self.counters.panicked += u64::from(outcome == Outcome::Panicked);
-                task.header.set_place(Place::Ended);
+            Some(outcome) => self.counters.panicked += u64::from(outcome == Outcome::Panicked),
+            None if task.header.is_pending() => {
+                self.repeat(task, started, fx);
+                return self.rebalance(fx);
             }
-            // Only a series finishes a run with no outcome. It either goes on or ends here.
-            None => {
-                self.repeat(task, (self.clock)(), fx);
-                self.rebalance(fx);
-            }
+            // It was stopped during this run, and its worker has resolved its handle.
+            None => self.counters.cancelled += 1,
         }
+        task.header.set_place(Place::Ended);
     }
 
     /// Counts a task whose run is over, unless that has been done.
@@ -200,9 +236,8 @@ impl Machine {
         match task.place() {
             Place::Running(slot) => self.finish(slot, fx),
             Place::Inline => {
-                let index = self.inline_index(task);
-                let task = self.inline.swap_remove(index);
-                self.count_run(task, fx);
+                let run = self.take_inline(task);
+                self.count_run(run, fx);
             }
             _ => return,
         }
@@ -213,7 +248,7 @@ impl Machine {
     pub(crate) fn settle_slots(&mut self, mut mask: u64, fx: &mut Effects) {
         while mask != 0 {
             for slot in (mask.trailing_zeros() as usize..self.workers.slots()).step_by(64) {
-                if matches!(self.workers.state(slot), WorkerState::Running(task) if task.header.outcome().is_some())
+                if matches!(self.workers.state(slot), WorkerState::Running(run) if run.task.header.outcome().is_some())
                 {
                     self.finish(slot, fx);
                 }
@@ -231,34 +266,12 @@ impl Machine {
         }
     }
 
-    /// Starts a queued task for the worker that is joining it.
-    pub(crate) fn start_inline(&mut self, header: &Header, fx: &mut Effects) -> Option<Entry> {
-        header.set_joined_by_worker();
-        let Place::Queued(position) = header.place() else { return None };
-        let entry = self.queue.remove(header.priority, position);
-        let started = if header.is_overdue(self.clock) {
-            self.expire(entry.task, fx);
-            None
-        } else {
-            header.set_place(Place::Inline);
-            self.inline.push(Arc::clone(&entry.task));
-            Some(entry)
-        };
-        self.rebalance(fx);
-        started
-    }
-
-    pub(super) fn inline_index(&self, task: &Header) -> usize {
-        let index = self.inline.iter().position(|other| other.header.id == task.id);
-        index.expect("an inline task is listed")
+    pub(super) fn runs(&self) -> impl Iterator<Item = &Run> {
+        self.workers.runs().chain(&self.inline)
     }
 
     /// The tasks that have started and are not yet counted as completed.
     pub(super) fn started(&self) -> impl Iterator<Item = &TaskRef> {
-        let on_workers = self.workers.states().filter_map(|state| match state {
-            WorkerState::Running(task) => Some(task),
-            _ => None,
-        });
-        on_workers.chain(&self.inline)
+        self.runs().map(|run| &run.task)
     }
 }

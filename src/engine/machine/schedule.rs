@@ -47,13 +47,13 @@ impl Machine {
         self.enqueue_late(Entry { since: timing(header).due(), task }, fx);
     }
 
-    /// Moves a series on after a run, or a missed one, that ended `now`.
-    pub(super) fn repeat(&mut self, task: TaskRef, now: Moment, fx: &mut Effects) {
+    /// Moves a series on after a run, or a missed one, that began at `started` and is over.
+    pub(super) fn repeat(&mut self, task: TaskRef, started: Moment, fx: &mut Effects) {
         if !self.allows_series() || timing(&task.header).is_ending() {
             return self.end(task, Unrun::Cancelled, fx);
         }
         task.header.set_interrupted(false);
-        timing(&task.header).advance(now);
+        timing(&task.header).advance(started, (self.clock)());
         self.await_due(task, fx);
     }
 

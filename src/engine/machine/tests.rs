@@ -192,7 +192,7 @@ fn brisk(threads: usize, cpus: usize) -> Bench {
 }
 
 const AFTER_WORK: IdleReport =
-    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None };
+    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None, has_locals: false };
 
 #[test]
 fn a_worker_spins_only_with_a_spare_cpu_an_idle_colleague_and_a_high_rate() {
@@ -241,20 +241,20 @@ fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
     let mut bench = Bench::new(2);
     let tasks = [(); 2].map(|()| bench.submit(None));
     bench.work(1);
-    let (next, last) = bench.m.next_quickly(1, 0).unwrap();
+    let (next, last) = bench.m.next_quickly(1, 0, clock()).unwrap();
     let next = next.task;
     assert_eq!((next.header.id, last.header.place()), (tasks[1].header.id, Place::Ended));
     next.run(&mut ());
-    assert!(bench.m.next_quickly(1, 0).is_none(), "the queue is empty");
+    assert!(bench.m.next_quickly(1, 0, clock()).is_none(), "the queue is empty");
 
     assert!(matches!(bench.next(0), Step::Wait(_)));
     let mut behind_an_open_inbox =
         [bench.plain(), bench.plain()].map(|task| bench.m.entry(task)).into_iter();
     bench.m.queue.push(behind_an_open_inbox.next().unwrap());
     bench.m.queue.push(behind_an_open_inbox.next().unwrap());
-    assert!(bench.m.next_quickly(1, 0).is_none(), "the task behind the next needs a wake");
+    assert!(bench.m.next_quickly(1, 0, clock()).is_none(), "the task behind the next needs a wake");
     bench.m.queue.pop();
-    assert!(bench.m.next_quickly(1, 0).is_some());
+    assert!(bench.m.next_quickly(1, 0, clock()).is_some());
 }
 
 #[test]
@@ -320,6 +320,31 @@ fn each_cadence_picks_its_ticks_after_an_overrun() {
             NOW.get() - run_time
         });
         assert_eq!(starts, expected, "{schedule:?}");
+    }
+}
+
+#[test]
+fn a_late_start_moves_the_next_ticks_as_in_tokios_interval() {
+    const MS: u64 = 1_000_000;
+    for (missed, first_start, expected) in [
+        (MissedTickBehavior::Delay, 440, [440, 540, 640]),
+        (MissedTickBehavior::Skip, 440, [440, 500, 600]),
+        (MissedTickBehavior::Burst, 340, [340, 340, 340]),
+        (MissedTickBehavior::Delay, 130, [130, 230, 330]),
+        (MissedTickBehavior::Delay, 104, [104, 200, 300]),
+    ] {
+        let mut bench = Bench::new(1);
+        bench.schedule(100 * MS as u32, Schedule::Rate(Duration::from_millis(100), missed));
+        NOW.set(first_start * MS);
+        let starts = [(); 3].map(|()| {
+            if let TimerStep::Watch(due) = bench.tick(NOW.get()) {
+                bench.tick(due.0);
+            }
+            let _task = bench.work(0);
+            bench.next(0);
+            NOW.get() / MS
+        });
+        assert_eq!(starts, expected, "{missed:?}");
     }
 }
 

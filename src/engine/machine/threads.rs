@@ -42,14 +42,24 @@ impl Machine {
 
     /// Starts the threads that the growth rule allows for tasks that are already queued.
     pub(super) fn spawn_for_queue(&mut self, fx: &mut Effects) {
-        while self.backlog() > 0
-            && self.workers.threads() < self.config.max_threads
-            && (self.config.growth == Growth::Eager
-                || self.workers.threads() < self.config.core_threads.max(1)
-                || self.backlog() > self.capacity())
-        {
+        while self.wants_thread_for_queue() {
             fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
         }
+    }
+
+    /// A free worker that is in user code may stall, so its share of the queue counts as backlog.
+    fn wants_thread_for_queue(&self) -> bool {
+        let backlog = self.queue.len().saturating_sub(self.available());
+        backlog > 0
+            && self.workers.threads() < self.config.max_threads
+            && (self.config.growth == Growth::Eager
+                || self.is_below_core()
+                || backlog > self.capacity())
+    }
+
+    #[inline]
+    pub(super) fn is_below_core(&self) -> bool {
+        self.workers.staying() < self.config.core_threads.max(1)
     }
 
     /// Called by whoever ran the factory, with the thread if the factory gave one.

@@ -26,6 +26,19 @@ const MAX_THREADS: usize = 4;
 /// Due tasks queued in one hold of the lock.
 const BATCH: usize = 128;
 
+/// A check that has lost its reason keeps a timer thread for at most this long.
+const LONGEST_CHECK: Duration = Duration::from_secs(1);
+
+/// A rule that needs the timer to call it. Each sets its next call, for as long as it has reason.
+#[derive(Clone, Copy)]
+pub(super) enum Check {
+    Stuck,
+}
+
+impl Check {
+    const ALL: [Check; 1] = [Check::Stuck];
+}
+
 /// An alarm's time, and a serial number that tells equal times apart.
 pub(crate) type AlarmKey = (Moment, u64);
 
@@ -55,6 +68,7 @@ pub(super) struct Timer {
     pub(super) tasks: Deadlines,
     alarms: BTreeMap<AlarmKey, Waker>,
     alarms_set: u64,
+    checks: [Option<Moment>; Check::ALL.len()],
     watch: Watch,
     spare: Option<Arc<Signal>>,
     pub(super) threads: usize,
@@ -63,7 +77,21 @@ pub(super) struct Timer {
 impl Timer {
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.tasks.len() + self.alarms.len()
+        self.tasks.len() + self.alarms.len() + self.checks.iter().flatten().count()
+    }
+
+    /// Sees that `check` is called by `at`.
+    #[inline]
+    pub(super) fn check_by(&mut self, check: Check, now: Moment, at: Moment, fx: &mut Effects) {
+        let at = at.min(now + LONGEST_CHECK);
+        if self.checks[check as usize].is_none_or(|set| at < set) {
+            self.checks[check as usize] = Some(at);
+            self.wake_by(at, fx);
+        }
+    }
+
+    pub(super) fn cancel_checks(&mut self) {
+        self.checks.fill(None);
     }
 
     #[inline]
@@ -85,7 +113,7 @@ impl Timer {
     fn first(&mut self) -> Option<Moment> {
         let task = self.tasks.first().map(|(at, _)| *at);
         let alarm = self.alarms.first_key_value().map(|((at, _), _)| *at);
-        task.into_iter().chain(alarm).min()
+        [task, alarm].into_iter().chain(self.checks).flatten().min()
     }
 
     fn due_task(&mut self, now: Moment) -> Option<TaskRef> {
@@ -197,6 +225,11 @@ impl Machine {
             } else {
                 self.time_out(task, fx);
             }
+        } else if let Some(index) = self.timer.checks.iter().position(|at| *at == Some(first)) {
+            self.timer.checks[index] = None;
+            match Check::ALL[index] {
+                Check::Stuck => self.check_for_stuck(now, fx),
+            }
         }
         self.spawn_for_queue(fx);
         self.rebalance(fx);
@@ -224,6 +257,7 @@ impl Machine {
         if self.timer.threads > 0 {
             return;
         }
+        self.timer.cancel_checks();
         // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
         for task in self.scheduled() {
             self.unschedule(&task.header);

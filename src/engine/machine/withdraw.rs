@@ -16,9 +16,9 @@ impl Machine {
         }
         let task = match header.place() {
             Place::Unowned => return Withdrawal::Unowned,
-            Place::Inline => &self.inline[self.inline_index(header)],
+            Place::Inline => &self.inline[self.inline_index(header)].task,
             Place::Running(slot) => match self.workers.state(slot) {
-                WorkerState::Running(task) => task,
+                WorkerState::Running(run) => &run.task,
                 _ => unreachable!("a running task's worker is running it"),
             },
             _ => return Withdrawal::TooLate,
@@ -61,6 +61,7 @@ impl Machine {
         }
         self.drop_timeout(&task.header);
         task.header.set_place(Place::Dropping(why));
+        self.termination.holds += 1;
         fx.push(Effect::End(task, why));
     }
 }

@@ -5,16 +5,40 @@ use std::mem;
 use std::sync::Arc;
 
 use super::{Entry, Launch};
+use crate::TaskInfo;
+use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 
+/// A task that has started, and has not been counted as completed.
+pub(super) struct Run {
+    pub(super) task: TaskRef,
+    pub(super) started: Moment,
+    /// It has been reported as taking too long.
+    pub(super) is_stuck: bool,
+}
+
+impl Run {
+    #[inline]
+    pub(super) fn new(task: &TaskRef, started: Moment) -> Run {
+        Run { task: Arc::clone(task), started, is_stuck: false }
+    }
+
+    pub(super) fn info(&self, now: Moment) -> TaskInfo {
+        self.task.header.info().running(now.since(self.started))
+    }
+}
+
 pub(super) enum WorkerState {
     /// Its thread has not asked for work yet. With a first task it is busy.
     Starting(Option<Entry>),
-    Running(TaskRef),
+    Running(Run),
     /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
     InUserCode,
+    /// The same, to drop its `WorkerLocal` values before it retires. It counts against max until
+    /// then, so that max limits those values too.
+    Leaving,
     /// Free and awake, but perhaps still calling the waker of a handle that has resolved. The
     /// growth rule counts on it, and the wake protocol does not.
     Returning,
@@ -75,6 +99,7 @@ struct Counts {
     searching: u32,
     spinning: u32,
     in_user_code: u32,
+    leaving: u32,
 }
 
 impl Counts {
@@ -90,6 +115,7 @@ impl Counts {
             }
             WorkerState::Starting(Some(_)) => shift(&mut self.busy),
             WorkerState::InUserCode => shift(&mut self.in_user_code),
+            WorkerState::Leaving => shift(&mut self.leaving),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
             WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
@@ -102,6 +128,12 @@ impl Workers {
     #[inline]
     pub(super) fn threads(&self) -> usize {
         self.counts.threads as usize
+    }
+
+    /// The threads that count towards core.
+    #[inline]
+    pub(super) fn staying(&self) -> usize {
+        (self.counts.threads - self.counts.leaving) as usize
     }
 
     #[inline]
@@ -193,10 +225,12 @@ impl Workers {
         self.threads() - self.unconfirmed.iter().sum::<usize>()
     }
 
-    /// Free workers that user code may hold up for any time: a waker, or a prestart's factory.
+    /// Free workers that user code may hold up for any time: a waker, a destructor, or a prestart's
+    /// factory.
     #[inline]
     pub(super) fn unavailable(&self) -> usize {
-        self.counts.in_user_code as usize + self.unconfirmed[Purpose::Prestart as usize]
+        (self.counts.in_user_code + self.counts.leaving) as usize
+            + self.unconfirmed[Purpose::Prestart as usize]
     }
 
     /// Counts on the workers in user code again. Called when `idle` resolves: the worker that woke
@@ -230,6 +264,20 @@ impl Workers {
         self.states.iter()
     }
 
+    pub(super) fn runs(&self) -> impl Iterator<Item = &Run> {
+        self.states.iter().filter_map(|state| match state {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        })
+    }
+
+    pub(super) fn runs_mut(&mut self) -> impl Iterator<Item = &mut Run> {
+        self.states.iter_mut().filter_map(|state| match state {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        })
+    }
+
     /// Returns the old state. `Idle` is entered and left through the methods below.
     #[inline]
     pub(super) fn assign(&mut self, slot: usize, state: WorkerState) -> WorkerState {
@@ -250,11 +298,11 @@ impl Workers {
 
     /// Gives a running worker its next task, and returns its last. No count changes.
     #[inline]
-    pub(super) fn swap_task(&mut self, slot: usize, next: TaskRef) -> TaskRef {
-        let WorkerState::Running(task) = &mut self.states[slot] else {
+    pub(super) fn swap_task(&mut self, slot: usize, next: Run) -> TaskRef {
+        let WorkerState::Running(run) = &mut self.states[slot] else {
             unreachable!("it is running")
         };
-        mem::replace(task, next)
+        mem::replace(run, next).task
     }
 
     #[inline]

@@ -1,10 +1,13 @@
 //! The twin that reports to the recorder.
 
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 use std::time::Duration;
 
 use metrics::{Counter, Gauge, Histogram, Unit};
 
 use crate::Stats;
+use crate::sys::clock::Moment;
 use crate::sys::contain::contain;
 
 pub(crate) const ENABLED: bool = true;
@@ -13,7 +16,7 @@ const RECORDER: &str = "the metrics recorder";
 
 type Series<T> = (&'static str, &'static str, fn(&Stats) -> T);
 
-const GAUGES: [Series<usize>; 7] = [
+const GAUGES: [Series<usize>; 8] = [
     ("surgepool_threads", "Worker threads", |s| s.threads),
     ("surgepool_active_threads", "Workers that are running a task", |s| s.active),
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
@@ -21,6 +24,7 @@ const GAUGES: [Series<usize>; 7] = [
     ("surgepool_scheduled_tasks", "Tasks waiting for their due time", |s| s.scheduled),
     ("surgepool_waiting_callers", "Callers in line for room", |s| s.waiting),
     ("surgepool_reserved_permits", "Permits held", |s| s.reserved),
+    ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |s| s.stuck),
 ];
 
 const COUNTERS: [Series<u64>; 8] = [
@@ -34,8 +38,16 @@ const COUNTERS: [Series<u64>; 8] = [
     ("surgepool_spawn_failures_total", "Threads that failed to start", |s| s.spawn_failures),
 ];
 
-/// `None` if the recorder panicked while registering.
-pub(crate) struct Metrics(Option<Handles>);
+/// An exporter may drop a series that has been idle, after which its handle leads nowhere. So a
+/// change that comes this long after the last registration registers every series again.
+const RENEWAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Metrics {
+    totals: Arc<Totals>,
+    /// `None` if the recorder panicked while registering.
+    handles: RwLock<Option<Arc<Handles>>>,
+    renew_at: AtomicU64,
+}
 
 struct Handles {
     gauges: [Gauge; GAUGES.len()],
@@ -44,14 +56,59 @@ struct Handles {
     run: Histogram,
 }
 
-impl Metrics {
-    pub(crate) fn register(pool: &str) -> Metrics {
+/// The gauges of all pools with one name and recorder, which share their series.
+struct Totals {
+    name: String,
+    recorder: usize,
+    gauges: [AtomicI64; GAUGES.len()],
+    /// A series may have restarted from zero, so differences alone no longer keep it right.
+    is_renewed: AtomicBool,
+}
+
+impl Totals {
+    fn shared(name: &str) -> Arc<Totals> {
+        static ALL: Mutex<Vec<Weak<Totals>>> = Mutex::new(Vec::new());
+        let recorder = current_recorder();
+        let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
+        all.retain(|totals| totals.strong_count() > 0);
+        let mut live = all.iter().filter_map(Weak::upgrade);
+        live.find(|totals| totals.name == name && totals.recorder == recorder).unwrap_or_else(
+            || {
+                let (name, gauges, is_renewed) =
+                    (name.to_owned(), Default::default(), false.into());
+                let totals = Arc::new(Totals { name, recorder, gauges, is_renewed });
+                all.push(Arc::downgrade(&totals));
+                totals
+            },
+        )
+    }
+
+    /// Repeats until the value that it set is still the total, so the last of racing threads is right.
+    fn set(&self, index: usize, gauge: &Gauge) {
+        let mut shown = None;
+        loop {
+            let total = self.gauges[index].load(SeqCst);
+            if shown.replace(total) == Some(total) {
+                return;
+            }
+            gauge.set(total as f64);
+        }
+    }
+}
+
+/// The address of the recorder that this thread would register with.
+fn current_recorder() -> usize {
+    metrics::with_recorder(|recorder| std::ptr::from_ref(recorder).addr())
+}
+
+impl Handles {
+    fn register(pool: &str) -> Arc<Handles> {
         let labels = [("pool", pool.to_owned())];
-        let histogram = |name: &'static str, help: &'static str| -> Histogram {
+        let histogram = |name: &'static str, help: &'static str| {
             metrics::describe_histogram!(name, Unit::Seconds, help);
             metrics::histogram!(name, &labels)
         };
-        Metrics(contain(RECORDER, || Handles {
+        Arc::new(Handles {
             gauges: GAUGES.map(|(name, help, _)| {
                 metrics::describe_gauge!(name, help);
                 metrics::gauge!(name, &labels)
@@ -62,15 +119,34 @@ impl Metrics {
             }),
             wait: histogram("surgepool_queue_wait_seconds", "Time spent waiting for a thread"),
             run: histogram("surgepool_task_run_seconds", "Time spent running"),
-        }))
+        })
+    }
+}
+
+impl Metrics {
+    pub(crate) fn register(pool: &str) -> Metrics {
+        Metrics {
+            totals: Totals::shared(pool),
+            handles: RwLock::new(contain(RECORDER, || Handles::register(pool))),
+            renew_at: AtomicU64::new((Moment::now() + RENEWAL).0),
+        }
     }
 
     /// Gauges move by differences, which come out right in whatever order threads report them.
     pub(crate) fn record_change(&self, before: &Stats, after: &Stats) {
+        if before == after {
+            return;
+        }
         self.record(|handles| {
-            for (gauge, (_, _, read)) in handles.gauges.iter().zip(GAUGES) {
-                if read(after) != read(before) {
-                    gauge.increment(read(after) as f64 - read(before) as f64);
+            for (index, (_, _, read)) in GAUGES.iter().enumerate() {
+                let (gauge, step) =
+                    (&handles.gauges[index], read(after) as i64 - read(before) as i64);
+                if step != 0 {
+                    self.totals.gauges[index].fetch_add(step, SeqCst);
+                    gauge.increment(step as f64);
+                    if self.totals.is_renewed.load(SeqCst) {
+                        self.totals.set(index, gauge);
+                    }
                 }
             }
             for (counter, (_, _, read)) in handles.counters.iter().zip(COUNTERS) {
@@ -100,6 +176,28 @@ impl Metrics {
     }
 
     fn record(&self, f: impl FnOnce(&Handles)) {
-        contain(RECORDER, || self.0.as_ref().map(f));
+        contain(RECORDER, || {
+            self.renew_if_due();
+            let handles = self.handles.read().unwrap_or_else(PoisonError::into_inner).clone();
+            handles.as_deref().map(f)
+        });
+    }
+
+    /// Every thread that finds it due renews for itself, so that none records through old handles.
+    fn renew_if_due(&self) {
+        let now = Moment::now();
+        // A recorder that was local to the pool's builder cannot be reached from here.
+        if now.0 < self.renew_at.load(SeqCst) || current_recorder() != self.totals.recorder {
+            return;
+        }
+        self.totals.is_renewed.store(true, SeqCst);
+        let new = Handles::register(&self.totals.name);
+        let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
+        let _old = handles.replace(Arc::clone(&new));
+        drop(handles);
+        self.renew_at.store((now + RENEWAL).0, SeqCst);
+        new.gauges.iter().enumerate().for_each(|(index, gauge)| self.totals.set(index, gauge));
+        // An update of nothing keeps a rare counter from being dropped while the pool is in use.
+        new.counters.iter().for_each(|counter| counter.increment(0));
     }
 }

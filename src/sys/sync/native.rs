@@ -45,9 +45,8 @@ pub(crate) fn elapsed() -> Duration {
     EPOCH.elapsed()
 }
 
-/// The CPUs that this process may use. Cached, because finding out reads cgroup files.
+/// The CPUs that this thread may use. It reads cgroup files, but is not cached: threads can have
+/// different affinities, and the first to ask must not decide for the others.
 pub(crate) fn cpus() -> usize {
-    static CPUS: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
-    *CPUS
+    thread::available_parallelism().map_or(1, NonZero::get)
 }

@@ -1,0 +1,70 @@
+//! Workers that wait for a task of their own pool.
+//!
+//! **A worker in `blocking_join` sleeps only while another worker will take its task.** If none
+//! will, it runs the task itself, *inline*. That is the last resort, because the two tasks then
+//! share one stack.
+
+use std::sync::Arc;
+
+use super::workers::Run;
+use super::{Effect, Effects, Entry, Machine};
+use crate::task::{Header, Place, TaskRef};
+
+impl Machine {
+    /// Starts a queued task for the worker that is joining it, unless another will take it.
+    ///
+    /// A joiner that is not `in_task` is in a hook, a waker or a destructor. It may itself be the
+    /// free worker that would take the task, so it always runs it.
+    pub(crate) fn start_inline(
+        &mut self,
+        header: &Header,
+        in_task: bool,
+        fx: &mut Effects,
+    ) -> Option<Entry> {
+        header.set_joined_by_worker();
+        let Place::Queued(position) = header.place() else { return None };
+        if let Some(task) = self.spoken_for(header).filter(|_| in_task).cloned() {
+            if !self.joined.iter().any(|other| Arc::ptr_eq(other, &task)) {
+                self.joined.push(task);
+            }
+            return None;
+        }
+        let entry = self.queue.remove(header.priority, position);
+        let started = self.may_start(entry, fx).inspect(|entry| {
+            header.set_place(Place::Inline);
+            let run = self.begin_run(&entry.task, fx);
+            self.inline.push(run);
+        });
+        self.rebalance(fx);
+        started
+    }
+
+    /// The task, if it is near enough the front of the queue for a free worker to take it.
+    fn spoken_for(&self, header: &Header) -> Option<&TaskRef> {
+        self.queue.iter().take(self.available()).find(|task| task.header.id == header.id)
+    }
+
+    /// Wakes the joiners whose tasks have lost their workers, as to a more urgent task.
+    #[cold]
+    pub(super) fn review_joins(&mut self, fx: &mut Effects) {
+        for task in std::mem::take(&mut self.joined) {
+            match task.header.place() {
+                Place::Queued(_) if self.spoken_for(&task.header).is_some() => {
+                    self.joined.push(task)
+                }
+                Place::Queued(_) => fx.push(Effect::WakeJoiner(task)),
+                // This transition moved it, so a worker or an effect has a reference too (5).
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn take_inline(&mut self, task: &Header) -> Run {
+        self.inline.swap_remove(self.inline_index(task))
+    }
+
+    pub(super) fn inline_index(&self, task: &Header) -> usize {
+        let index = self.inline.iter().rposition(|run| run.task.header.id == task.id);
+        index.expect("an inline task is listed")
+    }
+}

@@ -1,0 +1,71 @@
+//! Which span a task has, and that it is closed however the task ends.
+
+use surgepool::*;
+use tracing::subscriber::with_default;
+use tracing::{Id, Span, Subscriber, info_span};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use crate::support::*;
+
+struct CountCloses(Count);
+
+impl<S: Subscriber> Layer<S> for CountCloses {
+    fn on_close(&self, _: Id, _: Context<'_, S>) {
+        self.0.add();
+    }
+}
+
+#[test]
+fn a_span_and_its_parent_are_closed_however_the_task_ends() {
+    type Submit = fn(&ThreadPool) -> JoinHandle<()>;
+    type End = fn(&ThreadPool, &JoinHandle<()>, &Gate);
+    let plain: Submit = |pool| pool.submit(|| ());
+    let series: Submit = |pool| pool.schedule_at_fixed_rate(ms(0), ms(1), || ());
+    let ways: [(Submit, End); 8] = [
+        (plain, |_, _, gate| gate.open()),
+        (|pool| pool.submit(|| boom()), |_, _, gate| gate.open()),
+        (plain, |_, handle, _| handle.abort()),
+        (plain, |pool, _, _| drop(pool.shutdown_now())),
+        (plain, |pool, _, _| pool.shutdown_now().into_iter().for_each(Task::run)),
+        (|pool| pool.task().timeout(ms(20)).submit(|| ()), |_, _, _| ()),
+        (series, |pool, _, _| pool.shutdown()),
+        (series, |pool, handle, gate| {
+            gate.open();
+            until(|| pool.stats().completed > 3);
+            handle.abort();
+        }),
+    ];
+    for (way, (submit, end)) in ways.into_iter().enumerate() {
+        let (pool, closes) = (ThreadPool::single(), Count::new());
+        let (gate, _) = occupy(&pool, 1);
+        let subscriber = tracing_subscriber::registry().with(CountCloses(closes.clone()));
+        let handle = with_default(subscriber, || {
+            info_span!("parent").in_scope(|| info_span!("child").in_scope(|| submit(&pool)))
+        });
+        end(&pool, &handle, &gate);
+        let _ = wait(handle);
+        assert_eq!(closes.get(), 2, "way {way}");
+        gate.open();
+    }
+}
+
+#[test]
+fn a_chosen_span_replaces_the_callers_on_any_thread() {
+    let name = || Span::current().metadata().map(|span| span.name());
+    let pool = bounded(1, 0).rejection_policy(RejectionPolicy::CallerRuns).build().unwrap();
+    with_default(tracing_subscriber::registry(), || {
+        let _caller = info_span!("caller").entered();
+        let check = || {
+            assert_eq!(
+                wait(pool.task().span(info_span!("own")).submit(name)).unwrap(),
+                Some("own")
+            );
+            assert_eq!(wait(pool.task().span(Span::none()).submit(name)).unwrap(), None);
+            assert_eq!(name(), Some("caller"));
+        };
+        check();
+        let (gate, _) = occupy(&pool, 1);
+        check();
+        gate.open();
+    });
+}
