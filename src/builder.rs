@@ -70,14 +70,36 @@ impl Builder {
         self
     }
 
-    /// When to start a thread rather than queue. Default: [`Growth::QueueFirst`] with a bounded
-    /// queue, and [`Growth::Eager`] with an unbounded one, where the other never reaches max.
+    /// When to start a thread rather than queue. Default: [`Growth::Eager`] with an unbounded queue,
+    /// where the other never reaches max, or with a `cpu_limit`. Otherwise [`Growth::QueueFirst`].
     pub fn growth(mut self, growth: Growth) -> Builder {
         self.partial.growth = Some(growth);
         self
     }
 
-    /// Replaces all six settings of a [`Config`], such as one read from a file, including any that
+    /// Lets about `n` tasks compute at once. While some are blocked more start, up to
+    /// `max_threads`, and tasks need declare nothing. If neither core nor max is set, they are 0 and
+    /// 512. Default: no limit.
+    ///
+    /// It needs Linux's `/proc`. Elsewhere the limit is off, which is logged once. The
+    /// [guide](crate::guide::sizing) says what it costs.
+    pub fn cpu_limit(mut self, n: usize) -> Builder {
+        self.partial.cpu_limit = Some(n);
+        self
+    }
+
+    /// Sheds load by how long tasks wait. Default: off.
+    ///
+    /// A burst may wait. But once some task or other has been waiting longer than `target`
+    /// throughout 20 × `target`, every task that has waited over twice `target` is refused as
+    /// [`Saturated`](crate::RejectReason::Saturated), until the backlog is gone. See the
+    /// [guide](crate::guide::back_pressure).
+    pub fn target_delay(mut self, target: Duration) -> Builder {
+        self.partial.target_delay = Some(target);
+        self
+    }
+
+    /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
     /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
         self.partial = config.into();
@@ -216,7 +238,7 @@ impl Builder {
     /// # Errors
     ///
     /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
-    /// zero `keep_alive`, or the name contains a NUL.
+    /// zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
         let config = self.partial.checked()?;
         config::check_name(&self.setup.name)?;

@@ -7,6 +7,9 @@ use std::time::Duration;
 /// Java's limit, kept so that its configurations carry over.
 pub(crate) const THREAD_LIMIT: usize = (1 << 29) - 1;
 
+/// The max of a pool that sizes itself, which is tokio's.
+pub(crate) const ELASTIC_MAX: usize = 512;
+
 /// When a pool starts a thread rather than queue a task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
@@ -20,7 +23,7 @@ pub enum Growth {
     Eager,
 }
 
-/// A pool's sizes and growth rule.
+/// A pool's sizes, growth rule and limits.
 ///
 /// Read it with [`ThreadPool::config`](crate::ThreadPool::config), change its fields and pass it
 /// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). `Config::default()` has the
@@ -41,6 +44,11 @@ pub struct Config {
     pub queue_capacity: Option<usize>,
     /// When to start a thread rather than queue.
     pub growth: Growth,
+    /// About how many tasks may compute at once: see [`cpu_limit`](crate::Builder::cpu_limit).
+    /// Above zero.
+    pub cpu_limit: Option<usize>,
+    /// How long tasks should wait: see [`target_delay`](crate::Builder::target_delay). Above zero.
+    pub target_delay: Option<Duration>,
 }
 
 impl Config {
@@ -52,6 +60,10 @@ impl Config {
             Fault::CoreAboveMax { core, max }
         } else if self.core_timeout && self.keep_alive.is_zero() {
             Fault::ZeroKeepAlive
+        } else if self.cpu_limit == Some(0) {
+            Fault::ZeroCpuLimit
+        } else if self.target_delay == Some(Duration::ZERO) {
+            Fault::ZeroTargetDelay
         } else {
             return Ok(());
         };
@@ -74,6 +86,8 @@ pub(crate) struct PartialConfig {
     pub(crate) core_timeout: bool,
     pub(crate) queue_capacity: Option<usize>,
     pub(crate) growth: Option<Growth>,
+    pub(crate) cpu_limit: Option<usize>,
+    pub(crate) target_delay: Option<Duration>,
 }
 
 impl PartialConfig {
@@ -88,7 +102,10 @@ impl PartialConfig {
         }
     }
 
-    pub(crate) fn complete(self) -> Config {
+    pub(crate) fn complete(mut self) -> Config {
+        if let (Some(_), None, None) = (self.cpu_limit, self.core_threads, self.max_threads) {
+            (self.core_threads, self.max_threads) = (Some(0), Some(ELASTIC_MAX));
+        }
         let max_threads =
             self.max_threads.or(self.core_threads).unwrap_or_else(crate::sys::sync::cpus);
         Config {
@@ -97,10 +114,12 @@ impl PartialConfig {
             keep_alive: self.keep_alive.unwrap_or(Duration::from_secs(60)),
             core_timeout: self.core_timeout,
             queue_capacity: self.queue_capacity,
-            growth: self.growth.unwrap_or(match self.queue_capacity {
-                Some(_) => Growth::QueueFirst,
-                None => Growth::Eager,
+            growth: self.growth.unwrap_or(match (self.queue_capacity, self.cpu_limit) {
+                (Some(_), None) => Growth::QueueFirst,
+                _ => Growth::Eager,
             }),
+            cpu_limit: self.cpu_limit,
+            target_delay: self.target_delay,
         }
     }
 }
@@ -114,6 +133,8 @@ impl From<Config> for PartialConfig {
             core_timeout: config.core_timeout,
             queue_capacity: config.queue_capacity,
             growth: Some(config.growth),
+            cpu_limit: config.cpu_limit,
+            target_delay: config.target_delay,
         }
     }
 }
@@ -128,6 +149,8 @@ enum Fault {
     MaxFromCore(usize),
     CoreAboveMax { core: usize, max: usize },
     ZeroKeepAlive,
+    ZeroCpuLimit,
+    ZeroTargetDelay,
     NulInName(String),
 }
 
@@ -154,6 +177,10 @@ impl fmt::Display for ConfigError {
             }
             Fault::ZeroKeepAlive => {
                 f.write_str("keep_alive is 0s, but must be above zero when core_timeout is true")
+            }
+            Fault::ZeroCpuLimit => f.write_str("cpu_limit is 0, but must be above zero or unset"),
+            Fault::ZeroTargetDelay => {
+                f.write_str("target_delay is 0s, but must be above zero or unset")
             }
             Fault::NulInName(name) => write!(f, "name is {name:?}, but must not contain a NUL"),
         }

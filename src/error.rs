@@ -11,7 +11,8 @@ use crate::task::TaskId;
 /// Why a pool refused a task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RejectReason {
-    /// Every thread was busy and the queue was full.
+    /// Every thread was busy and the queue was full, or the task was
+    /// [shed](crate::Builder::target_delay).
     Saturated,
     /// The pool had been shut down.
     Shutdown,

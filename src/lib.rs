@@ -28,6 +28,7 @@ pub use integrations::tower::{BlockingService, ResponseFuture};
 pub use interrupt::{InterruptGuard, Interrupted};
 pub use local::WorkerLocal;
 pub use pool::{Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThreadPool};
+pub use pool::{global, set_global, spawn_blocking};
 pub use rejection::{CustomPolicy, RejectionPolicy};
 pub use stats::{State, Stats};
 pub use task::{AbortHandle, JoinHandle, Outcome, Task, TaskId, TaskInfo};

@@ -61,15 +61,18 @@ pub struct Stats {
     pub reserved: usize,
     /// Runs in progress that have been reported to [`on_stuck_task`](crate::Builder::on_stuck_task).
     pub stuck: usize,
+    /// The `rejected` tasks that [`target_delay`](crate::Builder::target_delay) refused.
+    pub shed: u64,
+    /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) last found blocked, and so
+    /// does not count. It looks only while it holds work back.
+    pub blocked: usize,
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stats { threads, active, idle, largest_threads, queued, scheduled, .. } = self;
         let Stats { accepted, completed, panicked, cancelled, .. } = self;
-        let Stats {
-            rejected, discarded, expired, spawn_failures, waiting, reserved, stuck, ..
-        } = self;
+        let Stats { rejected, discarded, expired, spawn_failures, .. } = self;
         write!(
             f,
             "threads={threads} active={active} idle={idle} largest_threads={largest_threads} \
@@ -78,9 +81,11 @@ impl fmt::Display for Stats {
              expired={expired} spawn_failures={spawn_failures}"
         )?;
         let occasional = [
-            ("waiting", *waiting as u64),
-            ("reserved", *reserved as u64),
-            ("stuck", *stuck as u64),
+            ("waiting", self.waiting as u64),
+            ("reserved", self.reserved as u64),
+            ("stuck", self.stuck as u64),
+            ("shed", self.shed),
+            ("blocked", self.blocked as u64),
         ];
         let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
         shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))

@@ -683,3 +683,37 @@ fn a_dropped_worker_against_its_starter() {
         assert_eq!((pool.stats().spawn_failures, pool.stats().rejected), (1, 1));
     });
 }
+
+/// In a model, every thread that the CPU limit reads is blocked.
+#[test]
+fn a_task_behind_the_cpu_limit_against_the_task_that_waits_for_it() {
+    for then_shut_down in [false, true] {
+        model(1, move || {
+            let (pool, gate) = (sized(0, 2).cpu_limit(1).build().unwrap(), Gate::default());
+            let first = pool.submit(gate.passer());
+            pool.execute(gate.opener()).unwrap();
+            if then_shut_down {
+                pool.shutdown();
+            }
+            first.blocking_join().unwrap();
+            clean_up(&pool);
+        });
+    }
+}
+
+#[test]
+fn shedding_against_a_start_and_a_cancel() {
+    model(1, || {
+        let pool = sized(1, 1).target_delay(Duration::from_micros(1)).build().unwrap();
+        warm_up(&pool);
+        let ran = Count::default();
+        let handle = pool.submit(ran.task());
+        let is_cancelled = handle.cancel();
+        let result = handle.blocking_join();
+        let s = pool.stats();
+        assert_eq!((s.completed, s.cancelled), (ran.get() as u64, u64::from(is_cancelled)));
+        assert_eq!(s.shed, u64::from(result.is_err_and(|error| error.is_rejected())));
+        assert_eq!(s.completed + s.cancelled + s.shed, 1);
+        clean_up(&pool);
+    });
+}

@@ -31,7 +31,7 @@ struct Fate {
 /// What a round saw from outside, to hold the stats against.
 #[derive(Default)]
 struct Books {
-    /// No discarding policy, failing factory or timeout while waiting for room.
+    /// No shedding, discarding policy, failing factory or timeout while waiting for room.
     is_gentle: bool,
     before_hooks: AtomicU64,
     after_hooks: AtomicU64,
@@ -69,7 +69,7 @@ fn policy(rng: &mut Rng, books: &Books) -> RejectionPolicy {
     }
 }
 
-fn config(rng: &mut Rng) -> Config {
+fn config(rng: &mut Rng, books: &Books) -> Config {
     let mut config = Config::default();
     config.max_threads = rng.usize(1..=6);
     config.core_threads = rng.usize(..=config.max_threads);
@@ -77,6 +77,9 @@ fn config(rng: &mut Rng) -> Config {
     config.core_timeout = rng.bool() && !config.keep_alive.is_zero();
     config.queue_capacity = [None, None, Some(0), Some(3), Some(200)][rng.usize(..5)];
     config.growth = if rng.bool() { Growth::Eager } else { Growth::QueueFirst };
+    config.cpu_limit = [None, None, Some(1), Some(2)][rng.usize(..4)];
+    let target = micros(rng, 100) + Duration::from_nanos(1);
+    config.target_delay = Some(target).filter(|_| !books.is_gentle && rng.u8(..3) == 0);
     config
 }
 
@@ -87,7 +90,8 @@ fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
         }
     };
     let [a, b, c, d, e, f] = [(); 6].map(|()| books.clone());
-    let builder = ThreadPool::builder().config(config(rng)).rejection_policy(policy(rng, books));
+    let builder =
+        ThreadPool::builder().config(config(rng, books)).rejection_policy(policy(rng, books));
     builder
         .spin(rng.bool())
         .run_delayed_after_shutdown(rng.bool())
@@ -242,7 +246,7 @@ impl Submitter<'_> {
                 let (handle, fate) = self.handles.swap_remove(index);
                 self.settle(wait(handle), &fate);
             }
-            (34, _) => self.pool.set_config(config(&mut self.rng)).unwrap(),
+            (34, _) => self.pool.set_config(config(&mut self.rng, self.books)).unwrap(),
             (35, _) => self.pool.set_rejection_policy(policy(&mut self.rng, self.books)),
             (36, _) => drop(self.pool.prestart_all_core_threads()),
             (37..40, _) => drop(tokio_test::task::spawn(self.pool.reserve()).poll()),
@@ -352,7 +356,8 @@ fn round(seed: u64) -> u64 {
     }
     let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
-    assert_eq!((s.waiting, s.reserved, s.stuck), (0, 0, 0));
+    assert_eq!((s.waiting, s.reserved, s.stuck, s.blocked), (0, 0, 0, 0));
+    assert!(s.shed <= s.rejected && (s.shed == 0 || !books.is_gentle));
     assert_eq!(read(&books.values_made), read(&books.values_dropped));
     assert_eq!([read(&books.before_hooks), read(&books.after_hooks)], [s.completed; 2]);
     assert_eq!(

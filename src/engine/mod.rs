@@ -1,6 +1,7 @@
 //! The shell around the [`machine`]: it takes the lock, asks, unlocks, and does as it is told.
 
 mod admit;
+mod cpu_watch;
 mod hooks;
 mod launch;
 mod machine;
@@ -63,6 +64,7 @@ pub(crate) struct Engine {
     terminated: Notify,
     idle: Notify,
     metrics: metrics::Metrics,
+    has_logged_cpu_limit: AtomicBool,
 }
 
 impl Engine {
@@ -77,7 +79,7 @@ impl Engine {
             cpus: cpus(),
             stuck_after: setup.stuck_after,
         };
-        Arc::new_cyclic(|me: &Weak<Engine>| Engine {
+        let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
             machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
             inbox: Padded(Mutex::new(Inbox::default())),
             hint: Padded::default(),
@@ -96,7 +98,12 @@ impl Engine {
             stack_size: setup.stack_size,
             terminated: Notify::new(),
             idle: Notify::new(),
-        })
+            has_logged_cpu_limit: AtomicBool::new(false),
+        });
+        if config.cpu_limit.is_some() {
+            engine.set_config(config);
+        }
+        engine
     }
 
     /// Runs one transition under the lock, then its effects.
@@ -226,7 +233,8 @@ impl Engine {
     }
 
     pub(crate) fn set_config(&self, config: Config) {
-        self.decide(|m, fx| m.set_config(config, fx));
+        let cpu_limit = self.usable_cpu_limit(&config);
+        self.decide(|m, fx| m.set_config(config, cpu_limit, fx));
     }
 
     pub(crate) fn set_policy(&self, policy: RejectionPolicy) {

@@ -2,8 +2,8 @@
 
 use std::task::{Context, Poll};
 
-use super::Engine;
 use super::machine::{AlarmKey, Effects, Machine, TimerStep};
+use super::{Engine, cpu_watch};
 use crate::sys::clock::Moment;
 use crate::sys::contain::drop_contained;
 use crate::sys::signal::Signal;
@@ -18,11 +18,24 @@ impl Engine {
     fn keep_time(&self) {
         let signal = Signal::new();
         let mut unused_until = Moment::NEVER;
+        let mut read = None;
         loop {
             let now = Moment::now();
             let lingered = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
-            match self.decide(|m, fx| m.timer_step(&signal, lingered, fx)) {
+            let (readings, mut failure) = read.take().unzip();
+            let step = self.decide(|m, fx| {
+                // In one transition with the step, which gives up the watch before any user code.
+                if readings.is_some_and(|readings: Vec<_>| m.take_readings(&readings, fx)) {
+                    failure = None;
+                }
+                m.timer_step(&signal, lingered, fx)
+            });
+            if let Some(error) = failure.flatten() {
+                self.log_cpu_limit_off(&error);
+            }
+            match step {
                 TimerStep::Again => {}
+                TimerStep::Read(probes) => read = Some(cpu_watch::read(probes)),
                 TimerStep::Watch(until) => signal.wait(until),
                 TimerStep::Linger(until) => {
                     unused_until = until;

@@ -15,10 +15,13 @@ use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
 use crate::sys::sync::MutexGuard;
+use crate::sys::thread_state::OsThread;
 use crate::task::{ClockHold, Entered, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    if !engine.decide(|m, fx| m.arrive(launch, fx)) {
+    // Asked of every worker, since a running one cannot be asked when a CPU limit is set later.
+    let thread = OsThread::current().ok();
+    if !engine.decide(|m, fx| m.arrive(launch, thread, fx)) {
         return;
     }
     log!(debug, pool = engine.shared.name, worker = name, "worker started");

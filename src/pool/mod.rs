@@ -1,5 +1,6 @@
 //! The public face of a pool: making one, configuring it and looking at it.
 
+mod global;
 mod permit;
 mod schedule;
 mod shutdown;
@@ -12,14 +13,16 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use global::{global, set_global, spawn_blocking};
 pub use permit::Permit;
 pub use shutdown::ShutdownReport;
 pub use task_builder::TaskBuilder;
 pub(crate) use task_builder::submit_without_policy;
 pub use weak::WeakThreadPool;
 
-use crate::config::THREAD_LIMIT;
+use crate::config::{ELASTIC_MAX, THREAD_LIMIT};
 use crate::engine::Engine;
+use crate::sys::sync::cpus;
 use crate::{Builder, Config, ConfigError, RejectionPolicy, Stats, TaskInfo};
 
 /// A pool of threads for blocking work.
@@ -41,11 +44,16 @@ impl Drop for LastHandle {
 }
 
 impl ThreadPool {
-    /// A stand-in for `spawn_blocking`: up to 512 threads that leave after 10 s idle, and an
+    /// The limits of tokio's blocking pool: up to 512 threads that leave after 10 s idle, and an
     /// unbounded queue.
     pub fn new() -> ThreadPool {
-        let builder = ThreadPool::builder().core_threads(0).max_threads(512);
-        preset(builder.keep_alive(Duration::from_secs(10)))
+        preset(like_tokio())
+    }
+
+    /// [`new`](Self::new), with a [`cpu_limit`](Builder::cpu_limit) of the CPU count: about that
+    /// many tasks compute at once, and more start while those are blocked. It suits any mix of work.
+    pub fn adaptive() -> ThreadPool {
+        preset(like_tokio().cpu_limit(cpus()))
     }
 
     /// Up to `threads` threads that stay, started as they are needed, and an unbounded queue.
@@ -147,6 +155,11 @@ impl ThreadPool {
     pub async fn idle(&self) {
         self.engine().idle().await;
     }
+}
+
+fn like_tokio() -> Builder {
+    let builder = ThreadPool::builder().core_threads(0).max_threads(ELASTIC_MAX);
+    builder.keep_alive(Duration::from_secs(10))
 }
 
 #[track_caller]

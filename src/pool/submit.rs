@@ -56,7 +56,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If `f` panics or never runs. It is never refused as saturated.
+    /// If `f` panics or never runs. It is refused as saturated only if it is
+    /// [shed](crate::Builder::target_delay).
     ///
     /// # Cancel safety
     ///

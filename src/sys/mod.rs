@@ -5,3 +5,4 @@ pub(crate) mod contain;
 pub(crate) mod signal;
 pub(crate) mod spin;
 pub(crate) mod sync;
+pub(crate) mod thread_state;

@@ -115,6 +115,11 @@ impl Header {
         self.timing().is_some_and(Timing::is_scheduled)
     }
 
+    /// Whether overload may cost the task its run.
+    pub(crate) fn is_sheddable(&self) -> bool {
+        !self.is_scheduled()
+    }
+
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Moment> {
         self.timing()?.deadline()

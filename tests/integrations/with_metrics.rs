@@ -77,6 +77,19 @@ fn histograms_tell_waiting_from_running() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn blocked_and_shed_tasks_are_reported() {
+    let ([pool], page) = recorded([sized(2, 2).name("p").cpu_limit(1)]);
+    let (gate, _) = occupy(&pool, 2);
+    reconfigure(&pool, |config| config.target_delay = Some(ms(1)));
+    wait(pool.submit(|| ())).unwrap_err();
+    until(|| value(&page, "tasks_shed_total", "p") == 1.0);
+    until(|| value(&page, "blocked_tasks", "p") >= 1.0);
+    gate.open();
+    until(|| value(&page, "blocked_tasks", "p") == 0.0);
+}
+
+#[test]
 fn callers_in_line_and_permits_are_gauges() {
     let ([pool], page) = recorded([bounded(1, 1).name("p")]);
     let ((gate, _), permit) = (occupy(&pool, 1), wait(pool.reserve()).unwrap());

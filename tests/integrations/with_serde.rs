@@ -58,8 +58,21 @@ fn the_written_form_is_stable() {
 }
 
 #[test]
+fn the_cpu_limit_and_the_target_delay_are_read_and_written() {
+    let config = ThreadPool::builder().cpu_limit(3).target_delay(ms(15)).build().unwrap().config();
+    assert_eq!(toml::from_str::<Config>("cpu-limit = '3'\nTARGET_DELAY = '15ms'").unwrap(), config);
+    let written = json!(config);
+    assert_eq!((&written["cpu_limit"], &written["target_delay"]), (&json!(3), &json!("15ms")));
+    assert_eq!(serde_json::from_value::<Config>(written).unwrap(), config);
+    let bytes = postcard::to_allocvec(&config).unwrap();
+    assert_eq!(postcard::from_bytes::<Config>(&bytes).unwrap(), config);
+}
+
+#[test]
 fn an_error_names_its_key_and_its_cause() {
     for (text, parts) in [
+        (r#"{"cpu_limit": 0}"#, ["cpu_limit is 0", "above zero"]),
+        (r#"{"target_delay": 10}"#, ["`target_delay`", "unit"]),
         (r#"{"max_thread": 1}"#, ["unknown field `max_thread`", "max_threads"]),
         (r#"{"max_threads": -1}"#, ["`max_threads`", "-1"]),
         (r#"{"max_threads": 0}"#, ["max_threads is 0", "from 1"]),

@@ -174,6 +174,17 @@ impl Model {
         }
     }
 
+    /// An overload that lasts until it has refused all that it can. Returns how many that is.
+    pub fn shed_all(&mut self) -> u64 {
+        let is_spared = |job: &Job| job.is_timer || self.reservers.contains(&job.id);
+        let waiting = self.queue.iter().chain(&self.line);
+        let shed: Vec<_> = waiting.filter(|job| !is_spared(job)).map(|job| job.id).collect();
+        self.queue.retain(is_spared);
+        self.line.retain(is_spared);
+        shed.iter().for_each(|id| self.end(*id, Ending::Saturated));
+        shed.len() as u64
+    }
+
     /// Lets the workers, the waiters and the lifecycle catch up.
     pub fn settle(&mut self) {
         self.spawn_for_queue();

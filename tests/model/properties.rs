@@ -38,6 +38,7 @@ enum Op {
     Configure(Config),
     SetPolicy(Policy),
     Prestart,
+    Overload,
     Shutdown,
     ShutdownNow,
 }
@@ -45,12 +46,18 @@ enum Op {
 fn configs() -> impl Strategy<Value = Config> {
     let capacity = select(vec![None, Some(0), Some(1), Some(2), Some(4)]);
     let growth = select(vec![Growth::Eager, Growth::QueueFirst]);
-    (0..3usize, 0..3usize, capacity, growth).prop_map(|(core, extra, capacity, growth)| {
-        let mut config = Config::default();
-        (config.core_threads, config.max_threads) = (core, (core + extra).max(1));
-        (config.queue_capacity, config.growth, config.keep_alive) = (capacity, growth, HOUR);
-        config
-    })
+    let cpus = select(vec![None, Some(1), Some(2)]);
+    (0..3usize, 0..3usize, capacity, growth, cpus).prop_map(
+        |(core, extra, capacity, growth, cpus)| {
+            let mut config = Config::default();
+            (config.core_threads, config.max_threads) = (core, (core + extra).max(1));
+            (config.queue_capacity, config.growth, config.keep_alive) = (capacity, growth, HOUR);
+            // Every task here blocks, so a CPU limit may delay a start but must not change the settled
+            // state. A bounded queue would turn that delay into a refusal.
+            config.cpu_limit = cpus.filter(|_| capacity.is_none() && growth == Growth::Eager);
+            config
+        },
+    )
 }
 
 fn ops() -> impl Strategy<Value = Op> {
@@ -72,6 +79,7 @@ fn ops() -> impl Strategy<Value = Op> {
         10 => configs().prop_map(Op::Configure),
         8 => select(vec![Abort, CallerRuns, Discard, DiscardOldest, DiscardOldest]).prop_map(Op::SetPolicy),
         3 => Just(Op::Prestart),
+        3 => Just(Op::Overload),
         1 => Just(Op::Shutdown),
         1 => Just(Op::ShutdownNow),
     ]
@@ -187,7 +195,10 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         // With a backlog the newcomer could not have a thread for it to take anyway.
         Op::SubmitOverdue
-            if model.state == State::Running && model.has_room() && model.queue.is_empty() =>
+            if model.state == State::Running
+                && model.has_room()
+                && model.queue.is_empty()
+                && model.config.cpu_limit.is_none() =>
         {
             real.keep(id, pool.task().timeout(Duration::ZERO).submit(task));
             model.place(job(0));
@@ -258,7 +269,15 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             real.permits.pop();
             model.permits -= 1;
         }
-        Op::Configure(config) => {
+        Op::Overload => {
+            let shed = pool.stats().shed + model.shed_all();
+            reconfigure(&pool, |config| config.target_delay = Some(Duration::from_micros(1)));
+            until(|| pool.stats().shed >= shed);
+            pool.set_config(model.config).unwrap();
+        }
+        Op::Configure(mut config) => {
+            // Under a limit the line would pass through the queue, which reorders it.
+            config.cpu_limit = config.cpu_limit.filter(|_| model.line.is_empty());
             pool.set_config(config).unwrap();
             model.config = config;
         }

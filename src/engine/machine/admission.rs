@@ -70,7 +70,7 @@ impl Machine {
     /// Whether admitting a task from the line needs no effect, apart from a wake.
     #[inline]
     pub(super) fn admits_quietly(&self) -> bool {
-        self.workers.threads() >= self.config.max_threads && !self.fixed.holds_clock
+        self.workers.threads() >= self.max() && !self.fixed.holds_clock
     }
 
     #[inline]
@@ -81,7 +81,7 @@ impl Machine {
     /// How many more tasks fit, on threads that exist or could, and in the queue.
     #[inline]
     pub(super) fn room(&self) -> usize {
-        let new_threads = self.config.max_threads.saturating_sub(self.workers.threads());
+        let new_threads = self.max().saturating_sub(self.workers.threads());
         let total = self.queue_room().saturating_add(new_threads);
         total.saturating_sub(self.line.permits())
     }
@@ -97,7 +97,7 @@ impl Machine {
     #[inline]
     pub(super) fn room_before_growth(&self) -> usize {
         match self.config.growth {
-            _ if self.workers.threads() >= self.config.max_threads => usize::MAX,
+            _ if self.workers.threads() >= self.max() => usize::MAX,
             Growth::Eager => self.available().saturating_sub(self.queue.len()),
             Growth::QueueFirst if self.is_below_core() => 0,
             Growth::QueueFirst => {
@@ -107,6 +107,7 @@ impl Machine {
     }
 
     fn saturated(&mut self, task: TaskRef, when_full: WhenFull, fx: &mut Effects) -> Admission {
+        self.cpu.note_refusal();
         match (when_full, &self.policy) {
             (WhenFull::Wait, _) => {
                 self.keep_timeout(&task, fx);

@@ -7,7 +7,7 @@
 //! - *Queue it*, for as many tasks as the inbox has *credit*.
 //! - *Put it in line*, for any more that would wait for room, if no thread could be started.
 //! - For a task with a timeout, either of these only if the timer will be awake before the
-//!   deadline anyway.
+//!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
 //!
 //! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
 //! know of it. The exception is `Machine::next_quickly`, which leaves these answers true.
@@ -116,9 +116,14 @@ impl Machine {
     /// Gives the inbox its answers. Returns whether any task wants a worker.
     #[inline]
     pub(crate) fn lend(&self, inbox: &mut Inbox) -> bool {
-        let is_open = self.state == State::Running && !self.wants_wake(1);
+        let is_open =
+            self.state == State::Running && !self.wants_wake(1) && !self.is_delay_unwatched();
         inbox.credit = if is_open { self.room_before_growth().min(self.room()) } else { 0 };
         inbox.takes_waiters = is_open && self.admits_quietly();
+        if self.is_cpu_limit_unwatched() {
+            inbox.credit = inbox.credit.min(self.available().saturating_sub(self.queue.len()));
+            inbox.takes_waiters = false;
+        }
         inbox.timer_awake_by = self.timer.awake_by();
         inbox.stamps = self.stamps();
         inbox.position = self.queue.next_position();

@@ -4,6 +4,7 @@
 //! will, it runs the task itself, *inline*. That is the last resort, because the two tasks then
 //! share one stack.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::workers::Run;
@@ -23,7 +24,8 @@ impl Machine {
     ) -> Option<Entry> {
         header.set_joined_by_worker();
         let Place::Queued(position) = header.place() else { return None };
-        if let Some(task) = self.spoken_for(header).filter(|_| in_task).cloned() {
+        let spoken_for = self.spoken_for().find(|task| task.header.id == header.id).cloned();
+        if let Some(task) = spoken_for.filter(|_| in_task) {
             if !self.joined.iter().any(|other| Arc::ptr_eq(other, &task)) {
                 self.joined.push(task);
             }
@@ -39,17 +41,21 @@ impl Machine {
         started
     }
 
-    /// The task, if it is near enough the front of the queue for a free worker to take it.
-    fn spoken_for(&self, header: &Header) -> Option<&TaskRef> {
-        self.queue.iter().take(self.available()).find(|task| task.header.id == header.id)
+    /// The tasks near enough the front of the queue for other workers to take them.
+    fn spoken_for(&self) -> impl Iterator<Item = &TaskRef> {
+        self.queue.iter().take(self.available_beyond_cpu_limit())
     }
 
     /// Wakes the joiners whose tasks have lost their workers, as to a more urgent task.
     #[cold]
     pub(super) fn review_joins(&mut self, fx: &mut Effects) {
+        let spoken_for: Option<HashSet<_>> = (self.queue.len() > self.available_beyond_cpu_limit())
+            .then(|| self.spoken_for().map(|task| task.header.id).collect());
         for task in std::mem::take(&mut self.joined) {
             match task.header.place() {
-                Place::Queued(_) if self.spoken_for(&task.header).is_some() => {
+                Place::Queued(_)
+                    if spoken_for.as_ref().is_none_or(|ids| ids.contains(&task.header.id)) =>
+                {
                     self.joined.push(task)
                 }
                 Place::Queued(_) => fx.push(Effect::WakeJoiner(task)),

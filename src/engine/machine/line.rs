@@ -111,9 +111,7 @@ impl Machine {
     }
 
     fn admit_waiter(&mut self, entry: Entry, fx: &mut Effects) {
-        if entry.task.header.is_overdue(self.clock) {
-            return self.end(entry.task, Unrun::Expired, fx);
-        }
+        let Some(entry) = self.may_start(entry, fx) else { return };
         if self.fixed.holds_clock {
             fx.push(Effect::HoldClock(entry.task.clone()));
         }

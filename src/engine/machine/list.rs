@@ -32,14 +32,16 @@ pub(super) struct List {
 pub(super) enum Search {
     /// `DiscardOldest` may drop it.
     Evictable,
+    /// `target_delay` may refuse it.
+    Sheddable,
 }
 
 impl Search {
-    const COUNT: usize = 1;
+    const COUNT: usize = 2;
 
     fn matches(self, task: &Header) -> bool {
         match self {
-            Search::Evictable => !task.is_scheduled(),
+            Search::Evictable | Search::Sheddable => task.is_sheddable(),
         }
     }
 }

@@ -9,11 +9,12 @@
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
-//! 3. If the queue is not empty and a worker is idle, a worker is on its way (see `wake`).
+//! 3. If a queued task may start and a worker is idle, a worker is on its way (see `wake`).
 //! 4. If anyone is in line for room, there is no room (see `line`).
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
 mod admission;
+mod cpu_limit;
 mod deadlines;
 mod effects;
 mod inbox;
@@ -26,6 +27,7 @@ mod queue;
 mod report;
 mod run;
 mod schedule;
+mod shed;
 mod stuck;
 #[cfg(all(test, not(surgepool_loom)))]
 mod tests;
@@ -36,6 +38,7 @@ mod withdraw;
 mod workers;
 
 pub(crate) use admission::{Admission, WhenFull};
+pub(super) use cpu_limit::{Probe, Reading};
 pub(super) use effects::{Effect, Effects};
 pub(super) use inbox::Inbox;
 pub(super) use line::{Reservation, Ticket};
@@ -83,6 +86,8 @@ pub(super) struct Machine {
     joined: Vec<TaskRef>,
     line: line::Line,
     timer: timer::Timer,
+    cpu: cpu_limit::CpuLimit,
+    shedder: shed::Shedder,
     /// The counters, `largest_threads`, `scheduled` and `stuck`. Other gauges are derived on demand.
     counters: Stats,
     termination: lifecycle::Termination,
@@ -110,6 +115,8 @@ impl Machine {
             joined: Vec::new(),
             line: line::Line::new(),
             timer: timer::Timer::default(),
+            cpu: cpu_limit::CpuLimit::new(),
+            shedder: shed::Shedder::new(config.target_delay),
             counters: Stats::default(),
             termination: lifecycle::Termination::default(),
             idle_watch: report::IdleWatch::default(),
@@ -130,8 +137,16 @@ impl Machine {
         std::mem::replace(&mut self.policy, policy)
     }
 
-    pub(super) fn set_config(&mut self, config: Config, fx: &mut Effects) {
+    /// `cpu_limit` is the config's, or `None` where that cannot work.
+    pub(super) fn set_config(
+        &mut self,
+        config: Config,
+        cpu_limit: Option<usize>,
+        fx: &mut Effects,
+    ) {
         self.config = config;
+        self.cpu.configure(cpu_limit);
+        self.configure_shedding();
         self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);
         // The others work out their keep-alive again.
         self.workers.idle_signals().for_each(|signal| fx.raise(signal));
@@ -139,10 +154,16 @@ impl Machine {
         self.rebalance(fx);
     }
 
-    /// Free workers that will stay. Those above a lowered max leave rather than take a task.
+    /// The most tasks that may run now.
+    #[inline]
+    fn max(&self) -> usize {
+        self.config.max_threads.min(self.cpu.max())
+    }
+
+    /// Free workers that may take a task. Those above the max leave or go idle instead.
     #[inline]
     fn free(&self) -> usize {
-        self.workers.threads().min(self.config.max_threads).saturating_sub(self.workers.busy())
+        self.workers.threads().min(self.max()).saturating_sub(self.workers.busy())
     }
 
     /// The free workers that no user code can hold up.
@@ -164,7 +185,7 @@ impl Machine {
     /// Whether anything needs to know how long tasks wait.
     #[inline]
     fn stamps(&self) -> bool {
-        self.fixed.reports_waits
+        self.fixed.reports_waits || self.shedder.is_on()
     }
 
     /// For a task that begins to wait now.
@@ -176,6 +197,10 @@ impl Machine {
     /// The last step of every transition, for the rules that any change can concern.
     #[inline]
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
+        if !std::mem::take(&mut self.timer.has_failed) {
+            self.watch_cpus(fx);
+            self.watch_delay(fx);
+        }
         self.timer.cut_long_sleep(fx);
         if !self.joined.is_empty() {
             self.review_joins(fx);

@@ -47,7 +47,7 @@ pub(super) struct Pace {
 impl Machine {
     /// Decides how a worker that has found no task waits for one.
     pub(super) fn rest(&mut self, slot: usize, signal: &Arc<Signal>, idle: IdleReport) -> Step {
-        let stays_near = self.fixed.spins && self.state == State::Running;
+        let stays_near = self.fixed.spins && self.state == State::Running && self.free() > 0;
         if stays_near && self.may_spin(idle) {
             self.workers.assign(slot, WorkerState::Spinning);
             return Step::Spin;
@@ -94,7 +94,7 @@ impl Machine {
     fn wants_standby(&mut self) -> bool {
         let on_cpus = self.workers.running().min(self.fixed.cpus.saturating_sub(1)).max(1) as u64;
         let least = (STANDBY_RATE * on_cpus).max(2 * self.queue.len() as u64);
-        self.has_active_worker() && self.rate((self.clock)()) >= least
+        self.has_active_worker() && self.free() > 0 && self.rate((self.clock)()) >= least
     }
 
     #[inline]

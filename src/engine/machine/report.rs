@@ -20,9 +20,10 @@ impl Machine {
         let mut stats = self.settled_stats();
         // The remaining finished tasks have workers that are calling their wakers, perhaps for
         // long. Report them as complete without relying on those workers.
-        for Run { task, is_stuck, .. } in self.runs() {
+        for Run { task, is_stuck, is_blocked, .. } in self.runs() {
             if let Some(outcome) = task.header.outcome() {
                 stats.stuck -= usize::from(*is_stuck);
+                stats.blocked -= usize::from(*is_blocked);
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
                 if task.header.place() != Place::Inline {
@@ -43,6 +44,7 @@ impl Machine {
             queued: self.queued(),
             waiting: self.line.len(),
             reserved: self.line.permits(),
+            blocked: self.cpu.blocked(),
             ..self.counters
         }
     }
@@ -78,7 +80,7 @@ impl Machine {
         tasks
     }
 
-    fn is_idle(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         self.queue.is_empty() && self.workers.busy() == 0 && self.inline.is_empty()
     }
 

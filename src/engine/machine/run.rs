@@ -55,21 +55,23 @@ impl Machine {
         now: Moment,
     ) -> Option<(Entry, TaskRef)> {
         let WorkerState::Running(last) = self.workers.state(slot) else { return None };
-        let may_go = |entry: &Entry| {
-            entry.task.header.priority >= top && !entry.task.header.is_overdue(|| now)
+        let (has_line, admits_quietly) = (!self.line.is_empty(), self.admits_quietly());
+        let mut may_go = |entry: &Entry| {
+            entry.task.header.priority >= top
+                && !entry.task.header.is_overdue(|| now)
+                && !self.shedder.must_shed(entry, || now)
         };
-        let has_line = !self.line.is_empty();
-        if !self.queue.peek().is_some_and(may_go)
+        if !self.queue.peek().is_some_and(&mut may_go)
+            || (has_line && !(admits_quietly && self.line.next_task().is_some_and(may_go)))
             || last.task.header.outcome() != Some(Outcome::Returned)
             || last.is_stuck
+            || last.is_blocked
+            || self.workers.busy() > self.cpu.max()
             || !self.joined.is_empty()
             || self.wants_wake(self.queue.len() - 1)
             || self.workers.threads() > self.config.max_threads
-            || (has_line && !(self.admits_quietly() && self.line.next_task().is_some_and(may_go)))
+            || (has_line && self.line_outranks_queue())
         {
-            return None;
-        }
-        if has_line && self.line_outranks_queue() {
             return None;
         }
         last.task.header.set_place(Place::Ended);
@@ -110,7 +112,7 @@ impl Machine {
         }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
-            WorkerState::Idle if self.queue.is_empty() && idle.length < self.keep_alive() => {
+            WorkerState::Idle if !self.may_take_task() && idle.length < self.keep_alive() => {
                 return Step::Wait(self.keep_alive());
             }
             WorkerState::Idle => self.workers.leave_idle(slot),
@@ -139,9 +141,11 @@ impl Machine {
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, fx);
         }
-        if let Some(entry) = self.queue.pop() {
+        if self.may_take_task() {
+            let entry = self.queue.pop().expect("the queue has a task");
             return self.start(slot, entry, fx);
         }
+        self.note_spare_worker();
         let has_expired = idle.length >= self.keep_alive();
         if has_expired && idle.has_locals {
             self.workers.assign(slot, WorkerState::Leaving);
@@ -151,6 +155,11 @@ impl Machine {
             return self.retire(slot, fx);
         }
         self.rest(slot, signal, idle)
+    }
+
+    #[inline]
+    fn may_take_task(&self) -> bool {
+        !self.queue.is_empty() && self.workers.busy() < self.cpu.max()
     }
 
     /// How long a worker may be idle as things stand.
@@ -175,14 +184,17 @@ impl Machine {
         Step::Run(entry)
     }
 
-    /// Ends a task that is past its deadline, which the timer may be late to do.
+    /// Ends a task that is past its deadline or is to be shed, which the timer may be late to do.
     #[inline]
     pub(super) fn may_start(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
         if entry.task.header.is_overdue(self.clock) {
             self.expire(entry.task, fx);
-            return None;
+        } else if self.shedder.must_shed(&entry, self.clock) {
+            self.shed(entry.task, fx);
+        } else {
+            return Some(entry);
         }
-        Some(entry)
+        None
     }
 
     #[inline]
@@ -214,7 +226,10 @@ impl Machine {
     }
 
     #[inline]
-    fn count_run(&mut self, Run { task, started, is_stuck }: Run, fx: &mut Effects) {
+    fn count_run(&mut self, Run { task, started, is_stuck, is_blocked }: Run, fx: &mut Effects) {
+        if is_blocked {
+            self.cpu.end_blocked_run();
+        }
         self.counters.completed += 1;
         self.counters.stuck -= usize::from(is_stuck);
         self.drop_timeout(&task.header);

@@ -7,6 +7,7 @@ use super::workers::{Purpose, WorkerState};
 use super::{Effect, Effects, Entry, Machine};
 use crate::error::Unrun;
 use crate::sys::sync::thread::JoinHandle;
+use crate::sys::thread_state::OsThread;
 use crate::task::{Place, TaskRef};
 use crate::{Growth, RejectReason, State};
 
@@ -51,7 +52,7 @@ impl Machine {
     fn wants_thread_for_queue(&self) -> bool {
         let backlog = self.queue.len().saturating_sub(self.available());
         backlog > 0
-            && self.workers.threads() < self.config.max_threads
+            && self.workers.threads() < self.max()
             && (self.config.growth == Growth::Eager
                 || self.is_below_core()
                 || backlog > self.capacity())
@@ -89,8 +90,13 @@ impl Machine {
     }
 
     /// Called by the new thread itself. False if its spawn has been counted as failed.
-    pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_expected = self.workers.spawn(launch).is_some();
+    pub(crate) fn arrive(
+        &mut self,
+        launch: Launch,
+        thread: Option<OsThread>,
+        fx: &mut Effects,
+    ) -> bool {
+        let is_expected = self.workers.spawn(launch).map(|spawn| spawn.thread = thread).is_some();
         if is_expected {
             self.confirm(launch.slot);
             // Spawning works, so start the threads that earlier failures left the backlog without.

@@ -12,7 +12,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::deadlines::Deadlines;
-use super::{Effect, Effects, Machine};
+use super::{Effect, Effects, Machine, Probe};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
@@ -33,10 +33,13 @@ const LONGEST_CHECK: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub(super) enum Check {
     Stuck,
+    Overload,
+    Cpus,
+    CpusAtRest,
 }
 
 impl Check {
-    const ALL: [Check; 1] = [Check::Stuck];
+    const ALL: [Check; 4] = [Check::Stuck, Check::Overload, Check::Cpus, Check::CpusAtRest];
 }
 
 /// An alarm's time, and a serial number that tells equal times apart.
@@ -46,6 +49,8 @@ pub(crate) type AlarmKey = (Moment, u64);
 pub(crate) enum TimerStep {
     /// Carry out the effects and ask again.
     Again,
+    /// Ask the OS about these threads, and give the answers to `take_readings` before asking again.
+    Read(Vec<Probe>),
     /// Wait for the signal until then, with something to watch.
     Watch(Moment),
     /// The same, with nothing.
@@ -72,6 +77,8 @@ pub(super) struct Timer {
     watch: Watch,
     spare: Option<Arc<Signal>>,
     pub(super) threads: usize,
+    /// This transition found that there is no thread to be had, and must not ask for another.
+    pub(super) has_failed: bool,
 }
 
 impl Timer {
@@ -88,6 +95,15 @@ impl Timer {
             self.checks[check as usize] = Some(at);
             self.wake_by(at, fx);
         }
+    }
+
+    #[inline]
+    pub(super) fn has_check(&self, check: Check) -> bool {
+        self.checks[check as usize].is_some()
+    }
+
+    pub(super) fn cancel_check(&mut self, check: Check) {
+        self.checks[check as usize] = None;
     }
 
     pub(super) fn cancel_checks(&mut self) {
@@ -186,13 +202,16 @@ impl Machine {
             return TimerStep::Exit;
         }
         self.timer.watch = Watch::Coming;
-        // Collecting the inbox may have left effects too.
+        if let Some(probes) = fx.slow.is_empty().then(|| self.cpu.take_probes()).flatten() {
+            return TimerStep::Read(probes);
+        }
+        // Collecting the inbox, or taking readings, may have left effects too.
         if !fx.slow.is_empty() || self.fire_due(now, fx) {
             let is_user_code =
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
                 self.timer.watch = Watch::Nobody;
-                if let Some(first) = self.timer.first() {
+                if let Some(first) = self.cpu.has_probes().then_some(now).or(self.timer.first()) {
                     self.timer.wake_by(first, fx);
                 }
             }
@@ -229,6 +248,9 @@ impl Machine {
             self.timer.checks[index] = None;
             match Check::ALL[index] {
                 Check::Stuck => self.check_for_stuck(now, fx),
+                Check::Overload => self.check_for_overload(now, fx),
+                Check::Cpus => self.check_cpus(now, fx),
+                Check::CpusAtRest => self.check_cpus_at_rest(now, fx),
             }
         }
         self.spawn_for_queue(fx);
@@ -258,6 +280,9 @@ impl Machine {
             return;
         }
         self.timer.cancel_checks();
+        self.timer.has_failed = true;
+        self.cpu.lift();
+        self.spawn_for_queue(fx);
         // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
         for task in self.scheduled() {
             self.unschedule(&task.header);

@@ -8,7 +8,8 @@
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, a worker is searching or on standby.**
+//! **While the queue is not empty and a worker is idle, a worker is searching or on standby.** The
+//! exception is a pool at its CPU limit, where the rule applies again when that rises or a task ends.
 //!
 //! - **The submitter** pushes its task, then applies the rule. While a worker is searching it need
 //!   not even do that, and the inbox is open. That is what makes a burst cheap.
@@ -51,7 +52,7 @@ impl Machine {
     #[inline]
     pub(super) fn wants_wake(&self, queued: usize) -> bool {
         self.workers.has_idle()
-            && self.workers.searching() < queued.min(WAKES_IN_FLIGHT)
+            && self.workers.searching() < queued.min(WAKES_IN_FLIGHT).min(self.free())
             && !self.is_standby_covering()
     }
 }

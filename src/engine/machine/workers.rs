@@ -9,6 +9,7 @@ use crate::TaskInfo;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
+use crate::sys::thread_state::OsThread;
 use crate::task::{Place, TaskRef};
 
 /// A task that has started, and has not been counted as completed.
@@ -17,12 +18,14 @@ pub(super) struct Run {
     pub(super) started: Moment,
     /// It has been reported as taking too long.
     pub(super) is_stuck: bool,
+    /// The CPU limit last found its thread blocked.
+    pub(super) is_blocked: bool,
 }
 
 impl Run {
     #[inline]
     pub(super) fn new(task: &TaskRef, started: Moment) -> Run {
-        Run { task: Arc::clone(task), started, is_stuck: false }
+        Run { task: Arc::clone(task), started, is_stuck: false, is_blocked: false }
     }
 
     pub(super) fn info(&self, now: Moment) -> TaskInfo {
@@ -74,6 +77,7 @@ pub(super) struct Spawn {
     pub(super) confirmed: bool,
     pub(super) purpose: Purpose,
     pub(super) handle: Option<JoinHandle<()>>,
+    pub(super) thread: Option<OsThread>,
 }
 
 #[derive(Default)]
@@ -199,6 +203,7 @@ impl Workers {
             confirmed: false,
             purpose,
             handle: None,
+            thread: None,
         });
         self.assign(slot, WorkerState::Starting(first));
         Launch { slot, serial }
@@ -258,6 +263,17 @@ impl Workers {
     #[inline]
     pub(super) fn state(&self, slot: usize) -> &WorkerState {
         &self.states[slot]
+    }
+
+    pub(super) fn os_thread(&self, slot: usize) -> Option<OsThread> {
+        self.spawns[slot].as_ref()?.thread
+    }
+
+    pub(super) fn run_mut(&mut self, slot: usize) -> Option<&mut Run> {
+        match &mut self.states[slot] {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        }
     }
 
     pub(super) fn states(&self) -> impl Iterator<Item = &WorkerState> {

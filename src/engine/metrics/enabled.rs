@@ -16,7 +16,7 @@ const RECORDER: &str = "the metrics recorder";
 
 type Series<T> = (&'static str, &'static str, fn(&Stats) -> T);
 
-const GAUGES: [Series<usize>; 8] = [
+const GAUGES: [Series<usize>; 9] = [
     ("surgepool_threads", "Worker threads", |s| s.threads),
     ("surgepool_active_threads", "Workers that are running a task", |s| s.active),
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
@@ -25,14 +25,16 @@ const GAUGES: [Series<usize>; 8] = [
     ("surgepool_waiting_callers", "Callers in line for room", |s| s.waiting),
     ("surgepool_reserved_permits", "Permits held", |s| s.reserved),
     ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |s| s.stuck),
+    ("surgepool_blocked_tasks", "Running tasks that the CPU limit found blocked", |s| s.blocked),
 ];
 
-const COUNTERS: [Series<u64>; 8] = [
+const COUNTERS: [Series<u64>; 9] = [
     ("surgepool_tasks_accepted_total", "Tasks taken on", |s| s.accepted),
     ("surgepool_tasks_completed_total", "Runs finished, panics included", |s| s.completed),
     ("surgepool_tasks_panicked_total", "Runs that panicked", |s| s.panicked),
     ("surgepool_tasks_cancelled_total", "Tasks cancelled or handed back", |s| s.cancelled),
     ("surgepool_tasks_rejected_total", "Tasks refused", |s| s.rejected),
+    ("surgepool_tasks_shed_total", "Tasks refused for waiting too long", |s| s.shed),
     ("surgepool_tasks_discarded_total", "Tasks dropped by the policy", |s| s.discarded),
     ("surgepool_tasks_expired_total", "Tasks that timed out unstarted", |s| s.expired),
     ("surgepool_spawn_failures_total", "Threads that failed to start", |s| s.spawn_failures),

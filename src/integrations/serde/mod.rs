@@ -3,6 +3,7 @@
 mod written;
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde::ser::{Serialize, SerializeMap, Serializer};
@@ -11,26 +12,39 @@ use crate::Config;
 use crate::config::PartialConfig;
 use written::{Written, normal_form};
 
-const KEYS: &[&str] =
-    &["core_threads", "max_threads", "keep_alive", "core_timeout", "queue_capacity", "growth"];
+const KEYS: &[&str] = &[
+    "core_threads",
+    "max_threads",
+    "keep_alive",
+    "core_timeout",
+    "queue_capacity",
+    "growth",
+    "cpu_limit",
+    "target_delay",
+];
 
-/// A map, with `keep_alive` as text such as `"1m 30s"`. An unbounded queue has no
-/// `queue_capacity`.
+/// A map, with durations as text such as `"1m 30s"`. A setting that is `None` is left out.
 impl Serialize for Config {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let len = KEYS.len() - usize::from(self.queue_capacity.is_none());
+        let text = |time: Duration| humantime::format_duration(time).to_string();
+        let unset =
+            [self.queue_capacity.is_none(), self.cpu_limit.is_none(), self.target_delay.is_none()];
+        let len = KEYS.len() - unset.into_iter().filter(|is_unset| *is_unset).count();
         let mut map = serializer.serialize_map(Some(len))?;
         map.serialize_entry("core_threads", &self.core_threads)?;
         map.serialize_entry("max_threads", &self.max_threads)?;
-        map.serialize_entry(
-            "keep_alive",
-            &humantime::format_duration(self.keep_alive).to_string(),
-        )?;
+        map.serialize_entry("keep_alive", &text(self.keep_alive))?;
         map.serialize_entry("core_timeout", &self.core_timeout)?;
         if self.queue_capacity.is_some() {
             map.serialize_entry("queue_capacity", &self.queue_capacity)?;
         }
         map.serialize_entry("growth", &self.growth)?;
+        if let Some(limit) = &self.cpu_limit {
+            map.serialize_entry("cpu_limit", limit)?;
+        }
+        if let Some(target) = self.target_delay {
+            map.serialize_entry("target_delay", &text(target))?;
+        }
         map.end()
     }
 }
@@ -81,7 +95,7 @@ impl<'de> Visitor<'de> for ConfigVisitor {
 /// A binary format may not describe its values, so each is read as the type that was written.
 fn read_binary<'de, A: MapAccess<'de>>(map: &mut A, key: &str) -> Result<Written, A::Error> {
     Ok(match key {
-        "keep_alive" => Written::Text(map.next_value()?),
+        "keep_alive" | "target_delay" => Written::Text(map.next_value()?),
         "core_timeout" => Written::Bool(map.next_value()?),
         "queue_capacity" => Written::Whole(map.next_value()?),
         "growth" => Written::Growth(map.next_value()?),
@@ -97,6 +111,8 @@ fn assign(partial: &mut PartialConfig, key: &str, value: &Written) -> Result<(),
         "keep_alive" => partial.keep_alive = Some(value.duration()?),
         "core_timeout" => partial.core_timeout = value.flag()?,
         "queue_capacity" => partial.queue_capacity = value.capacity()?,
+        "cpu_limit" => partial.cpu_limit = Some(value.count()?),
+        "target_delay" => partial.target_delay = Some(value.duration()?),
         _ => partial.growth = Some(value.growth()?),
     }
     Ok(())

@@ -1,0 +1,273 @@
+//! The CPU limit: a lower max that moves.
+//!
+//! At most `blocked + allowance` tasks run: those that the OS last showed as blocked, and an
+//! allowance for the rest, which is never below the limit that the user set.
+//!
+//! **While the limit holds work back, a reading of the workers is due or in progress.** If it finds
+//! too few tasks computing, the allowance rises. The tasks that then start may block as well, so
+//! each missing one is made up for by *gain* = 1 + wait ÷ compute of them, as recent readings put
+//! that. When enough are computing the allowance falls back, and workers go idle as they finish.
+
+use std::time::Duration;
+
+use super::timer::Check;
+use super::workers::WorkerState;
+use super::{Effects, Machine};
+use crate::sys::clock::Moment;
+use crate::sys::thread_state::OsThread;
+use crate::{Growth, TaskId};
+
+/// The time between readings while tasks are blocking, and what it grows to while none does.
+const PERIOD: (Duration, Duration) = (Duration::from_micros(500), Duration::from_millis(4));
+/// The allowance and the gain are forgotten once no work has been held back for this long.
+const MEMORY: Duration = Duration::from_millis(20);
+/// Tasks may wait for each other without blocking. After this long with no start, one more does.
+const STALL: Duration = Duration::from_millis(500);
+/// Bounds the tasks that compute at once when blocking work suddenly gives way to computing.
+const MAX_GAIN: f32 = 16.0;
+/// How much of its weight in the gain a reading keeps at each later one.
+const DECAY: f32 = 0.9;
+/// Until readings show otherwise, tasks are taken to compute, with the weight of this many.
+const PRIOR: f32 = 4.0;
+/// The most threads in one reading that are not known to be blocked, beyond the user's limit.
+const NEW_PROBES: usize = 64;
+/// Blocked tasks may have gone on to compute, so each reading takes this many of them in turn.
+const OLD_PROBES: usize = 4;
+
+/// A question for the OS: is this run's thread blocked?
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Probe {
+    pub(crate) thread: OsThread,
+    slot: usize,
+    task: TaskId,
+}
+
+/// The answer, if the OS gave one.
+pub(crate) type Reading = (Probe, Option<bool>);
+
+#[derive(Default)]
+pub(super) struct CpuLimit {
+    /// The user's limit, if it is in force.
+    cpus: Option<usize>,
+    /// The runs that are marked `is_blocked`.
+    blocked: usize,
+    /// `usize::MAX` while there is no limit.
+    allowance: usize,
+    /// Sums of the blocked and the computing tasks in recent readings.
+    wait: f32,
+    compute: f32,
+    /// The limit could not be watched, and is off until the pool is next idle.
+    is_lifted: bool,
+    has_refused: bool,
+    /// The questions for the next timer step, and whether a timer thread is away asking them.
+    probes: Option<Vec<Probe>>,
+    is_reading: bool,
+    /// The slot after the last blocked run that was read.
+    turn: usize,
+    next_reading: Moment,
+    last_held: Moment,
+    last_blocking: Moment,
+    /// A count that changes whenever a task starts, and when it was last seen to.
+    progress: (u64, Moment),
+}
+
+impl CpuLimit {
+    pub(super) fn new() -> CpuLimit {
+        CpuLimit { allowance: usize::MAX, ..CpuLimit::default() }
+    }
+
+    pub(super) fn configure(&mut self, cpus: Option<usize>) {
+        if cpus != self.cpus {
+            self.cpus = cpus;
+            self.reset();
+        }
+    }
+
+    fn reset(&mut self) {
+        (self.allowance, self.is_lifted) = (self.cpus.unwrap_or(usize::MAX), false);
+        (self.wait, self.compute) = (0.0, PRIOR * self.allowance as f32);
+    }
+
+    fn gain(&self) -> usize {
+        (1.0 + self.wait / self.compute.max(1.0)).min(MAX_GAIN) as usize
+    }
+
+    #[inline]
+    pub(super) fn max(&self) -> usize {
+        self.allowance.saturating_add(self.blocked)
+    }
+
+    pub(super) fn blocked(&self) -> usize {
+        self.blocked
+    }
+
+    /// A limit that nobody watches could deadlock the pool.
+    pub(super) fn lift(&mut self) {
+        (self.allowance, self.is_lifted) = (usize::MAX, self.cpus.is_some());
+    }
+
+    pub(super) fn note_refusal(&mut self) {
+        self.has_refused = true;
+    }
+
+    /// A blocked run has ended. The next task will probably block too, so it may have the thread.
+    pub(super) fn end_blocked_run(&mut self) {
+        self.blocked -= 1;
+        if self.cpus.is_some_and(|cpus| self.allowance < cpus.saturating_mul(self.gain())) {
+            self.allowance += 1;
+        }
+    }
+
+    pub(super) fn has_probes(&self) -> bool {
+        self.probes.is_some()
+    }
+
+    pub(super) fn take_probes(&mut self) -> Option<Vec<Probe>> {
+        self.probes.take()
+    }
+}
+
+impl Machine {
+    /// Whether the CPU limit, rather than `max_threads`, is the max.
+    #[inline]
+    fn is_cpu_limited(&self) -> bool {
+        self.cpu.max() < self.config.max_threads
+    }
+
+    /// Whether it keeps a task that is queued now from a thread.
+    #[inline]
+    fn is_at_cpu_limit(&self) -> bool {
+        self.is_cpu_limited() && self.workers.threads() >= self.cpu.max()
+    }
+
+    /// How many queued tasks will get workers if the running ones all block.
+    pub(super) fn available_beyond_cpu_limit(&self) -> usize {
+        let threads = match self.config.growth {
+            _ if !self.is_at_cpu_limit() => return self.available(),
+            Growth::Eager => self.config.max_threads,
+            Growth::QueueFirst => self.workers.threads().min(self.config.max_threads),
+        };
+        threads.saturating_sub(self.workers.busy() + self.workers.unavailable())
+    }
+
+    fn holds_work_back(&self) -> bool {
+        (self.is_at_cpu_limit() && self.queue.len() > self.available())
+            || (self.is_cpu_limited() && (self.cpu.has_refused || !self.line.is_empty()))
+    }
+
+    #[inline]
+    fn is_reading_due(&self) -> bool {
+        self.cpu.is_reading || self.timer.has_check(Check::Cpus)
+    }
+
+    /// Whether a task that found no free worker now would break the invariant.
+    #[inline]
+    pub(super) fn is_cpu_limit_unwatched(&self) -> bool {
+        self.is_at_cpu_limit() && !self.is_reading_due()
+    }
+
+    /// Restores the invariant.
+    #[inline]
+    pub(super) fn watch_cpus(&mut self, fx: &mut Effects) {
+        if self.cpu.cpus.is_none() || self.is_reading_due() {
+            return;
+        }
+        if self.holds_work_back() {
+            let now = (self.clock)();
+            if !self.timer.has_check(Check::CpusAtRest) {
+                (self.cpu.last_blocking, self.cpu.progress) = (now, (self.starts(), now));
+            }
+            self.timer.check_by(Check::Cpus, now, self.cpu.next_reading.max(now), fx);
+            return;
+        }
+        self.cpu.has_refused = false;
+        if self.cpu.is_lifted && self.is_idle() {
+            self.cpu.reset();
+        }
+    }
+
+    /// The limit has held no work back lately, unless `last_held` says otherwise.
+    pub(super) fn check_cpus_at_rest(&mut self, now: Moment, fx: &mut Effects) {
+        if now < self.cpu.last_held + MEMORY {
+            self.timer.check_by(Check::CpusAtRest, now, self.cpu.last_held + MEMORY, fx);
+        } else if !self.cpu.is_lifted {
+            self.cpu.reset();
+        }
+    }
+
+    /// Chooses the threads to read.
+    pub(super) fn check_cpus(&mut self, now: Moment, fx: &mut Effects) {
+        let Some(cpus) = self.cpu.cpus else { return };
+        let period = (now.since(self.cpu.last_blocking) / 16).clamp(PERIOD.0, PERIOD.1);
+        (self.cpu.next_reading, self.cpu.last_held) = (now + period, now);
+        self.timer.check_by(Check::CpusAtRest, now, now + MEMORY, fx);
+        if !self.holds_work_back() {
+            return;
+        }
+        let (mut probes, slots) = (Vec::new(), self.workers.slots());
+        let mut left = [cpus.saturating_add(NEW_PROBES), OLD_PROBES];
+        for slot in (self.cpu.turn..slots).chain(0..self.cpu.turn.min(slots)) {
+            let WorkerState::Running(run) = self.workers.state(slot) else { continue };
+            let left = &mut left[usize::from(run.is_blocked)];
+            if *left == 0 {
+                continue;
+            }
+            *left -= 1;
+            if run.is_blocked {
+                self.cpu.turn = slot + 1;
+            }
+            let Some(thread) = self.workers.os_thread(slot) else { return self.cpu.lift() };
+            probes.push(Probe { thread, slot, task: run.task.header.id });
+        }
+        (self.cpu.probes, self.cpu.is_reading) = (Some(probes), true);
+    }
+
+    /// Moves the limit by what the OS said. False if it could not say.
+    pub(crate) fn take_readings(&mut self, readings: &[Reading], fx: &mut Effects) -> bool {
+        let now = (self.clock)();
+        (self.cpu.is_reading, self.cpu.has_refused) = (false, false);
+        let is_readable = readings.iter().all(|reading| self.mark(*reading, now));
+        match self.cpu.cpus {
+            Some(cpus) if is_readable && !self.cpu.is_lifted => self.set_allowance(cpus, now),
+            _ => self.cpu.lift(),
+        }
+        self.spawn_for_queue(fx);
+        self.rebalance(fx);
+        is_readable
+    }
+
+    /// A reading of a run that has ended since is ignored: its thread may even have gone.
+    fn mark(&mut self, (probe, answer): Reading, now: Moment) -> bool {
+        let run = self.workers.run_mut(probe.slot);
+        let Some(run) = run.filter(|run| run.task.header.id == probe.task) else { return true };
+        let Some(is_blocked) = answer else { return false };
+        if is_blocked && !run.is_blocked {
+            self.cpu.last_blocking = now;
+        }
+        self.cpu.blocked = self.cpu.blocked + usize::from(is_blocked) - usize::from(run.is_blocked);
+        run.is_blocked = is_blocked;
+        true
+    }
+
+    fn set_allowance(&mut self, cpus: usize, now: Moment) {
+        // A permit for which the queue has no room stands for a task that is about to run.
+        let promised = self.line.permits().saturating_sub(self.capacity());
+        let computing = self.workers.busy() - self.cpu.blocked + promised;
+        self.cpu.wait = DECAY * self.cpu.wait + self.cpu.blocked as f32;
+        self.cpu.compute = DECAY * self.cpu.compute + computing as f32;
+        // Where tasks block often, a few must be ready to take over, or CPUs idle between readings.
+        let aim = if self.cpu.gain() > 1 { cpus.saturating_add(cpus.div_ceil(2)) } else { cpus };
+        let wanted = aim.saturating_sub(computing).saturating_mul(self.cpu.gain());
+        if self.cpu.progress.0 != self.starts() {
+            self.cpu.progress = (self.starts(), now);
+        }
+        let more = wanted.max(usize::from(now >= self.cpu.progress.1 + STALL));
+        // A worker that user code is holding up takes a place without computing.
+        let taken = computing + self.workers.unavailable();
+        self.cpu.allowance = if more > 0 { taken.saturating_add(more) } else { aim };
+    }
+
+    fn starts(&self) -> u64 {
+        self.counters.completed + (self.workers.busy() + self.line.permits()) as u64
+    }
+}

@@ -1,0 +1,137 @@
+//! Shedding by delay, for `target_delay`.
+//!
+//! **While any task waits, the timer will look at the oldest within one target.** A task that has
+//! waited longer than the target is *late*. The pool is *overloaded* once some task or other has
+//! been late throughout `PATIENCE` targets, and then no task starts after two.
+//!
+//! Looking at a task shows the whole time for which it has been late. So it is enough to look at
+//! each as it leaves, and now and then at the oldest of any priority, and to join those times up.
+
+use std::time::Duration;
+
+use super::list::Search;
+use super::timer::Check;
+use super::{Effects, Entry, Machine};
+use crate::RejectReason;
+use crate::error::Unrun;
+use crate::sys::clock::Moment;
+use crate::task::TaskRef;
+
+/// How many targets a burst may last.
+const PATIENCE: u32 = 20;
+/// The timer sleeps at least this long between looks, however small the target.
+const SHORTEST_PERIOD: Duration = Duration::from_micros(250);
+
+pub(super) struct Shedder {
+    target: Option<Duration>,
+    /// Tasks from before this have no time of arrival, and count as waiting from here.
+    turned_on: Moment,
+    /// The start and end of the latest time throughout which some task was late.
+    backlog: Option<(Moment, Moment)>,
+}
+
+impl Shedder {
+    pub(super) fn new(target: Option<Duration>) -> Shedder {
+        Shedder { target, turned_on: Moment(0), backlog: None }
+    }
+
+    #[inline]
+    pub(super) fn is_on(&self) -> bool {
+        self.target.is_some()
+    }
+
+    /// Looks at a task that has not started.
+    #[inline]
+    pub(super) fn must_shed(&mut self, entry: &Entry, now: impl FnOnce() -> Moment) -> bool {
+        let Some(target) = self.target else { return false };
+        let (late, now) = (entry.since.max(self.turned_on) + target, now());
+        if now <= late || !entry.task.header.is_sheddable() {
+            return false;
+        }
+        self.backlog = Some(match self.backlog {
+            Some((start, end)) if late <= end => (start.min(late), end.max(now)),
+            _ => (late, now),
+        });
+        now >= self.time_to_shed(entry, target)
+    }
+
+    /// When `entry` will be shed, if the backlog lasts.
+    fn time_to_shed(&self, entry: &Entry, target: Duration) -> Moment {
+        let start = self.backlog.map_or(Moment::NEVER, |(start, _)| start);
+        let too_old = entry.since.max(self.turned_on) + target + target + Duration::from_nanos(1);
+        too_old.max(start + target.saturating_mul(PATIENCE))
+    }
+}
+
+impl Machine {
+    /// Follows a change of the config.
+    pub(super) fn configure_shedding(&mut self) {
+        let target = self.config.target_delay;
+        if target != self.shedder.target {
+            let turned_on =
+                if self.shedder.is_on() { self.shedder.turned_on } else { (self.clock)() };
+            self.shedder = Shedder { target, turned_on, backlog: None };
+            self.timer.cancel_check(Check::Overload);
+        }
+    }
+
+    /// Ends a task that has been taken out of its place.
+    #[cold]
+    pub(super) fn shed(&mut self, task: TaskRef, fx: &mut Effects) {
+        // A gap that shedding itself makes in the backlog is no sign that the overload is over.
+        if let (Some(target), Some((_, end))) = (self.shedder.target, &mut self.shedder.backlog) {
+            *end = (self.clock)() + target + target;
+        }
+        self.counters.shed += 1;
+        self.end(task, Unrun::Rejected(RejectReason::Saturated), fx);
+    }
+
+    /// A worker has found no task, which does end an overload.
+    #[inline]
+    pub(super) fn note_spare_worker(&mut self) {
+        if self.shedder.is_on() && !self.has_waiting_tasks() {
+            self.shedder.backlog = None;
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_waiting_tasks(&self) -> bool {
+        !self.queue.is_empty() || !self.line.tasks.is_empty()
+    }
+
+    /// Whether a task that began to wait now would break the invariant.
+    #[inline]
+    pub(super) fn is_delay_unwatched(&self) -> bool {
+        self.shedder.is_on() && !self.timer.has_check(Check::Overload)
+    }
+
+    /// Restores the invariant.
+    #[inline]
+    pub(super) fn watch_delay(&mut self, fx: &mut Effects) {
+        if self.is_delay_unwatched() && self.has_waiting_tasks() {
+            self.look_again(Moment::NEVER, (self.clock)(), fx);
+        }
+    }
+
+    /// Sheds at most one task, so that a slow destructor holds up no other.
+    pub(super) fn check_for_overload(&mut self, now: Moment, fx: &mut Effects) {
+        let Some(target) = self.shedder.target else { return };
+        let in_line = self.line.tasks.find(Search::Sheddable, 0);
+        let firsts = self.queue.find(Search::Sheddable, 0).chain(in_line);
+        let Some(oldest) = firsts.min_by_key(|entry| entry.since) else { return };
+        if self.shedder.must_shed(oldest, || now) {
+            let task = oldest.task.clone();
+            self.take_unstarted(&task.header);
+            self.shed(task, fx);
+            self.timer.check_by(Check::Overload, now, now, fx);
+        } else {
+            let at = self.shedder.time_to_shed(oldest, target);
+            self.look_again(at, now, fx);
+        }
+    }
+
+    fn look_again(&mut self, by: Moment, now: Moment, fx: &mut Effects) {
+        let at = by.min(now + self.shedder.target.unwrap_or_default());
+        self.timer.check_by(Check::Overload, now, at.max(now + SHORTEST_PERIOD), fx);
+    }
+}

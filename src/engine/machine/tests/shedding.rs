@@ -1,0 +1,145 @@
+//! `target_delay`, with a target of 10 ms.
+
+use super::*;
+use crate::RejectReason;
+use crate::error::Unrun;
+
+/// One worker, which is running a task.
+fn stuck() -> Bench {
+    let mut bench = Bench::new(1);
+    bench.configure(|config| config.target_delay = Some(Duration::from_millis(10)));
+    bench.offer(0, WhenFull::Try);
+    bench.work(0);
+    bench
+}
+
+fn is_shed(task: &TaskRef) -> bool {
+    task.header.place() == Place::Dropping(Unrun::Rejected(RejectReason::Saturated))
+}
+
+impl Bench {
+    /// Lets the timer wake whenever it asks to, up to `end`.
+    fn pass_time(&mut self, end: u64) {
+        while let TimerStep::Watch(Moment(at)) = self.tick(NOW.get()) {
+            if at > end {
+                break;
+            }
+            NOW.set(at);
+        }
+        NOW.set(end);
+    }
+}
+
+#[test]
+fn the_timer_sheds_on_time_from_the_queue_and_the_line_while_every_worker_is_stuck() {
+    let mut bench = stuck();
+    bench.configure(|config| config.queue_capacity = Some(1));
+    let old = [(); 2].map(|()| bench.offer(0, WhenFull::Wait));
+    bench.pass_time(195 * MS);
+    let young = bench.offer(0, WhenFull::Wait);
+    bench.pass_time(210 * MS - 1);
+    assert!(!old.iter().any(is_shed), "a burst may wait");
+    bench.pass_time(210 * MS + 1);
+    assert!(old.iter().all(is_shed));
+    bench.pass_time(215 * MS);
+    assert!(!is_shed(&young));
+    bench.pass_time(215 * MS + 1);
+    assert!(is_shed(&young));
+    assert_eq!((bench.m.counters.shed, bench.m.counters.rejected), (3, 3));
+    assert!(matches!(bench.tick(999 * MS), TimerStep::Linger(_)), "nothing is left to watch");
+}
+
+#[test]
+fn a_worker_sheds_what_a_late_timer_has_not() {
+    let mut bench = stuck();
+    let task = bench.offer(0, WhenFull::Try);
+    NOW.set(210 * MS);
+    assert!(bench.m.next_quickly(0, 0, clock()).is_none());
+    assert!(matches!(bench.next(0), Step::Again));
+    assert!(is_shed(&task));
+}
+
+#[test]
+fn tasks_that_each_wait_a_little_too_long_add_up_to_an_overload() {
+    let mut bench = stuck();
+    // Each waits 25 ms, and one is served every 5 ms. The timer never runs.
+    for step in 0.. {
+        NOW.set(step * 5 * MS);
+        bench.offer(0, WhenFull::Try);
+        if step >= 5 {
+            let Step::Run(entry) = bench.next(0) else { break };
+            entry.task.run(&mut ());
+        }
+    }
+    assert_eq!((NOW.get(), bench.m.counters.shed), (210 * MS, 1));
+}
+
+#[test]
+fn bursts_with_pauses_between_them_are_never_shed() {
+    let mut bench = stuck();
+    for burst in 0..5 {
+        bench.pass_time(burst * 200 * MS);
+        bench.offer(0, WhenFull::Try);
+        bench.pass_time((burst * 200 + 199) * MS);
+        bench.work(0);
+    }
+    assert_eq!(bench.m.counters.shed, 0);
+}
+
+#[test]
+fn an_overload_ends_when_a_worker_finds_nothing_to_do() {
+    let mut bench = stuck();
+    bench.offer(0, WhenFull::Try);
+    bench.pass_time(211 * MS);
+    bench.fx = Effects::default();
+    assert!(matches!(bench.next(0), Step::Wait(_)));
+    bench.offer(0, WhenFull::Try);
+    bench.pass_time(400 * MS);
+    assert_eq!(bench.m.counters.shed, 1);
+}
+
+#[test]
+fn urgent_work_does_not_hide_a_standing_backlog() {
+    let mut bench = stuck();
+    let low = bench.offer(-1, WhenFull::Try);
+    for step in 1..=211 {
+        bench.pass_time(step * MS);
+        bench.offer(1, WhenFull::Try);
+        bench.work(0);
+    }
+    assert!(is_shed(&low));
+    assert_eq!(bench.m.counters.shed, 1);
+}
+
+#[test]
+fn a_scheduled_task_is_never_shed_and_hides_no_other() {
+    let mut bench = stuck();
+    let scheduled = bench.schedule(1, Schedule::Delayed);
+    bench.pass_time(MS);
+    let plain = bench.offer(0, WhenFull::Try);
+    bench.pass_time(500 * MS);
+    assert!(is_shed(&plain));
+    assert!(Arc::ptr_eq(&bench.work(0), &scheduled));
+}
+
+#[test]
+fn tasks_from_before_the_target_was_set_count_as_waiting_from_then() {
+    let mut bench = stuck();
+    bench.configure(|config| config.target_delay = None);
+    let task = bench.offer(0, WhenFull::Try);
+    bench.pass_time(1000 * MS);
+    bench.configure(|config| config.target_delay = Some(Duration::from_millis(10)));
+    bench.pass_time(1209 * MS);
+    assert!(!is_shed(&task));
+    bench.pass_time(1211 * MS);
+    assert!(is_shed(&task));
+}
+
+#[test]
+fn the_inbox_takes_no_task_whose_wait_nobody_would_watch() {
+    let mut bench = stuck();
+    bench.pass_time(100 * MS);
+    assert_eq!(bench.credit(), 0);
+    bench.offer(0, WhenFull::Try);
+    assert_eq!(bench.credit(), 100);
+}

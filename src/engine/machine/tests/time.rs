@@ -1,0 +1,243 @@
+//! Due times, series, timeouts and the timer's threads.
+
+use super::*;
+
+#[test]
+fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
+    let mut bench = Bench::new(1);
+    let late = bench.schedule(20, Schedule::Delayed);
+    assert!(bench.fx.start_timer);
+    let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Schedule::Delayed).header.id).collect();
+    assert_eq!(
+        (bench.tick(9), bench.m.stats(&mut bench.fx).queued),
+        (TimerStep::Watch(Moment(10)), 0)
+    );
+    assert_eq!(bench.tick(10), TimerStep::Watch(Moment(20)));
+    assert_eq!(bench.m.queued_tasks().iter().map(|task| task.id()).collect::<Vec<_>>(), ties);
+    assert_eq!(
+        (late.header.place(), bench.m.stats(&mut bench.fx).scheduled),
+        (Place::Scheduled, 1)
+    );
+}
+
+#[test]
+fn only_an_earlier_entry_wakes_the_timer() {
+    let mut bench = Bench::new(1);
+    bench.schedule(10, Schedule::Delayed);
+    bench.tick(0);
+    for (delay, raised) in [(11, 0), (10, 0), (9, 1), (8, 0)] {
+        bench.schedule(delay, Schedule::Delayed);
+        assert_eq!((bench.raised().len(), bench.fx.start_timer), (raised, false));
+    }
+}
+
+#[test]
+fn each_cadence_picks_its_ticks_after_an_overrun() {
+    let rate = |missed| Schedule::Rate(10 * NS, missed);
+    for (schedule, expected) in [
+        (rate(MissedTickBehavior::Burst), [5, 15, 49, 50, 51, 55]),
+        (rate(MissedTickBehavior::Skip), [5, 15, 49, 55, 65, 75]),
+        (rate(MissedTickBehavior::Delay), [5, 15, 49, 59, 69, 79]),
+        (Schedule::Delay(10 * NS), [5, 16, 60, 71, 82, 93]),
+    ] {
+        let mut bench = Bench::new(1);
+        bench.schedule(5, schedule);
+        let starts = [1, 34, 1, 1, 1, 1].map(|run_time| {
+            if let TimerStep::Watch(due) = bench.tick(NOW.get()) {
+                bench.tick(due.0);
+            }
+            let _task = bench.work(0);
+            NOW.set(NOW.get() + run_time);
+            assert!(matches!(bench.next(0), Step::Wait(_)));
+            NOW.get() - run_time
+        });
+        assert_eq!(starts, expected, "{schedule:?}");
+    }
+}
+
+#[test]
+fn a_late_start_moves_the_next_ticks_as_in_tokios_interval() {
+    const MS: u64 = 1_000_000;
+    for (missed, first_start, expected) in [
+        (MissedTickBehavior::Delay, 440, [440, 540, 640]),
+        (MissedTickBehavior::Skip, 440, [440, 500, 600]),
+        (MissedTickBehavior::Burst, 340, [340, 340, 340]),
+        (MissedTickBehavior::Delay, 130, [130, 230, 330]),
+        (MissedTickBehavior::Delay, 104, [104, 200, 300]),
+    ] {
+        let mut bench = Bench::new(1);
+        bench.schedule(100 * MS as u32, Schedule::Rate(Duration::from_millis(100), missed));
+        NOW.set(first_start * MS);
+        let starts = [(); 3].map(|()| {
+            if let TimerStep::Watch(due) = bench.tick(NOW.get()) {
+                bench.tick(due.0);
+            }
+            let _task = bench.work(0);
+            bench.next(0);
+            NOW.get() / MS
+        });
+        assert_eq!(starts, expected, "{missed:?}");
+    }
+}
+
+#[test]
+fn a_task_never_starts_at_or_after_its_deadline_even_if_the_timer_is_late() {
+    for (now, starts) in [(9, true), (10, false)] {
+        let mut bench = Bench::new(1);
+        let _task = bench.submit(Some(10 * NS));
+        NOW.set(now);
+        assert_eq!(matches!(bench.next(0), Step::Run(_)), starts);
+        assert_eq!(bench.m.stats(&mut bench.fx).expired, u64::from(!starts));
+    }
+}
+
+#[test]
+fn a_task_with_a_timeout_takes_the_inbox_only_if_the_timer_will_be_awake_in_time() {
+    let (mut bench, mut inbox) = (Bench::new(1), Inbox::default());
+    let mut offer = |bench: &mut Bench, limit| {
+        let mut options = Options::here();
+        options.extras().timing.limit = Some(limit * NS);
+        bench.m.lend(&mut inbox);
+        inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try).is_ok()
+    };
+    bench.submit(None);
+    assert!(!offer(&mut bench, 20), "there is no timer thread");
+    bench.schedule(10, Schedule::Delayed);
+    bench.tick(0);
+    assert!(!offer(&mut bench, 9) && offer(&mut bench, 11));
+    bench.m.collect(&mut inbox, &mut bench.fx);
+    assert_eq!(bench.tick(10), TimerStep::Watch(Moment(11)));
+}
+
+#[test]
+fn no_ending_leaves_an_entry_in_the_timer() {
+    let mut bench = Bench::new(1);
+    let hour = Some(Duration::from_secs(3600));
+    let tasks = [
+        bench.submit(hour),
+        bench.submit(hour),
+        bench.submit(hour),
+        bench.schedule(9, Schedule::Delayed),
+    ];
+    assert_eq!(bench.m.timer.len(), 4);
+    bench.work(0);
+    bench.m.settle(&tasks[0].header, &mut bench.fx);
+    bench.m.withdraw(&tasks[1].header, Stop::Cancel, &mut bench.fx);
+    bench.m.withdraw(&tasks[3].header, Stop::Cancel, &mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 1);
+    bench.m.shutdown_now(&mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 0);
+
+    bench.m.keep_timeout(&tasks[2], &mut bench.fx);
+    bench.m.forget_timeout(&tasks[2].header, &mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 0);
+}
+
+#[test]
+fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
+    let mut bench = Bench::new(1);
+    let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Schedule::Delayed));
+    // Submitted between the shutdown's look at the clock and its taking of the lock.
+    NOW.set(11);
+    let racer = bench.submit(Some(NS));
+    NOW.set(10);
+    bench.m.shutdown(&mut bench.fx);
+    assert!(matches!(racer.header.place(), Place::Queued(_)));
+    assert_eq!(due.header.place(), Place::Scheduled);
+    assert!(matches!(early.header.place(), Place::Dropping(_)));
+}
+
+#[test]
+fn a_timer_thread_hands_over_the_watch_before_user_code_up_to_a_limit() {
+    let mut bench = Bench::new(1);
+    for _ in 0..6 {
+        bench.m.set_alarm(Moment(0), Waker::noop().clone(), &mut bench.fx);
+    }
+    let threads = [(); 4].map(|()| Signal::new());
+    for (signal, is_relieved) in threads.iter().zip([true, true, true, false]) {
+        assert_eq!(bench.step(signal, false), TimerStep::Again);
+        assert_eq!((bench.fx.start_timer, bench.fx.slow.iter().count()), (is_relieved, 1));
+    }
+    bench.m.timer_failed(&mut bench.fx);
+    assert_eq!(bench.m.timer.len(), 2, "the other threads will be back for them");
+}
+
+#[test]
+fn timer_threads_take_turns_and_leave_when_unused() {
+    let mut bench = Bench::new(1);
+    for at in [0, 10, 20] {
+        bench.m.set_alarm(Moment(at), Waker::noop().clone(), &mut bench.fx);
+    }
+    let [a, b, c] = [(); 3].map(|()| Signal::new());
+    bench.step(&a, false);
+    assert_eq!(bench.step(&b, false), TimerStep::Watch(Moment(10)));
+    assert!(matches!(bench.step(&a, false), TimerStep::Linger(_)));
+    NOW.set(10);
+    bench.step(&b, false);
+    assert!(Arc::ptr_eq(&bench.fx.signals.pop().unwrap(), &a) && !bench.fx.start_timer);
+    assert_eq!(bench.step(&a, false), TimerStep::Watch(Moment(20)));
+    assert!(matches!(bench.step(&b, false), TimerStep::Linger(_)));
+    assert_eq!((bench.step(&b, true), bench.m.timer.threads), (TimerStep::Exit, 1));
+
+    NOW.set(20);
+    bench.step(&a, false);
+    assert_eq!(bench.step(&a, false), TimerStep::Linger(Moment(20) + Duration::from_secs(2)));
+    assert_eq!(bench.step(&a, true), TimerStep::Exit);
+    for _ in 0..9 {
+        let key = bench.m.set_alarm(Moment(99), Waker::noop().clone(), &mut bench.fx);
+        assert!(bench.fx.start_timer && bench.m.clear_alarm(key, &mut bench.fx).is_some());
+        assert_eq!(bench.step(&c, true), TimerStep::Exit);
+    }
+}
+
+#[test]
+fn starting_a_worker_is_user_code_only_with_a_custom_factory() {
+    for custom_factory in [false, true] {
+        let mut bench = Bench::new(0);
+        (bench.m.config.max_threads, bench.m.fixed.custom_factory) = (1, custom_factory);
+        let _tasks = [0, 10].map(|delay| bench.schedule(delay, Schedule::Delayed));
+        bench.step(&Signal::new(), false);
+        assert!(matches!(bench.fx.slow.pop(), Some(Effect::Start(_))));
+        assert_eq!(bench.fx.start_timer, custom_factory);
+    }
+}
+
+#[test]
+fn shutdown_dismisses_an_unused_timer_at_once() {
+    let mut bench = Bench::new(0);
+    let task = bench.schedule(10, Schedule::Delayed);
+    bench.tick(0);
+    bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx);
+    assert_eq!(bench.raised(), []);
+    bench.m.shutdown(&mut bench.fx);
+    assert_eq!((bench.raised(), bench.tick(0)), (vec![usize::MAX], TimerStep::Exit));
+}
+
+#[test]
+fn the_late_half_of_an_interrupt_spares_a_later_run() {
+    let check = || {
+        let (fired, has_fired) = std::sync::mpsc::channel();
+        let _guard = crate::interrupt::on_request(move || fired.send(()).unwrap());
+        crate::task::current::with_task(Arc::clone).unwrap().fire_callbacks();
+        assert!(has_fired.try_recv().is_err());
+    };
+    let task = Bench::new(0).cell(Options::here(), Once(check));
+    task.run(&mut ());
+    assert_eq!(task.header.outcome(), Some(crate::Outcome::Returned));
+}
+
+#[test]
+fn a_series_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
+    let stops: [fn(&mut Bench, &TaskRef); 2] = [
+        |bench, task| _ = bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx),
+        |bench, _| bench.m.state = State::Shutdown,
+    ];
+    for stop in stops {
+        let mut bench = Bench::new(1);
+        bench.schedule(0, Schedule::Delay(NS));
+        bench.tick(0);
+        let task = bench.work(0);
+        stop(&mut bench, &task);
+        assert!(matches!((bench.next(0), task.header.place()), (Step::Again, Place::Dropping(_))));
+    }
+}

@@ -1,0 +1,52 @@
+//! The pool that a whole process shares.
+
+use std::sync::OnceLock;
+
+use super::ThreadPool;
+use crate::JoinHandle;
+
+static GLOBAL: OnceLock<ThreadPool> = OnceLock::new();
+
+/// Runs `f` on the [`global`] pool: a stand-in for `tokio::task::spawn_blocking` that needs no
+/// runtime, and does not let CPU work crowd one out.
+///
+/// Unlike tokio's, these tasks are not awaited when the runtime drops. Await
+/// [`shutdown_gracefully`](ThreadPool::shutdown_gracefully) on the pool at the end of `main`.
+///
+/// ```
+/// use surgepool::spawn_blocking; // was: use tokio::task::spawn_blocking;
+///
+/// # #[tokio::main] async fn main() -> std::io::Result<()> {
+/// let here = spawn_blocking(|| std::fs::canonicalize(".")).await??;
+/// # Ok(()) }
+/// ```
+#[track_caller]
+pub fn spawn_blocking<F, T>(f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    global().submit(f)
+}
+
+/// The process's shared pool: the one given to [`set_global`], or else a
+/// [`ThreadPool::adaptive`] that is made on first use.
+///
+/// Once it has been shut down it refuses every task, so leave that to `main`.
+pub fn global() -> &'static ThreadPool {
+    if let Some(pool) = GLOBAL.get() {
+        return pool;
+    }
+    // Built outside the cell's lock, because a metrics recorder or a subscriber may call this.
+    let pool = ThreadPool::adaptive();
+    GLOBAL.get_or_init(|| pool)
+}
+
+/// Makes `pool` the [`global`] one. Call it at the start of `main`.
+///
+/// # Errors
+///
+/// Gives `pool` back if the global pool has been set or used already.
+pub fn set_global(pool: ThreadPool) -> Result<(), ThreadPool> {
+    GLOBAL.set(pool)
+}

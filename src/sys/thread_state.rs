@@ -1,0 +1,61 @@
+//! Asking the OS whether a thread of this process is blocked. Only Linux's `/proc` can say.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+
+use super::sync::IS_MODEL;
+
+/// The OS's number for a thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OsThread(pub(crate) u32);
+
+impl OsThread {
+    pub(crate) fn current() -> io::Result<OsThread> {
+        if IS_MODEL {
+            return Ok(OsThread(0));
+        }
+        if !cfg!(any(target_os = "linux", target_os = "android")) || cfg!(miri) {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        let link = fs::read_link("/proc/thread-self")?;
+        let number = link.file_name().and_then(|name| name.to_str()?.parse().ok());
+        number.map(OsThread).ok_or_else(|| io::ErrorKind::InvalidData.into())
+    }
+
+    /// False if the thread is on a CPU or waiting for one. Keeps no file open.
+    pub(crate) fn is_blocked(self) -> io::Result<bool> {
+        if IS_MODEL {
+            return Ok(true);
+        }
+        // Enough for the number, the name and the state, after which there are only digits.
+        let mut start = [0; 64];
+        let length = File::open(format!("/proc/self/task/{}/stat", self.0))?.read(&mut start)?;
+        let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
+        Ok(state != b'R')
+    }
+}
+
+/// The line begins `number (name) state`, and the name may contain anything.
+fn state_letter(line: &[u8]) -> Option<u8> {
+    let name_end = line.iter().rposition(|byte| *byte == b')')?;
+    line.get(name_end + 2).copied()
+}
+
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_threads_name_cannot_pass_for_its_state() {
+        assert_eq!(state_letter(b"12 (a) R (b) S 1 12"), Some(b'S'));
+        assert_eq!(state_letter(b"12 (name)"), None);
+        assert_eq!(state_letter(b""), None);
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_thread_that_asks_about_itself_is_not_blocked() {
+        assert!(!OsThread::current().unwrap().is_blocked().unwrap());
+        assert!(OsThread(u32::MAX).is_blocked().is_err());
+    }
+}
