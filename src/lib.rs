@@ -18,7 +18,9 @@ mod stats;
 mod sys;
 mod task;
 
-pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};
+pub use batch::{
+    Emitter, InvokeAnyError, IterStream, Map, MapUnordered, Produce, TaskFailure, TaskSet,
+};
 pub use builder::Builder;
 pub use config::{Config, ConfigError, Growth};
 pub use engine::WorkerThread;
@@ -27,7 +29,7 @@ pub use error::{JoinError, RejectReason, ShutdownError, SubmitError};
 pub use integrations::tower::{BlockingService, ResponseFuture};
 pub use interrupt::{InterruptGuard, Interrupted};
 pub use local::WorkerLocal;
-pub use pool::{Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThreadPool};
+pub use pool::{Lanes, Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThreadPool};
 pub use pool::{global, set_global, spawn_blocking};
 pub use rejection::{CustomPolicy, RejectionPolicy};
 pub use stats::{State, Stats};

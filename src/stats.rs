@@ -34,7 +34,7 @@ pub struct Stats {
     pub idle: usize,
     /// The highest that `threads` has been, leaving out threads that failed to start.
     pub largest_threads: usize,
-    /// Tasks waiting for a thread.
+    /// Tasks waiting for a thread, in the queue or in a [lane](crate::Lanes).
     pub queued: usize,
     /// Tasks waiting for their due time.
     pub scheduled: usize,
@@ -55,7 +55,7 @@ pub struct Stats {
     pub expired: u64,
     /// Threads that could not be started.
     pub spawn_failures: u64,
-    /// Callers in line for room: tasks that are not yet `accepted`, and calls of `reserve`.
+    /// Callers waiting for room in the pool or a lane: tasks that are not yet `accepted`, and calls of `reserve`.
     pub waiting: usize,
     /// [Permits](crate::Permit) held, each of which keeps room for one task.
     pub reserved: usize,

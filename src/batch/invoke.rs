@@ -200,12 +200,12 @@ impl<E: fmt::Display> fmt::Display for InvokeAnyError<E> {
 
 impl<E: fmt::Debug + fmt::Display> Error for InvokeAnyError<E> {}
 
-/// How one task of [`ThreadPool::invoke_any`] failed.
+/// How a task of [`ThreadPool::invoke_any`] or [`ThreadPool::produce`] failed.
 #[derive(Debug)]
 pub enum TaskFailure<E> {
     /// It ran and returned this error.
     Returned(E),
-    /// It panicked, or never ran.
+    /// It panicked or never ran, or it was a producer and was interrupted.
     Join(JoinError),
 }
 
@@ -217,3 +217,5 @@ impl<E: fmt::Display> fmt::Display for TaskFailure<E> {
         }
     }
 }
+
+impl<E: fmt::Debug + fmt::Display> Error for TaskFailure<E> {}

@@ -32,7 +32,7 @@ impl Engine {
 
     /// Puts a task in the inbox, or gives it back.
     fn post(&self, task: TaskRef, when_full: WhenFull) -> Result<(), TaskRef> {
-        if when_full == WhenFull::Permit {
+        if when_full == WhenFull::Permit || task.header.lane().is_some() {
             return Err(task);
         }
         let priority = task.header.priority;
@@ -52,7 +52,10 @@ impl Engine {
     fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         let may_refuse = matches!(when_full, WhenFull::Policy | WhenFull::Try);
         self.follow(self.decide(|m, fx| {
-            if may_refuse && m.is_full() && self.waking.load(Relaxed) != 0 {
+            if may_refuse
+                && self.waking.load(Relaxed) != 0
+                && (m.is_full() || m.is_lane_at_limit(&task.header))
+            {
                 m.settle_slots(self.waking.swap(0, Relaxed), fx);
             }
             m.admit(task, when_full, fx)

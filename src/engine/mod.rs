@@ -50,7 +50,7 @@ pub(crate) struct Engine {
     machine: Padded<Mutex<Machine>>,
     /// Locked after `machine`, or alone.
     inbox: Padded<Mutex<Inbox>>,
-    /// Tells spinning workers that a task may be waiting. Nothing relies on it: a spin ends anyway.
+    /// Tells spinning workers and running streams that a task may be waiting.
     hint: Padded<AtomicBool>,
     /// The highest priority in the inbox, or 0. Written under the inbox's lock, and read without.
     top: Padded<AtomicI32>,
@@ -255,6 +255,17 @@ impl Engine {
         // Whoever sees a task counted here must find its room free.
         self.waking.store(u64::MAX, Ordering::Relaxed);
         stats
+    }
+
+    /// Takes no lock. It may be true for nothing.
+    #[inline]
+    pub(crate) fn may_have_backlog(&self) -> bool {
+        self.hint.load(Ordering::Relaxed)
+    }
+
+    /// Whether a task is waiting that no free worker will take.
+    pub(crate) fn has_backlog(&self) -> bool {
+        self.decide(|m, _| m.has_backlog())
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {

@@ -1,6 +1,7 @@
 //! The public face of a pool: making one, configuring it and looking at it.
 
 mod global;
+mod lanes;
 mod permit;
 mod schedule;
 mod shutdown;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use global::{global, set_global, spawn_blocking};
+pub use lanes::Lanes;
 pub use permit::Permit;
 pub use shutdown::ShutdownReport;
 pub use task_builder::TaskBuilder;
@@ -136,7 +138,8 @@ impl ThreadPool {
         self.engine().stats()
     }
 
-    /// The tasks waiting for a thread, in run order. Holds the pool's lock while it copies them.
+    /// The tasks waiting for a thread, in run order, and then those waiting in lanes. Holds the
+    /// pool's lock while it copies them.
     pub fn queued_tasks(&self) -> Vec<TaskInfo> {
         self.engine().queued_tasks()
     }

@@ -1,4 +1,5 @@
-//! The two spins: a worker's for a task, and a caller's for a result.
+//! The two spins: a worker's for a task, and a caller's for a result. A stream's two ends use the
+//! second to wait for each other.
 //!
 //! Sleeping and being woken costs two threads a system call each, and tens of microseconds of
 //! delay. A spin avoids that if the wait is short, and wastes CPU if it is not. Neither spin
@@ -63,10 +64,10 @@ const RESULT_SPIN: Duration = Duration::from_micros(12);
 const STREAK: u8 = 4;
 const LONGEST_PENALTY: u8 = 127;
 
-/// The last async caller that had to wait for a result on this thread.
+/// The last caller that had to wait for a result on this thread.
 #[derive(Clone, Copy)]
 struct Caller {
-    waker: usize,
+    id: usize,
     /// Waits to let pass before the next spin.
     sit_out: u8,
     /// What `sit_out` becomes if that spin fails. It doubles each time.
@@ -74,18 +75,23 @@ struct Caller {
 }
 
 thread_local! {
-    static CALLER: Cell<Caller> = const { Cell::new(Caller { waker: 0, sit_out: 0, penalty: 0 }) };
+    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, sit_out: 0, penalty: 0 }) };
 }
 
 /// Gives a result a moment to arrive, which saves a caller that awaits one short task after
 /// another from putting its runtime to sleep each time. With other callers taking turns on the
 /// thread there is better use for it, and this returns at once.
 pub(crate) fn for_result(waker: &Waker, is_ready: impl Fn() -> bool) {
+    briefly(waker.data().addr(), is_ready);
+}
+
+/// The same for any caller that `id` tells from the others.
+pub(crate) fn briefly(id: usize, is_ready: impl Fn() -> bool) {
     if IS_MODEL {
         return;
     }
     let mut caller = CALLER.get();
-    if mem::replace(&mut caller.waker, waker.data().addr()) != caller.waker {
+    if mem::replace(&mut caller.id, id) != id {
         caller.sit_out = caller.sit_out.max(STREAK);
     } else if caller.sit_out > 0 {
         caller.sit_out -= 1;

@@ -1,4 +1,4 @@
-//! How handles take part in tokio's cooperative budget.
+//! How handles and streams take part in tokio's cooperative budget.
 //!
 //! On a runtime with several workers, each forced yield wakes one of the others. That costs more
 //! than the 128 finished handles that led to it, so a caller that is working through a long run of
@@ -21,7 +21,7 @@ thread_local! {
 
 /// Whether a finished handle may resolve without asking tokio.
 #[inline]
-pub(super) fn is_free() -> bool {
+pub(crate) fn is_free() -> bool {
     let left = FREE_RESULTS.get();
     FREE_RESULTS.set(left.saturating_sub(1));
     left > 0
@@ -30,7 +30,7 @@ pub(super) fn is_free() -> bool {
 /// The extension comes with the next budget, not with the refusal: a combinator may poll other
 /// handles after a `Pending` without yielding, and only a new budget proves a yield.
 #[inline]
-pub(super) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
+pub(crate) fn poll_proceed(cx: &mut Context<'_>) -> Poll<RestoreOnPending> {
     let turn = coop::poll_proceed(cx);
     if turn.is_pending() {
         FREE_RESULTS.set(0);

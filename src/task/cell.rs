@@ -1,7 +1,7 @@
 //! The allocation that holds a task's closure, and later its result.
 //!
 //! 1. Whoever moves the stage out of `Ready` owns the closure, and alone may publish a result.
-//! 2. The closure and its span are dropped before the result is published.
+//! 2. The closure, its span and its lane's key are dropped before the result is published.
 //! 3. A result is dropped or reported once: by the publisher if the handle has gone, else by the
 //!    handle.
 //! 4. Values leave the lock before they are called or dropped.
@@ -180,6 +180,9 @@ impl<J: Job, S> Typed<J, S> {
 
     #[inline]
     fn publish(&self, header: &Header, result: Result<J::Output, Failure>) -> Option<Waker> {
+        if let Some(member) = header.lane() {
+            member.drop_key();
+        }
         let phase = match &result {
             Ok(_) => Phase::Returned,
             Err(Failure::Panic(_)) => Phase::Panicked,

@@ -83,7 +83,8 @@ impl<T> JoinHandle<T> {
     /// the executor.
     ///
     /// On a worker of the same pool, a queued task that no other worker would take runs right here,
-    /// on the caller's stack, so nested work cannot deadlock a full pool.
+    /// on the caller's stack, so nested work cannot deadlock a full pool. It never jumps its
+    /// [lane](crate::guide::lanes), so a task must not join a later one of its own key.
     ///
     /// # Panics
     ///
@@ -129,6 +130,11 @@ impl<T> JoinHandle<T> {
         if abort {
             self.abort();
         }
+    }
+
+    /// The output, if the closure has returned one. A panic is left, to be reported as unobserved.
+    pub(crate) fn take_if_returned(&self) -> Option<T> {
+        self.cell.header.is_in(Phase::Returned).then(|| self.take().ok())?
     }
 
     /// The result, which must be there.

@@ -10,7 +10,7 @@ use tracing::Span;
 use super::context;
 
 use super::options::Extras;
-use super::{ClockHold, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
+use super::{ClockHold, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
 use crate::sys::clock::{Clock, Moment};
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
@@ -111,13 +111,15 @@ impl Header {
         self.timing().is_some_and(Timing::is_series)
     }
 
-    pub(crate) fn is_scheduled(&self) -> bool {
-        self.timing().is_some_and(Timing::is_scheduled)
+    #[inline]
+    pub(crate) fn lane(&self) -> Option<&Membership> {
+        self.extras.as_ref()?.lane.as_ref()
     }
 
-    /// Whether overload may cost the task its run.
+    /// Whether overload may cost the task its run. Cutting a stream short would waste its earlier
+    /// turns.
     pub(crate) fn is_sheddable(&self) -> bool {
-        !self.is_scheduled()
+        self.extras.as_ref().is_none_or(|e| !e.timing.is_scheduled() && !e.is_continuation)
     }
 
     #[inline]
@@ -147,8 +149,10 @@ impl Header {
         let mut spare = self.pool.hold_clock(self.runtime.as_ref());
         let mut hold = extras.hold.lock();
         match self.place() {
-            Place::Waiting(_) => *hold = None,
-            Place::Queued(_) | Place::Starting(_) => std::mem::swap(&mut *hold, &mut spare),
+            Place::Waiting(_) | Place::Overflow(_) => *hold = None,
+            Place::Held(_) | Place::Queued(_) | Place::Starting(_) => {
+                std::mem::swap(&mut *hold, &mut spare)
+            }
             _ => {}
         }
     }

@@ -1,6 +1,6 @@
 //! One task: a single allocation, shared by the pool's half and the handle's half.
 
-mod budget;
+pub(crate) mod budget;
 mod callback;
 mod cell;
 mod context;
@@ -10,6 +10,7 @@ mod header;
 mod hold;
 mod info;
 mod job;
+mod lane;
 mod options;
 mod owner;
 mod place;
@@ -24,6 +25,7 @@ pub(crate) use header::{Header, Interest};
 pub(crate) use hold::ClockHold;
 pub use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Once, Repeat};
+pub(crate) use lane::{LaneSpec, Membership};
 pub(crate) use options::Options;
 pub(crate) use owner::{Observer, Owner, PanicHandler, PoolShared, Stop, Withdrawal};
 pub(crate) use place::Place;

@@ -6,7 +6,7 @@ use std::panic::Location;
 
 use tracing::Span;
 
-use super::{ClockHold, Timing};
+use super::{ClockHold, Membership, Timing};
 use crate::sys::sync::Mutex;
 
 #[derive(Clone, Debug)]
@@ -37,6 +37,9 @@ pub(crate) struct Extras {
     pub(crate) timing: Timing,
     /// Instead of the submitter's. It moves to the cell, which drops it when the task ends.
     pub(crate) span: Option<Span>,
+    pub(crate) lane: Option<Membership>,
+    /// It carries on with a stream that has begun.
+    pub(crate) is_continuation: bool,
     /// Keeps tokio's paused clock still, if the pool was built to.
     pub(super) hold: Mutex<Option<ClockHold>>,
 }
@@ -48,6 +51,8 @@ impl Clone for Extras {
             name: self.name.clone(),
             timing: self.timing.clone(),
             span: self.span.clone(),
+            lane: self.lane.clone(),
+            is_continuation: self.is_continuation,
             hold: Mutex::default(),
         }
     }

@@ -31,8 +31,8 @@ pub(crate) trait Owner: Send + Sync {
     /// Counts a finished task whose worker has not come back yet.
     fn settle(&self, task: &Header);
 
-    /// Runs the task here if it is queued and no other worker will take it, and says whether it
-    /// did. For the pool's own workers.
+    /// Runs the task here, or one ahead of it in its lane, if that is queued and no other worker
+    /// will take it. Says whether it did. For the pool's own workers.
     fn run_inline(&self, task: &Header) -> bool;
 
     /// The caller has ended a task that was `Dropping`, which termination was waiting for.

@@ -10,6 +10,10 @@ pub(crate) enum Place {
     Unowned,
     /// Waiting for its due time.
     Scheduled,
+    /// At this position among the tasks that its lane has no room for. Not accepted yet.
+    Overflow(u64),
+    /// Accepted, and at this position among the tasks that wait for a slot in its lane.
+    Held(u64),
     /// In line for room, at this position among the tasks of its priority. Not accepted yet.
     Waiting(u64),
     /// In the queue, at this position among the tasks of its priority.
@@ -40,7 +44,9 @@ impl Place {
             Place::Running(slot) => (5, slot as u64),
             Place::Inline => (6, 0),
             Place::Dropping(why) => (7, why.index()),
-            Place::Ended => (8, 0),
+            Place::Overflow(position) => (8, position),
+            Place::Held(position) => (9, position),
+            Place::Ended => (10, 0),
         };
         (index << TAG_BITS) + tag
     }
@@ -57,6 +63,8 @@ impl Place {
             5 => Place::Running(index as usize),
             6 => Place::Inline,
             7 => Place::Dropping(Unrun::ALL[index as usize]),
+            8 => Place::Overflow(index),
+            9 => Place::Held(index),
             _ => Place::Ended,
         }
     }

@@ -45,6 +45,19 @@ impl Machine {
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
         }
+        if task.header.lane().is_some() {
+            return self.admit_by_lane(task, when_full == WhenFull::Wait, fx);
+        }
+        self.admit_to_pool(task, when_full, fx)
+    }
+
+    #[inline]
+    pub(super) fn admit_to_pool(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        fx: &mut Effects,
+    ) -> Admission {
         if when_full != WhenFull::Permit && self.room() == 0 {
             return self.saturated(task, when_full, fx);
         }
@@ -139,7 +152,7 @@ impl Machine {
                 }
                 _ => return false,
             };
-        self.take_unstarted(&victim.header);
+        self.take_unstarted(&victim.header, fx);
         self.end(victim, Unrun::Discarded, fx);
         self.keep_timeout(&newcomer, fx);
         self.counters.accepted += 1;

@@ -113,7 +113,7 @@ impl Machine {
         }
     }
 
-    /// Gives the inbox its answers. Returns whether any task wants a worker.
+    /// Gives the inbox its answers. Returns whether anyone is waiting for a worker or for room.
     #[inline]
     pub(crate) fn lend(&self, inbox: &mut Inbox) -> bool {
         let is_open =
@@ -127,6 +127,6 @@ impl Machine {
         inbox.timer_awake_by = self.timer.awake_by();
         inbox.stamps = self.stamps();
         inbox.position = self.queue.next_position();
-        !self.queue.is_empty()
+        !(self.queue.is_empty() && self.line.is_empty())
     }
 }

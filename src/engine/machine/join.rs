@@ -12,7 +12,8 @@ use super::{Effect, Effects, Entry, Machine};
 use crate::task::{Header, Place, TaskRef};
 
 impl Machine {
-    /// Starts a queued task for the worker that is joining it, unless another will take it.
+    /// Starts a queued task for the worker that is joining it, unless another will take it. For a
+    /// task that its lane holds, the same goes for the first queued task of that lane.
     ///
     /// A joiner that is not `in_task` is in a hook, a waker or a destructor. It may itself be the
     /// free worker that would take the task, so it always runs it.
@@ -23,6 +24,22 @@ impl Machine {
         fx: &mut Effects,
     ) -> Option<Entry> {
         header.set_joined_by_worker();
+        if let (Place::Held(position), Some(member)) = (header.place(), header.lane()) {
+            self.lanes.note_joiner(header, position);
+            let is_ahead =
+                |task: &&TaskRef| task.header.lane().is_some_and(|m| m.lane.id == member.lane.id);
+            let ahead = self.queue.iter().find(is_ahead)?.clone();
+            return self.start_if_stranded(&ahead.header, in_task, fx);
+        }
+        self.start_if_stranded(header, in_task, fx)
+    }
+
+    fn start_if_stranded(
+        &mut self,
+        header: &Header,
+        in_task: bool,
+        fx: &mut Effects,
+    ) -> Option<Entry> {
         let Place::Queued(position) = header.place() else { return None };
         let spoken_for = self.spoken_for().find(|task| task.header.id == header.id).cloned();
         if let Some(task) = spoken_for.filter(|_| in_task) {
@@ -58,7 +75,12 @@ impl Machine {
                 {
                     self.joined.push(task)
                 }
-                Place::Queued(_) => fx.push(Effect::WakeJoiner(task)),
+                Place::Queued(_) => {
+                    self.lanes.wake_joiners(&task.header, fx);
+                    if task.header.is_joined_by_worker() {
+                        fx.push(Effect::WakeJoiner(task));
+                    }
+                }
                 // This transition moved it, so a worker or an effect has a reference too (5).
                 _ => {}
             }

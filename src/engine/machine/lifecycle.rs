@@ -31,10 +31,10 @@ impl Machine {
         let before = self.close(State::Shutdown, fx);
         if before == State::Running {
             let scheduled = self.scheduled();
-            let waiting = self.queue.iter().chain(&scheduled);
+            let waiting = self.queue.iter().chain(self.lanes.held_tasks()).chain(&scheduled);
             let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
             for task in ending.cloned().collect::<Vec<_>>() {
-                self.take_unstarted(&task.header);
+                self.take_unstarted(&task.header, fx);
                 self.end(task, Unrun::Cancelled, fx);
             }
             self.rebalance(fx);
@@ -49,9 +49,12 @@ impl Machine {
         // task. As in Java, a task that was given a thread of its own still runs, interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
         let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
+        // Taken first, so that none inherits a slot and overtakes a queued task of its key.
+        let held = self.lanes.take_held(fx);
         while let Some(entry) = self.queue.pop() {
             self.hand_back(entry.task, &mut unrun, fx);
         }
+        held.into_iter().for_each(|task| self.hand_back(task, &mut unrun, fx));
         for task in self.scheduled() {
             self.unschedule(&task.header);
             self.hand_back(task, &mut unrun, fx);
@@ -62,6 +65,7 @@ impl Machine {
 
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
         self.termination.holds += 1;
+        self.close_lanes(fx);
         self.close_line(fx);
         let before = self.state;
         self.state = before.max(state);
@@ -95,6 +99,7 @@ impl Machine {
         }
         self.counters.cancelled += 1;
         self.drop_timeout(&task.header);
+        self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Unowned);
         unrun.push(task);
     }
@@ -107,7 +112,8 @@ impl Machine {
     /// Shut down, with nothing left for a free worker to wait for.
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
-        self.state != State::Running && self.queue.is_empty() && self.counters.scheduled == 0
+        self.state != State::Running
+            && self.queue.len() + self.lanes.held + self.counters.scheduled == 0
     }
 
     #[cold]

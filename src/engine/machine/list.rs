@@ -41,7 +41,8 @@ impl Search {
 
     fn matches(self, task: &Header) -> bool {
         match self {
-            Search::Evictable | Search::Sheddable => task.is_sheddable(),
+            Search::Evictable => task.is_sheddable() && task.lane().is_none(),
+            Search::Sheddable => task.is_sheddable(),
         }
     }
 }
@@ -99,6 +100,11 @@ impl List {
         self.len -= 1;
         self.trim();
         Some(entry)
+    }
+
+    pub(super) fn get(&self, position: u64) -> &Entry {
+        let slot = &self.slots[(position - self.front) as usize];
+        slot.as_ref().expect("a listed task is at its position")
     }
 
     pub(super) fn remove(&mut self, position: u64) -> Entry {

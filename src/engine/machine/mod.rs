@@ -19,6 +19,7 @@ mod deadlines;
 mod effects;
 mod inbox;
 mod join;
+mod lanes;
 mod lifecycle;
 mod line;
 mod list;
@@ -85,6 +86,7 @@ pub(super) struct Machine {
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
     joined: Vec<TaskRef>,
     line: line::Line,
+    lanes: lanes::Lanes,
     timer: timer::Timer,
     cpu: cpu_limit::CpuLimit,
     shedder: shed::Shedder,
@@ -114,6 +116,7 @@ impl Machine {
             inline: Vec::new(),
             joined: Vec::new(),
             line: line::Line::new(),
+            lanes: lanes::Lanes::default(),
             timer: timer::Timer::default(),
             cpu: cpu_limit::CpuLimit::new(),
             shedder: shed::Shedder::new(config.target_delay),

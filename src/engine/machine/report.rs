@@ -41,8 +41,8 @@ impl Machine {
             threads,
             active,
             idle: threads - active,
-            queued: self.queued(),
-            waiting: self.line.len(),
+            queued: self.queued() + self.lanes.held,
+            waiting: self.line.len() + self.lanes.overflow,
             reserved: self.line.permits(),
             blocked: self.cpu.blocked(),
             ..self.counters
@@ -61,7 +61,12 @@ impl Machine {
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        self.queue.iter().skip(self.queue.len() - self.queued()).map(info).collect()
+        let queued = self.queue.iter().skip(self.queue.len() - self.queued());
+        queued.chain(self.lanes.held_tasks()).map(info).collect()
+    }
+
+    pub(crate) fn has_backlog(&self) -> bool {
+        self.queue.len() > self.available() || !self.line.is_empty()
     }
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
@@ -81,7 +86,7 @@ impl Machine {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.queue.is_empty() && self.workers.busy() == 0 && self.inline.is_empty()
+        self.queue.len() + self.lanes.held + self.workers.busy() + self.inline.len() == 0
     }
 
     /// True if the pool is idle, or has been since the first call with this `since`.

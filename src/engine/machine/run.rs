@@ -66,6 +66,7 @@ impl Machine {
             || last.task.header.outcome() != Some(Outcome::Returned)
             || last.is_stuck
             || last.is_blocked
+            || last.task.header.lane().is_some()
             || self.workers.busy() > self.cpu.max()
             || !self.joined.is_empty()
             || self.wants_wake(self.queue.len() - 1)
@@ -243,6 +244,7 @@ impl Machine {
             // It was stopped during this run, and its worker has resolved its handle.
             None => self.counters.cancelled += 1,
         }
+        self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Ended);
     }
 

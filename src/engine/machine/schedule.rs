@@ -44,7 +44,9 @@ impl Machine {
     pub(super) fn release(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
         self.keep_timeout(&task, fx);
-        self.enqueue_late(Entry { since: timing(header).due(), task }, fx);
+        if let Some(task) = self.pass_lane(task, fx) {
+            self.enqueue_late(Entry { since: timing(header).due(), task }, fx);
+        }
     }
 
     /// Moves a series on after a run, or a missed one, that began at `started` and is over.
@@ -52,6 +54,7 @@ impl Machine {
         if !self.allows_series() || timing(&task.header).is_ending() {
             return self.end(task, Unrun::Cancelled, fx);
         }
+        self.leave_lane(&task.header, fx);
         task.header.set_interrupted(false);
         timing(&task.header).advance(started, (self.clock)());
         self.await_due(task, fx);
@@ -78,7 +81,7 @@ impl Machine {
 
     pub(super) fn time_out(&mut self, task: TaskRef, fx: &mut Effects) {
         self.drop_timeout(&task.header);
-        match self.take_unstarted(&task.header) {
+        match self.take_unstarted(&task.header, fx) {
             Some(task) => self.expire(task, fx),
             None => interrupt(&task, fx),
         }

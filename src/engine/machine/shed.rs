@@ -121,7 +121,7 @@ impl Machine {
         let Some(oldest) = firsts.min_by_key(|entry| entry.since) else { return };
         if self.shedder.must_shed(oldest, || now) {
             let task = oldest.task.clone();
-            self.take_unstarted(&task.header);
+            self.take_unstarted(&task.header, fx);
             self.shed(task, fx);
             self.timer.check_by(Check::Overload, now, now, fx);
         } else {

@@ -163,6 +163,7 @@ impl Machine {
             } else {
                 self.counters.rejected += 1;
                 self.drop_timeout(&task.header);
+                self.leave_lane(&task.header, fx);
                 task.header.set_place(Place::Ended);
                 outcome = Launched::Refused;
             }

@@ -9,7 +9,7 @@ use crate::task::{Header, Place, Stop, TaskRef, Withdrawal};
 
 impl Machine {
     pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
-        if let Some(task) = self.take_unstarted(header) {
+        if let Some(task) = self.take_unstarted(header, fx) {
             self.end(task, Unrun::Cancelled, fx);
             self.rebalance(fx);
             return Withdrawal::Cancelled;
@@ -33,8 +33,9 @@ impl Machine {
     }
 
     /// Takes a task that has not started out of its place. The caller gives it a new one (1).
-    pub(super) fn take_unstarted(&mut self, header: &Header) -> Option<TaskRef> {
+    pub(super) fn take_unstarted(&mut self, header: &Header, fx: &mut Effects) -> Option<TaskRef> {
         match header.place() {
+            Place::Overflow(_) | Place::Held(_) => Some(self.take_from_lane(header, fx)),
             Place::Waiting(position) => {
                 Some(self.line.tasks.remove(header.priority, position).task)
             }
@@ -53,13 +54,15 @@ impl Machine {
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
         match why {
             // Only accepted tasks count as cancelled.
-            Unrun::Cancelled if matches!(task.header.place(), Place::Waiting(_)) => {}
+            Unrun::Cancelled
+                if matches!(task.header.place(), Place::Waiting(_) | Place::Overflow(_)) => {}
             Unrun::Cancelled => self.counters.cancelled += 1,
             Unrun::Rejected(_) => self.counters.rejected += 1,
             Unrun::Discarded => self.counters.discarded += 1,
             Unrun::Expired => self.counters.expired += 1,
         }
         self.drop_timeout(&task.header);
+        self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Dropping(why));
         self.termination.holds += 1;
         fx.push(Effect::End(task, why));

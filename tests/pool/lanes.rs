@@ -1,0 +1,349 @@
+//! Lanes: a limit and an order for each key.
+
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use surgepool::*;
+use tokio_test::assert_pending;
+use tokio_test::task::spawn;
+
+use crate::support::*;
+
+/// Takes one slot of `key` until the gate is opened.
+fn block<K>(lanes: &Lanes<K>, key: K) -> (Gate, JoinHandle<()>)
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+{
+    let gate = Gate::new();
+    let handle = lanes.task(key).submit(gate.task());
+    gate.await_arrivals(1);
+    (gate, handle)
+}
+
+#[test]
+fn a_keys_tasks_run_one_at_a_time_in_order_whatever_their_priorities() {
+    let (pool, logs) = (ThreadPool::fixed(4), [(); 3].map(|()| (Log::new(), Peak::default())));
+    let lanes = pool.lanes(1, usize::MAX);
+    for n in 0..3_000 {
+        let (log, peak) = logs[n % 3].clone();
+        let task = move || peak.during(log.task(n));
+        lanes.clone().task(n % 3).priority(n as i32 % 5).execute(task).unwrap();
+    }
+    wait(pool.idle());
+    for (key, (log, peak)) in logs.iter().enumerate() {
+        assert!(log.get().into_iter().eq((key..3_000).step_by(3)) && peak.get() == 1);
+    }
+}
+
+#[test]
+fn a_key_uses_its_whole_limit_and_other_keys_and_lanes_go_past_it() {
+    let (pool, gate) = (ThreadPool::new(), Gate::new());
+    let lanes = pool.lanes(3, 10);
+    let handles = [(); 5].map(|()| lanes.task("a").submit(gate.task()));
+    gate.await_arrivals(3);
+    wait(lanes.task("b").run(|| ())).unwrap();
+    wait(pool.lanes(1, 0).task("a").run(|| ())).unwrap();
+    assert_eq!((gate.arrived(), pool.stats().queued, pool.stats().accepted), (3, 2, 7));
+    assert!(
+        pool.queued_tasks().iter().map(TaskInfo::id).eq(handles[3..].iter().map(JoinHandle::id))
+    );
+    gate.open();
+}
+
+#[test]
+fn tasks_in_a_lane_take_none_of_the_pools_room_and_inherit_it_in_turn() {
+    let (pool, log) = (bounded(1, 1).build().unwrap(), Log::new());
+    let lanes = pool.lanes(1, 10);
+    let (gate, _) = block(&lanes, 'a');
+    for (key, n) in [('a', 1), ('a', 2), ('a', 3), ('b', 1), ('b', 2), ('b', 3)] {
+        lanes.task(key).execute(log.task(format!("{key}{n}"))).unwrap();
+    }
+    gate.open();
+    wait(pool.idle());
+    assert_eq!(log.get(), ["b1", "a1", "b2", "a2", "b3", "a3"]);
+}
+
+#[test]
+fn a_slot_is_free_when_the_closure_ends_not_when_its_caller_gives_up() {
+    let (pool, gate, ran) = (ThreadPool::new(), Gate::new(), Count::new());
+    let lanes = pool.lanes(1, 1);
+    let mut impatient = spawn(lanes.task(()).run(gate.task()));
+    assert_pending!(impatient.poll());
+    gate.await_arrivals(1);
+    drop(impatient);
+    let next = lanes.task(()).submit(ran.task());
+    wait(pool.submit(|| ())).unwrap();
+    assert_eq!((ran.get(), pool.stats().queued), (0, 1));
+    gate.open();
+    wait(next).unwrap();
+}
+
+#[test]
+fn a_resolved_handle_has_given_back_its_slot() {
+    let pool = ThreadPool::fixed(2);
+    let (lanes, gate) = (pool.lanes(2, 0), Gate::new());
+    // This keeps the key in use throughout.
+    lanes.task(()).execute(gate.task()).unwrap();
+    (0..2_000).for_each(|_| wait(lanes.task(()).submit(|| ())).unwrap());
+    gate.open();
+}
+
+#[test]
+fn a_full_lane_or_pool_refuses_without_the_policy_and_run_waits() {
+    for policy in
+        [RejectionPolicy::CallerRuns, RejectionPolicy::Discard, RejectionPolicy::DiscardOldest]
+    {
+        let (pool, log) = (bounded(1, 1).rejection_policy(policy).build().unwrap(), Log::new());
+        let lanes = pool.lanes(1, 1);
+        let (gate, _) = block(&lanes, "full lane");
+        lanes.task("full lane").execute(log.task("held")).unwrap();
+        pool.execute(log.task("queued")).unwrap();
+        for key in ["full lane", "full pool"] {
+            let reasons = [
+                wait(lanes.task(key).submit(log.task("no"))).unwrap_err().reject_reason().unwrap(),
+                lanes.task(key).try_submit(log.task("no")).unwrap_err().reason(),
+                lanes.task(key).execute(log.task("no")).unwrap_err().reason(),
+            ];
+            assert_eq!(reasons, [RejectReason::Saturated; 3]);
+        }
+        let mut runs = ["full lane", "full pool"].map(|k| spawn(lanes.task(k).run(log.task(k))));
+        assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+        let stats = pool.stats();
+        assert_eq!((stats.waiting, stats.accepted, stats.rejected), (2, 3, 6));
+        gate.open();
+        wait(pool.idle());
+        assert_eq!(log.get(), ["queued", "held", "full pool", "full lane"]);
+    }
+}
+
+#[test]
+fn callers_that_wait_for_a_lane_keep_their_order_without_being_polled() {
+    for capacity in [0, 2] {
+        let (pool, log) = (ThreadPool::fixed(2), Log::new());
+        let lanes = pool.lanes(1, capacity);
+        let (gate, _) = block(&lanes, ());
+        let mut runs: Vec<_> = (0..9).map(|n| spawn(lanes.task(()).run(log.task(n)))).collect();
+        assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+        drop((runs.remove(5), runs.remove(1)));
+        assert_eq!((pool.stats().queued, pool.stats().waiting), (capacity, 7 - capacity));
+        gate.open();
+        wait(pool.idle());
+        assert_eq!(log.get(), [0, 2, 3, 4, 6, 7, 8]);
+    }
+}
+
+#[test]
+fn a_key_that_is_always_busy_cannot_keep_the_pools_only_room() {
+    let (pool, log) = (bounded(1, 0).build().unwrap(), Log::new());
+    let lanes = pool.lanes(1, 2);
+    let (gate, _) = block(&lanes, "hog");
+    let mut runs: Vec<_> =
+        (0..50).map(|_| lanes.task("hog").run(log.task("hog"))).map(spawn).collect();
+    runs.push(spawn(lanes.task("other").run(log.task("other"))));
+    assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+    gate.open();
+    wait(pool.idle());
+    assert_eq!(log.get()[..4], ["hog", "hog", "other", "hog"]);
+}
+
+#[test]
+fn a_task_in_a_lane_can_be_cancelled_or_time_out_and_the_rest_go_on() {
+    let (pool, dropped) = (ThreadPool::new(), Count::new());
+    let lanes = pool.lanes(1, 2);
+    let (gate, _) = block(&lanes, ());
+    assert!(lanes.task(()).submit(dropped.holder()).cancel());
+    let last = lanes.task(()).submit(|| 7);
+    let held = lanes.task(()).timeout(ms(1)).submit(dropped.holder());
+    let waiting = wait(lanes.task(()).timeout(ms(1)).run(dropped.holder()));
+    assert!(waiting.unwrap_err().is_expired() && wait(held).unwrap_err().is_expired());
+    assert_eq!((dropped.get(), pool.stats().queued), (3, 1));
+    gate.open();
+    assert_eq!(wait(last).unwrap(), 7);
+}
+
+#[test]
+fn a_slot_is_passed_on_however_its_task_ends() {
+    let pool = bounded(1, 4).rejection_policy(RejectionPolicy::DiscardOldest).build().unwrap();
+    let (lanes, (gate, _)) = (pool.lanes(1, 1), occupy(&pool, 1));
+    let returns = lanes.task(0).submit(|| ());
+    let cancelled = lanes.task(1).submit(|| ());
+    let panics = lanes.task(2).submit(|| boom());
+    let expires = lanes.task(3).timeout(ms(1)).submit(|| ());
+    let heirs = [0, 1, 2, 3].map(|key| lanes.task(key).submit(move || key));
+    assert!(cancelled.cancel() && wait(expires).unwrap_err().is_expired());
+    // No policy applies to a task of a lane, so the newcomer finds none to evict.
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_discarded());
+    gate.open();
+    wait(returns).unwrap();
+    assert!(wait(panics).unwrap_err().is_panic());
+    assert_eq!(heirs.map(|heir| wait(heir).unwrap()), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_worker_that_stalls_in_a_waker_does_not_hold_up_its_lane() {
+    let (pool, stall) = (ThreadPool::fixed(2), Gate::new());
+    let lanes = pool.lanes(1, 1);
+    let (gate, mut first) = block(&lanes, ());
+    let (next, held) = (lanes.task(()).submit(|| ()), stall.clone());
+    let stalls = waker(move || held.pass());
+    let mut cx = std::task::Context::from_waker(&stalls);
+    assert_pending!(std::pin::Pin::new(&mut first).poll(&mut cx));
+    gate.open();
+    stall.await_arrivals(1);
+    wait(next).unwrap();
+    stall.open();
+}
+
+#[test]
+fn shutdown_runs_a_lane_and_refuses_the_callers_that_wait_for_it() {
+    let (pool, log) = (ThreadPool::fixed(2), Log::new());
+    let lanes = pool.lanes(1, 3);
+    let (gate, _) = block(&lanes, ());
+    (0..3).for_each(|n| lanes.task(()).execute(log.task(n)).unwrap());
+    let (mut waiter, mut idle) = (spawn(lanes.task(()).run(log.task(9))), spawn(pool.idle()));
+    assert!(waiter.poll().is_pending() && idle.poll().is_pending());
+    pool.shutdown();
+    assert_eq!(wait(waiter).unwrap_err().reject_reason(), Some(RejectReason::Shutdown));
+    assert_eq!(lanes.task(()).execute(|| ()).unwrap_err().reason(), RejectReason::Shutdown);
+    gate.open();
+    wait(idle);
+    assert_eq!(log.get(), [0, 1, 2]);
+    finish(&pool);
+}
+
+#[test]
+fn shutdown_now_hands_each_keys_tasks_back_in_order() {
+    let (pool, log) = (ThreadPool::single(), Log::new());
+    let (lanes, (gate, _)) = (pool.lanes(2, 9), occupy(&pool, 1));
+    for n in 0..12 {
+        lanes.task(n % 2).priority(n / 4).execute(log.task(n)).unwrap();
+    }
+    pool.shutdown_now().into_iter().for_each(Task::run);
+    for key in 0..2 {
+        let order: Vec<_> = log.get().into_iter().filter(|n| n % 2 == key).collect();
+        assert_eq!(order, (key..12).step_by(2).collect::<Vec<_>>());
+    }
+    gate.open();
+    finish(&pool);
+}
+
+#[test]
+fn a_scheduled_task_joins_its_lane_when_due_even_if_that_is_full() {
+    let (pool, log) = (ThreadPool::new(), Log::new());
+    let lanes = pool.lanes(1, 0);
+    let distant = lanes.task(()).schedule(HOUR, || ());
+    let (gate, _) = block(&lanes, ());
+    let due = lanes.task(()).schedule(ms(1), log.task("due"));
+    until(|| pool.stats().queued == 1);
+    assert!(log.get().is_empty() && distant.cancel());
+    gate.open();
+    wait(due).unwrap();
+}
+
+#[test]
+fn a_series_has_its_slot_only_during_each_run() {
+    let (pool, peak, runs) = (ThreadPool::new(), Peak::default(), Count::new());
+    let (lanes, ticks, tick) = (pool.lanes(1, 0), peak.clone(), runs.task());
+    let series =
+        lanes.task(()).schedule_with_fixed_delay(ms(0), ms(1), move || ticks.during(&tick));
+    while runs.get() < 5 {
+        let peak = peak.clone();
+        wait(lanes.task(()).run(move || peak.during(thread::yield_now))).unwrap();
+    }
+    series.abort();
+    assert_eq!(peak.get(), 1);
+}
+
+#[test]
+fn time_in_a_lane_does_not_count_toward_the_target_delay() {
+    let pool = sized(2, 2).build().unwrap();
+    let lanes = pool.lanes(1, 1);
+    let ((gate, _), (other, _)) = (block(&lanes, ()), occupy(&pool, 1));
+    let held = lanes.task(()).submit(|| ());
+    reconfigure(&pool, |config| config.target_delay = Some(ms(1)));
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_rejected());
+    assert!(!held.is_finished());
+    reconfigure(&pool, |config| config.target_delay = None);
+    [gate, other].iter().for_each(Gate::open);
+    wait(held).unwrap();
+}
+
+#[test]
+fn a_worker_that_joins_a_held_task_runs_those_ahead_of_it_first() {
+    let (pool, log) = (ThreadPool::single(), Log::new());
+    let (lanes, inner) = (pool.lanes(1, 9), log.clone());
+    let parent = pool.submit(move || {
+        let [.., last] = [0, 1, 2].map(|n| lanes.task(()).submit(inner.task(n)));
+        last.blocking_join().unwrap();
+        inner.push(3);
+    });
+    wait(parent).unwrap();
+    assert_eq!(log.get(), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_task_that_joins_one_behind_itself_waits_until_that_is_cancelled() {
+    let (pool, ran, (send, receive)) = (ThreadPool::single(), Count::new(), mpsc::channel());
+    let lanes = pool.lanes(1, 1);
+    let (inner, task) = (lanes.clone(), ran.task());
+    let parent = lanes.task(()).submit(move || {
+        let child = inner.task(()).submit(task);
+        send.send(child.abort_handle()).unwrap();
+        child.blocking_join()
+    });
+    let child = receive.recv_timeout(PATIENCE).unwrap();
+    assert!(pool.stats().queued == 1 && child.cancel());
+    assert!(wait(parent).unwrap().unwrap_err().is_cancelled() && ran.get() == 0);
+}
+
+/// Every key has the same hash, and each of its methods takes the pool's lock.
+#[derive(Clone)]
+struct Nosy(u8, ThreadPool, Arc<()>);
+
+impl Hash for Nosy {
+    fn hash<H: Hasher>(&self, _: &mut H) {
+        self.1.stats();
+    }
+}
+
+impl PartialEq for Nosy {
+    fn eq(&self, other: &Nosy) -> bool {
+        self.1.stats();
+        self.0 == other.0
+    }
+}
+
+impl Eq for Nosy {}
+
+impl Drop for Nosy {
+    fn drop(&mut self) {
+        self.1.stats();
+    }
+}
+
+#[test]
+fn a_key_may_use_the_pool_and_is_dropped_with_its_last_task() {
+    within(|| {
+        let (pool, alive) = (ThreadPool::new(), Arc::new(()));
+        let (lanes, key) = (pool.lanes(1, 1), |n| Nosy(n, pool.clone(), alive.clone()));
+        let blocked = [0, 1].map(|n| block(&lanes, key(n)));
+        let held = [0, 1].map(|n| lanes.task(key(n)).submit(|| ()));
+        assert!(lanes.task(key(1)).try_submit(|| ()).is_err() && held[0].cancel());
+        blocked.iter().for_each(|(gate, _)| gate.open());
+        wait(pool.idle());
+        assert_eq!(Arc::strong_count(&key(0).2), 2);
+    });
+}
+
+#[test]
+fn lanes_keep_their_pool_alive() {
+    let lanes = ThreadPool::single().lanes(1, 0);
+    assert_eq!(wait(lanes.task(()).run(|| 7)).unwrap(), 7);
+}
+
+#[test]
+#[should_panic = "the limit of a lane must be above zero"]
+fn a_limit_of_zero_panics() {
+    ThreadPool::new().lanes::<()>(0, 1);
+}
