@@ -2,10 +2,9 @@
 
 mod harness;
 
-use harness::pools::{SURGEPOOL, TOKIO};
+use harness::pools::OWN;
 
 fn main() {
-    let entrants = [SURGEPOOL, TOKIO];
-    harness::turns::serve_sample(&entrants);
-    harness::report::run(&entrants);
+    harness::turns::serve_sample(OWN);
+    harness::report::run(OWN);
 }

@@ -1,9 +1,11 @@
 //! What the benchmarks share: the workloads, and sampling in turns in fresh processes.
 
+pub mod flows;
 pub mod pools;
 pub mod report;
 pub mod rows;
 pub mod sample;
 pub mod services;
+pub mod tuning;
 pub mod turns;
 pub mod workloads;

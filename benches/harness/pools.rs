@@ -1,10 +1,13 @@
-//! The two entrants of every row: surgepool and `spawn_blocking`.
+//! The entrants that need no other crate: surgepool, `spawn_blocking`, and surgepool set up in
+//! other ways.
 
 use surgepool::ThreadPool;
 
-use super::rows::{Kind, Row};
+use super::flows;
+use super::rows::{Kind, Mix, Row};
 use super::sample::Sample;
 use super::services;
+use super::tuning::{self, goodput, mixed};
 use super::workloads::{self, Pool, Reply};
 
 /// A named way to take one sample of a row.
@@ -15,23 +18,64 @@ pub struct Entrant {
     pub sample: fn(&Row) -> Sample,
 }
 
-pub const SURGEPOOL: Entrant = Entrant {
+const SURGEPOOL: Entrant = Entrant {
     name: "surgepool",
     enters: |_| true,
     sample: |row| match row.kind {
         Kind::Bare(_) => workloads::bare::<Surge>(row),
         Kind::Service(kind) => services::with_surgepool(row, kind),
+        Kind::Mixed(_) => mixed::<tuning::Global>(row),
+        Kind::Goodput { .. } => goodput::<tuning::Shedding>(row),
+        Kind::Lanes { .. } => services::empty::<flows::InLanes>(row),
+        Kind::Stream { .. } => flows::streamed(row),
     },
 };
 
-pub const TOKIO: Entrant = Entrant {
+const TOKIO: Entrant = Entrant {
     name: "spawn_blocking",
     enters: |_| true,
     sample: |row| match row.kind {
         Kind::Bare(_) => workloads::bare::<services::Tokio>(row),
         Kind::Service(kind) => services::with_tokio(row, kind),
+        Kind::Mixed(_) => mixed::<services::Tokio>(row),
+        Kind::Goodput { .. } => goodput::<tuning::Impatient>(row),
+        Kind::Lanes { .. } => services::empty::<flows::PerKey>(row),
+        Kind::Stream { .. } => flows::sent(row),
     },
 };
+
+/// surgepool comes first, and `spawn_blocking` second.
+pub const OWN: &[Entrant] = &[
+    SURGEPOOL,
+    TOKIO,
+    Entrant {
+        name: "new()",
+        enters: |row| matches!(row.kind, Kind::Mixed(mix) if mix != Mix::Empty),
+        sample: mixed::<tuning::Unlimited>,
+    },
+    Entrant {
+        name: "fixed(cpus)",
+        enters: |row| row.kind == Kind::Mixed(Mix::Empty),
+        sample: mixed::<tuning::PerCpu>,
+    },
+    Entrant { name: "timeout alone", enters: has_load, sample: goodput::<tuning::TimedOut> },
+    Entrant { name: "queue of 1,000", enters: has_load, sample: goodput::<tuning::LongQueue> },
+    Entrant { name: "queue of 8", enters: has_load, sample: goodput::<tuning::ShortQueue> },
+    Entrant {
+        name: "no lanes",
+        enters: |row| matches!(row.kind, Kind::Lanes { .. }),
+        sample: services::empty::<services::Run>,
+    },
+    Entrant {
+        name: "produce",
+        enters: |row| matches!(row.kind, Kind::Stream { .. }),
+        sample: flows::produced,
+    },
+];
+
+fn has_load(row: &Row) -> bool {
+    matches!(row.kind, Kind::Goodput { .. })
+}
 
 struct Surge(ThreadPool);
 

@@ -3,23 +3,28 @@
 use std::env;
 
 use super::pools::Entrant;
-use super::rows::{ROWS, Row};
+use super::rows::{Kind, ROWS, Row};
 use super::sample::{Sample, percentile};
+use super::tuning::TASK_TIME;
 use super::turns::{self, Series};
 
 /// One pool on one row. `spread` is the quartiles of `figure`, and the rest are medians.
 #[derive(Clone)]
 pub struct Summary {
-    pub row: &'static str,
+    pub row: &'static Row,
     pub pool: &'static str,
     pub figure: f64,
     pub spread: (f64, f64),
     /// How many times faster surgepool was, turn by turn.
     pub ratio: f64,
-    pub cpu: f64,
-    pub switches: f64,
-    pub allocations: f64,
-    pub p99: f64,
+    pub median: Sample,
+}
+
+impl Summary {
+    /// For a goodput row, the percentage of the pool's capacity that was served in time.
+    pub fn goodput(&self) -> f64 {
+        100.0 * TASK_TIME.as_nanos() as f64 / self.row.threads as f64 / self.figure
+    }
 }
 
 /// The value of `--name=value`.
@@ -60,40 +65,45 @@ pub fn run(entrants: &[Entrant]) -> Vec<Summary> {
     summaries
 }
 
-fn summarise(row: &Row, series: &Series, ours: &Series) -> Summary {
-    let at = |percent: usize, read: &dyn Fn(&Sample) -> f64| -> f64 {
-        percentile(&mut series.samples.iter().map(read).collect::<Vec<f64>>(), percent)
-    };
-    let figure = |sample: &Sample| row.figure(sample);
-    let ratio = |(theirs, ours): (&Sample, &Sample)| figure(theirs) / figure(ours);
-    let mut ratios: Vec<f64> = series.samples.iter().zip(&ours.samples).map(ratio).collect();
+fn summarise(row: &'static Row, series: &Series, ours: &Series) -> Summary {
+    let mut figures: Vec<f64> = series.samples.iter().map(|sample| row.figure(sample)).collect();
+    let ratio = |(theirs, ours): (&f64, &Sample)| theirs / row.figure(ours);
+    let mut ratios: Vec<f64> = figures.iter().zip(&ours.samples).map(ratio).collect();
+    let [low, figure, high] = [25, 50, 75].map(|percent| percentile(&mut figures, percent));
     Summary {
-        row: row.name,
+        row,
         pool: series.pool,
-        figure: at(50, &figure),
-        spread: (at(25, &figure), at(75, &figure)),
+        figure,
+        spread: (low, high),
         ratio: percentile(&mut ratios, 50),
-        cpu: at(50, &|sample: &Sample| sample.cpu),
-        switches: at(50, &|sample: &Sample| sample.switches),
-        allocations: series.allocations,
-        p99: at(50, &|sample: &Sample| sample.p99),
+        median: Sample { allocations: series.allocations, ..Sample::median(&series.samples) },
     }
 }
 
 pub fn print_heading() {
     println!(
-        "{:<15} {:<18} {:>8} {:>17} {:>7} {:>8} {:>8} {:>6} {:>8}",
-        "row", "pool", "ns", "quartiles", "ratio", "CPU ns", "switches", "allocs", "p99 ns"
+        "{:<15} {:<18} {:>8} {:>17} {:>7} {:>8} {:>8} {:>6}",
+        "row", "pool", "ns", "quartiles", "ratio", "CPU ns", "switches", "allocs"
     );
 }
 
 pub fn print(summary: &Summary) {
-    let Summary { row, pool, figure, spread: (low, high), ratio, .. } = summary;
-    let Summary { cpu, switches, allocations, p99, .. } = summary;
+    let Summary { row, pool, figure, spread: (low, high), ratio, median } = summary;
+    let Sample { cpu, switches, allocations, p50, p99, longest, peak, lost, .. } = median;
     let spread = format!("{low:.0}-{high:.0}");
-    let p99 = if *p99 > 0.0 { format!(" {p99:>8.0}") } else { String::new() };
-    println!(
-        "{row:<15} {pool:<18} {figure:>8.0} {spread:>17} {ratio:>6.2}x {cpu:>8.0} \
-         {switches:>8.3} {allocations:>6.2}{p99}"
+    let more = match row.kind {
+        _ if *p99 == 0.0 => String::new(),
+        Kind::Mixed(_) => format!("stall {:.1} ms, {peak} computing at once", longest / 1e6),
+        Kind::Goodput { .. } => {
+            let (served, lost) = (summary.goodput(), 100.0 * lost);
+            format!("{served:.0}% of capacity, {lost:.0}% lost, median {:.0} ms", p50 / 1e6)
+        }
+        _ => format!("p99 {p99:.0} ns"),
+    };
+    let line = format!(
+        "{:<15} {pool:<18} {figure:>8.0} {spread:>17} {ratio:>6.2}x {cpu:>8.0} \
+         {switches:>8.3} {allocations:>6.2} {more}",
+        row.name
     );
+    println!("{}", line.replace("NaN", "   ").trim_end());
 }

@@ -6,6 +6,28 @@ use super::sample::Sample;
 pub enum Kind {
     Bare(Bare),
     Service(Service),
+    Mixed(Mix),
+    /// Arrivals at this share of the pool's capacity.
+    Goodput {
+        percent: u32,
+    },
+    Lanes {
+        keys: u64,
+    },
+    Stream {
+        buffer: usize,
+    },
+}
+
+/// What the tasks of an adaptive pool do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mix {
+    Flood,
+    Waits,
+    Both,
+    Either,
+    Reads,
+    Empty,
 }
 
 /// Workloads that need only a way to submit, so that every peer can enter.
@@ -43,7 +65,7 @@ pub struct Row {
     pub threads: usize,
     /// How many times faster than `spawn_blocking` surgepool aims to be.
     pub target: Option<f64>,
-    /// The same against the best peer.
+    /// The same against the best of the other entrants.
     pub peer_target: Option<f64>,
 }
 
@@ -53,6 +75,18 @@ const fn service(name: &'static str, kind: Service, target: f64) -> Row {
 
 const fn bare(name: &'static str, kind: Bare, threads: usize) -> Row {
     Row { name, kind: Kind::Bare(kind), threads, target: None, peer_target: None }
+}
+
+const fn mixed(name: &'static str, mix: Mix, target: Option<f64>) -> Row {
+    Row { name, kind: Kind::Mixed(mix), threads: 512, target, peer_target: None }
+}
+
+const fn goodput(name: &'static str, percent: u32) -> Row {
+    Row { name, kind: Kind::Goodput { percent }, threads: 4, target: None, peer_target: None }
+}
+
+const fn flow(name: &'static str, kind: Kind, target: f64, peer_target: f64) -> Row {
+    Row { name, kind, threads: 4, target: Some(target), peer_target: Some(peer_target) }
 }
 
 pub const ROWS: &[Row] = &[
@@ -66,6 +100,20 @@ pub const ROWS: &[Row] = &[
     service("set", Service::Set, 3.0),
     service("work", Service::Work, 1.0),
     service("busy", Service::Busy, 1.0),
+    mixed("flood", Mix::Flood, Some(0.95)),
+    mixed("waits", Mix::Waits, Some(0.9)),
+    mixed("both", Mix::Both, Some(0.85)),
+    mixed("either", Mix::Either, Some(0.85)),
+    mixed("reads", Mix::Reads, None),
+    Row { peer_target: Some(0.9), ..mixed("empty", Mix::Empty, None) },
+    goodput("load/0.7", 70),
+    goodput("load/1.2", 120),
+    goodput("load/2", 200),
+    goodput("load/10", 1_000),
+    flow("lanes/1", Kind::Lanes { keys: 1 }, 1.0, 0.5),
+    flow("lanes/10000", Kind::Lanes { keys: 10_000 }, 1.0, 0.5),
+    flow("stream/64", Kind::Stream { buffer: 64 }, 3.0, 1.0),
+    flow("stream/1024", Kind::Stream { buffer: 1_024 }, 3.0, 1.0),
     bare("round-trip/4", Bare::RoundTrip, 4).aiming(2.0, 1.0),
     bare("burst/4", Bare::Burst, 4).aiming(5.0, 1.0),
     bare("burst/64", Bare::Burst, 64).aiming(10.0, 1.0),
@@ -86,7 +134,21 @@ impl Row {
     }
 
     pub fn is_cold(&self) -> bool {
-        matches!(self.kind, Kind::Bare(Bare::ColdBurst | Bare::ColdIo))
+        matches!(
+            self.kind,
+            Kind::Bare(Bare::ColdBurst | Bare::ColdIo)
+                | Kind::Mixed(Mix::Flood)
+                | Kind::Goodput { .. }
+        )
+    }
+
+    /// Rows whose samples take seconds take fewer, and count no allocations.
+    pub fn most_samples(&self) -> Option<usize> {
+        match self.kind {
+            Kind::Goodput { .. } => Some(1),
+            Kind::Mixed(mix) if mix != Mix::Empty => Some(3),
+            _ => None,
+        }
     }
 
     /// The figure that the row is judged by, in nanoseconds.

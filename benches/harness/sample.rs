@@ -5,15 +5,43 @@ use std::mem;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-/// Times are in nanoseconds. All but the percentiles are for one task.
+/// Times are in nanoseconds.
 #[derive(Clone, Copy, Default)]
 pub struct Sample {
+    pub tasks: f64,
+    /// This and the next three are for one task.
     pub wall: f64,
     pub cpu: f64,
     pub switches: f64,
     pub allocations: f64,
+    /// This and the next two are of the latencies that the row takes.
     pub p50: f64,
     pub p99: f64,
+    pub longest: f64,
+    /// The most tasks that computed at once.
+    pub peak: f64,
+    /// The share of requests that were not served.
+    pub lost: f64,
+}
+
+impl Sample {
+    pub fn fields(self) -> [f64; 10] {
+        let Sample { tasks, wall, cpu, switches, allocations, p50, p99, longest, peak, lost } =
+            self;
+        [tasks, wall, cpu, switches, allocations, p50, p99, longest, peak, lost]
+    }
+
+    pub fn from_fields(fields: [f64; 10]) -> Sample {
+        let [tasks, wall, cpu, switches, allocations, p50, p99, longest, peak, lost] = fields;
+        Sample { tasks, wall, cpu, switches, allocations, p50, p99, longest, peak, lost }
+    }
+
+    /// Each field's median.
+    pub fn median(samples: &[Sample]) -> Sample {
+        Sample::from_fields(std::array::from_fn(|index| {
+            percentile(&mut samples.iter().map(|s| s.fields()[index]).collect::<Vec<_>>(), 50)
+        }))
+    }
 }
 
 /// Counting makes threads share a word, so it is on only in a sample whose times go unused.
@@ -66,6 +94,7 @@ impl Meter {
         let wall = self.start.elapsed().as_nanos() as f64;
         let (after, tasks) = (totals(), tasks as f64);
         Sample {
+            tasks,
             wall: wall / tasks,
             cpu: (after.cpu - self.before.cpu) / tasks,
             switches: (after.switches - self.before.switches) / tasks,
@@ -95,5 +124,5 @@ fn totals() -> Sample {
 /// 0 if there are no values.
 pub fn percentile(values: &mut [f64], percent: usize) -> f64 {
     values.sort_by(f64::total_cmp);
-    values.get(values.len() * percent / 100).copied().unwrap_or(0.0)
+    values.get(values.len() * percent / 100).or(values.last()).copied().unwrap_or(0.0)
 }

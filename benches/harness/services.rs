@@ -26,7 +26,7 @@ const SET: u64 = 1_000;
 /// Defines a `Pool` that holds a `$state` and submits with `$body`.
 macro_rules! style {
     ($visibility:vis $name:ident($state:ty = $make:expr), |$it:pat_param, $f:ident| $body:expr) => {
-        $visibility struct $name($state);
+        $visibility struct $name(pub(super) $state);
 
         impl Pool for $name {
             fn new(row: &Row) -> $name {
@@ -42,7 +42,9 @@ macro_rules! style {
     };
 }
 
-style!(Run(ThreadPool = pool), |pool, f| pool.run(f));
+pub(super) use style;
+
+style!(pub Run(ThreadPool = pool), |pool, f| pool.run(f));
 style!(RunTimed(ThreadPool = pool), |pool, f| pool.task().timeout(LIMIT).run(f));
 style!(RunRanked(ThreadPool = pool), |pool, f| pool.task().priority(1).run(f));
 style!(RunTraced(ThreadPool = pool), |pool, f| pool.run(f).instrument(info_span!("request")));

@@ -17,8 +17,7 @@ pub fn serve_sample(entrants: &[Entrant]) {
     sample::count_allocations(!rest.is_empty());
     let row = ROWS.iter().find(|known| known.name == row).expect("a known row");
     let pool = entrants.iter().find(|known| known.name == pool).expect("a known pool");
-    let Sample { wall, cpu, switches, allocations, p50, p99 } = (pool.sample)(row);
-    println!("{wall:.1} {cpu:.1} {switches:.4} {allocations:.4} {p50} {p99}");
+    println!("{}", (pool.sample)(row).fields().map(|field| format!("{field:.4}")).join(" "));
     std::process::exit(0);
 }
 
@@ -27,10 +26,10 @@ fn in_fresh_process(row: &Row, pool: &Entrant, extra: &[&str]) -> Sample {
     let output = command.args(["--sample", row.name, pool.name]).args(extra).output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout).into_owned();
     let fields: Vec<f64> = text.split_whitespace().flat_map(str::parse).collect();
-    let &[wall, cpu, switches, allocations, p50, p99] = fields.as_slice() else {
+    let Ok(fields) = fields.try_into() else {
         panic!("{} on {}: {}", pool.name, row.name, String::from_utf8_lossy(&output.stderr));
     };
-    Sample { wall, cpu, switches, allocations, p50, p99 }
+    Sample::from_fields(fields)
 }
 
 /// One pool's samples of one row. Samples with the same index were taken in the same turn.
@@ -46,10 +45,13 @@ pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
     let begin = |pool: &&Entrant| Series {
         pool: pool.name,
         samples: Vec::new(),
-        allocations: in_fresh_process(row, pool, &["--count"]).allocations,
+        allocations: match row.most_samples() {
+            Some(_) => f64::NAN,
+            None => in_fresh_process(row, pool, &["--count"]).allocations,
+        },
     };
     let mut all: Vec<Series> = pools.iter().map(begin).collect();
-    for turn in 0..turns {
+    for turn in 0..row.most_samples().map_or(turns, |most| most.min(turns)) {
         for index in (0..pools.len()).map(|offset| (turn + offset) % pools.len()) {
             all[index].samples.push(in_fresh_process(row, pools[index], &[]));
         }

@@ -66,10 +66,13 @@ pub fn measure<P: Pool, Fut: Future<Output = Done> + Send>(
         let meter = Meter::start();
         let (tasks, mut latencies) = work(Arc::clone(&pool), 5).await;
         let sample = meter.stop(tasks);
-        let [p50, p99] = [50, 99].map(|percent| percentile(&mut latencies, percent));
-        Sample { p50, p99, ..sample }
+        let [p50, p99, longest] = [50, 99, 100].map(|percent| percentile(&mut latencies, percent));
+        Sample { p50, p99, longest, ..sample }
     };
-    runtime.block_on(runtime.spawn(measure)).unwrap()
+    let sample = runtime.block_on(runtime.spawn(measure)).unwrap();
+    // After an overload, tokio would first run the tasks whose callers have given up.
+    runtime.shutdown_background();
+    sample
 }
 
 /// One sample of a bare row.
@@ -85,7 +88,7 @@ pub fn bare<P: Pool>(row: &Row) -> Sample {
             Bare::Sparse => sparse(&*pool, 60 * scale).await,
             Bare::ColdBurst => bursts(&*pool, 1).await,
             Bare::ColdIo => callers(&pool, 512, 10, || nap(1)).await,
-            Bare::Latency => return (600 * scale, arrivals(&pool, 600 * scale).await),
+            Bare::Latency => return (600 * scale, arrivals(pool, 600 * scale).await),
         };
         (tasks, Vec::new())
     })
@@ -133,28 +136,39 @@ async fn sparse<P: Pool>(pool: &P, tasks: u64) -> u64 {
     done
 }
 
-/// 10,000 requests a second from a thread of their own, whether or not earlier ones are done.
-async fn arrivals<P: Pool>(pool: &Arc<P>, tasks: u64) -> Vec<f64> {
-    let (pool, runtime) = (Arc::clone(pool), Handle::current());
-    let (done, requests) = tokio::sync::oneshot::channel::<Vec<JoinHandle<f64>>>();
+/// The latencies of 10,000 requests a second.
+async fn arrivals<P: Pool>(pool: Arc<P>, tasks: u64) -> Vec<f64> {
+    let request = move || {
+        let pool = Arc::clone(&pool);
+        async move {
+            let submitted = Instant::now();
+            pool.spawn(|| arithmetic(15)).await;
+            submitted.elapsed().as_nanos() as f64
+        }
+    };
+    steadily(tasks, Duration::from_micros(100), request).await
+}
+
+/// Spawns a request every `gap` from a thread of its own, whether or not earlier ones are done.
+pub async fn steadily<Fut: Future<Output: Send> + Send + 'static>(
+    count: u64,
+    gap: Duration,
+    request: impl Fn() -> Fut + Send + 'static,
+) -> Vec<Fut::Output> {
+    let (runtime, (done, requests)) = (Handle::current(), tokio::sync::oneshot::channel());
     thread::spawn(move || {
         let start = Instant::now();
-        let arrive = |n: u64| -> JoinHandle<f64> {
-            thread::sleep(Duration::from_micros(100 * n).saturating_sub(start.elapsed()));
-            let pool = Arc::clone(&pool);
-            runtime.spawn(async move {
-                let submitted = Instant::now();
-                pool.spawn(|| arithmetic(15)).await;
-                submitted.elapsed().as_nanos() as f64
-            })
+        let arrive = |n| {
+            thread::sleep((gap * n as u32).saturating_sub(start.elapsed()));
+            runtime.spawn(request())
         };
-        done.send((0..tasks).map(arrive).collect())
+        drop(done.send((0..count).map(arrive).collect::<Vec<_>>()));
     });
-    let mut latencies: Vec<f64> = Vec::new();
+    let mut outputs = Vec::new();
     for request in requests.await.unwrap() {
-        latencies.push(request.await.unwrap());
+        outputs.push(request.await.unwrap());
     }
-    latencies
+    outputs
 }
 
 /// About `micros` of work on the machine in `benches/README.md`.

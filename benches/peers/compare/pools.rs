@@ -2,21 +2,21 @@
 
 use std::num::NonZero;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use qubit_executor::service::ExecutorService;
 use tokio::sync::oneshot;
 
-use crate::harness::pools::{Entrant, SURGEPOOL, TOKIO};
+use crate::harness::pools::Entrant;
 use crate::harness::rows::{Bare, Kind, Row};
 use crate::harness::sample::Sample;
 use crate::harness::workloads::{self, Pool, Reply};
+use crate::harness::{flows, services};
 
 pub const JAVA: &str = "java";
 
-pub const ENTRANTS: [Entrant; 9] = [
-    SURGEPOOL,
-    TOKIO,
+pub const PEERS: &[Entrant] = &[
     peer::<Blocking>("blocking"),
     peer::<rayon::ThreadPool>("rayon"),
     peer::<threadpool::ThreadPool>("threadpool"),
@@ -24,6 +24,11 @@ pub const ENTRANTS: [Entrant; 9] = [
     peer::<affinitypool::Threadpool>("affinitypool"),
     peer::<qubit_thread_pool::FixedThreadPool>("qubit-thread-pool"),
     Entrant { name: JAVA, enters: has_java, sample: java },
+    Entrant {
+        name: "Unblock",
+        enters: |row| matches!(row.kind, Kind::Stream { .. }),
+        sample: unblocked,
+    },
 ];
 
 const fn peer<P: Pool>(name: &'static str) -> Entrant {
@@ -53,6 +58,13 @@ impl Pool for Blocking {
     fn spawn(&self, f: impl FnOnce() -> u64 + Send + 'static) -> impl Reply {
         blocking::unblock(f)
     }
+}
+
+fn unblocked(row: &Row) -> Sample {
+    let buffer = flows::buffer(row);
+    workloads::measure(row, move |_: Arc<Blocking>, scale| {
+        services::sum(blocking::Unblock::with_capacity(buffer, flows::items(scale)))
+    })
 }
 
 impl Pool for rayon::ThreadPool {
