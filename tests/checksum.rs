@@ -34,6 +34,12 @@ fn outcome(child: Child) -> (Option<i32>, Vec<u8>, String) {
     (status.code(), stdout, String::from_utf8_lossy(&stderr).into_owned())
 }
 
+/// One for each file, and one for each turn of the walk.
+fn completed(stderr: &str) -> u32 {
+    let count = stderr.split_whitespace().find_map(|word| word.strip_prefix("completed="));
+    count.expect(stderr).parse().unwrap()
+}
+
 #[test]
 fn sha256sum_accepts_a_line_for_every_regular_file_whatever_its_name() {
     let root = folder("names");
@@ -61,7 +67,7 @@ fn sha256sum_accepts_a_line_for_every_regular_file_whatever_its_name() {
         (Some(0), 9),
         "{stderr}"
     );
-    assert!(stderr.starts_with("9 files") && stderr.contains("completed=9"), "{stderr}");
+    assert!(stderr.starts_with("9 files") && completed(&stderr) > 9, "{stderr}");
     let mut check = Command::new("sha256sum");
     let mut check =
         check.args(["-c", "--strict", "--quiet"]).stdin(Stdio::piped()).spawn().unwrap();
@@ -101,6 +107,6 @@ fn ctrl_c_interrupts_a_huge_file_midway() {
     // SAFETY: `kill` has no preconditions, and the child has not been waited for.
     assert_eq!(unsafe { libc::kill(child.id() as libc::pid_t, libc::SIGINT) }, 0);
     let (code, lines, stderr) = outcome(child);
-    assert!(code == Some(130) && lines.is_empty() && stderr.contains("completed=1"), "{stderr}");
+    assert!(code == Some(130) && lines.is_empty() && completed(&stderr) > 1, "{stderr}");
     fs::remove_dir_all(root).unwrap();
 }

@@ -101,6 +101,36 @@ fn things_that_are_over_leave_nothing_behind() {
 }
 
 #[test]
+fn keys_that_are_used_once_leave_nothing_behind() {
+    alone(|| {
+        // A million with `--release`, and in the `scale` benchmark.
+        let batches = if cfg!(debug_assertions) { 1 } else { 10 };
+        let pool = ThreadPool::single();
+        let (lanes, before) = (pool.lanes(1, 1), live_bytes());
+        for batch in 0..batches {
+            let (gate, _) = occupy(&pool, 1);
+            (0..100_000).for_each(|n| lanes.task((batch, n)).execute(|| ()).unwrap());
+            // One that waits in its lane, one that is refused, and one that is never submitted.
+            let task = || lanes.task((batch, 0)).execute(|| ());
+            assert!(task().is_ok() && task().is_err());
+            drop(lanes.task((batch, -1)));
+            gate.open();
+            wait(pool.idle());
+        }
+        assert!(live_bytes() < before + KEPT);
+    });
+}
+
+#[test]
+fn a_stream_holds_no_more_than_its_buffer() {
+    alone(|| {
+        let (pool, before) = (ThreadPool::single(), live_bytes());
+        let items = pool.stream(16, std::iter::repeat_with(|| vec![0u8; 1_024])).take(100_000);
+        assert!(wait(items.all(|_| std::future::ready(live_bytes() < before + KEPT))));
+    });
+}
+
+#[test]
 fn mapping_an_endless_input_holds_constant_memory() {
     alone(|| {
         let (pool, before) = (ThreadPool::fixed(2), live_bytes());

@@ -8,17 +8,20 @@ mod process;
 mod support;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::*};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use futures::{StreamExt, TryStreamExt};
 use support::*;
 use surgepool::*;
 use tokio::runtime::Handle;
 
 const SUBMITTERS: usize = 6;
 const OPERATIONS: usize = 400;
+/// Keys with a limit of 1, and as many again with a limit of 2.
+const KEYS: usize = 3;
 
 /// What happened to one closure.
 #[derive(Default)]
@@ -44,6 +47,17 @@ struct Books {
     series_runs: AtomicU64,
     values_made: AtomicU64,
     values_dropped: AtomicU64,
+    keys: [[KeyBooks; KEYS]; 2],
+    /// `shutdown_now` has handed tasks back, whose lanes no longer bind them.
+    is_stopped: AtomicBool,
+    broken_lanes: AtomicU64,
+}
+
+#[derive(Default)]
+struct KeyBooks {
+    running: AtomicU64,
+    /// The number of each submitter's latest task to run.
+    latest: [AtomicU64; SUBMITTERS],
 }
 
 fn add(counter: &AtomicU64) {
@@ -140,6 +154,8 @@ struct Submitter<'a> {
     pool: &'a ThreadPool,
     books: &'a Arc<Books>,
     local: &'a WorkerLocal<OnDrop>,
+    lanes: &'a [Lanes<usize>; 2],
+    index: usize,
     rng: Rng,
     fates: Vec<Arc<Fate>>,
     handles: Vec<(JoinHandle<()>, Arc<Fate>)>,
@@ -149,6 +165,46 @@ struct Submitter<'a> {
 }
 
 impl Submitter<'_> {
+    /// Wraps a task of the lane of `key` whose limit is `1 + wide`, to check the limit and order.
+    fn in_lane<F: FnOnce() + Send>(
+        &self,
+        lane: Option<(usize, usize)>,
+        is_ordered: bool,
+        task: F,
+    ) -> impl FnOnce() + Send + use<F> {
+        let (books, submitter, number) = (self.books.clone(), self.index, self.fates.len() as u64);
+        move || {
+            let Some((wide, key)) = lane else { return task() };
+            let KeyBooks { running, latest } = &books.keys[wide][key];
+            let is_broken = running.fetch_add(1, SeqCst) > wide as u64
+                || (is_ordered && wide == 0 && latest[submitter].swap(number, SeqCst) > number);
+            if is_broken && !books.is_stopped.load(SeqCst) {
+                add(&books.broken_lanes);
+            }
+            let books = books.clone();
+            let _running =
+                OnDrop::new(move || _ = books.keys[wide][key].running.fetch_sub(1, SeqCst));
+            task()
+        }
+    }
+
+    /// Reads some or all of a stream, which must have no gap and must not end early in silence.
+    fn stream(&mut self) {
+        let (length, buffer) = (self.rng.usize(..300), self.rng.usize(1..200));
+        let items = match self.rng.bool() {
+            true => self.pool.stream(buffer, 0..length).map_err(drop).boxed(),
+            false => {
+                let send_all = move |out: &Emitter<_>| (0..length).try_for_each(|n| out.send(n));
+                self.pool.produce(buffer, send_all).map_err(drop).boxed()
+            }
+        };
+        let wanted = self.rng.usize(..2 * length + 2);
+        let mut items: Vec<_> = wait(items.take(wanted).collect());
+        let is_cut_short = items.pop_if(|last| last.is_err()).is_some();
+        assert!(is_cut_short || items.len() == wanted.min(length));
+        assert!(items.into_iter().enumerate().all(|(n, item)| item == Ok(n)));
+    }
+
     fn task(&mut self) -> (impl FnOnce() + Send + use<>, Arc<Fate>) {
         let (fate, behaviour) = (Arc::new(Fate::default()), self.rng.u8(..200));
         self.fates.push(fate.clone());
@@ -190,7 +246,11 @@ impl Submitter<'_> {
 
     fn submit(&mut self, how: u8) {
         let (task, fate) = self.task();
-        let mut builder = self.pool.task();
+        // A permit has no lane, and a scheduled task joins its own later.
+        let lane = (how != 3 && self.rng.u8(..4) == 0)
+            .then(|| (self.rng.usize(..2), self.rng.usize(..KEYS)));
+        let task = self.in_lane(lane, how != 2, task);
+        let mut builder = lane.map_or(self.pool.task(), |(wide, key)| self.lanes[wide].task(key));
         match self.rng.u8(..20) {
             0 => builder = builder.priority(self.rng.i32(-2..=2)),
             1 if !matches!(how, 4 | 5) || !self.books.is_gentle => {
@@ -260,6 +320,7 @@ impl Submitter<'_> {
             }
             (43, _) => self.series.iter().for_each(JoinHandle::abort),
             (44, _) => drop(self.runs.pop()),
+            (45, _) => self.stream(),
             _ => self.submit(roll % 8),
         }
     }
@@ -299,6 +360,7 @@ fn round(seed: u64) -> u64 {
             }
         }))
     });
+    let lanes = [1, 2].map(|limit| pool.lanes(limit, [0, 2, 50][rng.usize(..3)]));
     let submit = |(index, rng)| {
         let _entered = (index % 2 == 0).then(|| runtime.enter());
         let (fates, handles, runs, series) = Default::default();
@@ -306,6 +368,8 @@ fn round(seed: u64) -> u64 {
             pool: &pool,
             books: &books,
             local: &local,
+            lanes: &lanes,
+            index,
             rng,
             fates,
             handles,
@@ -317,6 +381,7 @@ fn round(seed: u64) -> u64 {
             me.operate();
             match (index == 0 && step == cut_at, now) {
                 (true, true) => {
+                    books.is_stopped.store(true, SeqCst);
                     pool.shutdown_now().into_iter().filter(|_| me.rng.bool()).for_each(Task::run)
                 }
                 (true, false) => pool.shutdown(),
@@ -358,6 +423,7 @@ fn round(seed: u64) -> u64 {
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
     assert_eq!((s.waiting, s.reserved, s.stuck, s.blocked), (0, 0, 0, 0));
     assert!(s.shed <= s.rejected && (s.shed == 0 || !books.is_gentle));
+    assert_eq!(read(&books.broken_lanes), 0);
     assert_eq!(read(&books.values_made), read(&books.values_dropped));
     assert_eq!([read(&books.before_hooks), read(&books.after_hooks)], [s.completed; 2]);
     assert_eq!(

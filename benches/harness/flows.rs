@@ -1,7 +1,7 @@
 //! The rows for lanes and for streams out of blocking code.
 
+use std::cell::Cell;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use futures::stream;
@@ -14,20 +14,19 @@ use super::sample::Sample;
 use super::services::{Run, Tokio, behind, style, sum};
 use super::workloads::{Pool, Reply, measure};
 
-/// A service's keys, taken in turn.
-pub struct Keys {
-    count: u64,
-    turn: AtomicU64,
-}
+/// How many keys a service has.
+pub struct Keys(u64);
 
 impl Keys {
     fn new(row: &Row) -> Keys {
         let Kind::Lanes { keys } = row.kind else { panic!("{} has no keys", row.name) };
-        Keys { count: keys, turn: AtomicU64::new(0) }
+        Keys(keys)
     }
 
+    /// Each thread takes them in turn, so that choosing one shares no memory.
     fn next(&self) -> u64 {
-        if self.count == 1 { 0 } else { self.turn.fetch_add(1, Relaxed) % self.count }
+        thread_local!(static TURN: Cell<u64> = const { Cell::new(0) });
+        TURN.replace(TURN.get() + 1) % self.0
     }
 }
 

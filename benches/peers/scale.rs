@@ -25,7 +25,8 @@ const LATENESS: &str = "p50 µs late, p99 µs late";
 const WAITING: &str = "ns to join the line, ns to be admitted, run and awaited";
 const REFUSAL: &str = "ns a refusal";
 
-const CASES: [Case; 12] = [
+const CASES: [Case; 13] = [
+    ("surgepool, 1,000,000 keys used once", "ns a task, KiB left", keys),
     ("surgepool, 100,000 waiting", WAITING, || waiting(100_000)),
     ("surgepool, 1,000,000 waiting", WAITING, || waiting(1_000_000)),
     ("surgepool, full with 2 threads", REFUSAL, || refusals(2)),
@@ -122,6 +123,16 @@ fn queued(count: usize) -> Vec<f64> {
         assert_eq!(ran, count - count / 10);
     });
     vec![submitting, cancelling, running, bytes]
+}
+
+fn keys() -> Vec<f64> {
+    let pool = ThreadPool::fixed(THREADS);
+    let (lanes, before) = (pool.lanes(1, 0), process::live_bytes());
+    let each = time(1_000_000, || {
+        (0..1_000_000).for_each(|key| lanes.task(key).execute(|| ()).unwrap());
+        interrupt::block_on(pool.idle()).unwrap();
+    });
+    vec![each, process::live_bytes().saturating_sub(before) as f64 / 1024.0]
 }
 
 type Job = Box<dyn FnOnce() + Send>;

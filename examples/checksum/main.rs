@@ -12,10 +12,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::StreamExt;
 use surgepool::ThreadPool;
-use tokio::sync::mpsc;
-use walkdir::{DirEntry, WalkDir};
+use walkdir::WalkDir;
 
 use status::Status;
 
@@ -62,11 +61,8 @@ async fn main() -> ExitCode {
 
 /// Fails only if the output does. Every other error is reported, and the rest goes on.
 async fn hash_all(pool: &ThreadPool, root: PathBuf, status: &Arc<Status>) -> io::Result<()> {
-    // Listing blocks too. On its own thread it cannot keep the hashing from draining its channel.
-    let (found, mut paths) = mpsc::channel::<PathBuf>(IN_FLIGHT);
-    let walk_status = Arc::clone(status);
-    let walk =
-        ThreadPool::single().submit(move || walk(&root, &found, &walk_status)).abort_on_drop();
+    // Listing blocks too. A stream gives its thread back, so it can share one with the hashing.
+    let paths = pool.stream(IN_FLIGHT, files(root, Arc::clone(status)));
 
     let status = Arc::clone(status);
     let hash = move |path: PathBuf| match file::sha256(&path, &status) {
@@ -77,28 +73,23 @@ async fn hash_all(pool: &ThreadPool, root: PathBuf, status: &Arc<Status>) -> io:
             Ok(())
         }
     };
-    let mut hashed = pool.map_unordered(stream::poll_fn(|cx| paths.poll_recv(cx)), IN_FLIGHT, hash);
+    let mut hashed = pool.map_unordered(paths, IN_FLIGHT, move |path| hash(path?));
     while let Some(written) = hashed.next().await {
         written??;
     }
-    Ok(walk.await?)
+    Ok(())
 }
 
-fn walk(root: &Path, found: &mpsc::Sender<PathBuf>, status: &Status) {
-    let is_wanted = |_: &Result<DirEntry, walkdir::Error>| !surgepool::interrupt::is_requested();
+/// The regular files under `root`. It reports those that it cannot list, and goes on.
+fn files(root: PathBuf, status: Arc<Status>) -> impl Iterator<Item = PathBuf> + Send {
     // Past this many open folders, walkdir would read the rest of one into memory.
-    for entry in WalkDir::new(root).max_open(256).into_iter().take_while(is_wanted) {
-        match entry {
-            Ok(entry) if entry.file_type().is_file() => {
-                if found.blocking_send(entry.into_path()).is_err() {
-                    return;
-                }
-            }
-            Ok(_) => {}
-            Err(error) => match error.io_error() {
-                Some(cause) => status.fail(error.path().unwrap_or(root), cause),
-                None => status.fail(root, &error),
-            },
-        }
-    }
+    let entries = WalkDir::new(&root).max_open(256).into_iter();
+    entries.take_while(|_| !surgepool::interrupt::is_requested()).filter_map(move |entry| {
+        let report = |error: walkdir::Error| match error.io_error() {
+            Some(cause) => status.fail(error.path().unwrap_or(&root), cause),
+            None => status.fail(&root, &error),
+        };
+        let entry = entry.map_err(report).ok()?;
+        entry.file_type().is_file().then(|| entry.into_path())
+    })
 }

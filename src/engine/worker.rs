@@ -16,7 +16,7 @@ use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
 use crate::sys::sync::MutexGuard;
 use crate::sys::thread_state::OsThread;
-use crate::task::{ClockHold, Entered, TaskRef, current};
+use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     // Asked of every worker, since a running one cannot be asked when a CPU limit is set later.
@@ -128,14 +128,19 @@ impl Worker<'_> {
         let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
         if let Some(waker) = waker {
             self.engine.note_waking(self.slot);
+            // Other workers may be free, so a waker that stalls must not hold up the lane.
+            if task.header.lane().is_some_and(Membership::is_followed) {
+                self.engine.decide(|m, fx| m.settle(&task.header, fx));
+            }
             contain::wake(waker);
         }
         self.streak = self.streak.saturating_add(1);
         let now = Moment::now();
         let mut machine = self.engine.machine.lock();
         let top = self.engine.top.load(Ordering::Relaxed);
-        let step = match machine.next_quickly(self.slot, top, now) {
-            Some((next, _last)) => {
+        let quick = machine.next_quickly(self.slot, top, now);
+        let step = match quick.or_else(|| machine.start_quickly(self.slot, top, now)) {
+            Some(next) => {
                 self.engine.unlock(machine, || ());
                 Step::Run(next)
             }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 
 use super::{TaskBuilder, ThreadPool};
 use crate::sys::sync::Mutex;
-use crate::task::{LaneSpec, Membership};
+use crate::task::{LaneSpec, Membership, SharedKey};
 
 impl ThreadPool {
     /// Gives each key a lane: at most `limit` of its tasks are in the pool, queued or running, and
@@ -123,6 +123,12 @@ impl<K: Hash + Eq> Keys<K> {
             }
             untried = other.at.1 + 1;
         }
+    }
+}
+
+impl<K: Send + Sync> SharedKey for Key<K> {
+    fn release(self: Arc<Self>) -> bool {
+        Arc::into_inner(self).is_none()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::sys::contain::drop_contained;
+use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
 
 /// What the machine knows of a key. The same key gets a new id once it has had no tasks.
@@ -14,17 +14,26 @@ pub(crate) struct LaneSpec {
     pub(crate) capacity: usize,
 }
 
+/// A user's key, which its tasks share.
+pub(crate) trait SharedKey: Send + Sync {
+    /// Gives up one share. True if there are others.
+    fn release(self: Arc<Self>) -> bool;
+}
+
 pub(crate) struct Membership {
     pub(crate) lane: LaneSpec,
     /// The task counts against the lane's limit. The pool's lock orders this flag.
     has_slot: AtomicBool,
+    /// Other tasks had the key when this one ended.
+    is_followed: AtomicBool,
     /// Keeps the key, and so its id, until the closure has ended.
-    key: Mutex<Option<Arc<dyn Send + Sync>>>,
+    key: Mutex<Option<Arc<dyn SharedKey>>>,
 }
 
 impl Membership {
-    pub(crate) fn new(lane: LaneSpec, key: Option<Arc<dyn Send + Sync>>) -> Membership {
-        Membership { lane, has_slot: AtomicBool::new(false), key: Mutex::new(key) }
+    pub(crate) fn new(lane: LaneSpec, key: Option<Arc<dyn SharedKey>>) -> Membership {
+        let (has_slot, is_followed) = Default::default();
+        Membership { lane, has_slot, is_followed, key: Mutex::new(key) }
     }
 
     #[inline]
@@ -37,10 +46,15 @@ impl Membership {
         self.has_slot.store(has_slot, Relaxed);
     }
 
+    #[inline]
+    pub(crate) fn is_followed(&self) -> bool {
+        self.is_followed.load(Relaxed)
+    }
+
     /// So that a handle that is kept does not keep the key.
     pub(super) fn drop_key(&self) {
-        let key = self.key.lock().take();
-        drop_contained(key);
+        let Some(key) = self.key.lock().take() else { return };
+        contain("a lane key's destructor", || self.is_followed.store(key.release(), Relaxed));
     }
 }
 

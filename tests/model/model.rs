@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use surgepool::{Config, Growth, State};
 
+use crate::lanes::{KEYS, Lane};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
     Abort,
@@ -27,6 +29,7 @@ pub struct Job {
     pub id: usize,
     pub priority: i32,
     pub is_timer: bool,
+    pub has_lane: bool,
 }
 
 /// Everything that is compared after each step.
@@ -66,6 +69,7 @@ pub struct Model {
     /// The line for room, in order. Those in `reservers` want a permit.
     pub line: Vec<Job>,
     pub reservers: BTreeSet<usize>,
+    pub lanes: [Lane; KEYS.len()],
     endings: BTreeMap<usize, Ending>,
     counts: Counts,
 }
@@ -83,6 +87,7 @@ impl Model {
             permits: 0,
             line: Vec::new(),
             reservers: BTreeSet::new(),
+            lanes: Default::default(),
             endings: BTreeMap::new(),
             counts: Counts::default(),
         }
@@ -111,6 +116,7 @@ impl Model {
             Ending::Expired => &mut self.counts.expired,
         } += 1;
         self.endings.insert(id, ending);
+        self.leave_lane(id);
     }
 
     /// False, with the task refused, after shutdown.
@@ -142,7 +148,8 @@ impl Model {
         if self.has_room() {
             return self.place(job);
         }
-        let evictable = self.queue.iter().enumerate().filter(|(_, other)| !other.is_timer);
+        let evictable =
+            self.queue.iter().enumerate().filter(|(_, other)| !other.is_timer && !other.has_lane);
         match (policy, evictable.min_by_key(|(_, other)| other.priority)) {
             (Policy::Abort, _) => self.end(job.id, Ending::Saturated),
             (Policy::CallerRuns, _) => drop(self.endings.insert(job.id, Ending::Returned)),
@@ -213,13 +220,21 @@ impl Model {
         }
     }
 
-    fn wind_down(&mut self) {
-        for job in std::mem::take(&mut self.line) {
+    /// Refuses everyone who is waiting to be accepted.
+    pub fn close(&mut self, state: State) {
+        self.state = self.state.max(state);
+        let overflow = self.lanes.iter_mut().flat_map(|lane| lane.overflow.drain(..));
+        let waiting: Vec<_> = overflow.chain(self.line.drain(..)).collect();
+        for job in waiting {
             if !self.reservers.remove(&job.id) {
                 self.end(job.id, Ending::Shutdown);
             }
         }
-        if self.queue.is_empty() && self.distant.is_empty() {
+    }
+
+    fn wind_down(&mut self) {
+        self.close(self.state);
+        if self.queue.is_empty() && self.held().count() + self.distant.len() == 0 {
             self.threads = self.running.len();
             if self.threads == 0 {
                 self.state = State::Terminated;
@@ -234,12 +249,12 @@ impl Model {
             state: self.state,
             threads: self.threads,
             running,
-            queued: self.queue.iter().map(|job| job.id).collect(),
+            queued: self.queue.iter().chain(self.held()).map(|job| job.id).collect(),
             scheduled: self.distant.len(),
             endings: self.endings.clone(),
             permits: self.permits,
             waiters: self.reservers.iter().copied().collect(),
-            waiting: self.line.len(),
+            waiting: self.line.len() + self.overflow().count(),
             counts: self.counts,
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
 
+mod lanes;
 mod model;
 #[path = "../support/mod.rs"]
 mod support;
@@ -13,6 +14,7 @@ use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use lanes::KEYS;
 use model::*;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -31,6 +33,10 @@ enum Op {
     Cancel(Index),
     Run(i32),
     DropRun(Index),
+    /// A key and a priority.
+    SubmitToLane(usize, i32),
+    RunInLane(usize, i32),
+    ScheduleInLane(usize),
     Reserve,
     DropWaiter(Index),
     SpendPermit,
@@ -68,10 +74,13 @@ fn ops() -> impl Strategy<Value = Op> {
         4 => Just(Op::SubmitOverdue),
         10 => (-1..=1).prop_map(Op::ScheduleNow),
         4 => Just(Op::ScheduleDistant),
-        35 => any::<Index>().prop_map(Op::Finish),
+        50 => any::<Index>().prop_map(Op::Finish),
         10 => any::<Index>().prop_map(Op::Cancel),
         30 => select(vec![0, 0, 1, -1]).prop_map(Op::Run),
         6 => any::<Index>().prop_map(Op::DropRun),
+        20 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::SubmitToLane(key, priority)),
+        30 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::RunInLane(key, priority)),
+        5 => (0..KEYS.len()).prop_map(Op::ScheduleInLane),
         16 => Just(Op::Reserve),
         4 => any::<Index>().prop_map(Op::DropWaiter),
         10 => Just(Op::SpendPermit),
@@ -91,6 +100,7 @@ type Run = Pin<Box<dyn Future<Output = Result<(), JoinError>>>>;
 
 struct Real {
     pool: ThreadPool,
+    lanes: [Lanes<()>; KEYS.len()],
     gates: BTreeMap<usize, Gate>,
     handles: BTreeMap<usize, JoinHandle<()>>,
     numbers: BTreeMap<TaskId, usize>,
@@ -180,7 +190,8 @@ impl Drop for Real {
 
 fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
     let (pool, task) = (real.pool.clone(), real.task(id));
-    let job = |priority| Job { id, priority, is_timer: false };
+    let job = |priority| Job { id, priority, is_timer: false, has_lane: false };
+    let lane_job = |priority| Job { has_lane: true, ..job(priority) };
     match *op {
         Op::Submit(priority) => {
             real.keep(id, pool.task().priority(priority).submit(task));
@@ -251,10 +262,29 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             real.runs.insert(id, Box::pin(run));
             model.wait_for_room(job(priority));
         }
-        Op::DropRun(pick) if !model.line.is_empty() => {
-            let index = pick.index(model.line.len());
-            if real.runs.remove(&model.line[index].id).is_some() {
-                model.line.remove(index);
+        Op::DropRun(pick) if model.line.len() + model.overflow().count() > 0 => {
+            let waiting: Vec<_> = model.line.iter().chain(model.overflow()).collect();
+            let id = pick.get(&waiting).id;
+            if real.runs.remove(&id).is_some() {
+                model.line.retain(|job| job.id != id);
+                model.leave_lane(id);
+            }
+        }
+        Op::SubmitToLane(key, priority) => {
+            real.keep(id, real.lanes[key].task(()).priority(priority).submit(task));
+            model.submit_to_lane(key, lane_job(priority), false);
+        }
+        Op::RunInLane(key, priority) => {
+            let (lanes, name) = (real.lanes[key].clone(), id.to_string());
+            let run = async move { lanes.task(()).name(name).priority(priority).run(task).await };
+            real.runs.insert(id, Box::pin(run));
+            model.submit_to_lane(key, lane_job(priority), true);
+        }
+        Op::ScheduleInLane(key) => {
+            real.keep(id, real.lanes[key].task(()).schedule(Duration::ZERO, task));
+            if model.is_open_to(id) {
+                model.accept();
+                model.come_due_in_lane(key, Job { is_timer: true, ..lane_job(0) });
             }
         }
         Op::SpendPermit if model.permits > 0 => {
@@ -269,7 +299,8 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             real.permits.pop();
             model.permits -= 1;
         }
-        Op::Overload => {
+        // A task that its lane let through meanwhile might or might not be shed.
+        Op::Overload if model.held().chain(model.overflow()).count() == 0 => {
             let shed = pool.stats().shed + model.shed_all();
             reconfigure(&pool, |config| config.target_delay = Some(Duration::from_micros(1)));
             until(|| pool.stats().shed >= shed);
@@ -297,15 +328,16 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         Op::Shutdown => {
             pool.shutdown();
-            model.state = model.state.max(State::Shutdown);
+            model.close(State::Shutdown);
         }
         Op::ShutdownNow => {
             let unrun = pool.shutdown_now().into_iter().map(|task| real.number(task.info()));
-            let queued = model.queue.drain(..).map(|job| job.id);
+            model.close(State::Stop);
+            let held = model.lanes.iter_mut().flat_map(|lane| lane.held.drain(..));
+            let queued = model.queue.drain(..).chain(held).map(|job| job.id);
             let expected: Vec<_> = queued.chain(model.distant.drain(..)).collect();
             assert_eq!(unrun.collect::<Vec<_>>(), expected);
             expected.into_iter().for_each(|id| model.end(id, Ending::Cancelled));
-            model.state = model.state.max(State::Stop);
         }
         _ => {}
     }
@@ -327,7 +359,11 @@ proptest! {
     fn the_pool_and_the_model_agree(config in configs(), ops in prop::collection::vec(ops(), 1..80)) {
         let pool = ThreadPool::builder().config(config).build().unwrap();
         let (gates, handles, numbers, running, endings, permits, waiters, runs) = Default::default();
-        let mut real = Real { pool, gates, handles, numbers, running, endings, permits, waiters, runs };
+        let lanes = KEYS.map(|(limit, capacity)| pool.lanes(limit, capacity));
+        // Keys that stay in use are listed in this order.
+        let kept = lanes.clone();
+        let _in_use = kept.each_ref().map(|lanes| lanes.task(()));
+        let mut real = Real { pool, lanes, gates, handles, numbers, running, endings, permits, waiters, runs };
         let mut model = Model::new(config);
         for (id, op) in ops.iter().enumerate() {
             apply(op, id, &mut real, &mut model);

@@ -183,6 +183,8 @@ fn a_slot_is_passed_on_however_its_task_ends() {
 #[test]
 fn a_worker_that_stalls_in_a_waker_does_not_hold_up_its_lane() {
     let (pool, stall) = (ThreadPool::fixed(2), Gate::new());
+    occupy(&pool, 2).0.open();
+    wait(pool.idle());
     let lanes = pool.lanes(1, 1);
     let (gate, mut first) = block(&lanes, ());
     let (next, held) = (lanes.task(()).submit(|| ()), stall.clone());

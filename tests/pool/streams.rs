@@ -12,8 +12,10 @@ use crate::support::*;
 
 type Items = futures::stream::BoxStream<'static, Result<usize, JoinError>>;
 
+type Source = Box<dyn Iterator<Item = usize> + Send>;
+
 /// The same iterator through `stream` and through `produce`.
-const KINDS: [fn(&ThreadPool, usize, Box<dyn Iterator<Item = usize> + Send>) -> Items; 2] = [
+const KINDS: [fn(&ThreadPool, usize, Source) -> Items; 2] = [
     |pool, buffer, items| pool.stream(buffer, items).boxed(),
     |pool, buffer, mut items| {
         let send_all = move |out: &Emitter<usize>| {
@@ -35,7 +37,7 @@ fn drain(items: Items) -> (Vec<usize>, Option<JoinError>) {
     (all.into_iter().map(Result::unwrap).collect(), error)
 }
 
-fn counted(made: &Count) -> Box<dyn Iterator<Item = usize> + Send> {
+fn counted(made: &Count) -> Source {
     let made = made.clone();
     Box::new(iter::repeat_with(move || made.add() - 1))
 }
@@ -70,7 +72,7 @@ fn an_item_can_be_read_while_the_next_one_blocks() {
     for kind in KINDS {
         let (pool, gate) = (ThreadPool::single(), Gate::new());
         let held = gate.clone();
-        let source = (0..2).inspect(move |n| (*n == 1).then(|| held.pass()).unwrap_or(()));
+        let source = (0..2).inspect(move |n| _ = (*n == 1).then(|| held.pass()));
         let mut items = kind(&pool, 64, Box::new(source));
         assert_eq!(wait(items.next()).unwrap().unwrap(), 0);
         gate.open();

@@ -10,7 +10,7 @@
 //!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
 //!
 //! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
-//! know of it. The exception is `Machine::next_quickly`, which leaves these answers true.
+//! know of it. The exceptions are a worker's quick steps (see `run`), which leave these answers true.
 
 use std::collections::VecDeque;
 

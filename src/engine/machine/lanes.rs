@@ -50,6 +50,18 @@ impl Lanes {
         member.has_slot()
     }
 
+    /// Frees the slot of a task that has run. False, with no change, if another may want it.
+    #[inline]
+    pub(super) fn leave_quietly(&mut self, header: &Header) -> bool {
+        let Some(member) = header.lane() else { return true };
+        match self.by_id.entry(member.lane.id) {
+            btree_map::Entry::Occupied(lane) if lane.get().behind.is_none() => free_slot(lane),
+            _ => return false,
+        }
+        member.set_slot(false);
+        true
+    }
+
     fn is_at_limit(&self, lane: LaneSpec) -> bool {
         self.by_id.get(&lane.id).is_some_and(|known| known.slots_taken == lane.limit)
     }
@@ -217,13 +229,7 @@ impl Machine {
             behind.wake_joiners(fx);
             behind.held.pop().or_else(|| behind.overflow.pop())
         });
-        let Some(Entry { task, .. }) = next else {
-            lane.get_mut().slots_taken -= 1;
-            if lane.get().slots_taken == 0 {
-                lane.remove();
-            }
-            return;
-        };
+        let Some(Entry { task, .. }) = next else { return free_slot(lane) };
         member(&task.header).set_slot(true);
         if self.line.is_empty() {
             self.hold_overflow(spec, fx);
@@ -246,6 +252,13 @@ impl Machine {
         for task in self.lanes.drain(|behind| &mut behind.overflow, fx) {
             self.end(task, Unrun::Rejected(RejectReason::Shutdown), fx);
         }
+    }
+}
+
+fn free_slot(mut lane: btree_map::OccupiedEntry<'_, u64, Lane>) {
+    lane.get_mut().slots_taken -= 1;
+    if lane.get().slots_taken == 0 {
+        lane.remove();
     }
 }
 

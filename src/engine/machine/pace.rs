@@ -6,7 +6,7 @@
 //! - The *spinner* watches for work for as long as a wake would take, and after that only while no
 //!   other thread wants its CPU. It may not get the CPU back for a whole time slice, so **no rule counts on it**.
 //! - The *standby* is an idle worker that sleeps for only `NAP` at a time. **It stands in for a
-//!   wake** while another worker is running or spinning: that one will most likely take the next
+//!   wake** while another worker is awake: that one will most likely take the next
 //!   task first, and if it blocks or loses its CPU, the standby does.
 //!
 //! When the rate falls, both go back to sleeping until they are woken.
@@ -99,7 +99,7 @@ impl Machine {
 
     #[inline]
     fn has_active_worker(&self) -> bool {
-        self.workers.running() + self.workers.spinning() > 0
+        self.workers.running() + self.workers.returning() + self.workers.spinning() > 0
     }
 
     fn nap(&mut self, slot: usize) -> Step {

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::shed::Shedder;
 use super::workers::{Run, WorkerState};
 use super::{Effects, Entry, Machine};
+use crate::State;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::task::{Header, Outcome, Place, TaskRef};
@@ -38,9 +40,17 @@ pub(crate) struct IdleReport {
     pub(crate) has_locals: bool,
 }
 
+/// Whether a quick step may move a task on, with `top` the highest priority in the inbox.
+#[inline]
+fn may_go(entry: &Entry, shedder: &mut Shedder, top: i32, now: Moment) -> bool {
+    entry.task.header.priority >= top
+        && !entry.task.header.is_overdue(|| now)
+        && !shedder.must_shed(entry, || now)
+}
+
 impl Machine {
     /// The commonest step, from one task to the next with nobody to tell. It needs no look at the
-    /// inbox, whose highest priority is `top`. Returns the next task and the last.
+    /// inbox, whose highest priority is `top`. The worker keeps a reference to its last task (5).
     ///
     /// It makes room for one task, and gives that to the line if anyone is in it. The inbox has no
     /// credit then, so its answers stay true either way.
@@ -48,30 +58,21 @@ impl Machine {
     /// Workers that were searching still are, so the wake rule holds without the `wants_wake`
     /// check. The check only brings more workers to a backlog sooner.
     #[inline]
-    pub(crate) fn next_quickly(
-        &mut self,
-        slot: usize,
-        top: i32,
-        now: Moment,
-    ) -> Option<(Entry, TaskRef)> {
+    pub(crate) fn next_quickly(&mut self, slot: usize, top: i32, now: Moment) -> Option<Entry> {
         let WorkerState::Running(last) = self.workers.state(slot) else { return None };
         let (has_line, admits_quietly) = (!self.line.is_empty(), self.admits_quietly());
-        let mut may_go = |entry: &Entry| {
-            entry.task.header.priority >= top
-                && !entry.task.header.is_overdue(|| now)
-                && !self.shedder.must_shed(entry, || now)
-        };
+        let mut may_go = |entry: &Entry| may_go(entry, &mut self.shedder, top, now);
         if !self.queue.peek().is_some_and(&mut may_go)
             || (has_line && !(admits_quietly && self.line.next_task().is_some_and(may_go)))
             || last.task.header.outcome() != Some(Outcome::Returned)
             || last.is_stuck
             || last.is_blocked
-            || last.task.header.lane().is_some()
             || self.workers.busy() > self.cpu.max()
             || !self.joined.is_empty()
             || self.wants_wake(self.queue.len() - 1)
             || self.workers.threads() > self.config.max_threads
             || (has_line && self.line_outranks_queue())
+            || !self.lanes.leave_quietly(&last.task.header)
         {
             return None;
         }
@@ -85,7 +86,28 @@ impl Machine {
             self.counters.accepted += 1;
             self.queue.push(self.line.tasks.pop().expect("a task is next"));
         }
-        Some((next, last))
+        Some(next)
+    }
+
+    /// The same for a worker whose last task has been counted already, as in a busy lane. It
+    /// leaves the room as it is.
+    #[inline]
+    pub(crate) fn start_quickly(&mut self, slot: usize, top: i32, now: Moment) -> Option<Entry> {
+        let WorkerState::Returning = self.workers.state(slot) else { return None };
+        if !self.queue.peek().is_some_and(|entry| may_go(entry, &mut self.shedder, top, now))
+            || self.workers.busy() >= self.max()
+            || self.fixed.stuck_after.is_some()
+            || !self.joined.is_empty()
+            || self.wants_wake(self.queue.len() - 1)
+            || self.workers.threads() > self.config.max_threads
+            || self.state != State::Running
+        {
+            return None;
+        }
+        let next = self.queue.pop()?;
+        next.task.header.set_place(Place::Running(slot));
+        self.workers.assign(slot, WorkerState::Running(Run::new(&next.task, now)));
+        Some(next)
     }
 
     /// Whether the next task in line, once admitted, would run before every queued one.

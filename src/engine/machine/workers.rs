@@ -102,6 +102,7 @@ struct Counts {
     running: u32,
     searching: u32,
     spinning: u32,
+    returning: u32,
     in_user_code: u32,
     leaving: u32,
 }
@@ -122,7 +123,8 @@ impl Counts {
             WorkerState::Leaving => shift(&mut self.leaving),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
-            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
+            WorkerState::Returning => shift(&mut self.returning),
+            WorkerState::Starting(None) | WorkerState::Idle => {}
         }
         shift(&mut self.threads);
     }
@@ -153,6 +155,11 @@ impl Workers {
     #[inline]
     pub(super) fn searching(&self) -> usize {
         self.counts.searching as usize
+    }
+
+    #[inline]
+    pub(super) fn returning(&self) -> usize {
+        self.counts.returning as usize
     }
 
     #[inline]

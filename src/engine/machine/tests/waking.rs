@@ -111,9 +111,9 @@ fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
     let mut bench = Bench::new(2);
     let tasks = [(); 2].map(|()| bench.submit(None));
     bench.work(1);
-    let (next, last) = bench.m.next_quickly(1, 0, clock()).unwrap();
+    let next = bench.m.next_quickly(1, 0, clock()).unwrap();
     let next = next.task;
-    assert_eq!((next.header.id, last.header.place()), (tasks[1].header.id, Place::Ended));
+    assert_eq!((next.header.id, tasks[0].header.place()), (tasks[1].header.id, Place::Ended));
     next.run(&mut ());
     assert!(bench.m.next_quickly(1, 0, clock()).is_none(), "the queue is empty");
 
