@@ -7,10 +7,15 @@ use super::Engine;
 use super::machine::{Probe, Reading};
 use crate::Config;
 use crate::sys::contain::log;
+use crate::sys::sync::{IS_MODEL, thread};
 use crate::sys::thread_state::OsThread;
 
 /// Reads each thread, and returns the last error too.
 pub(super) fn read(probes: Vec<Probe>) -> (Vec<Reading>, Option<io::Error>) {
+    // loom would otherwise run the timer's readings for ever, and no other thread.
+    if IS_MODEL {
+        thread::yield_now();
+    }
     let mut failure = None;
     let read =
         |probe: Probe| (probe, probe.thread.is_blocked().map_err(|e| failure = Some(e)).ok());
