@@ -5,8 +5,9 @@
 //!
 //! **While the limit holds work back, a reading of the workers is due or in progress.** If it finds
 //! too few tasks computing, the allowance rises. The tasks that then start may block as well, so
-//! each missing one is made up for by *gain* = 1 + wait ÷ compute of them, as recent readings put
-//! that. When enough are computing the allowance falls back, and workers go idle as they finish.
+//! each missing one is made up for by *gain* of them, which grows with how many tasks recent
+//! readings found newly blocked. One that stays blocked says nothing about those to come. When
+//! enough are computing the allowance falls back, and workers go idle as they finish.
 
 use std::time::Duration;
 
@@ -24,7 +25,9 @@ const MEMORY: Duration = Duration::from_millis(20);
 /// Tasks may wait for each other without blocking. After this long with no start, one more does.
 const STALL: Duration = Duration::from_millis(500);
 /// Bounds the tasks that compute at once when blocking work suddenly gives way to computing.
-const MAX_GAIN: f32 = 16.0;
+const MAX_GAIN: f32 = 12.0;
+/// The gain rises by one if readings find a task newly blocked for this many that are computing.
+const SENSITIVITY: f32 = 8.0;
 /// How much of its weight in the gain a reading keeps at each later one.
 const DECAY: f32 = 0.9;
 /// Until readings show otherwise, tasks are taken to compute, with the weight of this many.
@@ -39,7 +42,7 @@ const OLD_PROBES: usize = 4;
 pub(crate) struct Probe {
     pub(crate) thread: OsThread,
     slot: usize,
-    task: TaskId,
+    pub(super) task: TaskId,
 }
 
 /// The answer, if the OS gave one.
@@ -53,7 +56,7 @@ pub(super) struct CpuLimit {
     blocked: usize,
     /// `usize::MAX` while there is no limit.
     allowance: usize,
-    /// Sums of the blocked and the computing tasks in recent readings.
+    /// Sums of the newly blocked and the computing tasks in recent readings.
     wait: f32,
     compute: f32,
     /// The limit could not be watched, and is off until the pool is next idle.
@@ -88,8 +91,14 @@ impl CpuLimit {
         (self.wait, self.compute) = (0.0, PRIOR * self.allowance as f32);
     }
 
+    /// How many tasks should compute. Where they block often, as many again must be ready to take
+    /// over, or CPUs idle between readings.
+    fn aim(&self, cpus: usize) -> usize {
+        if self.gain() > 1 { cpus.saturating_mul(2) } else { cpus }
+    }
+
     fn gain(&self) -> usize {
-        (1.0 + self.wait / self.compute.max(1.0)).min(MAX_GAIN) as usize
+        (1.0 + SENSITIVITY * self.wait / self.compute.max(1.0)).min(MAX_GAIN) as usize
     }
 
     #[inline]
@@ -113,7 +122,8 @@ impl CpuLimit {
     /// A blocked run has ended. The next task will probably block too, so it may have the thread.
     pub(super) fn end_blocked_run(&mut self) {
         self.blocked -= 1;
-        if self.cpus.is_some_and(|cpus| self.allowance < cpus.saturating_mul(self.gain())) {
+        if self.cpus.is_some_and(|cpus| self.allowance < self.aim(cpus).saturating_mul(self.gain()))
+        {
             self.allowance += 1;
         }
     }
@@ -242,7 +252,7 @@ impl Machine {
         let Some(run) = run.filter(|run| run.task.header.id == probe.task) else { return true };
         let Some(is_blocked) = answer else { return false };
         if is_blocked && !run.is_blocked {
-            self.cpu.last_blocking = now;
+            (self.cpu.last_blocking, self.cpu.wait) = (now, self.cpu.wait + 1.0);
         }
         self.cpu.blocked = self.cpu.blocked + usize::from(is_blocked) - usize::from(run.is_blocked);
         run.is_blocked = is_blocked;
@@ -253,10 +263,9 @@ impl Machine {
         // A permit for which the queue has no room stands for a task that is about to run.
         let promised = self.line.permits().saturating_sub(self.capacity());
         let computing = self.workers.busy() - self.cpu.blocked + promised;
-        self.cpu.wait = DECAY * self.cpu.wait + self.cpu.blocked as f32;
+        self.cpu.wait *= DECAY;
         self.cpu.compute = DECAY * self.cpu.compute + computing as f32;
-        // Where tasks block often, a few must be ready to take over, or CPUs idle between readings.
-        let aim = if self.cpu.gain() > 1 { cpus.saturating_add(cpus.div_ceil(2)) } else { cpus };
+        let aim = self.cpu.aim(cpus);
         let wanted = aim.saturating_sub(computing).saturating_mul(self.cpu.gain());
         if self.cpu.progress.0 != self.starts() {
             self.cpu.progress = (self.starts(), now);

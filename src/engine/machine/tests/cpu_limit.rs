@@ -1,6 +1,7 @@
 //! The CPU limit, with readings that the tests give. The limit is 2, and 64 workers exist.
 
 use super::*;
+use crate::TaskId;
 use crate::engine::machine::workers::WorkerState;
 
 fn limited(tasks: usize) -> Bench {
@@ -22,6 +23,10 @@ impl Bench {
 
     /// Waits for the next reading, and gives every thread the same answer. Returns how many run then.
     fn read(&mut self, is_blocked: Option<bool>) -> usize {
+        self.read_each(|_| is_blocked)
+    }
+
+    fn read_each(&mut self, is_blocked: impl Fn(TaskId) -> Option<bool>) -> usize {
         let probes = loop {
             match self.tick(NOW.get()) {
                 TimerStep::Read(probes) => break probes,
@@ -29,8 +34,10 @@ impl Bench {
                 other => panic!("nothing is being watched: {other:?}"),
             }
         };
-        let readings: Vec<_> = probes.into_iter().map(|probe| (probe, is_blocked)).collect();
-        assert_eq!(self.m.take_readings(&readings, &mut self.fx), is_blocked.is_some());
+        let readings: Vec<_> =
+            probes.into_iter().map(|probe| (probe, is_blocked(probe.task))).collect();
+        let is_readable = readings.iter().all(|(_, answer)| answer.is_some());
+        assert_eq!(self.m.take_readings(&readings, &mut self.fx), is_readable);
         self.m.conclude(&mut self.fx);
         self.start_woken();
         self.m.workers.running()
@@ -38,8 +45,13 @@ impl Bench {
 
     /// Ends each run, and lets its worker go on as a real one would.
     fn finish_all(&mut self) -> usize {
+        self.finish_unless(|_| false)
+    }
+
+    fn finish_unless(&mut self, goes_on: impl Fn(TaskId) -> bool) -> usize {
         for slot in 0..64 {
-            let Some(run) = self.m.workers.run_mut(slot) else { continue };
+            let run = self.m.workers.run_mut(slot).filter(|run| !goes_on(run.task.header.id));
+            let Some(run) = run else { continue };
             run.task.clone().run(&mut ());
             if self.m.next_quickly(slot, 0, clock()).is_none() {
                 self.next(slot);
@@ -65,9 +77,24 @@ fn computing_tasks_keep_to_the_limit_and_are_read_ever_more_seldom() {
 #[test]
 fn blocked_tasks_let_others_start_ever_faster_up_to_max() {
     let mut bench = limited(500);
-    let running: Vec<_> = (0..6).map(|_| bench.read(Some(true))).collect();
-    assert!(running[0] == 4 && running.is_sorted() && running[5] == 64, "{running:?}");
-    assert!(NOW.get() <= 3 * MS);
+    let running: Vec<_> = (0..3).map(|_| bench.read(Some(true))).collect();
+    assert!(
+        (4..32).contains(&running[0]) && running[1] > 3 * running[0] && running[2] == 64,
+        "{running:?}"
+    );
+    assert!(NOW.get() <= 2 * MS);
+}
+
+#[test]
+fn tasks_that_stay_blocked_let_no_more_than_the_limit_compute_later() {
+    let mut bench = limited(5000);
+    while bench.read(Some(true)) < 20 {}
+    let sleepers: Vec<_> = bench.m.workers.runs().take(10).map(|run| run.task.header.id).collect();
+    for round in 0..80 {
+        bench.read_each(|task| Some(sleepers.contains(&task)));
+        let running = bench.finish_unless(|task| sleepers.contains(&task));
+        assert!(round < 60 || running == 12, "{running} in round {round}");
+    }
 }
 
 #[test]
