@@ -2,15 +2,18 @@
 //!
 //! | Page | What it answers |
 //! |---|---|
-//! | [`sizing`] | How many threads, how long a queue, which growth rule |
-//! | [`back_pressure`] | What happens when the pool is full |
+//! | [`from_spawn_blocking`] | Moving from tokio's pool |
+//! | [`sizing`] | The CPU limit, or how many threads and how long a queue |
+//! | [`back_pressure`] | Shedding by delay, and what happens when the pool is full |
 //! | [`cancelling`] | Stopping a task, before or after it starts |
 //! | [`shutdown`] | The five states, and ending a service cleanly |
-//! | [`scheduling`] | Delays, series and timeouts |
-//! | [`many_tasks`] | Batches, sets and streams |
+//! | [`scheduling`] | Delays, periodic tasks and timeouts |
+//! | [`many_tasks`] | Batches, sets, and mapping over a stream |
+//! | [`lanes`] | Order and fair shares for each key |
+//! | [`streams`] | Rows and lines out of blocking code |
 //! | [`observing`] | Stats, hooks, `tracing` and metrics |
 //! | [`in_a_service`] | Per-worker state, tower, configuration files, paused time |
-//! | [`from_spawn_blocking`] | Moving from tokio's pool |
+//! | [`recipes`] | Ten whole programs for common needs |
 //! | [`from_java`] | Moving from `ThreadPoolExecutor` |
 //! | [`promises`] | What is guaranteed, how that is tested, and what is not |
 //! | [`architecture`] | How the code is laid out and why it is fast |
@@ -27,18 +30,25 @@ pub mod from_java {}
 pub mod from_spawn_blocking {}
 #[doc = include_str!("in_a_service.md")]
 pub mod in_a_service {}
+#[doc = include_str!("lanes.md")]
+pub mod lanes {}
 #[doc = include_str!("many_tasks.md")]
 pub mod many_tasks {}
 #[doc = include_str!("observing.md")]
 pub mod observing {}
 #[doc = include_str!("promises.md")]
 pub mod promises {}
+// Tested in `tests/integrations`, which has the crates that they use.
+#[cfg_attr(not(doctest), doc = include_str!("recipes.md"))]
+pub mod recipes {}
 #[doc = include_str!("scheduling.md")]
 pub mod scheduling {}
 #[doc = include_str!("shutdown.md")]
 pub mod shutdown {}
 #[doc = include_str!("sizing.md")]
 pub mod sizing {}
+#[doc = include_str!("streams.md")]
+pub mod streams {}
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
