@@ -1,4 +1,5 @@
-//! Sign-ups at ten times the server's capacity: on surgepool, and on plain `spawn_blocking`.
+//! Sign-ups at three times the server's capacity: on surgepool, and on `spawn_blocking` with and
+//! without semaphores.
 //!
 //! Linux only, since peak memory comes from `/proc`.
 
@@ -8,6 +9,7 @@ mod client;
 use std::cell::RefCell;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -17,50 +19,83 @@ use surgepool_server::error::Error;
 use surgepool_server::pools::Blocking;
 use surgepool_server::{db, routes};
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
-const OVERLOAD: f64 = 10.0;
-const SECONDS: f64 = 1.0;
+const OVERLOAD: f64 = 3.0;
+const SECONDS: f64 = 4.0;
+/// How long a client would wait.
+const PATIENCE: Duration = Duration::from_secs(1);
+const SERVERS: [&str; 4] = ["surgepool", "semaphore", "semaphore-and-limit", "spawn_blocking"];
 const MOST_REQUESTS: u32 = 2_000;
 const TURNS: usize = 3;
 
 #[derive(Clone)]
-struct Plain(PathBuf);
+struct Plain {
+    database: PathBuf,
+    /// Hashes that may run at once.
+    running: Arc<Semaphore>,
+    /// Hashes that may run or wait. The next is refused.
+    admitted: Arc<Semaphore>,
+}
+
+impl Plain {
+    fn new(name: &str, database: PathBuf) -> Plain {
+        let (cpus, any) = (thread::available_parallelism().unwrap().get(), Semaphore::MAX_PERMITS);
+        let limits = match name {
+            "semaphore" => [cpus, any],
+            "semaphore-and-limit" => [cpus, 5 * cpus],
+            _ => [any, any],
+        };
+        let [running, admitted] = limits.map(|permits| Arc::new(Semaphore::new(permits)));
+        Plain { database, running, admitted }
+    }
+}
 
 thread_local!(static CONNECTION: RefCell<Option<Connection>> = const { RefCell::new(None) });
 
 impl Blocking for Plain {
     async fn compute<T: Send + 'static>(
         &self,
+        _: String,
         f: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Error> {
-        spawn_blocking(f).await.map_err(Error::internal)
+        let _admitted = self.admitted.try_acquire().map_err(|_| Error::Busy)?;
+        let permit = self.running.clone().acquire_owned().await.map_err(Error::internal)?;
+        let task = move || {
+            let _permit = permit;
+            f()
+        };
+        spawn_blocking(task).await.map_err(Error::internal)
     }
 
     async fn query<T: Send + 'static>(
         &self,
+        _: &'static str,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let path = self.0.clone();
+        let path = self.database.clone();
         let query = move |slot: &mut Option<Connection>| match slot {
             Some(connection) => f(connection),
             None => f(slot.insert(db::open(&path)?)),
         };
-        Ok(self.compute(|| CONNECTION.with_borrow_mut(query)).await??)
+        Ok(spawn_blocking(|| CONNECTION.with_borrow_mut(query))
+            .await
+            .map_err(Error::internal)??)
     }
 }
 
 #[tokio::main]
-async fn serve_plainly(database: PathBuf) {
+async fn serve_plainly(name: &str, database: PathBuf) {
     db::create_schema(&db::open(&database).unwrap()).unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     println!("listening on http://{}", listener.local_addr().unwrap());
-    axum::serve(listener, routes::router(Plain(database))).await.unwrap();
+    axum::serve(listener, routes::router(Plain::new(name, database))).await.unwrap();
 }
 
 fn start(name: &str) -> Server {
     let mut plain = Command::new(env::current_exe().unwrap());
-    plain.arg("--serve");
+    plain.args(["--serve", name]);
     let pooled = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
     Server::start(if name == "surgepool" { pooled } else { plain }, name)
 }
@@ -99,23 +134,25 @@ fn overload(name: &str, rate: f64) {
         (times.len(), times.get(times.len() * 99 / 100).map_or(0, Duration::as_millis))
     };
     let ((created, created_p99), (refused, refused_p99)) = (summary(201), summary(503));
+    let in_time =
+        answers.iter().filter(|(status, time)| *status == 201 && *time <= PATIENCE).count();
     let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
     let peak = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
     println!(
-        "{name:<15} 201: {created:>4}, p99 {created_p99:>5} ms   503: {refused:>4}, \
-         p99 {refused_p99:>5} ms   other: {}   peak {peak} MiB",
+        "{name:<20} 201: {created:>4}, {in_time:>4} in time, p99 {created_p99:>5} ms   \
+         503: {refused:>4}, p99 {refused_p99:>5} ms   other: {}   peak {peak} MiB",
         answers.len() - created - refused
     );
 }
 
 fn main() {
-    if env::args().any(|arg| arg == "--serve") {
-        return serve_plainly(env::var_os("DATABASE").unwrap().into());
+    if let Some(name) = env::args().skip_while(|arg| arg != "--serve").nth(1) {
+        return serve_plainly(&name, env::var_os("DATABASE").unwrap().into());
     }
     let capacity = capacity();
     println!("capacity {capacity:.0}/s; offering {:.0}/s for {SECONDS} s", capacity * OVERLOAD);
-    for name in ["surgepool", "spawn_blocking"].repeat(TURNS) {
+    for name in SERVERS.repeat(TURNS) {
         overload(name, capacity * OVERLOAD);
     }
 }

@@ -40,6 +40,12 @@ pub fn hash_of(connection: &Connection, name: &str) -> Result<Option<String>> {
     connection.prepare_cached(sql)?.query_row([name], |row| row.get(0)).optional()
 }
 
+/// The next `count` names in order. No name is empty, so `""` comes before them all.
+pub fn names_after(connection: &Connection, last: &str, count: u32) -> Result<Vec<String>> {
+    let sql = "SELECT name FROM users WHERE name > ? ORDER BY name LIMIT ?";
+    connection.prepare_cached(sql)?.query_map((last, count), |row| row.get(0))?.collect()
+}
+
 /// The most sign-ups in any minute that ended in the last `seconds`. It tries each second, so a
 /// long span makes a slow query.
 pub fn busiest_minute(connection: &Connection, seconds: u32) -> Result<u32> {

@@ -13,6 +13,7 @@ pub enum Error {
     WrongLogin,
     NameTaken,
     Busy,
+    AccountBusy,
     TimedOut,
     Internal(String),
 }
@@ -52,6 +53,7 @@ impl IntoResponse for Error {
             Error::Invalid(why) => (StatusCode::UNPROCESSABLE_ENTITY, why),
             Error::WrongLogin => (StatusCode::UNAUTHORIZED, "wrong name or password"),
             Error::NameTaken => (StatusCode::CONFLICT, "that name is taken"),
+            Error::AccountBusy => (StatusCode::TOO_MANY_REQUESTS, "too many at once for this name"),
             Error::TimedOut => (StatusCode::GATEWAY_TIMEOUT, "the query took too long"),
             Error::Busy => {
                 let retry = [(header::RETRY_AFTER, "1")];

@@ -42,7 +42,9 @@ async fn serve() -> Result<(), Box<dyn Error>> {
     let pools = Pools::new(database)?;
     let page = metrics.clone();
     pools.start_upkeep(move || metrics.run_upkeep());
-    let app = routes::router(pools.clone()).route("/metrics", get(async move || page.render()));
+    let app = routes::router(pools.clone())
+        .route("/export", get(routes::export).with_state(pools.clone()))
+        .route("/metrics", get(async move || page.render()));
 
     let stop_requested = stop_signal()?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))

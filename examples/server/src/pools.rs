@@ -3,23 +3,30 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use futures::{Stream, StreamExt};
 use rusqlite::Connection;
-use surgepool::{Config, ConfigError, ThreadPool, WorkerLocal};
+use surgepool::{ConfigError, Lanes, RejectReason, ThreadPool, WorkerLocal};
 
 use crate::db;
 use crate::error::Error;
 
+/// About the time of one hash.
+const HASH_DELAY: Duration = Duration::from_millis(40);
 const QUERY_LIMIT: Duration = Duration::from_secs(60);
+const STUCK_AFTER: Duration = Duration::from_secs(2);
+const PAGE: u32 = 256;
 
 /// What the handlers need. The overload benchmark implements it on `spawn_blocking` too.
 pub trait Blocking: Clone + Send + Sync + 'static {
     fn compute<T: Send + 'static>(
         &self,
+        account: String,
         f: impl FnOnce() -> T + Send + 'static,
     ) -> impl Future<Output = Result<T, Error>> + Send;
 
     fn query<T: Send + 'static>(
         &self,
+        name: &'static str,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T, Error>> + Send;
 }
@@ -27,19 +34,37 @@ pub trait Blocking: Clone + Send + Sync + 'static {
 #[derive(Clone)]
 pub struct Pools {
     cpu: ThreadPool,
+    accounts: Lanes<String>,
     db: ThreadPool,
     connection: WorkerLocal<Connection, rusqlite::Error>,
 }
 
 impl Pools {
     pub fn new(database: PathBuf) -> Result<Pools, ConfigError> {
-        // A thread a CPU, and a queue that is at most four hashes deep for each.
-        let cpus = Config::default().max_threads;
-        Ok(Pools {
-            cpu: ThreadPool::builder().name("cpu").queue_capacity(4 * cpus).build()?,
-            db: ThreadPool::builder().name("db").max_threads(4).queue_capacity(64).build()?,
-            connection: WorkerLocal::new(move || db::open(&database)),
-        })
+        // A thread a CPU. The delay bounds the queue, so it needs no capacity.
+        let cpu = ThreadPool::builder().name("cpu").target_delay(HASH_DELAY).build()?;
+        // An account has one hash in progress and two waiting, at most.
+        let accounts = cpu.lanes(1, 2);
+        let db = ThreadPool::builder()
+            .name("db")
+            .max_threads(4)
+            .queue_capacity(64)
+            .on_stuck_task(STUCK_AFTER, |task| eprintln!("stuck query: {task}"))
+            .build()?;
+        Ok(Pools { cpu, accounts, db, connection: WorkerLocal::new(move || db::open(&database)) })
+    }
+
+    /// Every name, a page at a time. Each page is a query of its own, so a slow client holds neither
+    /// a thread nor a transaction.
+    pub fn export(&self) -> impl Stream<Item = Result<Vec<String>, Error>> + Unpin + use<> {
+        let (connection, mut last) = (self.connection.clone(), Some(String::new()));
+        let pages = std::iter::from_fn(move || {
+            let after = last.take()?;
+            let page = connection.with(|c| db::names_after(c, &after, PAGE)).and_then(|page| page);
+            last = page.as_ref().ok().and_then(|names| names.last().cloned());
+            Some(page)
+        });
+        self.db.stream(4, pages).map(|page| Ok(page??))
     }
 
     /// Runs `chore` and a checkpoint now and then, until shutdown.
@@ -71,21 +96,27 @@ impl Pools {
     }
 }
 
-// `try_submit` turns a full pool into a 503. When a client goes, axum drops its handler, and
-// `abort_on_drop` cancels or interrupts the task.
+// When a client goes, axum drops its handler, and `abort_on_drop` cancels or interrupts the task.
 impl Blocking for Pools {
     async fn compute<T: Send + 'static>(
         &self,
+        account: String,
         f: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Error> {
-        Ok(self.cpu.try_submit(f)?.abort_on_drop().await?)
+        // Only a lane can be full here. Overload comes later, through the handle.
+        match self.accounts.task(account).try_submit(f) {
+            Err(refused) if refused.reason() == RejectReason::Saturated => Err(Error::AccountBusy),
+            submitted => Ok(submitted?.abort_on_drop().await?),
+        }
     }
 
     async fn query<T: Send + 'static>(
         &self,
+        name: &'static str,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let handle = self.db.task().timeout(QUERY_LIMIT).try_submit(self.connection.lend(f))?;
+        let task = self.db.task().name(name).timeout(QUERY_LIMIT);
+        let handle = task.try_submit(self.connection.lend(f))?;
         // The three layers are the pool, opening the connection, and the query.
         Ok(handle.abort_on_drop().await???)
     }

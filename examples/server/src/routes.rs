@@ -3,15 +3,17 @@
 use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use axum::body::Body;
 use axum::extract::{DefaultBodyLimit, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 
 use crate::db;
 use crate::error::Error;
-use crate::pools::Blocking;
+use crate::pools::{Blocking, Pools};
 
 pub fn router<B: Blocking>(blocking: B) -> Router {
     Router::new()
@@ -20,6 +22,19 @@ pub fn router<B: Blocking>(blocking: B) -> Router {
         .route("/busiest-minute", get(busiest_minute::<B>))
         .layer(DefaultBodyLimit::max(4096))
         .with_state(blocking)
+}
+
+/// Every name, one to a line. An error after the first page breaks the connection, so the client
+/// cannot take part of the list for all of it.
+pub async fn export(State(pools): State<Pools>) -> Result<Body, Error> {
+    let mut pages = pools.export();
+    // Until the first page is here, a failure can still have its status.
+    let first = pages.try_next().await?;
+    let text = stream::iter(first.map(Ok)).chain(pages).map(|page| match page {
+        Ok(names) => Ok(names.into_iter().map(|name| name + "\n").collect::<String>()),
+        Err(error) => Err(format!("the export failed: {error:?}")),
+    });
+    Ok(Body::from_stream(text.inspect_err(|cause| eprintln!("{cause}"))))
 }
 
 #[derive(Deserialize)]
@@ -46,10 +61,10 @@ async fn sign_up<B: Blocking>(
 ) -> Result<StatusCode, Error> {
     let Account { name, password } = account.checked()?;
     let hash = blocking
-        .compute(move || Argon2::default().hash_password(password.as_bytes()))
+        .compute(name.clone(), move || Argon2::default().hash_password(password.as_bytes()))
         .await?
         .map_err(Error::internal)?;
-    blocking.query(move |c| db::add_user(c, &name, &hash.to_string())).await?;
+    blocking.query("add user", move |c| db::add_user(c, &name, &hash.to_string())).await?;
     Ok(StatusCode::CREATED)
 }
 
@@ -58,10 +73,15 @@ async fn log_in<B: Blocking>(
     Json(account): Json<Account>,
 ) -> Result<StatusCode, Error> {
     let Account { name, password } = account.checked()?;
-    let stored = blocking.query(move |c| db::hash_of(c, &name)).await?;
+    let account = name.clone();
+    let stored = blocking.query("find user", move |c| db::hash_of(c, &name)).await?;
     let hash = PasswordHash::new(&stored.ok_or(Error::WrongLogin)?).map_err(Error::internal)?;
     let verify = move || Argon2::default().verify_password(password.as_bytes(), &hash).is_ok();
-    blocking.compute(verify).await?.then_some(StatusCode::NO_CONTENT).ok_or(Error::WrongLogin)
+    blocking
+        .compute(account, verify)
+        .await?
+        .then_some(StatusCode::NO_CONTENT)
+        .ok_or(Error::WrongLogin)
 }
 
 #[derive(Deserialize)]
@@ -76,5 +96,5 @@ async fn busiest_minute<B: Blocking>(
     if seconds == 0 {
         return Err(Error::Invalid("seconds must be above zero"));
     }
-    blocking.query(move |c| db::busiest_minute(c, seconds)).await.map(Json)
+    blocking.query("busiest minute", move |c| db::busiest_minute(c, seconds)).await.map(Json)
 }

@@ -6,7 +6,8 @@ mod client;
 #[path = "../../../tests/support/mod.rs"]
 mod support;
 
-use std::process::Command;
+use std::io::{BufRead, BufReader, Read};
+use std::process::{Command, Stdio};
 use std::thread;
 
 use client::*;
@@ -75,6 +76,69 @@ fn upkeep_runs_and_the_query_of_a_client_that_has_gone_is_interrupted() {
 }
 
 #[test]
+fn a_stuck_query_is_reported_by_name() {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
+    command.stderr(Stdio::piped());
+    let mut server = Server::start(command, "stuck");
+    let _client = server.send("GET /busiest-minute?seconds=4000000000", "").unwrap();
+    let mut log = BufReader::new(server.process.stderr.take().unwrap()).lines().map(Result::unwrap);
+    let report = within(move || log.find(|line| line.contains("busiest minute"))).unwrap();
+    assert!(report.starts_with("stuck query: "), "{report}");
+    until(|| metric(&server, r#"surgepool_stuck_tasks{pool="db"}"#) >= 1.0);
+}
+
+#[test]
+fn an_account_that_floods_the_hashing_is_refused_by_itself() {
+    let (server, refused, done) = (start("hog"), Count::new(), Count::new());
+    assert_eq!(server.sign_up("hog").unwrap(), 201);
+    let hog = || {
+        while done.get() == 0 {
+            match server.request("POST /login", &account("hog", "correct horse")).unwrap().0 {
+                429 => _ = (refused.add(), let_pass(ms(50))),
+                status => assert!(status == 204 || status == 503, "{status}"),
+            }
+        }
+    };
+    thread::scope(|scope| {
+        let _stop = done.token();
+        (0..20).for_each(|_| drop(scope.spawn(hog)));
+        until(|| refused.get() > 20);
+        (0..3).for_each(|n| assert_eq!(server.sign_up(&format!("other-{n}")).unwrap(), 201));
+    });
+}
+
+/// Far more than the sockets' buffers hold.
+fn add_many_users(server: &Server) -> usize {
+    let sql = "
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 4000)
+        INSERT INTO users (name, hash) SELECT printf('%04000d', i), '' FROM n";
+    rusqlite::Connection::open(&server.database).unwrap().execute(sql, []).unwrap()
+}
+
+#[test]
+fn an_export_has_every_name_and_its_stalled_clients_hold_no_thread() {
+    let server = start("export");
+    assert_eq!(server.request("GET /export", "").unwrap(), (200, String::new()));
+    let count = add_many_users(&server);
+    let mut stalled = [(); 6].map(|()| server.send("GET /export", "").unwrap());
+    stalled.iter_mut().for_each(|client| client.read_exact(&mut [0; 512]).unwrap());
+    until(|| metric(&server, r#"surgepool_active_threads{pool="db"}"#) == 0.0);
+
+    let (status, names) = server.request("GET /export", "").unwrap();
+    assert!(status == 200 && names.lines().map(|name| name.parse()).eq((1..=count).map(Ok)));
+}
+
+#[test]
+fn an_export_that_fails_midway_does_not_look_complete() {
+    let server = start("broken");
+    add_many_users(&server);
+    // A blob sorts after all text, and cannot be read as a name.
+    let sql = "INSERT INTO users (name, hash) VALUES (x'ff', '')";
+    rusqlite::Connection::open(&server.database).unwrap().execute(sql, []).unwrap();
+    assert!(server.request("GET /export", "").is_err());
+}
+
+#[test]
 fn overload_gets_503_and_sigterm_loses_no_acknowledged_write() {
     let mut server = start("overload");
     let (created, refused) = (Log::new(), Count::new());
@@ -97,6 +161,7 @@ fn overload_gets_503_and_sigterm_loses_no_acknowledged_write() {
     thread::scope(|scope| {
         (0..clients).for_each(|n| drop(scope.spawn(move || client(n))));
         until(|| created.get().len() >= 20 && refused.get() > 0);
+        until(|| metric(&server, r#"surgepool_tasks_shed_total{pool="cpu"}"#) > 0.0);
         signal(&server, libc::SIGTERM);
     });
     assert_exits_cleanly(&mut server);

@@ -44,7 +44,8 @@ impl Server {
         let mut response = String::new();
         self.send(target, body)?.read_to_string(&mut response)?;
         let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        Ok((head[9..12].parse().unwrap(), body.to_owned()))
+        let body = if head.contains("chunked") { join_chunks(body) } else { Some(body.to_owned()) };
+        Ok((head[9..12].parse().unwrap(), body.ok_or(io::ErrorKind::UnexpectedEof)?))
     }
 
     pub fn sign_up(&self, name: &str) -> io::Result<u16> {
@@ -56,6 +57,21 @@ impl Drop for Server {
     fn drop(&mut self) {
         let _ = (self.process.kill(), self.process.wait());
         let _ = std::fs::remove_dir_all(self.database.parent().unwrap());
+    }
+}
+
+/// `None` if the empty chunk that ends a body is missing.
+fn join_chunks(mut rest: &str) -> Option<String> {
+    let mut body = String::new();
+    loop {
+        let (size, after) = rest.split_once("\r\n")?;
+        match usize::from_str_radix(size, 16).ok()? {
+            0 => return Some(body),
+            size => {
+                body += after.get(..size)?;
+                rest = after.get(size + 2..)?;
+            }
+        }
     }
 }
 
