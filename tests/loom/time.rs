@@ -1,0 +1,99 @@
+//! Timers, timeouts, the CPU limit and shedding.
+
+use super::*;
+
+#[test]
+fn a_timer_against_cancel() {
+    model(2, || {
+        let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+        let handle = pool.schedule(SOON, ran.task());
+        let cancelled = handle.cancel();
+        assert_eq!(handle.blocking_join().is_err(), cancelled);
+        clean_up(&pool);
+        assert_eq!(ran.get(), usize::from(!cancelled));
+    });
+}
+
+#[test]
+fn a_timer_against_both_shutdowns() {
+    for now in [false, true] {
+        model(2, move || {
+            let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
+            warm_up(&pool);
+            pool.schedule(SOON, ran.task());
+            let unrun = if now { pool.shutdown_now().len() } else { 0 };
+            finish(&pool);
+            assert_eq!(ran.get() + unrun, 1);
+        });
+    }
+}
+
+#[test]
+fn an_earlier_timer_against_the_timers_sleep() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        warm_up(&pool);
+        let distant = pool.schedule(NEVER, || ());
+        pool.schedule(SOON, || ()).blocking_join().unwrap();
+        assert!(distant.cancel());
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_series_against_abort() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let handle = pool.schedule_with_fixed_delay(Duration::ZERO, NEVER, || ());
+        handle.abort();
+        assert!(handle.blocking_join().unwrap_err().is_cancelled());
+        assert_eq!(pool.stats().cancelled, 1);
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn a_timeout_against_start() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let result = pool.task().timeout(SOON).submit(|| interrupt::sleep(NEVER)).blocking_join();
+        assert!(result.map_or_else(|error| error.is_expired(), |slept| slept.is_err()));
+        let s = pool.stats();
+        assert_eq!((s.accepted, s.expired + s.completed), (1, 1));
+        clean_up(&pool);
+    });
+}
+
+/// In a model, every thread that the CPU limit reads is blocked.
+#[test]
+fn a_task_behind_the_cpu_limit_against_the_task_that_waits_for_it() {
+    for then_shut_down in [false, true] {
+        model(1, move || {
+            let (pool, gate) = (sized(0, 2).cpu_limit(1).build().unwrap(), Gate::default());
+            let first = pool.submit(gate.passer());
+            pool.execute(gate.opener()).unwrap();
+            if then_shut_down {
+                pool.shutdown();
+            }
+            first.blocking_join().unwrap();
+            clean_up(&pool);
+        });
+    }
+}
+
+#[test]
+fn shedding_against_a_start_and_a_cancel() {
+    model(1, || {
+        let pool = sized(1, 1).target_delay(Duration::from_micros(1)).build().unwrap();
+        warm_up(&pool);
+        let ran = Count::default();
+        let handle = pool.submit(ran.task());
+        let is_cancelled = handle.cancel();
+        let result = handle.blocking_join();
+        let s = pool.stats();
+        assert_eq!((s.completed, s.cancelled), (ran.get() as u64, u64::from(is_cancelled)));
+        assert_eq!(s.shed, u64::from(result.is_err_and(|error| error.is_rejected())));
+        assert_eq!(s.completed + s.cancelled + s.shed, 1);
+        clean_up(&pool);
+    });
+}
