@@ -1,7 +1,7 @@
 //! An iterator as a stream, run a turn at a time.
 //!
-//! Each turn is a task, and its result says who has the iterator: the next turn, which it has
-//! submitted, or else the reader, which submits one when it has made room. So a pause needs no
+//! Each turn is a task. It either submits the next and leaves a link to that, or returns the
+//! iterator to the reader, which submits a turn when it has made room. So a pause needs no
 //! agreement between the two threads beyond that of any task and its handle.
 
 use std::pin::Pin;
@@ -11,13 +11,15 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use futures::stream::{FusedStream, Stream};
+use tracing::Span;
 
 use super::pipe::{Reader, Writer, cancelled_if_interrupted, pipe};
 use crate::engine::{Engine, WhenFull};
 use crate::pool::submit_without_policy;
 use crate::sys::clock::Moment;
 use crate::sys::spin;
-use crate::task::Options;
+use crate::sys::sync::Mutex;
+use crate::task::{Options, current_span};
 use crate::{JoinError, JoinHandle, ThreadPool, interrupt};
 
 /// After this many items, or this long, a turn ends if other work is waiting.
@@ -73,13 +75,32 @@ pub struct IterStream<I: IntoIterator> {
     pool: ThreadPool,
 }
 
-/// Also the result of a turn.
 enum State<I: IntoIterator> {
-    Running(JoinHandle<State<I>>),
+    Running(Turn<I>),
     Paused(Box<Work<I>>),
     /// No more items will be written. It holds the error that follows them, if it was cut short.
     Ended(Option<JoinError>),
     Finished,
+}
+
+struct Turn<I: IntoIterator> {
+    /// Its result is the stream's next state, unless it has filled `next`.
+    task: JoinHandle<Option<State<I>>>,
+    /// Not in the result, which a hook can hold up while later turns run.
+    next: Arc<Mutex<Option<Turn<I>>>>,
+}
+
+impl<I: IntoIterator> Turn<I> {
+    fn take_next(&self) -> Option<Turn<I>> {
+        self.next.lock().take()
+    }
+}
+
+/// In a loop, since an unread stream with a large buffer can have any number of links.
+impl<I: IntoIterator> Drop for Turn<I> {
+    fn drop(&mut self) {
+        std::iter::successors(self.take_next(), Turn::take_next).for_each(drop);
+    }
 }
 
 struct Work<I: IntoIterator> {
@@ -101,15 +122,23 @@ impl<I> Work<I>
 where
     I: IntoIterator<IntoIter: Send + 'static, Item: Send + 'static> + Send + 'static,
 {
-    fn submit(self: Box<Self>) -> State<I> {
-        let (engine, mut options) = (Arc::clone(&self.engine), self.options.clone());
-        if let Source::Open(_) = self.source {
-            options.extras().is_continuation = true;
-        }
-        let turn = move || self.take_turn();
-        State::Running(
-            submit_without_policy(&engine, options, WhenFull::Wait, turn).abort_on_drop(),
-        )
+    fn submit(mut self: Box<Self>) -> Turn<I> {
+        let extras = self.options.extras();
+        extras.is_continuation = matches!(self.source, Source::Open(_));
+        // Every turn is in the span of the first poll.
+        extras.span.get_or_insert_with(|| current_span().unwrap_or_else(Span::none));
+        let (engine, options) = (Arc::clone(&self.engine), self.options.clone());
+        let next = Arc::new(Mutex::new(None));
+        let link = Arc::clone(&next);
+        let turn = move || match self.take_turn() {
+            State::Running(next) => {
+                *link.lock() = Some(next);
+                None
+            }
+            state => Some(state),
+        };
+        let task = submit_without_policy(&engine, options, WhenFull::Wait, turn);
+        Turn { task: task.abort_on_drop(), next }
     }
 
     fn take_turn(mut self: Box<Self>) -> State<I> {
@@ -118,7 +147,7 @@ where
             Source::New(items) => items.into_iter(),
             Source::Open(items) => items,
         };
-        let (mut room, mut taken, mut began) = (0, 0, Moment::now());
+        let (mut room, mut taken, mut began) = (0, 0usize, Moment::now());
         let is_full = loop {
             if room == 0 {
                 let unread = || self.writer.unread(self.written);
@@ -132,11 +161,12 @@ where
             if room == 0 {
                 break true;
             }
-            if self.engine.may_have_backlog()
-                && taken > 0
-                && (taken >= TURN.0 || Moment::now() >= began + TURN.1)
+            // Reading the clock costs more than a cheap item, so a stream on its own seldom does.
+            let is_wanted = taken > 0 && self.engine.may_have_backlog();
+            if (is_wanted && taken == TURN.0)
+                || ((is_wanted || taken.is_power_of_two()) && Moment::now() >= began + TURN.1)
             {
-                if self.engine.has_backlog() {
+                if self.engine.should_end_turn() {
                     break false;
                 }
                 (taken, began) = (0, Moment::now());
@@ -146,11 +176,11 @@ where
             if !item.is_some_and(|item| self.writer.write(item)) {
                 return State::Ended(cancelled_if_interrupted());
             }
-            (room, taken) = (room - 1, TURN.0.min(taken + 1));
+            (room, taken) = (room - 1, taken % TURN.0 + 1);
             self.written = self.written.wrapping_add(1);
         };
         self.source = Source::Open(items);
-        if is_full { State::Paused(self) } else { self.submit() }
+        if is_full { State::Paused(self) } else { State::Running(self.submit()) }
     }
 }
 
@@ -163,16 +193,28 @@ where
     fn keep_going(&mut self, waker: Option<&Waker>) {
         loop {
             self.state = match &self.state {
-                State::Running(turn)
-                    if waker.map_or_else(|| turn.is_finished(), |w| !turn.register(w)) =>
-                {
-                    turn.take().unwrap_or_else(|error| State::Ended(Some(error)))
+                State::Running(turn) => {
+                    let Turn { task, .. } = turn;
+                    let has_ended = waker.map_or_else(|| task.is_finished(), |w| !task.register(w));
+                    if !has_ended && waker.is_none() {
+                        return;
+                    }
+                    match turn.take_next() {
+                        Some(next) => State::Running(next),
+                        None if !has_ended => return,
+                        None => match task.take_if_returned().flatten() {
+                            Some(state) => state,
+                            // A panic stays in its handle, which reports it if it is never read.
+                            None if self.reader.has_item() => return,
+                            None => State::Ended(task.take().err()),
+                        },
+                    }
                 }
                 State::Paused(work) if work.writer.unread(work.written) <= work.buffer / 2 => {
                     let State::Paused(work) = mem::replace(&mut self.state, State::Finished) else {
                         unreachable!("it is paused")
                     };
-                    work.submit()
+                    State::Running(work.submit())
                 }
                 _ => return,
             };
@@ -191,7 +233,7 @@ where
         if !this.reader.has_item() && this.pool.engine().shared.spin {
             this.keep_going(None);
             if let State::Running(turn) = &this.state {
-                spin::for_result(cx.waker(), || this.reader.has_item() || turn.is_finished());
+                spin::for_result(cx.waker(), || this.reader.has_item() || turn.task.is_finished());
             }
         }
         if let Poll::Ready(item) = this.reader.poll(cx) {
@@ -220,17 +262,6 @@ where
 {
     fn is_terminated(&self) -> bool {
         matches!(self.state, State::Finished)
-    }
-}
-
-/// Each ended turn holds the handle of the next, so dropping the first would recurse through all.
-impl<I: IntoIterator> Drop for IterStream<I> {
-    fn drop(&mut self) {
-        while let State::Running(turn) = &self.state {
-            turn.abort();
-            let Some(next) = turn.take_if_returned() else { return };
-            self.state = next;
-        }
     }
 }
 

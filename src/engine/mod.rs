@@ -29,7 +29,7 @@ use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
-use crate::task::{Header, PoolShared, TaskRef};
+use crate::task::{Header, PoolShared, TaskRef, current};
 use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
 use machine::{Effect, Effects, Inbox, Launched, Machine};
 
@@ -263,9 +263,10 @@ impl Engine {
         self.hint.load(Ordering::Relaxed)
     }
 
-    /// Whether a task is waiting that no free worker will take.
-    pub(crate) fn has_backlog(&self) -> bool {
-        self.decide(|m, _| m.has_backlog())
+    /// For the current task, which is a stream's turn.
+    pub(crate) fn should_end_turn(&self) -> bool {
+        let task = current::with_task(Arc::clone);
+        task.is_some_and(|task| self.decide(|m, _| m.should_end_turn(&task.header)))
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {

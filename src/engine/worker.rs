@@ -128,9 +128,8 @@ impl Worker<'_> {
         let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
         if let Some(waker) = waker {
             self.engine.note_waking(self.slot);
-            // Other workers may be free, so a waker that stalls must not hold up the lane.
             if task.header.lane().is_some_and(Membership::is_followed) {
-                self.engine.decide(|m, fx| m.settle(&task.header, fx));
+                self.engine.decide(|m, fx| m.settle_before_waker(self.slot, fx));
             }
             contain::wake(waker);
         }

@@ -116,6 +116,10 @@ impl Header {
         self.extras.as_ref()?.lane.as_ref()
     }
 
+    pub(crate) fn is_continuation(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.is_continuation)
+    }
+
     /// Whether overload may cost the task its run. Cutting a stream short would waste its earlier
     /// turns.
     pub(crate) fn is_sheddable(&self) -> bool {

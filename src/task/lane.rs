@@ -1,7 +1,7 @@
 //! A task's membership of a lane.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
@@ -22,8 +22,8 @@ pub(crate) trait SharedKey: Send + Sync {
 
 pub(crate) struct Membership {
     pub(crate) lane: LaneSpec,
-    /// The task counts against the lane's limit. The pool's lock orders this flag.
-    has_slot: AtomicBool,
+    /// One more than the slot that the task has, or 0. The pool's lock orders this.
+    slot: AtomicUsize,
     /// Other tasks had the key when this one ended.
     is_followed: AtomicBool,
     /// Keeps the key, and so its id, until the closure has ended.
@@ -32,18 +32,18 @@ pub(crate) struct Membership {
 
 impl Membership {
     pub(crate) fn new(lane: LaneSpec, key: Option<Arc<dyn SharedKey>>) -> Membership {
-        let (has_slot, is_followed) = Default::default();
-        Membership { lane, has_slot, is_followed, key: Mutex::new(key) }
+        let (slot, is_followed) = Default::default();
+        Membership { lane, slot, is_followed, key: Mutex::new(key) }
     }
 
     #[inline]
-    pub(crate) fn has_slot(&self) -> bool {
-        self.has_slot.load(Relaxed)
+    pub(crate) fn slot(&self) -> Option<usize> {
+        self.slot.load(Relaxed).checked_sub(1)
     }
 
     #[inline]
-    pub(crate) fn set_slot(&self, has_slot: bool) {
-        self.has_slot.store(has_slot, Relaxed);
+    pub(crate) fn set_slot(&self, slot: Option<usize>) {
+        self.slot.store(slot.map_or(0, |slot| slot + 1), Relaxed);
     }
 
     #[inline]

@@ -19,7 +19,7 @@ mod unowned;
 
 pub(crate) use callback::Callback;
 pub(crate) use cell::{Cell, TaskRef, TypedRef, new_cell};
-pub(crate) use context::Entered;
+pub(crate) use context::{Entered, current_span};
 pub use handle::{AbortHandle, JoinHandle};
 pub(crate) use header::{Header, Interest};
 pub(crate) use hold::ClockHold;

@@ -11,6 +11,14 @@ pub struct Lane {
     slots: Vec<usize>,
     pub held: Vec<Job>,
     pub overflow: Vec<Job>,
+    last_held: usize,
+}
+
+impl Lane {
+    fn hold(&mut self, job: Job) {
+        self.last_held = job.id;
+        self.held.push(job);
+    }
 }
 
 impl Model {
@@ -40,38 +48,44 @@ impl Model {
     pub fn come_due_in_lane(&mut self, key: usize, job: Job) {
         match self.take_slot(key, job) {
             Some(job) => self.enqueue(job),
-            None => self.lanes[key].held.push(job),
+            None => self.lanes[key].hold(job),
         }
     }
 
-    fn hold_overflow(&mut self, key: usize) {
+    pub fn hold_overflow(&mut self, key: usize) {
         while self.line.is_empty() && self.lanes[key].held.len() < KEYS[key].1 {
-            let Some(job) = take_first(&mut self.lanes[key].overflow) else { return };
-            self.lanes[key].held.push(job);
+            let lane = &mut self.lanes[key];
+            let is_in_order = |job: &Job| lane.held.is_empty() || job.id > lane.last_held;
+            if !lane.overflow.first().is_some_and(is_in_order) {
+                return;
+            }
+            let job = lane.overflow.remove(0);
+            lane.hold(job);
             self.accept();
         }
     }
 
+    pub fn has_slot(&self, id: usize) -> bool {
+        self.lanes.iter().any(|lane| lane.slots.contains(&id))
+    }
+
     /// Takes a task out of its lane, if it has one, and passes on its slot.
     pub fn leave_lane(&mut self, id: usize) {
-        for key in 0..KEYS.len() {
-            let lane = &mut self.lanes[key];
-            let behind = lane.held.len() + lane.overflow.len();
+        for lane in &mut self.lanes {
             lane.held.retain(|job| job.id != id);
             lane.overflow.retain(|job| job.id != id);
-            if lane.held.len() + lane.overflow.len() < behind {
-                self.hold_overflow(key);
-            } else if lane.slots.contains(&id) {
-                lane.slots.retain(|other| *other != id);
-                let (is_held, list) = match lane.held.is_empty() {
-                    false => (true, &mut lane.held),
-                    true => (false, &mut lane.overflow),
-                };
-                let Some(heir) = take_first(list) else { return };
-                lane.slots.push(heir.id);
-                self.hold_overflow(key);
-                if is_held { self.enqueue(heir) } else { self.wait_for_room(heir) }
-            }
+        }
+        let Some(lane) = self.lanes.iter_mut().find(|lane| lane.slots.contains(&id)) else {
+            return;
+        };
+        lane.slots.retain(|other| *other != id);
+        let first = |jobs: &[Job]| jobs.first().map_or(usize::MAX, |job| job.id);
+        let is_held = first(&lane.held) < first(&lane.overflow);
+        let list = if is_held { &mut lane.held } else { &mut lane.overflow };
+        if !list.is_empty() {
+            let heir = list.remove(0);
+            lane.slots.push(heir.id);
+            if is_held { self.enqueue(heir) } else { self.wait_for_room(heir) }
         }
     }
 
@@ -82,8 +96,4 @@ impl Model {
     pub fn overflow(&self) -> impl Iterator<Item = &Job> {
         self.lanes.iter().flat_map(|lane| &lane.overflow)
     }
-}
-
-fn take_first(jobs: &mut Vec<Job>) -> Option<Job> {
-    (!jobs.is_empty()).then(|| jobs.remove(0))
 }

@@ -70,6 +70,8 @@ pub struct Model {
     pub line: Vec<Job>,
     pub reservers: BTreeSet<usize>,
     pub lanes: [Lane; KEYS.len()],
+    /// A worker has passed its lane on and is calling a waker, so nothing counts on it.
+    pub is_one_away: bool,
     endings: BTreeMap<usize, Ending>,
     counts: Counts,
 }
@@ -88,6 +90,7 @@ impl Model {
             line: Vec::new(),
             reservers: BTreeSet::new(),
             lanes: Default::default(),
+            is_one_away: false,
             endings: BTreeMap::new(),
             counts: Counts::default(),
         }
@@ -105,6 +108,10 @@ impl Model {
     /// Threads with no task, which will take the first queued ones.
     fn free(&self) -> usize {
         self.threads.min(self.config.max_threads).saturating_sub(self.running.len())
+    }
+
+    fn available(&self) -> usize {
+        self.free().saturating_sub(usize::from(self.is_one_away))
     }
 
     pub fn end(&mut self, id: usize, ending: Ending) {
@@ -153,7 +160,10 @@ impl Model {
         match (policy, evictable.min_by_key(|(_, other)| other.priority)) {
             (Policy::Abort, _) => self.end(job.id, Ending::Saturated),
             (Policy::CallerRuns, _) => drop(self.endings.insert(job.id, Ending::Returned)),
-            (Policy::DiscardOldest, Some((index, victim))) if victim.priority <= job.priority => {
+            (Policy::DiscardOldest, Some((index, victim)))
+                if victim.priority <= job.priority
+                    && self.line.iter().all(|waiter| waiter.priority < job.priority) =>
+            {
                 let victim = self.queue.remove(index);
                 self.end(victim.id, Ending::Discarded);
                 self.accept();
@@ -165,12 +175,12 @@ impl Model {
 
     pub fn place(&mut self, job: Job) {
         self.accept();
-        let has_idle = self.free() > self.queue.len();
+        let has_idle = self.available() > self.queue.len();
         let wants_thread = match self.config.growth {
             Growth::Eager => !has_idle,
             Growth::QueueFirst => {
                 self.threads < self.config.core_threads.max(1)
-                    || self.queue.len() >= self.free() + self.capacity()
+                    || self.queue.len() >= self.available() + self.capacity()
             }
         };
         if wants_thread && self.threads < self.config.max_threads {
@@ -199,6 +209,8 @@ impl Model {
             let job = self.line.remove(0);
             if self.reservers.remove(&job.id) { self.permits += 1 } else { self.place(job) }
         }
+        self.is_one_away = false;
+        (0..KEYS.len()).for_each(|key| self.hold_overflow(key));
         while self.free() > 0 && !self.queue.is_empty() {
             self.running.push(self.queue.remove(0).id);
         }
@@ -210,11 +222,11 @@ impl Model {
     fn spawn_for_queue(&mut self) {
         let Config { core_threads, max_threads, growth, .. } = self.config;
         self.threads = self.threads.min(max_threads.max(self.running.len()));
-        while self.queue.len() > self.free()
+        while self.queue.len() > self.available()
             && self.threads < max_threads
             && (growth == Growth::Eager
                 || self.threads < core_threads.max(1)
-                || self.queue.len() > self.free() + self.capacity())
+                || self.queue.len() > self.available() + self.capacity())
         {
             self.threads += 1;
         }

@@ -138,6 +138,23 @@ impl Real {
         self.handles.insert(id, handle);
     }
 
+    /// Whether the pool starts a thread depends on who passes the lane on, and on the CPU limit's
+    /// timing. So this lets the worker do it, with no limit.
+    fn finish_in_lane(&mut self, id: usize) {
+        let (config, woken) = (self.pool.config(), Count::new());
+        reconfigure(&self.pool, |config| config.cpu_limit = None);
+        let waker = waker(woken.task());
+        let mut cx = Context::from_waker(&waker);
+        let result = match self.handles.get_mut(&id) {
+            Some(handle) => Pin::new(handle).poll(&mut cx),
+            None => self.runs.get_mut(&id).unwrap().as_mut().poll(&mut cx),
+        };
+        assert!(result.is_pending());
+        self.gates[&id].open();
+        until(|| woken.get() > 0);
+        self.pool.set_config(config).unwrap();
+    }
+
     /// A `run` has no handle to tell its id, so it is named after its number.
     fn number(&self, task: &TaskInfo) -> usize {
         task.name().map_or_else(|| self.numbers[&task.id()], |name| name.parse().unwrap())
@@ -233,7 +250,12 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         Op::Finish(pick) if !model.running.is_empty() => {
             let id = model.running.remove(pick.index(model.running.len()));
-            real.gates[&id].open();
+            model.is_one_away = model.has_slot(id);
+            if model.is_one_away {
+                real.finish_in_lane(id)
+            } else {
+                real.gates[&id].open()
+            }
             model.end(id, Ending::Returned);
         }
         Op::Cancel(pick) if !real.handles.is_empty() => {

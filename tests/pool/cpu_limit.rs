@@ -154,3 +154,20 @@ fn a_pool_that_is_set_first_is_the_global_one() {
         gate.open();
     });
 }
+
+#[test]
+fn a_worker_that_stalls_as_it_starts_strands_no_queued_task() {
+    let (starts, stall, done) = (Count::new(), Gate::new(), Count::new());
+    let held = stall.clone();
+    let stall_second = move || _ = (starts.add() == 2).then(|| held.pass());
+    let pool = ThreadPool::builder().cpu_limit(1).on_thread_start(stall_second).build().unwrap();
+    let (seen, _stop) = (done.clone(), done.token());
+    pool.submit(move || {
+        while seen.get() == 0 {
+            std::hint::spin_loop()
+        }
+    });
+    let [first, _] = [(); 2].map(|()| pool.submit(|| ()));
+    wait(first).unwrap();
+    stall.open();
+}

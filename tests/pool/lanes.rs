@@ -183,8 +183,6 @@ fn a_slot_is_passed_on_however_its_task_ends() {
 #[test]
 fn a_worker_that_stalls_in_a_waker_does_not_hold_up_its_lane() {
     let (pool, stall) = (ThreadPool::fixed(2), Gate::new());
-    occupy(&pool, 2).0.open();
-    wait(pool.idle());
     let lanes = pool.lanes(1, 1);
     let (gate, mut first) = block(&lanes, ());
     let (next, held) = (lanes.task(()).submit(|| ()), stall.clone());
@@ -195,6 +193,51 @@ fn a_worker_that_stalls_in_a_waker_does_not_hold_up_its_lane() {
     stall.await_arrivals(1);
     wait(next).unwrap();
     stall.open();
+}
+
+#[test]
+fn callers_that_give_up_cannot_make_a_lane_overfill_the_queue() {
+    let pool = bounded(1, 1).build().unwrap();
+    let (lanes, (gate, _)) = (pool.lanes(1, 8), occupy(&pool, 1));
+    pool.submit(|| ());
+    let mut survivors = Vec::new();
+    for key in 0..20 {
+        let mut runs = [(); 3].map(|()| spawn(lanes.task(key).run(|| ())));
+        assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+        let [first, second, third] = runs;
+        drop((first, second));
+        survivors.push(third);
+    }
+    assert_eq!((pool.stats().queued, pool.stats().waiting), (1, 20));
+    gate.open();
+    survivors.into_iter().for_each(|run| wait(run).unwrap());
+}
+
+#[test]
+fn a_lane_accepts_its_waiting_callers_once_the_line_is_empty() {
+    let pool = bounded(1, 0).build().unwrap();
+    let lanes = pool.lanes(1, 8);
+    let (gate, _) = block(&lanes, ());
+    let (mut plain, mut behind) = (spawn(pool.run(|| ())), spawn(lanes.task(()).run(|| 7)));
+    assert!(plain.poll().is_pending() && behind.poll().is_pending() && pool.stats().waiting == 2);
+    drop(plain);
+    assert_eq!((pool.stats().queued, pool.stats().waiting), (1, 0));
+    pool.shutdown();
+    gate.open();
+    assert_eq!(wait(behind).unwrap(), 7);
+}
+
+#[test]
+fn busy_series_do_not_starve_a_caller_that_waits_for_their_lane() {
+    let (pool, runs) = (ThreadPool::new(), Count::new());
+    let lanes = pool.lanes(1, 0);
+    for _ in 0..3 {
+        let (tick, period) = (runs.task(), ms(1) / 100);
+        lanes.task(()).schedule_at_fixed_rate(ms(0), period, move || _ = (tick(), let_pass(ms(1))));
+    }
+    until(|| runs.get() > 3);
+    wait(lanes.task(()).run(|| ())).unwrap();
+    finish(&pool);
 }
 
 #[test]
@@ -282,6 +325,58 @@ fn a_worker_that_joins_a_held_task_runs_those_ahead_of_it_first() {
     });
     wait(parent).unwrap();
     assert_eq!(log.get(), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_worker_that_joins_a_held_task_runs_one_that_is_waiting_for_its_own_room() {
+    let (pool, log) = (bounded(1, 0).build().unwrap(), Log::new());
+    let (lanes, (send, receive)) = (pool.lanes(1, 0), mpsc::channel::<JoinHandle<()>>());
+    let parent = pool.submit(move || receive.recv().unwrap().blocking_join());
+    let mut ahead = spawn(lanes.task(()).run(log.task(0)));
+    assert_pending!(ahead.poll());
+    let held = lanes.task(()).schedule(ms(0), log.task(1));
+    until(|| pool.stats().queued == 1);
+    send.send(held).unwrap();
+    wait(parent).unwrap().unwrap();
+    assert_eq!((log.get(), pool.stats().accepted), (vec![0, 1], 3));
+}
+
+#[test]
+fn a_worker_that_joins_a_held_task_runs_one_whose_thread_failed_to_start() {
+    let (spawns, factory, log) = (Count::new(), Gate::new(), Log::new());
+    let held = factory.clone();
+    let builder = sized(0, 2).thread_factory(move |worker| match spawns.add() {
+        1 => crate::support::spawn(worker),
+        _ => (held.pass(), no_threads()).1,
+    });
+    let (pool, (send, receive)) = (builder.build().unwrap(), mpsc::channel::<JoinHandle<()>>());
+    let (lanes, joining) = (pool.lanes(1, 1), Count::new());
+    let (announce, inner, first) = (joining.task(), lanes.clone(), log.task(0));
+    let parent = pool.submit(move || (receive.recv().unwrap(), announce()).0.blocking_join());
+    let submitter = thread::spawn(move || inner.task(()).submit(first));
+    factory.await_arrivals(1);
+    send.send(lanes.task(()).submit(log.task(1))).unwrap();
+    until(|| joining.get() == 1);
+    factory.open();
+    wait(parent).unwrap().unwrap();
+    assert!(submitter.join().unwrap().is_finished() && log.get() == [0, 1]);
+}
+
+#[test]
+fn every_worker_may_join_a_task_of_one_lane() {
+    let (pool, ran) = (ThreadPool::fixed(8), Count::new());
+    let lanes = pool.lanes(2, usize::MAX);
+    let parents = [(); 8].map(|()| {
+        let (lanes, task) = (lanes.clone(), ran.task());
+        let join_last = move |_| {
+            let [.., last] = [(); 3].map(|()| lanes.task(()).submit(task.clone()));
+            last.blocking_join().unwrap()
+        };
+        pool.submit(move || (0..50).for_each(join_last))
+    });
+    parents.into_iter().for_each(|parent| wait(parent).unwrap());
+    wait(pool.idle());
+    assert_eq!(ran.get(), 8 * 50 * 3);
 }
 
 #[test]

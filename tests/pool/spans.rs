@@ -69,3 +69,16 @@ fn a_chosen_span_replaces_the_callers_on_any_thread() {
         gate.open();
     });
 }
+
+#[test]
+fn every_turn_of_a_stream_is_in_the_span_of_its_first_poll() {
+    use futures::StreamExt;
+
+    with_default(tracing_subscriber::registry(), || {
+        let spans = std::iter::repeat_with(|| Span::current().id());
+        let (mut items, request) = (ThreadPool::single().stream(1, spans), info_span!("request"));
+        let first = request.in_scope(|| wait(items.next()));
+        let later = [(); 3].map(|()| wait(items.next()));
+        assert!(later.into_iter().chain([first]).all(|id| id.unwrap().unwrap() == request.id()));
+    });
+}

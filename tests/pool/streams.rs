@@ -239,6 +239,75 @@ fn overload_can_refuse_a_streams_start_but_not_cut_it_short() {
 }
 
 #[test]
+fn a_hook_that_stalls_after_one_turn_holds_up_neither_later_turns_nor_the_drop() {
+    let (stall, runs, made) = (Gate::new(), Count::new(), Count::new());
+    let (held, turns) = (stall.clone(), runs.clone());
+    let builder = sized(2, 2).stack_size(128 << 10).after_task(move |task, _| {
+        if task.name().is_none() && turns.add() == 1 {
+            held.pass()
+        }
+    });
+    let pool = builder.build().unwrap();
+    let other = Gate::new();
+    pool.task().name("other").submit(other.task());
+    // With both threads busy, this is the backlog that ends each turn.
+    let backlog = pool.task().name("backlog").priority(-1);
+    let mut items = pool.stream(usize::MAX, counted(&made));
+    wait(items.next());
+    backlog.submit(|| ());
+    stall.await_arrivals(1);
+    other.open();
+    until(|| runs.get() > 3_000);
+    drop(items);
+    until(|| pool.stats().active == 1);
+    stall.open();
+    finish(&pool);
+}
+
+#[test]
+fn a_panic_that_the_reader_never_reaches_is_reported() {
+    for kind in KINDS {
+        let reports = Count::new();
+        let report = reports.task();
+        let pool = sized(1, 1).on_unobserved_panic(move |_, _| report()).build().unwrap();
+        let mut items = kind(&pool, 8, Box::new((0..9).map(|n| if n < 5 { n } else { boom() })));
+        wait(items.next());
+        wait(pool.idle());
+        wait(items.next());
+        drop(items);
+        assert_eq!(reports.get(), 1);
+    }
+}
+
+#[test]
+fn a_stream_that_has_a_thread_is_not_cut_short_when_no_other_can_start() {
+    let spawns = Count::new();
+    let builder = sized(1, 4).queue_capacity(1).thread_factory(move |worker| match spawns.add() {
+        1 => crate::support::spawn(worker),
+        _ => no_threads(),
+    });
+    let (pool, gate) = (builder.build().unwrap(), Gate::new());
+    let held = gate.clone();
+    let mut items = pool.stream(1_000, (0..500).inspect(move |_| held.pass())).boxed();
+    assert_pending!(spawn(items.next()).poll());
+    let other = pool.submit(|| ());
+    gate.open();
+    let (items, error) = drain(items);
+    assert!(items.len() == 500 && error.is_none() && wait(other).is_ok());
+}
+
+#[test]
+fn a_stream_is_stuck_only_if_an_item_is() {
+    let (pool, made) = (ThreadPool::single(), Count::new());
+    let mut items = pool.stream(usize::MAX, counted(&made).inspect(|_| let_pass(ms(1))));
+    wait(items.next());
+    // The time that `on_stuck_task` goes by starts afresh, though the task stays the same.
+    let running_for = || pool.running_tasks()[0].running_for().unwrap();
+    until(|| made.get() > 100 && running_for() < ms(50));
+    assert_eq!(pool.stats().accepted, 1);
+}
+
+#[test]
 fn into_iter_runs_on_the_pool() {
     struct Opens;
     impl IntoIterator for Opens {

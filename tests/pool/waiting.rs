@@ -189,3 +189,16 @@ fn a_woken_caller_finds_the_room_free_while_the_worker_is_still_in_its_waker() {
         others.open();
     }
 }
+
+#[test]
+fn discard_oldest_lets_only_a_more_urgent_task_overtake_the_line() {
+    let pool = bounded(1, 1).rejection_policy(RejectionPolicy::DiscardOldest).build().unwrap();
+    let (gate, _) = occupy(&pool, 1);
+    let (queued, mut waiter) = (pool.submit(|| ()), spawn(pool.run(|| ())));
+    assert_pending!(waiter.poll());
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_discarded() && !queued.is_finished());
+    let urgent = pool.task().priority(1).submit(|| ());
+    assert!(wait(queued).unwrap_err().is_discarded());
+    gate.open();
+    wait(urgent).and(wait(waiter)).unwrap();
+}

@@ -144,6 +144,9 @@ impl Machine {
     }
 
     fn evict_for(&mut self, newcomer: TaskRef, fx: &mut Effects) -> bool {
+        if self.line.is_ahead_of(newcomer.header.priority) {
+            return false;
+        }
         let spoken_for = self.free();
         let victim =
             match self.queue.find(Search::Evictable, spoken_for).next().map(|entry| &entry.task) {

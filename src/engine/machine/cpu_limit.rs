@@ -24,6 +24,8 @@ const PERIOD: (Duration, Duration) = (Duration::from_micros(500), Duration::from
 const MEMORY: Duration = Duration::from_millis(20);
 /// Tasks may wait for each other without blocking. After this long with no start, one more does.
 const STALL: Duration = Duration::from_millis(500);
+/// After this long with no start, a permit no longer stands for a task that is about to compute.
+const UNSPENT: Duration = Duration::from_millis(10);
 /// Bounds the tasks that compute at once when blocking work suddenly gives way to computing.
 const MAX_GAIN: f32 = 12.0;
 /// The gain rises by one if readings find a task newly blocked for this many that are computing.
@@ -246,10 +248,13 @@ impl Machine {
         is_readable
     }
 
-    /// A reading of a run that has ended since is ignored: its thread may even have gone.
+    /// A reading of a run that has ended since is ignored. Its thread may only have been waiting for
+    /// the pool's lock, or may even have gone.
     fn mark(&mut self, (probe, answer): Reading, now: Moment) -> bool {
         let run = self.workers.run_mut(probe.slot);
-        let Some(run) = run.filter(|run| run.task.header.id == probe.task) else { return true };
+        let run =
+            run.filter(|run| run.task.header.id == probe.task && run.task.header.is_pending());
+        let Some(run) = run else { return true };
         let Some(is_blocked) = answer else { return false };
         if is_blocked && !run.is_blocked {
             (self.cpu.last_blocking, self.cpu.wait) = (now, self.cpu.wait + 1.0);
@@ -260,23 +265,31 @@ impl Machine {
     }
 
     fn set_allowance(&mut self, cpus: usize, now: Moment) {
-        // A permit for which the queue has no room stands for a task that is about to run.
-        let promised = self.line.permits().saturating_sub(self.capacity());
-        let computing = self.workers.busy() - self.cpu.blocked + promised;
+        if self.cpu.progress.0 != self.starts() {
+            self.cpu.progress = (self.starts(), now);
+        }
+        let (stalled_for, promised) = (now.since(self.cpu.progress.1), self.promised());
+        let running = self.workers.busy() - self.cpu.blocked;
+        let computing = running + if stalled_for < UNSPENT { promised } else { 0 };
         self.cpu.wait *= DECAY;
         self.cpu.compute = DECAY * self.cpu.compute + computing as f32;
         let aim = self.cpu.aim(cpus);
         let wanted = aim.saturating_sub(computing).saturating_mul(self.cpu.gain());
-        if self.cpu.progress.0 != self.starts() {
-            self.cpu.progress = (self.starts(), now);
-        }
-        let more = wanted.max(usize::from(now >= self.cpu.progress.1 + STALL));
-        // A worker that user code is holding up takes a place without computing.
-        let taken = computing + self.workers.unavailable();
-        self.cpu.allowance = if more > 0 { taken.saturating_add(more) } else { aim };
+        // A worker that user code is holding up takes a place without computing. After a stall, that
+        // may be so of any that is awake, as in `on_thread_start`.
+        let (taken, more) = match stalled_for < STALL {
+            true => (running + self.workers.unavailable(), wanted),
+            false => (self.workers.awake().saturating_sub(self.cpu.blocked), wanted.max(1)),
+        };
+        self.cpu.allowance = if more > 0 { (taken + promised).saturating_add(more) } else { aim };
+    }
+
+    /// The permits for which the queue has no room, which stand for tasks that are about to run.
+    fn promised(&self) -> usize {
+        self.line.permits().saturating_sub(self.capacity())
     }
 
     fn starts(&self) -> u64 {
-        self.counters.completed + (self.workers.busy() + self.line.permits()) as u64
+        self.counters.completed + (self.workers.busy() + self.promised()) as u64
     }
 }

@@ -2,18 +2,18 @@
 //!
 //! **A worker in `blocking_join` sleeps only while another worker will take its task.** If none
 //! will, it runs the task itself, *inline*. That is the last resort, because the two tasks then
-//! share one stack.
+//! share one stack. For a task that its lane holds, the same goes for the tasks in that lane's slots.
 
-use std::collections::HashSet;
-use std::sync::Arc;
+use std::cmp::Reverse;
+use std::ptr;
 
+use super::lane::member;
 use super::workers::Run;
 use super::{Effect, Effects, Entry, Machine};
 use crate::task::{Header, Place, TaskRef};
 
 impl Machine {
-    /// Starts a queued task for the worker that is joining it, unless another will take it. For a
-    /// task that its lane holds, the same goes for the first queued task of that lane.
+    /// Starts a task for a worker that is joining `header`, if the rule says that it must.
     ///
     /// A joiner that is not `in_task` is in a hook, a waker or a destructor. It may itself be the
     /// free worker that would take the task, so it always runs it.
@@ -24,14 +24,14 @@ impl Machine {
         fx: &mut Effects,
     ) -> Option<Entry> {
         header.set_joined_by_worker();
-        if let (Place::Held(position), Some(member)) = (header.place(), header.lane()) {
-            self.lanes.note_joiner(header, position);
-            let is_ahead =
-                |task: &&TaskRef| task.header.lane().is_some_and(|m| m.lane.id == member.lane.id);
-            let ahead = self.queue.iter().find(is_ahead)?.clone();
-            return self.start_if_stranded(&ahead.header, in_task, fx);
-        }
-        self.start_if_stranded(header, in_task, fx)
+        let Place::Held(position) = header.place() else {
+            return self.start_if_stranded(header, in_task, fx);
+        };
+        let lane = self.lanes.of(member(header).lane);
+        lane.behind().note_joiner(position);
+        let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
+        let ahead: Vec<_> = lane.in_slots().filter(is_unstarted).cloned().collect();
+        ahead.iter().find_map(|task| self.start_if_stranded(&task.header, in_task, fx))
     }
 
     fn start_if_stranded(
@@ -40,16 +40,18 @@ impl Machine {
         in_task: bool,
         fx: &mut Effects,
     ) -> Option<Entry> {
-        let Place::Queued(position) = header.place() else { return None };
-        let spoken_for = self.spoken_for().find(|task| task.header.id == header.id).cloned();
-        if let Some(task) = spoken_for.filter(|_| in_task) {
-            if !self.joined.iter().any(|other| Arc::ptr_eq(other, &task)) {
-                self.joined.push(task);
+        let entry = match header.place() {
+            Place::Queued(position) if in_task && self.is_spoken_for(header) => {
+                self.note_joined(self.queue.get(header.priority, position).task.clone());
+                return None;
             }
-            return None;
-        }
-        let entry = self.queue.remove(header.priority, position);
+            Place::Queued(position) => self.dequeue(header, position),
+            // The room that it waits for may be the joiner's own.
+            Place::Waiting(position) => self.line.tasks.remove(header.priority, position),
+            _ => return None,
+        };
         let started = self.may_start(entry, fx).inspect(|entry| {
+            self.counters.accepted += u64::from(matches!(header.place(), Place::Waiting(_)));
             header.set_place(Place::Inline);
             let run = self.begin_run(&entry.task, fx);
             self.inline.push(run);
@@ -58,32 +60,50 @@ impl Machine {
         started
     }
 
-    /// The tasks near enough the front of the queue for other workers to take them.
-    fn spoken_for(&self) -> impl Iterator<Item = &TaskRef> {
-        self.queue.iter().take(self.available_beyond_cpu_limit())
+    /// Whether the task is near enough the front of the queue for another worker to take it.
+    fn is_spoken_for(&self, header: &Header) -> bool {
+        let count = self.available_beyond_cpu_limit();
+        matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header.priority, at))
     }
 
-    /// Wakes the joiners whose tasks have lost their workers, as to a more urgent task.
+    fn note_joined(&mut self, task: TaskRef) {
+        let order = |task: &TaskRef| match task.header.place() {
+            Place::Queued(position) => Some((Reverse(task.header.priority), position)),
+            _ => None,
+        };
+        if let Err(index) = self.joined.binary_search_by_key(&order(&task), order) {
+            self.joined.insert(index, task);
+        }
+    }
+
+    /// Takes a task out of the queue before its turn.
+    pub(super) fn dequeue(&mut self, header: &Header, position: u64) -> Entry {
+        self.joined.retain(|task| !ptr::eq(&task.header, header));
+        self.queue.remove(header.priority, position)
+    }
+
+    /// Wakes the joiners whose tasks have lost their workers, as to a more urgent task. If the last
+    /// still has one, they all do.
     #[cold]
     pub(super) fn review_joins(&mut self, fx: &mut Effects) {
-        let spoken_for: Option<HashSet<_>> = (self.queue.len() > self.available_beyond_cpu_limit())
-            .then(|| self.spoken_for().map(|task| task.header.id).collect());
-        for task in std::mem::take(&mut self.joined) {
-            match task.header.place() {
-                Place::Queued(_)
-                    if spoken_for.as_ref().is_none_or(|ids| ids.contains(&task.header.id)) =>
-                {
-                    self.joined.push(task)
-                }
-                Place::Queued(_) => {
-                    self.lanes.wake_joiners(&task.header, fx);
-                    if task.header.is_joined_by_worker() {
-                        fx.push(Effect::WakeJoiner(task));
-                    }
-                }
-                // This transition moved it, so a worker or an effect has a reference too (5).
-                _ => {}
-            }
+        // This transition started these, so a worker or an effect has a reference too (5).
+        let has_left = |task: &TaskRef| !matches!(task.header.place(), Place::Queued(_));
+        while self.joined.front().is_some_and(has_left) {
+            self.joined.pop_front();
+        }
+        while self.joined.back().is_some_and(|last| !self.is_spoken_for(&last.header)) {
+            let task = self.joined.pop_back().expect("there is a last");
+            self.wake_joiner(&task, fx);
+        }
+    }
+
+    /// Has a joiner look at a task that is queued, or about to be: its own, or one behind it.
+    #[inline]
+    pub(super) fn wake_joiner(&mut self, task: &TaskRef, fx: &mut Effects) {
+        if task.header.is_joined_by_worker() {
+            fx.push(Effect::WakeJoiner(task.clone()));
+        } else {
+            self.lanes.wake_a_joiner(&task.header, fx);
         }
     }
 

@@ -50,7 +50,7 @@ impl Machine {
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
         let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
         // Taken first, so that none inherits a slot and overtakes a queued task of its key.
-        let held = self.lanes.take_held(fx);
+        let held = self.lanes.take_held();
         while let Some(entry) = self.queue.pop() {
             self.hand_back(entry.task, &mut unrun, fx);
         }

@@ -83,6 +83,12 @@ impl Line {
         self.arrival
     }
 
+    /// Whether anyone would be ahead of a newcomer with this priority.
+    pub(super) fn is_ahead_of(&self, priority: i32) -> bool {
+        self.tasks.peek().is_some_and(|first| first.task.header.priority >= priority)
+            || (priority <= 0 && !self.reservers.is_empty())
+    }
+
     /// The task whose turn is next, unless it is a reserver's.
     #[inline]
     pub(super) fn next_task(&self) -> Option<&Entry> {

@@ -107,6 +107,13 @@ impl List {
         slot.as_ref().expect("a listed task is at its position")
     }
 
+    /// Whether the task at `position` is one of the first `count`.
+    pub(super) fn is_within(&self, count: usize, position: u64) -> bool {
+        let (index, holes) = ((position - self.front) as usize, self.slots.len() - self.len);
+        index < count
+            || (index < count + holes && self.slots.range(..index).flatten().count() < count)
+    }
+
     pub(super) fn remove(&mut self, position: u64) -> Entry {
         let slot = &mut self.slots[(position - self.front) as usize];
         let entry = slot.take().expect("a listed task is at its position");

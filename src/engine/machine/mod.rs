@@ -19,6 +19,7 @@ mod deadlines;
 mod effects;
 mod inbox;
 mod join;
+mod lane;
 mod lanes;
 mod lifecycle;
 mod line;
@@ -48,6 +49,7 @@ pub(super) use run::{IdleReport, Step};
 pub(super) use threads::{Launch, Launched};
 pub(super) use timer::{AlarmKey, TimerStep};
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::sys::clock::{Clock, Moment};
@@ -84,7 +86,8 @@ pub(super) struct Machine {
     /// Tasks being run by the workers that are joining them.
     inline: Vec<workers::Run>,
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
-    joined: Vec<TaskRef>,
+    /// In the queue's order.
+    joined: VecDeque<TaskRef>,
     line: line::Line,
     lanes: lanes::Lanes,
     timer: timer::Timer,
@@ -114,7 +117,7 @@ impl Machine {
             queue: queue::Queue::new(Place::Queued),
             workers: workers::Workers::default(),
             inline: Vec::new(),
-            joined: Vec::new(),
+            joined: VecDeque::new(),
             line: line::Line::new(),
             lanes: lanes::Lanes::default(),
             timer: timer::Timer::default(),
@@ -200,6 +203,7 @@ impl Machine {
     /// The last step of every transition, for the rules that any change can concern.
     #[inline]
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
+        self.hold_deferred(fx);
         if !std::mem::take(&mut self.timer.has_failed) {
             self.watch_cpus(fx);
             self.watch_delay(fx);

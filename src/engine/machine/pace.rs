@@ -99,7 +99,7 @@ impl Machine {
 
     #[inline]
     fn has_active_worker(&self) -> bool {
-        self.workers.running() + self.workers.returning() + self.workers.spinning() > 0
+        self.workers.running() + self.workers.in_user_code() + self.workers.spinning() > 0
     }
 
     fn nap(&mut self, slot: usize) -> Step {

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Unbounded};
 
 use super::list::{Entry, List, Search};
 use crate::task::{Place, TaskRef};
@@ -92,11 +93,37 @@ impl Queue {
         entry
     }
 
+    pub(super) fn get(&self, priority: i32, position: u64) -> &Entry {
+        if priority == 0 { &self.normal } else { &self.ranked[&Reverse(priority)] }.get(position)
+    }
+
+    /// Whether a task is one of the first `count` to run.
+    pub(super) fn is_within(&self, mut count: usize, priority: i32, position: u64) -> bool {
+        for (rank, list) in self.lists() {
+            if count == 0 || rank == priority {
+                return count > 0 && list.is_within(count, position);
+            }
+            count = count.saturating_sub(list.len());
+        }
+        unreachable!("the task's priority has a list")
+    }
+
+    /// Each priority and its list, from the highest.
+    fn lists(&self) -> impl Iterator<Item = (i32, &List)> {
+        let ranked = |range| self.ranked.range(range).map(|(rank, list)| (rank.0, list));
+        let zero = Excluded(Reverse(0));
+        ranked((Unbounded, zero)).chain([(0, &self.normal)]).chain(ranked((zero, Unbounded)))
+    }
+
     /// In run order.
     pub(super) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        let higher = self.ranked.range(..Reverse(0)).map(|(_, list)| list);
-        let lower = self.ranked.range(Reverse(0)..).map(|(_, list)| list);
-        higher.chain([&self.normal]).chain(lower).flat_map(List::iter)
+        self.lists().flat_map(|(_, list)| list.iter())
+    }
+
+    /// The oldest task of a kind and of one priority.
+    pub(super) fn find_at(&mut self, priority: i32, search: Search) -> Option<&Entry> {
+        let ranked = self.ranked.get_mut(&Reverse(priority));
+        if priority == 0 { Some(&mut self.normal) } else { ranked }?.find(search, 0)
     }
 
     /// For each priority from the lowest up, its oldest task of a kind, leaving out the first

@@ -65,10 +65,6 @@ impl Machine {
         queued.chain(self.lanes.held_tasks()).map(info).collect()
     }
 
-    pub(crate) fn has_backlog(&self) -> bool {
-        self.queue.len() > self.available() || !self.line.is_empty()
-    }
-
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
         self.settle_quiet_tasks(fx);
         let now = (self.clock)();

@@ -72,6 +72,7 @@ impl Machine {
             || self.wants_wake(self.queue.len() - 1)
             || self.workers.threads() > self.config.max_threads
             || (has_line && self.line_outranks_queue())
+            || (self.line.len() == 1 && self.lanes.is_waiting_for_line())
             || !self.lanes.leave_quietly(&last.task.header)
         {
             return None;
@@ -93,8 +94,8 @@ impl Machine {
     /// leaves the room as it is.
     #[inline]
     pub(crate) fn start_quickly(&mut self, slot: usize, top: i32, now: Moment) -> Option<Entry> {
-        let WorkerState::Returning = self.workers.state(slot) else { return None };
-        if !self.queue.peek().is_some_and(|entry| may_go(entry, &mut self.shedder, top, now))
+        if !matches!(self.workers.state(slot), WorkerState::Returning | WorkerState::InUserCode)
+            || !self.queue.peek().is_some_and(|entry| may_go(entry, &mut self.shedder, top, now))
             || self.workers.busy() >= self.max()
             || self.fixed.stuck_after.is_some()
             || !self.joined.is_empty()
@@ -154,6 +155,8 @@ impl Machine {
                 if let WorkerState::Starting(Some(first)) =
                     self.workers.assign(slot, WorkerState::Returning)
                 {
+                    // It has waited for its thread alone, which is no sign of overload.
+                    let first = self.unless_overdue(first, fx);
                     return self.start(slot, first, fx);
                 }
             }
@@ -166,6 +169,7 @@ impl Machine {
         }
         if self.may_take_task() {
             let entry = self.queue.pop().expect("the queue has a task");
+            let entry = self.may_start(entry, fx);
             return self.start(slot, entry, fx);
         }
         self.note_spare_worker();
@@ -196,8 +200,8 @@ impl Machine {
     }
 
     #[inline]
-    fn start(&mut self, slot: usize, entry: Entry, fx: &mut Effects) -> Step {
-        let Some(entry) = self.may_start(entry, fx) else {
+    fn start(&mut self, slot: usize, entry: Option<Entry>, fx: &mut Effects) -> Step {
+        let Some(entry) = entry else {
             return self.run_effects_first(slot, fx);
         };
         entry.task.header.set_place(Place::Running(slot));
@@ -210,14 +214,21 @@ impl Machine {
     /// Ends a task that is past its deadline or is to be shed, which the timer may be late to do.
     #[inline]
     pub(super) fn may_start(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
+        let entry = self.unless_overdue(entry, fx)?;
+        if self.shedder.must_shed(&entry, self.clock) {
+            self.shed(entry.task, fx);
+            return None;
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    fn unless_overdue(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
         if entry.task.header.is_overdue(self.clock) {
             self.expire(entry.task, fx);
-        } else if self.shedder.must_shed(&entry, self.clock) {
-            self.shed(entry.task, fx);
-        } else {
-            return Some(entry);
+            return None;
         }
-        None
+        Some(entry)
     }
 
     #[inline]
@@ -281,6 +292,25 @@ impl Machine {
             _ => return,
         }
         self.rebalance(fx);
+    }
+
+    /// For a worker whose task has a lane to pass on, which a waker that stalls must not hold up.
+    pub(crate) fn settle_before_waker(&mut self, slot: usize, fx: &mut Effects) {
+        if let WorkerState::Running(_) = self.workers.state(slot) {
+            self.finish(slot, fx);
+            self.run_effects_first(slot, fx);
+        }
+    }
+
+    /// Whether the running task, a stream's turn, should make way. If not, its run begins afresh.
+    pub(crate) fn should_end_turn(&mut self, task: &Header) -> bool {
+        let run = match task.place() {
+            Place::Running(slot) => self.workers.run_mut(slot),
+            _ => None,
+        };
+        let Some(run) = run.filter(|run| !run.is_stuck) else { return true };
+        run.started = (self.clock)();
+        self.queue.len() > self.available() || !self.line.is_empty()
     }
 
     /// Settles the finished tasks of the workers whose slots, modulo 64, are set in `mask`.

@@ -6,7 +6,9 @@
 //!
 //! Looking at a task shows the whole time for which it has been late. So it is enough to look at
 //! each as it leaves, and now and then at the oldest of any priority, and to join those times up.
+//! Only the oldest can show that there was a gap between them.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::list::Search;
@@ -28,11 +30,14 @@ pub(super) struct Shedder {
     turned_on: Moment,
     /// The start and end of the latest time throughout which some task was late.
     backlog: Option<(Moment, Moment)>,
+    /// Lists whose oldest tasks were due to be shed at the last look, the very oldest last. Each is
+    /// a priority, and whether it is in the line.
+    pub(super) due: Vec<(i32, bool)>,
 }
 
 impl Shedder {
     pub(super) fn new(target: Option<Duration>) -> Shedder {
-        Shedder { target, turned_on: Moment(0), backlog: None }
+        Shedder { target, turned_on: Moment(0), backlog: None, due: Vec::new() }
     }
 
     #[inline]
@@ -43,6 +48,11 @@ impl Shedder {
     /// Looks at a task that has not started.
     #[inline]
     pub(super) fn must_shed(&mut self, entry: &Entry, now: impl FnOnce() -> Moment) -> bool {
+        self.look(entry, now, false)
+    }
+
+    #[inline]
+    fn look(&mut self, entry: &Entry, now: impl FnOnce() -> Moment, is_oldest: bool) -> bool {
         let Some(target) = self.target else { return false };
         let (late, now) = (entry.since.max(self.turned_on) + target, now());
         if now <= late || !entry.task.header.is_sheddable() {
@@ -50,6 +60,7 @@ impl Shedder {
         }
         self.backlog = Some(match self.backlog {
             Some((start, end)) if late <= end => (start.min(late), end.max(now)),
+            Some(_) if !is_oldest => return false,
             _ => (late, now),
         });
         now >= self.time_to_shed(entry, target)
@@ -70,7 +81,7 @@ impl Machine {
         if target != self.shedder.target {
             let turned_on =
                 if self.shedder.is_on() { self.shedder.turned_on } else { (self.clock)() };
-            self.shedder = Shedder { target, turned_on, backlog: None };
+            self.shedder = Shedder { turned_on, ..Shedder::new(target) };
             self.timer.cancel_check(Check::Overload);
         }
     }
@@ -116,18 +127,35 @@ impl Machine {
     /// Sheds at most one task, so that a slow destructor holds up no other.
     pub(super) fn check_for_overload(&mut self, now: Moment, fx: &mut Effects) {
         let Some(target) = self.shedder.target else { return };
-        let in_line = self.line.tasks.find(Search::Sheddable, 0);
-        let firsts = self.queue.find(Search::Sheddable, 0).chain(in_line);
-        let Some(oldest) = firsts.min_by_key(|entry| entry.since) else { return };
-        if self.shedder.must_shed(oldest, || now) {
-            let task = oldest.task.clone();
-            self.take_unstarted(&task.header, fx);
-            self.shed(task, fx);
-            self.timer.check_by(Check::Overload, now, now, fx);
-        } else {
-            let at = self.shedder.time_to_shed(oldest, target);
-            self.look_again(at, now, fx);
+        if self.shedder.due.is_empty() {
+            let in_line = self.line.tasks.find(Search::Sheddable, 0).map(|entry| (entry, true));
+            let queued = self.queue.find(Search::Sheddable, 0).map(|entry| (entry, false));
+            let mut firsts: Vec<_> = queued.chain(in_line).collect();
+            let by_age = firsts.iter().map(|(entry, _)| *entry);
+            let Some(oldest) = by_age.min_by_key(|entry| entry.since) else { return };
+            if !self.shedder.look(oldest, || now, true) {
+                let at = self.shedder.time_to_shed(oldest, target);
+                return self.look_again(at, now, fx);
+            }
+            firsts.retain(|(entry, _)| now >= self.shedder.time_to_shed(entry, target));
+            firsts.sort_by_key(|(entry, _)| Reverse(entry.since));
+            let list =
+                |(entry, is_in_line): (&Entry, bool)| (entry.task.header.priority, is_in_line);
+            self.shedder.due = firsts.into_iter().map(list).collect();
         }
+        while let Some(&(priority, is_in_line)) = self.shedder.due.last() {
+            let tasks = if is_in_line { &mut self.line.tasks } else { &mut self.queue };
+            match tasks.find_at(priority, Search::Sheddable) {
+                Some(entry) if self.shedder.must_shed(entry, || now) => {
+                    let task = entry.task.clone();
+                    self.take_unstarted(&task.header, fx);
+                    self.shed(task, fx);
+                    break;
+                }
+                _ => drop(self.shedder.due.pop()),
+            }
+        }
+        self.timer.check_by(Check::Overload, now, now, fx);
     }
 
     fn look_again(&mut self, by: Moment, now: Moment, fx: &mut Effects) {

@@ -155,7 +155,9 @@ impl Machine {
         let spawn = self.workers.vacate(slot);
         let mut outcome = Launched::Failed;
         if let WorkerState::Starting(Some(Entry { task, since })) = state {
-            if self.workers.threads() > 0 && self.state < State::Stop && self.queue_room() > 0 {
+            // A stream's turn can have the room of the turn before it.
+            let has_room = self.queue_room() > 0 || task.header.is_continuation();
+            if self.workers.threads() > 0 && self.state < State::Stop && has_room {
                 self.counters.accepted += u64::from(!spawn.confirmed);
                 self.enqueue_late(Entry { task, since }, fx);
             } else if spawn.confirmed || spawn.purpose == Purpose::Waiter {
@@ -183,9 +185,7 @@ impl Machine {
 
     /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
     pub(super) fn enqueue_late(&mut self, entry: Entry, fx: &mut Effects) {
-        if entry.task.header.is_joined_by_worker() {
-            fx.push(Effect::WakeJoiner(entry.task.clone()));
-        }
+        self.wake_joiner(&entry.task, fx);
         self.queue.push(entry);
     }
 

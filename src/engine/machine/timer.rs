@@ -194,6 +194,10 @@ impl Machine {
         self.timer.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
         if matches!(&self.timer.watch, Watch::Asleep { signal: other, .. } if !Arc::ptr_eq(other, signal))
         {
+            // The spare must be free to take the watch, so it has no user code to run.
+            if !fx.slow.is_empty() {
+                return TimerStep::Again;
+            }
             if may_linger && self.timer.spare.is_none() {
                 self.timer.spare = Some(Arc::clone(signal));
                 return TimerStep::Linger(now + LINGER);

@@ -39,7 +39,7 @@ impl Machine {
             Place::Waiting(position) => {
                 Some(self.line.tasks.remove(header.priority, position).task)
             }
-            Place::Queued(position) => Some(self.queue.remove(header.priority, position).task),
+            Place::Queued(position) => Some(self.dequeue(header, position).task),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
             Place::Unowned

@@ -102,7 +102,6 @@ struct Counts {
     running: u32,
     searching: u32,
     spinning: u32,
-    returning: u32,
     in_user_code: u32,
     leaving: u32,
 }
@@ -123,8 +122,7 @@ impl Counts {
             WorkerState::Leaving => shift(&mut self.leaving),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
-            WorkerState::Returning => shift(&mut self.returning),
-            WorkerState::Starting(None) | WorkerState::Idle => {}
+            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
         }
         shift(&mut self.threads);
     }
@@ -158,8 +156,8 @@ impl Workers {
     }
 
     #[inline]
-    pub(super) fn returning(&self) -> usize {
-        self.counts.returning as usize
+    pub(super) fn in_user_code(&self) -> usize {
+        self.counts.in_user_code as usize
     }
 
     #[inline]
@@ -184,6 +182,10 @@ impl Workers {
     #[inline]
     pub(super) fn has_idle(&self) -> bool {
         !self.idle.is_empty()
+    }
+
+    pub(super) fn awake(&self) -> usize {
+        self.threads().saturating_sub(self.idle.len())
     }
 
     /// No worker is starting, working or still leaving.

@@ -131,6 +131,35 @@ fn one_more_task_starts_for_each_half_second_in_which_none_has() {
 }
 
 #[test]
+fn permits_that_come_and_go_are_no_sign_of_progress() {
+    let mut bench = limited(5);
+    while bench.read(Some(false)) == 2 {
+        assert!(NOW.get() < 510 * MS);
+        match bench.m.line.permits() {
+            0 => _ = bench.m.reserve(None, &mut Waker::noop().clone()),
+            _ => bench.m.release_permit(&mut bench.fx),
+        }
+    }
+}
+
+#[test]
+fn permits_that_are_never_spent_do_not_pass_for_computing() {
+    let mut bench = limited(0);
+    bench.configure(|config| config.queue_capacity = Some(0));
+    (0..2).for_each(|_| drop(bench.m.reserve(None, &mut Waker::noop().clone())));
+    bench.offer(0, WhenFull::Wait);
+    while bench.read(Some(false)) == 0 {}
+    assert!((10 * MS..15 * MS).contains(&NOW.get()));
+}
+
+#[test]
+fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
+    let mut bench = limited(50);
+    bench.m.workers.runs().for_each(|run| run.task.run(&mut ()));
+    assert_eq!((bench.read(Some(true)), bench.m.cpu.blocked()), (2, 0));
+}
+
+#[test]
 fn nothing_is_watched_unless_work_is_held_back_or_refused() {
     let mut bench = limited(2);
     assert_eq!((bench.m.timer.len(), bench.credit()), (0, 0));

@@ -112,6 +112,44 @@ fn urgent_work_does_not_hide_a_standing_backlog() {
 }
 
 #[test]
+fn nor_does_urgent_work_that_is_a_little_late_itself() {
+    let mut bench = stuck();
+    (0..2).for_each(|_| drop(bench.offer(0, WhenFull::Try)));
+    // Every 14 ms a task starts: in turn an urgent one that waited that long, and an old one.
+    for step in 0..20 {
+        bench.offer(i32::from(step % 2 == 0), WhenFull::Try);
+        bench.pass_time((step + 1) * 14 * MS);
+        if bench.m.counters.shed > 0 {
+            return assert_eq!(step, 14);
+        }
+        bench.work(0);
+    }
+    panic!("nothing was shed");
+}
+
+#[test]
+fn one_look_serves_to_shed_tasks_of_many_priorities() {
+    let mut bench = stuck();
+    let tasks: Vec<_> = (0..500).map(|priority| bench.offer(priority, WhenFull::Try)).collect();
+    bench.pass_time(209 * MS);
+    NOW.set(210 * MS);
+    bench.m.check_for_overload(clock(), &mut bench.fx);
+    assert_eq!((bench.m.counters.shed, bench.m.shedder.due.len()), (1, 500));
+    bench.pass_time(210 * MS);
+    assert!(tasks.iter().all(is_shed));
+}
+
+#[test]
+fn a_task_that_waits_only_for_its_new_thread_is_not_shed() {
+    let mut bench = stuck();
+    bench.configure(|config| config.max_threads = 2);
+    bench.signals.push(Signal::new());
+    bench.offer(0, WhenFull::Try);
+    NOW.set(999 * MS);
+    assert!(matches!(bench.next(1), Step::Run(_)));
+}
+
+#[test]
 fn a_scheduled_task_is_never_shed_and_hides_no_other() {
     let mut bench = stuck();
     let scheduled = bench.schedule(1, Schedule::Delayed);
