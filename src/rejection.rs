@@ -19,8 +19,8 @@ pub enum RejectionPolicy {
     /// Drops the task. Its handle resolves as discarded.
     Discard,
     /// Discards the oldest queued task of the lowest priority, and queues the newcomer. If the
-    /// newcomer ranks lower still, or nothing is queued, it is the one discarded. Scheduled tasks
-    /// are never evicted.
+    /// newcomer ranks lower still, would overtake a caller that is waiting for room, or nothing is
+    /// queued, it is the one discarded. Tasks that are scheduled or in a lane are never evicted.
     DiscardOldest,
     /// Made by [`RejectionPolicy::custom`].
     Custom(CustomPolicy),

@@ -1,12 +1,12 @@
 //! Running a list of tasks for all of their results, or for the first good one.
 
 use std::error::Error;
-use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::Poll;
 use std::time::Duration;
+use std::{fmt, io};
 
 use tokio::task::coop;
 
@@ -219,3 +219,13 @@ impl<E: fmt::Display> fmt::Display for TaskFailure<E> {
 }
 
 impl<E: fmt::Debug + fmt::Display> Error for TaskFailure<E> {}
+
+/// So that `?` on a [`produce`](ThreadPool::produce) stream keeps the closure's own error.
+impl From<TaskFailure<io::Error>> for io::Error {
+    fn from(failure: TaskFailure<io::Error>) -> io::Error {
+        match failure {
+            TaskFailure::Returned(error) => error,
+            TaskFailure::Join(error) => error.into(),
+        }
+    }
+}

@@ -24,8 +24,9 @@ impl ThreadPool {
     /// It starts on first poll and waits for room. It is for cursors that borrow or are not `Send`,
     /// and **keeps its thread** while the reader is slow, which [`stream`](Self::stream) does not.
     ///
-    /// If `f` returns an error, panics or is refused, that is the last item. If it was interrupted
-    /// and returns `Ok`, the last item says cancelled. Dropping the stream interrupts it.
+    /// If `f` returns an error, panics or is refused, the last item is a [`TaskFailure`] that says so.
+    /// If it was interrupted and returns `Ok`, the last item says cancelled. Dropping the stream
+    /// interrupts it.
     ///
     /// ```
     /// use futures::TryStreamExt;

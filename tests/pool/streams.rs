@@ -222,6 +222,14 @@ fn a_returned_error_is_the_last_item_and_is_an_error() {
 }
 
 #[test]
+fn a_producers_io_error_converts_back_into_itself() {
+    let kind = std::io::ErrorKind::NotFound;
+    let mut items =
+        ThreadPool::single().produce::<(), std::io::Error, _>(1, move |_| Err(kind.into()));
+    assert_eq!(std::io::Error::from(wait(items.next()).unwrap().unwrap_err()).kind(), kind);
+}
+
+#[test]
 fn overload_can_refuse_a_streams_start_but_not_cut_it_short() {
     let pool = ThreadPool::single();
     let mut begun = pool.stream(1, 0..9).boxed();

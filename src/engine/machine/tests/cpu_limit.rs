@@ -146,7 +146,7 @@ fn permits_that_come_and_go_are_no_sign_of_progress() {
 fn permits_that_are_never_spent_do_not_pass_for_computing() {
     let mut bench = limited(0);
     bench.configure(|config| config.queue_capacity = Some(0));
-    (0..2).for_each(|_| drop(bench.m.reserve(None, &mut Waker::noop().clone())));
+    (0..2).for_each(|_| _ = bench.m.reserve(None, &mut Waker::noop().clone()));
     bench.offer(0, WhenFull::Wait);
     while bench.read(Some(false)) == 0 {}
     assert!((10 * MS..15 * MS).contains(&NOW.get()));
