@@ -32,7 +32,7 @@ impl Engine {
 
     /// Puts a task in the inbox, or gives it back.
     fn post(&self, task: TaskRef, when_full: WhenFull) -> Result<(), TaskRef> {
-        if when_full == WhenFull::Permit || task.header.lane().is_some() {
+        if when_full == WhenFull::Permit {
             return Err(task);
         }
         let priority = task.header.priority;

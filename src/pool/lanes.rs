@@ -24,7 +24,7 @@ impl ThreadPool {
         K: Hash + Eq + Clone + Send + Sync + 'static,
     {
         assert!(limit > 0, "the limit of a lane must be above zero");
-        let keys = Arc::new(Keys { hasher: RandomState::new(), in_use: Mutex::default() });
+        let keys = Arc::new(Keys { hasher: RandomState::new(), shards: Default::default() });
         Lanes { pool: self.clone(), limit, queue_capacity, keys }
     }
 }
@@ -90,30 +90,34 @@ impl<K> fmt::Debug for Lanes<K> {
 type Address = (u64, u64);
 
 /// Not a `HashMap`, which would run a key's `Hash` and `Eq` under the lock.
+type Shard<K> = Mutex<BTreeMap<Address, Weak<Key<K>>>>;
+
 struct Keys<K> {
     hasher: RandomState,
-    in_use: Mutex<BTreeMap<Address, Weak<Key<K>>>>,
+    /// Submitters add keys while workers remove them, and would contend for a single lock.
+    shards: [Arc<Shard<K>>; 32],
 }
 
 /// Shared by the tasks of one key. The last of them removes it from the table.
 struct Key<K> {
     value: K,
     at: Address,
-    keys: Arc<Keys<K>>,
+    shard: Arc<Shard<K>>,
 }
 
 impl<K: Hash + Eq> Keys<K> {
     /// Tries the keys with the same hash, oldest first. One that is added meanwhile has a higher id
     /// than all that have been tried, so it is not missed.
-    fn find_or_add(self: &Arc<Keys<K>>, value: K) -> Arc<Key<K>> {
+    fn find_or_add(&self, value: K) -> Arc<Key<K>> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (hash, mut untried) = (self.hasher.hash_one(&value), 0);
+        let shard = &self.shards[hash as usize % self.shards.len()];
         loop {
-            let mut in_use = self.in_use.lock();
+            let mut in_use = shard.lock();
             let mut same_hash = in_use.range((hash, untried)..=(hash, u64::MAX));
             let Some(other) = same_hash.find_map(|(_, key)| key.upgrade()) else {
                 let at = (hash, NEXT_ID.fetch_add(1, Relaxed));
-                let key = Arc::new(Key { value, at, keys: Arc::clone(self) });
+                let key = Arc::new(Key { value, at, shard: Arc::clone(shard) });
                 in_use.insert(at, Arc::downgrade(&key));
                 return key;
             };
@@ -134,6 +138,6 @@ impl<K: Send + Sync> SharedKey for Key<K> {
 
 impl<K> Drop for Key<K> {
     fn drop(&mut self) {
-        self.keys.in_use.lock().remove(&self.at);
+        self.shard.lock().remove(&self.at);
     }
 }

@@ -55,7 +55,7 @@ fn a_permit_against_shutdown() {
 }
 
 /// A `run` that has been polled once, and is never polled again.
-fn in_line<'a, T: Send + 'static>(
+pub fn in_line<'a, T: Send + 'static>(
     builder: TaskBuilder<'a>,
     f: impl FnOnce() -> T + Send + 'static,
 ) -> std::pin::Pin<Box<dyn Future<Output = Result<T, JoinError>> + 'a>> {

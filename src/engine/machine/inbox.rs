@@ -8,6 +8,7 @@
 //! - *Put it in line*, for any more that would wait for room, if no thread could be started.
 //! - For a task with a timeout, either of these only if the timer will be awake before the
 //!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
+//! - *Its lane will decide*, for a task that would wait there too, and has credit in case it need not.
 //!
 //! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
 //! know of it. The exceptions are a worker's quick steps (see `run`), which leave these answers true.
@@ -24,11 +25,13 @@ use crate::task::{Place, TaskRef};
 pub(crate) struct Inbox {
     credit: usize,
     takes_waiters: bool,
+    /// False if the metrics, or a paused clock, must know at once whether a lane accepts a task.
+    takes_lanes: bool,
     timer_awake_by: Moment,
     stamps: bool,
     /// The position in the queue that the next plain task will have.
     position: u64,
-    /// Tasks with no priority or timeout, which the queue takes over in one move.
+    /// Tasks with no priority, timeout or lane, which the queue takes over in one move.
     plain: VecDeque<Option<Entry>>,
     /// The first task that was not plain, or was beyond the credit, and all that came after it.
     others: Vec<Entry>,
@@ -50,8 +53,9 @@ impl Inbox {
     #[inline]
     pub(crate) fn offer(&mut self, task: TaskRef, when_full: WhenFull) -> Result<Posted, TaskRef> {
         let (priority, deadline) = (task.header.priority, task.header.deadline());
-        let is_waiting = self.credit == 0;
+        let (is_waiting, has_lane) = (self.credit == 0, task.header.lane().is_some());
         if (is_waiting && !(self.takes_waiters && when_full == WhenFull::Wait))
+            || (has_lane && (is_waiting || !self.takes_lanes || when_full != WhenFull::Wait))
             || deadline.is_some_and(|deadline| deadline <= self.timer_awake_by)
         {
             return Err(task);
@@ -66,7 +70,8 @@ impl Inbox {
             task.header.set_place(Place::Queued(self.position));
         }
         let entry = Entry { task, since: if self.stamps { Moment::now() } else { Moment(0) } };
-        if !is_waiting && priority == 0 && deadline.is_none() && self.others.is_empty() {
+        if !is_waiting && !has_lane && priority == 0 && deadline.is_none() && self.others.is_empty()
+        {
             self.position += 1;
             self.plain.push_back(Some(entry));
         } else {
@@ -104,7 +109,11 @@ impl Machine {
         self.queue.append(&mut inbox.plain);
         for (index, entry) in inbox.others.drain(..).enumerate() {
             self.keep_timeout(&entry.task, fx);
-            if index < others_accepted { self.queue.push(entry) } else { self.line.push(entry) }
+            if index >= others_accepted {
+                self.line.push(entry);
+            } else if let Some(entry) = self.collect_by_lane(entry) {
+                self.queue.push(entry);
+            }
         }
         inbox.others.shrink_to(KEEP_SLOTS);
         // Quick steps may have made room since these found the pool full.
@@ -124,6 +133,7 @@ impl Machine {
             inbox.credit = inbox.credit.min(self.available().saturating_sub(self.queue.len()));
             inbox.takes_waiters = false;
         }
+        inbox.takes_lanes = !self.fixed.reports_waits && !self.fixed.holds_clock;
         inbox.timer_awake_by = self.timer.awake_by();
         inbox.stamps = self.stamps();
         inbox.position = self.queue.next_position();

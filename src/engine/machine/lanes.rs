@@ -14,7 +14,7 @@ use std::mem;
 
 use super::lane::{Behind, Lane, member};
 use super::list::List;
-use super::{Admission, Effect, Effects, Machine, WhenFull};
+use super::{Admission, Effect, Effects, Entry, Machine, WhenFull};
 use crate::RejectReason;
 use crate::error::Unrun;
 use crate::task::{Header, LaneSpec, Place, TaskRef};
@@ -59,6 +59,12 @@ impl Lanes {
 
     fn is_at_limit(&self, spec: LaneSpec) -> bool {
         self.by_id.get(&spec.id).is_some_and(|lane| lane.slots_taken() == spec.limit)
+    }
+
+    /// Whether a lane at its limit could hold a newcomer.
+    fn has_place(&mut self, spec: LaneSpec) -> bool {
+        let behind = self.of(spec).behind();
+        behind.overflow.is_empty() && behind.held.len() < spec.capacity
     }
 
     #[inline]
@@ -129,19 +135,36 @@ impl Machine {
         if self.lanes.take_slot(&task) {
             return self.admit_to_pool(task, WhenFull::Wait, fx);
         }
-        let behind = self.lanes.of(spec).behind();
-        let has_place = behind.overflow.is_empty() && behind.held.len() < spec.capacity;
-        let is_accepted = has_place && self.line.is_empty();
-        if !is_accepted && !may_wait {
+        let can_hold = self.lanes.has_place(spec) && self.line.is_empty();
+        if !can_hold && !may_wait {
             return self.refuse(RejectReason::Saturated);
         }
         self.keep_timeout(&task, fx);
+        self.wait_for_slot(task);
+        Admission::Accepted
+    }
+
+    /// For a task from the inbox, which has been counted as accepted. Gives it back unless it must
+    /// wait in its lane.
+    #[inline]
+    pub(super) fn collect_by_lane(&mut self, entry: Entry) -> Option<Entry> {
+        if entry.task.header.lane().is_none() || self.lanes.take_slot(&entry.task) {
+            return Some(entry);
+        }
+        self.counters.accepted -= 1;
+        self.wait_for_slot(entry.task);
+        None
+    }
+
+    fn wait_for_slot(&mut self, task: TaskRef) {
+        let spec = member(&task.header).lane;
+        let has_place = self.lanes.has_place(spec);
+        let is_accepted = has_place && self.line.is_empty();
         self.counters.accepted += u64::from(is_accepted);
         self.lanes.push(task, is_accepted);
         if has_place && !is_accepted {
             self.lanes.deferred.insert(spec.id, spec);
         }
-        Admission::Accepted
     }
 
     /// Accepts as much of the overflow as the lane can hold, now or when the line is empty.
