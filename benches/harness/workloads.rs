@@ -83,7 +83,7 @@ pub fn bare<P: Pool>(row: &Row) -> Sample {
             Bare::RoundTrip => callers(&pool, 1, 2_000 * scale, || 1).await,
             Bare::Burst => bursts(&*pool, 2 * scale).await,
             Bare::Callers => callers(&pool, 64, 300 * scale, || 1).await,
-            Bare::Cpu => callers(&pool, 64, 60 * scale, || arithmetic(15)).await,
+            Bare::Cpu => callers(&pool, 64, 60 * scale, short_arithmetic).await,
             Bare::Io => callers(&pool, 256, 6 * scale, || nap(1)).await,
             Bare::Sparse => sparse(&*pool, 60 * scale).await,
             Bare::ColdBurst => bursts(&*pool, 1).await,
@@ -142,7 +142,7 @@ async fn arrivals<P: Pool>(pool: Arc<P>, tasks: u64) -> Vec<f64> {
         let pool = Arc::clone(&pool);
         async move {
             let submitted = Instant::now();
-            pool.spawn(|| arithmetic(15)).await;
+            pool.spawn(short_arithmetic).await;
             submitted.elapsed().as_nanos() as f64
         }
     };
@@ -173,8 +173,17 @@ pub async fn steadily<Fut: Future<Output: Send> + Send + 'static>(
 
 /// About `micros` of work on the machine in `benches/README.md`.
 pub fn arithmetic(micros: u64) -> u64 {
+    multiply(700 * micros)
+}
+
+/// The task of the cpu and latency rows. Their targets were set on this count.
+fn short_arithmetic() -> u64 {
+    multiply(6_000)
+}
+
+fn multiply(times: u64) -> u64 {
     let mut x = black_box(1u64);
-    for _ in 0..700 * micros {
+    for _ in 0..times {
         x = (x ^ (x >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     }
     black_box(x);
