@@ -22,7 +22,7 @@ const TIMERS: &str = "schedule ns, cancel ns, bytes a timer, KiB left after canc
 const QUEUED: &str = "submit ns, cancel ns (every tenth), run and join ns, bytes a task";
 const LATENESS: &str = "p50 µs late, p99 µs late";
 
-const WAITING: &str = "ns to join the line, ns to be admitted, run and awaited";
+const WAITING: &str = "join the line ns, run and await ns";
 const REFUSAL: &str = "ns a refusal";
 
 const CASES: [Case; 13] = [

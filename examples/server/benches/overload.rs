@@ -29,6 +29,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const SERVERS: [&str; 4] = ["surgepool", "semaphore", "semaphore-and-limit", "spawn_blocking"];
 const MOST_REQUESTS: u32 = 2_000;
 const TURNS: usize = 3;
+/// With no semaphore, 512 hashes run at once and take about 15 GiB.
+const MIB_FOR_UNLIMITED: u64 = 18 * 1024;
 
 #[derive(Clone)]
 struct Plain {
@@ -136,14 +138,18 @@ fn overload(name: &str, rate: f64) {
     let ((created, created_p99), (refused, refused_p99)) = (summary(201), summary(503));
     let in_time =
         answers.iter().filter(|(status, time)| *status == 201 && *time <= PATIENCE).count();
-    let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    let peak = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
+    let peak = read_mib(&format!("/proc/{}/status", server.process.id()), "VmHWM:");
     println!(
         "{name:<20} 201: {created:>4}, {in_time:>4} in time, p99 {created_p99:>5} ms   \
          503: {refused:>4}, p99 {refused_p99:>5} ms   other: {}   peak {peak} MiB",
         answers.len() - created - refused
     );
+}
+
+fn read_mib(file: &str, field: &str) -> u64 {
+    let text = fs::read_to_string(file).unwrap();
+    let value = text.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    value.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
 }
 
 fn main() {
@@ -153,6 +159,13 @@ fn main() {
     let capacity = capacity();
     println!("capacity {capacity:.0}/s; offering {:.0}/s for {SECONDS} s", capacity * OVERLOAD);
     for name in SERVERS.repeat(TURNS) {
-        overload(name, capacity * OVERLOAD);
+        let available = read_mib("/proc/meminfo", "MemAvailable:");
+        if name == "spawn_blocking" && available < MIB_FOR_UNLIMITED {
+            println!(
+                "{name:<20} skipped: it needs {MIB_FOR_UNLIMITED} MiB, and {available} are free"
+            );
+        } else {
+            overload(name, capacity * OVERLOAD);
+        }
     }
 }
