@@ -25,8 +25,8 @@ const NAP: Duration = Duration::from_micros(100);
 /// The shortest time over which the rate is taken.
 const WINDOW: Duration = Duration::from_micros(50);
 /// Runs in a `NAP` from which a spin costs less than the wake that it saves. A model has no time,
-/// so there every rate is enough.
-const SPIN_RATE: u64 = if IS_MODEL { 0 } else { 4 };
+/// so there every rate is enough, for the standby too.
+const SPIN_RATE: u64 = 4;
 /// Runs in a `NAP`, for each worker that is on a CPU, from which tasks are too short to be worth a
 /// wake each.
 const STANDBY_RATE: u64 = if IS_MODEL { 0 } else { 25 };
@@ -86,7 +86,7 @@ impl Machine {
             && self.workers.busy() + 2 <= self.fixed.cpus
             && {
                 let now = (self.clock)();
-                self.rate(now) >= SPIN_RATE && now >= self.pace.no_spin_until
+                (self.rate(now) >= SPIN_RATE || IS_MODEL) && now >= self.pace.no_spin_until
             }
     }
 
