@@ -8,6 +8,7 @@ mod builder;
 mod config;
 mod engine;
 mod error;
+mod flow;
 pub mod guide;
 mod integrations;
 pub mod interrupt;
@@ -18,13 +19,12 @@ mod stats;
 mod sys;
 mod task;
 
-pub use batch::{
-    Emitter, InvokeAnyError, IterStream, Map, MapUnordered, Produce, TaskFailure, TaskSet,
-};
+pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};
 pub use builder::Builder;
 pub use config::{Config, ConfigError, Growth};
 pub use engine::WorkerThread;
 pub use error::{JoinError, RejectReason, ShutdownError, SubmitError};
+pub use flow::{Emitter, IterStream, Produce};
 #[cfg(feature = "tower")]
 pub use integrations::tower::{BlockingService, ResponseFuture};
 pub use interrupt::{InterruptGuard, Interrupted};

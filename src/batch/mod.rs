@@ -1,14 +1,9 @@
-//! Many tasks at once, and many results from one, built on handles.
+//! Many tasks at once, built on handles.
 
 mod invoke;
 mod map;
-mod pipe;
-mod produce;
 mod set;
-mod stream;
 
 pub use invoke::{InvokeAnyError, TaskFailure};
 pub use map::{Map, MapUnordered};
-pub use produce::{Emitter, Produce};
 pub use set::TaskSet;
-pub use stream::IterStream;

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Engine;
 use super::machine::{Admission, Launched};
-use super::{Engine, WhenFull};
-use crate::task::TaskRef;
+use crate::task::{TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy};
 
 /// Why the pool did not take a task. Its closure is still in its cell.

@@ -21,7 +21,7 @@ use tokio::sync::Notify;
 pub(crate) use admit::Refusal;
 pub(crate) use hooks::{Hooks, OnceHook};
 pub use launch::WorkerThread;
-pub(crate) use machine::{FixedSettings, WhenFull};
+pub(crate) use machine::FixedSettings;
 pub(crate) use timer::Alarm;
 pub(crate) use waits::Reserver;
 

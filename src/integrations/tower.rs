@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 
 use tower_service::Service;
 
-use crate::engine::{Reserver, WhenFull};
+use crate::engine::Reserver;
 use crate::pool::submit_without_policy;
-use crate::task::Options;
+use crate::task::{Options, WhenFull};
 use crate::{JoinHandle, Permit, ThreadPool};
 
 type BoxError = Box<dyn Error + Send + Sync>;

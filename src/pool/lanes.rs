@@ -1,15 +1,13 @@
-//! Per-key limits: the public type, and the table that gives each key in use a number.
+//! Limits for each key.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
+use super::keys::Keys;
 use super::{TaskBuilder, ThreadPool};
-use crate::sys::sync::Mutex;
-use crate::task::{LaneSpec, Membership, SharedKey};
+use crate::task::{LaneSpec, Membership};
 
 impl ThreadPool {
     /// Gives each key a lane: at most `limit` of its tasks are in the pool, queued or running, and
@@ -24,7 +22,7 @@ impl ThreadPool {
         K: Hash + Eq + Clone + Send + Sync + 'static,
     {
         assert!(limit > 0, "the limit of a lane must be above zero");
-        let keys = Arc::new(Keys { hasher: RandomState::new(), shards: Default::default() });
+        let keys = Arc::new(Keys::new());
         Lanes { pool: self.clone(), limit, queue_capacity, keys }
     }
 }
@@ -60,7 +58,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
     #[track_caller]
     pub fn task(&self, key: K) -> TaskBuilder<'_> {
         let key = self.keys.find_or_add(key);
-        let lane = LaneSpec { id: key.at.1, limit: self.limit, capacity: self.queue_capacity };
+        let lane = LaneSpec { id: key.id(), limit: self.limit, capacity: self.queue_capacity };
         let mut builder = self.pool.task();
         builder.options.extras().lane = Some(Membership::new(lane, Some(key)));
         builder
@@ -83,61 +81,5 @@ impl<K> fmt::Debug for Lanes<K> {
             .field("limit", &self.limit)
             .field("queue_capacity", &self.queue_capacity)
             .finish_non_exhaustive()
-    }
-}
-
-/// A key's hash, and its lane's id.
-type Address = (u64, u64);
-
-/// Not a `HashMap`, which would run a key's `Hash` and `Eq` under the lock.
-type Shard<K> = Mutex<BTreeMap<Address, Weak<Key<K>>>>;
-
-struct Keys<K> {
-    hasher: RandomState,
-    /// Submitters add keys while workers remove them, and would contend for a single lock.
-    shards: [Arc<Shard<K>>; 32],
-}
-
-/// Shared by the tasks of one key. The last of them removes it from the table.
-struct Key<K> {
-    value: K,
-    at: Address,
-    shard: Arc<Shard<K>>,
-}
-
-impl<K: Hash + Eq> Keys<K> {
-    /// Tries the keys with the same hash, oldest first. One that is added meanwhile has a higher id
-    /// than all that have been tried, so it is not missed.
-    fn find_or_add(&self, value: K) -> Arc<Key<K>> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let (hash, mut untried) = (self.hasher.hash_one(&value), 0);
-        let shard = &self.shards[hash as usize % self.shards.len()];
-        loop {
-            let mut in_use = shard.lock();
-            let mut same_hash = in_use.range((hash, untried)..=(hash, u64::MAX));
-            let Some(other) = same_hash.find_map(|(_, key)| key.upgrade()) else {
-                let at = (hash, NEXT_ID.fetch_add(1, Relaxed));
-                let key = Arc::new(Key { value, at, shard: Arc::clone(shard) });
-                in_use.insert(at, Arc::downgrade(&key));
-                return key;
-            };
-            drop(in_use);
-            if other.value == value {
-                return other;
-            }
-            untried = other.at.1 + 1;
-        }
-    }
-}
-
-impl<K: Send + Sync> SharedKey for Key<K> {
-    fn release(self: Arc<Self>) -> bool {
-        Arc::into_inner(self).is_none()
-    }
-}
-
-impl<K> Drop for Key<K> {
-    fn drop(&mut self) {
-        self.shard.lock().remove(&self.at);
     }
 }

@@ -1,6 +1,7 @@
 //! The public face of a pool: making one, configuring it and looking at it.
 
 mod global;
+mod keys;
 mod lanes;
 mod permit;
 mod schedule;

@@ -9,9 +9,9 @@ use tokio::task::coop;
 
 use super::ThreadPool;
 use super::submit_without_policy;
-use crate::engine::{Engine, Reserver, WhenFull};
+use crate::engine::{Engine, Reserver};
 use crate::sys::signal;
-use crate::task::Options;
+use crate::task::{Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
 
 impl ThreadPool {

@@ -7,11 +7,11 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::ThreadPool;
-use crate::engine::{Engine, Refusal, WhenFull};
+use crate::engine::{Engine, Refusal};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, log};
-use crate::task::{Header, Interest, Job, Once, Options, TaskRef, TypedRef};
+use crate::task::{Header, Interest, Job, Once, Options, TaskRef, TypedRef, WhenFull};
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
 /// Options for one task, from [`ThreadPool::task`].

@@ -26,7 +26,7 @@ pub(crate) use hold::ClockHold;
 pub use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Once, Repeat};
 pub(crate) use lane::{LaneSpec, Membership, SharedKey};
-pub(crate) use options::Options;
+pub(crate) use options::{Options, WhenFull};
 pub(crate) use owner::{Observer, Owner, PanicHandler, PoolShared, Stop, Withdrawal};
 pub(crate) use place::Place;
 pub(crate) use timing::{Schedule, Timing};

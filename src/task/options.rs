@@ -9,6 +9,19 @@ use tracing::Span;
 use super::{ClockHold, Membership, Timing};
 use crate::sys::sync::Mutex;
 
+/// What a submission wants when the pool is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    /// The rejection policy decides.
+    Policy,
+    /// To be refused.
+    Try,
+    /// To wait in line.
+    Wait,
+    /// It brings a permit, so there is room.
+    Permit,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
     pub(crate) priority: i32,

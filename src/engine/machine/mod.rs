@@ -13,48 +13,27 @@
 //! 4. If anyone is in line for room, there is no room (see `line`).
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
-mod admission;
-mod cpu_limit;
-mod deadlines;
 mod effects;
-mod inbox;
-mod join;
-mod lane;
-mod lanes;
-mod lifecycle;
-mod line;
-mod list;
-mod pace;
-mod queue;
-mod report;
-mod run;
-mod schedule;
-mod shed;
-mod stuck;
-#[cfg(all(test, not(surgepool_loom)))]
-mod tests;
-mod threads;
-mod timer;
-mod wake;
-mod withdraw;
-mod workers;
+mod rules;
+mod steps;
+mod stores;
 
-pub(crate) use admission::{Admission, WhenFull};
-pub(super) use cpu_limit::{Probe, Reading};
 pub(super) use effects::{Effect, Effects};
-pub(super) use inbox::Inbox;
-pub(super) use line::{Reservation, Ticket};
-pub(super) use list::Entry;
-pub(super) use run::{IdleReport, Step};
-pub(super) use threads::{Launch, Launched};
-pub(super) use timer::{AlarmKey, TimerStep};
+pub(super) use rules::cpu_limit::{Probe, Reading};
+pub(super) use steps::{Admission, IdleReport, Launched, Step, TimerStep};
+pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, Reservation, Ticket};
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::sys::clock::{Clock, Moment};
+use crate::sys::clock::Clock;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats};
+use rules::cpu_limit::CpuLimit;
+use rules::pacing::Pace;
+use rules::shedding::Shedder;
+use steps::IdleWatch;
+use stores::{Lanes, Line, Queue, Run, Termination, Timer, Workers};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug, Default)]
@@ -79,24 +58,24 @@ pub(super) struct Machine {
     fixed: FixedSettings,
     policy: RejectionPolicy,
     clock: Clock,
-    pace: pace::Pace,
+    pace: Pace,
     state: State,
-    queue: queue::Queue,
-    workers: workers::Workers,
+    queue: Queue,
+    workers: Workers,
     /// Tasks being run by the workers that are joining them.
-    inline: Vec<workers::Run>,
+    inline: Vec<Run>,
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
     /// In the queue's order.
     joined: VecDeque<TaskRef>,
-    line: line::Line,
-    lanes: lanes::Lanes,
-    timer: timer::Timer,
-    cpu: cpu_limit::CpuLimit,
-    shedder: shed::Shedder,
+    line: Line,
+    lanes: Lanes,
+    timer: Timer,
+    cpu: CpuLimit,
+    shedder: Shedder,
     /// The counters, `largest_threads`, `scheduled` and `stuck`. Other gauges are derived on demand.
     counters: Stats,
-    termination: lifecycle::Termination,
-    idle_watch: report::IdleWatch,
+    termination: Termination,
+    idle_watch: IdleWatch,
     published: Stats,
 }
 
@@ -112,20 +91,20 @@ impl Machine {
             fixed,
             policy,
             clock,
-            pace: pace::Pace::default(),
+            pace: Pace::default(),
             state: State::Running,
-            queue: queue::Queue::new(Place::Queued),
-            workers: workers::Workers::default(),
+            queue: Queue::new(Place::Queued),
+            workers: Workers::default(),
             inline: Vec::new(),
             joined: VecDeque::new(),
-            line: line::Line::new(),
-            lanes: lanes::Lanes::default(),
-            timer: timer::Timer::default(),
-            cpu: cpu_limit::CpuLimit::new(),
-            shedder: shed::Shedder::new(config.target_delay),
+            line: Line::new(),
+            lanes: Lanes::default(),
+            timer: Timer::default(),
+            cpu: CpuLimit::new(),
+            shedder: Shedder::new(config.target_delay),
             counters: Stats::default(),
-            termination: lifecycle::Termination::default(),
-            idle_watch: report::IdleWatch::default(),
+            termination: Termination::default(),
+            idle_watch: IdleWatch::default(),
             published: Stats::default(),
         }
     }
@@ -136,93 +115,5 @@ impl Machine {
 
     pub(super) fn state(&self) -> State {
         self.state
-    }
-
-    /// Returns the old policy, to be dropped outside the lock (5).
-    pub(super) fn set_policy(&mut self, policy: RejectionPolicy) -> RejectionPolicy {
-        std::mem::replace(&mut self.policy, policy)
-    }
-
-    /// `cpu_limit` is the config's, or `None` where that cannot work.
-    pub(super) fn set_config(
-        &mut self,
-        config: Config,
-        cpu_limit: Option<usize>,
-        fx: &mut Effects,
-    ) {
-        self.config = config;
-        self.cpu.configure(cpu_limit);
-        self.configure_shedding();
-        self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);
-        // The others work out their keep-alive again.
-        self.workers.idle_signals().for_each(|signal| fx.raise(signal));
-        self.spawn_for_queue(fx);
-        self.rebalance(fx);
-    }
-
-    /// The most tasks that may run now.
-    #[inline]
-    fn max(&self) -> usize {
-        self.config.max_threads.min(self.cpu.max())
-    }
-
-    /// Free workers that may take a task. Those above the max leave or go idle instead.
-    #[inline]
-    fn free(&self) -> usize {
-        self.workers.threads().min(self.max()).saturating_sub(self.workers.busy())
-    }
-
-    /// The free workers that no user code can hold up.
-    #[inline]
-    fn available(&self) -> usize {
-        self.free().saturating_sub(self.workers.unavailable())
-    }
-
-    #[inline]
-    fn backlog(&self) -> usize {
-        self.queue.len().saturating_sub(self.free())
-    }
-
-    #[inline]
-    fn capacity(&self) -> usize {
-        self.config.queue_capacity.unwrap_or(usize::MAX)
-    }
-
-    /// Whether anything needs to know how long tasks wait.
-    #[inline]
-    fn stamps(&self) -> bool {
-        self.fixed.reports_waits || self.shedder.is_on()
-    }
-
-    /// For a task that begins to wait now.
-    #[inline]
-    fn entry(&self, task: TaskRef) -> Entry {
-        Entry { task, since: if self.stamps() { (self.clock)() } else { Moment(0) } }
-    }
-
-    /// The last step of every transition, for the rules that any change can concern.
-    #[inline]
-    pub(super) fn conclude(&mut self, fx: &mut Effects) {
-        self.hold_deferred(fx);
-        if !std::mem::take(&mut self.timer.has_failed) {
-            self.watch_cpus(fx);
-            self.watch_delay(fx);
-        }
-        self.timer.cut_long_sleep(fx);
-        if !self.joined.is_empty() {
-            self.review_joins(fx);
-        }
-    }
-
-    /// Restores the invariants and tells the waiters, after any change that took work away or
-    /// made room.
-    #[inline]
-    fn rebalance(&mut self, fx: &mut Effects) {
-        self.admit_from_line(fx);
-        self.wake_for_queue(fx);
-        self.announce_idle(fx);
-        if self.state != State::Running {
-            self.wind_down(fx);
-        }
     }
 }

@@ -1,0 +1,153 @@
+//! The five states.
+
+use std::mem;
+
+use super::withdraw::interrupt;
+use super::{Effect, Effects, Machine};
+use crate::State;
+use crate::error::Unrun;
+use crate::sys::clock::Moment;
+use crate::sys::sync::thread::JoinHandle;
+use crate::task::{Header, Place, TaskRef, Timing};
+
+/// Until the pool ends, exited threads are joined this many at a time.
+const REAP_AT: usize = 8;
+
+impl Machine {
+    /// Returns the state before. The caller runs its hook and then calls `release_holds`.
+    pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
+        let now = (self.clock)();
+        let before = self.close(State::Shutdown, fx);
+        if before == State::Running {
+            let scheduled = self.scheduled();
+            let waiting = self.queue.iter().chain(self.lanes.held_tasks()).chain(&scheduled);
+            let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
+            for task in ending.cloned().collect::<Vec<_>>() {
+                self.take_unstarted(&task.header, fx);
+                self.end(task, Unrun::Cancelled, fx);
+            }
+            self.rebalance(fx);
+        }
+        before
+    }
+
+    /// Like `shutdown`, and also returns the tasks that will not run.
+    pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
+        let before = self.close(State::Stop, fx);
+        // Interrupt first, since the destructor of a series ended below may wait for a running
+        // task. As in Java, a task that was given a thread of its own still runs, interrupted.
+        self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
+        let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
+        // Taken first, so that none inherits a slot and overtakes a queued task of its key.
+        let held = self.lanes.take_held();
+        while let Some(entry) = self.queue.pop() {
+            self.hand_back(entry.task, &mut unrun, fx);
+        }
+        held.into_iter().for_each(|task| self.hand_back(task, &mut unrun, fx));
+        for task in self.scheduled() {
+            self.unschedule(&task.header);
+            self.hand_back(task, &mut unrun, fx);
+        }
+        self.rebalance(fx);
+        (before, unrun)
+    }
+
+    fn close(&mut self, state: State, fx: &mut Effects) -> State {
+        self.termination.holds += 1;
+        self.close_lanes(fx);
+        self.close_line(fx);
+        let before = self.state;
+        self.state = before.max(state);
+        if !self.allows_series() {
+            self.started().filter_map(|task| task.header.timing()).for_each(Timing::end);
+        }
+        before
+    }
+
+    pub(super) fn allows_series(&self) -> bool {
+        match self.state {
+            State::Running => true,
+            State::Shutdown => self.fixed.periodic_after_shutdown,
+            _ => false,
+        }
+    }
+
+    fn outlives_shutdown(&self, task: &Header, now: Moment) -> bool {
+        match task.timing() {
+            Some(timing) if timing.is_series() => self.allows_series(),
+            Some(timing) if task.place() == Place::Scheduled => {
+                self.fixed.delayed_after_shutdown || timing.due() <= now
+            }
+            _ => true,
+        }
+    }
+
+    fn hand_back(&mut self, task: TaskRef, unrun: &mut Vec<TaskRef>, fx: &mut Effects) {
+        if task.header.is_series() {
+            return self.end(task, Unrun::Cancelled, fx);
+        }
+        self.counters.cancelled += 1;
+        self.drop_timeout(&task.header);
+        self.leave_lane(&task.header, fx);
+        task.header.set_place(Place::Unowned);
+        unrun.push(task);
+    }
+
+    pub(crate) fn release_holds(&mut self, count: usize, fx: &mut Effects) {
+        self.termination.holds -= count;
+        self.rebalance(fx);
+    }
+
+    /// Shut down, with nothing left for a free worker to wait for.
+    #[inline]
+    pub(super) fn is_drained(&self) -> bool {
+        self.state != State::Running
+            && self.queue.len() + self.lanes.held + self.counters.scheduled == 0
+    }
+
+    #[cold]
+    pub(super) fn wind_down(&mut self, fx: &mut Effects) {
+        if self.is_drained() && self.workers.busy() == 0 {
+            self.timer.cancel_checks();
+        }
+        self.timer.dismiss_if_unused(fx);
+        if !self.is_drained() {
+            return;
+        }
+        self.dismiss_idle(usize::MAX, fx);
+        if !self.workers.all_exited() || self.termination.holds > 0 || self.termination.reaping {
+            return;
+        }
+        if !self.termination.exited.is_empty() {
+            self.start_reaper(fx);
+        } else if !mem::replace(&mut self.termination.begun, true) {
+            fx.push(Effect::Terminate);
+        }
+    }
+
+    /// Keeps the thread of a worker that has exited, to be joined.
+    pub(super) fn keep_for_join(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
+        self.termination.exited.extend(thread);
+        if self.termination.exited.len() >= REAP_AT && !self.termination.reaping {
+            self.start_reaper(fx);
+        }
+    }
+
+    fn start_reaper(&mut self, fx: &mut Effects) {
+        self.termination.reaping = true;
+        fx.push(Effect::Reap);
+    }
+
+    /// The next thread for the reaper to join. `None` tells the reaper to exit.
+    pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
+        let thread = self.termination.exited.pop();
+        self.termination.reaping = thread.is_some();
+        self.rebalance(fx);
+        thread
+    }
+
+    /// `Tidying` and `Terminated`, for whoever carries out `Effect::Terminate`.
+    pub(crate) fn enter(&mut self, state: State) {
+        self.state = state;
+    }
+}

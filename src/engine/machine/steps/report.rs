@@ -1,0 +1,110 @@
+//! Looking at the machine: stats, listings and idleness.
+
+use super::{Effect, Effects, Machine};
+use crate::engine::machine::stores::Run;
+use crate::task::{Outcome, Place, TaskRef};
+use crate::{Stats, TaskInfo};
+
+/// Counts the times that the pool went idle, so that `idle` sees one that ended before its poll.
+#[derive(Default)]
+pub(crate) struct IdleWatch {
+    wanted: bool,
+    epoch: u64,
+}
+
+impl Machine {
+    pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
+        // Count finished tasks first. Otherwise a worker could be reported idle while the growth
+        // rule still takes it for busy, and starts another.
+        self.settle_quiet_tasks(fx);
+        let mut stats = self.settled_stats();
+        // The remaining finished tasks have workers that are calling their wakers, perhaps for
+        // long. Report them as complete without relying on those workers.
+        for Run { task, is_stuck, is_blocked, .. } in self.runs() {
+            if let Some(outcome) = task.header.outcome() {
+                stats.stuck -= usize::from(*is_stuck);
+                stats.blocked -= usize::from(*is_blocked);
+                stats.completed += 1;
+                stats.panicked += u64::from(outcome == Outcome::Panicked);
+                if task.header.place() != Place::Inline {
+                    stats.active -= 1;
+                    stats.idle += 1;
+                }
+            }
+        }
+        stats
+    }
+
+    fn settled_stats(&self) -> Stats {
+        let (threads, active) = (self.workers.threads(), self.workers.running());
+        Stats {
+            threads,
+            active,
+            idle: threads - active,
+            queued: self.queued() + self.lanes.held,
+            waiting: self.line.len() + self.lanes.overflow,
+            reserved: self.line.permits(),
+            blocked: self.cpu.blocked(),
+            ..self.counters
+        }
+    }
+
+    /// The stats as last published and as they are now.
+    pub(crate) fn publish(&mut self) -> (Stats, Stats) {
+        let now = self.settled_stats();
+        (std::mem::replace(&mut self.published, now), now)
+    }
+
+    /// The queue's length for users, without the tasks above capacity that free workers will take.
+    fn queued(&self) -> usize {
+        self.queue.len().min(self.capacity().max(self.backlog()))
+    }
+
+    pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
+        let queued = self.queue.iter().skip(self.queue.len() - self.queued());
+        queued.chain(self.lanes.held_tasks()).map(info).collect()
+    }
+
+    pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
+        self.settle_quiet_tasks(fx);
+        let now = (self.clock)();
+        self.runs()
+            .filter(|run| run.task.header.outcome().is_none())
+            .map(|run| run.info(now))
+            .collect()
+    }
+
+    /// The running tasks, and those whose thread is still starting.
+    pub(crate) fn unfinished_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
+        let mut tasks = self.running_tasks(fx);
+        tasks.extend(self.first_tasks().map(info));
+        tasks
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.queue.len() + self.lanes.held + self.workers.busy() + self.inline.len() == 0
+    }
+
+    /// True if the pool is idle, or has been since the first call with this `since`.
+    pub(crate) fn watch_idle(&mut self, since: &mut Option<u64>) -> bool {
+        let epoch = self.idle_watch.epoch;
+        let is_over = self.is_idle() || *since.get_or_insert(epoch) != epoch;
+        self.idle_watch.wanted |= !is_over;
+        if is_over {
+            self.workers.expect_wakers_to_return();
+        }
+        is_over
+    }
+
+    #[inline]
+    pub(super) fn announce_idle(&mut self, fx: &mut Effects) {
+        if self.idle_watch.wanted && self.is_idle() {
+            self.idle_watch = IdleWatch { wanted: false, epoch: self.idle_watch.epoch + 1 };
+            fx.push(Effect::AnnounceIdle);
+        }
+    }
+}
+
+fn info(task: &TaskRef) -> TaskInfo {
+    task.header.info()
+}

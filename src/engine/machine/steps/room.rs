@@ -1,0 +1,73 @@
+//! How many more tasks fit, and on which threads.
+
+use super::Machine;
+use crate::Growth;
+
+impl Machine {
+    /// The most tasks that may run now.
+    #[inline]
+    pub(super) fn max(&self) -> usize {
+        self.config.max_threads.min(self.cpu.max())
+    }
+
+    /// Free workers that may take a task. Those above the max leave or go idle instead.
+    #[inline]
+    pub(super) fn free(&self) -> usize {
+        self.workers.threads().min(self.max()).saturating_sub(self.workers.busy())
+    }
+
+    /// The free workers that no user code can hold up.
+    #[inline]
+    pub(super) fn available(&self) -> usize {
+        self.free().saturating_sub(self.workers.unavailable())
+    }
+
+    #[inline]
+    pub(super) fn backlog(&self) -> usize {
+        self.queue.len().saturating_sub(self.free())
+    }
+
+    #[inline]
+    pub(super) fn capacity(&self) -> usize {
+        self.config.queue_capacity.unwrap_or(usize::MAX)
+    }
+
+    /// Whether admitting a task from the line needs no effect, apart from a wake.
+    #[inline]
+    pub(super) fn admits_quietly(&self) -> bool {
+        self.workers.threads() >= self.max() && !self.fixed.holds_clock
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.room() == 0
+    }
+
+    /// How many more tasks fit, on threads that exist or could, and in the queue.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        let new_threads = self.max().saturating_sub(self.workers.threads());
+        let total = self.queue_room().saturating_add(new_threads);
+        total.saturating_sub(self.line.permits())
+    }
+
+    /// How many more tasks fit without a new thread.
+    #[inline]
+    pub(super) fn queue_room(&self) -> usize {
+        let unclaimed = self.free().saturating_sub(self.queue.len());
+        self.capacity().saturating_sub(self.backlog()).saturating_add(unclaimed)
+    }
+
+    /// The growth rule: how many more tasks go to the queue before one is given a new thread.
+    #[inline]
+    pub(super) fn room_before_growth(&self) -> usize {
+        match self.config.growth {
+            _ if self.workers.threads() >= self.max() => usize::MAX,
+            Growth::Eager => self.available().saturating_sub(self.queue.len()),
+            Growth::QueueFirst if self.is_below_core() => 0,
+            Growth::QueueFirst => {
+                self.capacity().saturating_add(self.available()).saturating_sub(self.queue.len())
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! What a worker does next, and the counting of finished runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Effects, Machine};
+use crate::engine::machine::stores::{Entry, Run, WorkerState};
+use crate::sys::signal::Signal;
+use crate::task::{Place, TaskRef};
+
+pub(crate) enum Step {
+    Run(Entry),
+    /// Carry out the effects and ask again. A worker takes no task, and joins no stack, while it
+    /// has user code to run.
+    Again,
+    /// Spin until there is a hint of work, for a short while at most, and ask again.
+    Spin,
+    /// Wait for the signal, or until it has been idle for this long.
+    Wait(Duration),
+    /// Wait for the signal, or for this long, and ask again.
+    Nap(Duration),
+    /// Drop the `WorkerLocal` values, and ask again.
+    DropLocals,
+    Exit,
+}
+
+/// What a worker says about itself when it asks what to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct IdleReport {
+    /// How long it has had no task.
+    pub(crate) length: Duration,
+    /// It has just run a task, or seen one that another worker took.
+    pub(crate) would_spin: bool,
+    /// How long other work had its CPU during a spin.
+    pub(crate) lost_cpu: Option<Duration>,
+    /// It has `WorkerLocal` values.
+    pub(crate) has_locals: bool,
+}
+
+impl Machine {
+    /// The worker in `slot` has no task. It keeps a reference to the one that it last ran (5).
+    pub(crate) fn next(
+        &mut self,
+        slot: usize,
+        signal: &Arc<Signal>,
+        idle: IdleReport,
+        fx: &mut Effects,
+    ) -> Step {
+        if let Some(away) = idle.lost_cpu {
+            self.back_off(away);
+        }
+        if self.workers.standby() == Some(slot) && fx.slow.is_empty() {
+            if let Some(nap) = self.renew_standby(slot) {
+                return nap;
+            }
+        }
+        match self.workers.state(slot) {
+            WorkerState::Gone => return Step::Exit,
+            WorkerState::Idle if !self.may_take_task() && idle.length < self.keep_alive() => {
+                return Step::Wait(self.keep_alive());
+            }
+            WorkerState::Idle => self.workers.leave_idle(slot),
+            WorkerState::Running(_) => {
+                self.finish(slot, fx);
+                self.admit_from_line(fx);
+                self.announce_idle(fx);
+            }
+            WorkerState::Starting(Some(_)) if !fx.slow.is_empty() => return Step::Again,
+            WorkerState::Searching
+            | WorkerState::Spinning
+            | WorkerState::InUserCode
+            | WorkerState::Leaving
+            | WorkerState::Returning
+            | WorkerState::Starting(_) => {
+                if let WorkerState::Starting(Some(first)) =
+                    self.workers.assign(slot, WorkerState::Returning)
+                {
+                    // It has waited for its thread alone, which is no sign of overload.
+                    let first = self.unless_overdue(first, fx);
+                    return self.start(slot, first, fx);
+                }
+            }
+        }
+        if !fx.slow.is_empty() {
+            return self.run_effects_first(slot, fx);
+        }
+        if self.workers.threads() > self.config.max_threads {
+            return self.retire(slot, fx);
+        }
+        if self.may_take_task() {
+            let entry = self.queue.pop().expect("the queue has a task");
+            let entry = self.may_start(entry, fx);
+            return self.start(slot, entry, fx);
+        }
+        self.note_spare_worker();
+        let has_expired = idle.length >= self.keep_alive();
+        if has_expired && idle.has_locals {
+            self.workers.assign(slot, WorkerState::Leaving);
+            return Step::DropLocals;
+        }
+        if has_expired || self.is_drained() {
+            return self.retire(slot, fx);
+        }
+        self.rest(slot, signal, idle)
+    }
+
+    #[inline]
+    fn may_take_task(&self) -> bool {
+        !self.queue.is_empty() && self.workers.busy() < self.cpu.max()
+    }
+
+    /// How long a worker may be idle as things stand.
+    #[inline]
+    pub(super) fn keep_alive(&self) -> Duration {
+        if self.config.core_timeout || self.workers.staying() > self.config.core_threads {
+            self.config.keep_alive
+        } else {
+            Duration::MAX
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, slot: usize, entry: Option<Entry>, fx: &mut Effects) -> Step {
+        let Some(entry) = entry else {
+            return self.run_effects_first(slot, fx);
+        };
+        entry.task.header.set_place(Place::Running(slot));
+        let run = self.begin_run(&entry.task, fx);
+        self.workers.assign(slot, WorkerState::Running(run));
+        self.wake_for_queue(fx);
+        Step::Run(entry)
+    }
+
+    /// Ends a task that is past its deadline or is to be shed, which the timer may be late to do.
+    #[inline]
+    pub(super) fn may_start(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
+        let entry = self.unless_overdue(entry, fx)?;
+        if self.shedder.must_shed(&entry, self.clock) {
+            self.shed(entry.task, fx);
+            return None;
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    fn unless_overdue(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
+        if entry.task.header.is_overdue(self.clock) {
+            self.expire(entry.task, fx);
+            return None;
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    pub(super) fn begin_run(&mut self, task: &TaskRef, fx: &mut Effects) -> Run {
+        let now = (self.clock)();
+        self.watch_for_stuck(now, fx);
+        Run::new(task, now)
+    }
+
+    pub(super) fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {
+        self.workers.assign(slot, WorkerState::InUserCode);
+        self.spawn_for_queue(fx);
+        self.rebalance(fx);
+        Step::Again
+    }
+
+    fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
+        self.workers.assign(slot, WorkerState::Gone);
+        self.rebalance(fx);
+        Step::Exit
+    }
+}

@@ -1,0 +1,101 @@
+//! Tasks and time: due times, series and timeouts.
+//!
+//! The timer has a task at most once: for its due time while it is scheduled, and after that for
+//! its deadline if it has one.
+
+use std::sync::Arc;
+
+use super::admit::Admission;
+use super::withdraw::interrupt;
+use super::{Effects, Machine};
+use crate::engine::machine::stores::{Entry, timing};
+use crate::error::Unrun;
+use crate::sys::clock::Moment;
+use crate::task::{Header, Place, TaskRef};
+use crate::{RejectReason, State};
+
+impl Machine {
+    /// The submitter keeps a reference to `task` (5).
+    pub(crate) fn schedule(&mut self, task: TaskRef, fx: &mut Effects) -> Admission {
+        if self.state != State::Running {
+            return self.refuse(RejectReason::Shutdown);
+        }
+        self.counters.accepted += 1;
+        self.await_due(task, fx);
+        Admission::Accepted
+    }
+
+    fn await_due(&mut self, task: TaskRef, fx: &mut Effects) {
+        task.header.set_place(Place::Scheduled);
+        self.counters.scheduled += 1;
+        self.timer.insert(timing(&task.header).due(), task, fx);
+    }
+
+    pub(super) fn unschedule(&mut self, header: &Header) -> TaskRef {
+        self.counters.scheduled -= 1;
+        self.timer.tasks.remove(header).expect("the timer has a scheduled task")
+    }
+
+    /// The scheduled tasks, in due order.
+    pub(super) fn scheduled(&self) -> Vec<TaskRef> {
+        self.timer.tasks.sorted(|task| task.place() == Place::Scheduled)
+    }
+
+    /// Queues a task that has come due, whatever the capacity.
+    pub(super) fn release(&mut self, header: &Header, fx: &mut Effects) {
+        let task = self.unschedule(header);
+        self.keep_timeout(&task, fx);
+        if let Some(task) = self.pass_lane(task, fx) {
+            self.enqueue_late(Entry { since: timing(header).due(), task }, fx);
+        }
+    }
+
+    /// Moves a series on after a run, or a missed one, that began at `started` and is over.
+    pub(super) fn repeat(&mut self, task: TaskRef, started: Moment, fx: &mut Effects) {
+        if !self.allows_series() || timing(&task.header).is_ending() {
+            return self.end(task, Unrun::Cancelled, fx);
+        }
+        self.leave_lane(&task.header, fx);
+        task.header.set_interrupted(false);
+        timing(&task.header).advance(started, (self.clock)());
+        self.await_due(task, fx);
+    }
+
+    #[inline]
+    pub(crate) fn keep_timeout(&mut self, task: &TaskRef, fx: &mut Effects) {
+        if let Some(deadline) = task.header.deadline() {
+            self.timer.insert(deadline, Arc::clone(task), fx);
+        }
+    }
+
+    /// The caller has another reference to the task (5).
+    #[inline]
+    pub(super) fn drop_timeout(&mut self, header: &Header) {
+        self.timer.tasks.remove(header);
+    }
+
+    /// For a task that ran outside the pool.
+    pub(crate) fn forget_timeout(&mut self, header: &Header, fx: &mut Effects) {
+        self.drop_timeout(header);
+        self.rebalance(fx);
+    }
+
+    pub(super) fn time_out(&mut self, task: TaskRef, fx: &mut Effects) {
+        self.drop_timeout(&task.header);
+        match self.take_unstarted(&task.header, fx) {
+            Some(task) => self.expire(task, fx),
+            None => interrupt(&task, fx),
+        }
+    }
+
+    /// A task that has been taken out of its place missed its start. A series loses only that run.
+    #[cold]
+    pub(super) fn expire(&mut self, task: TaskRef, fx: &mut Effects) {
+        if !task.header.is_series() {
+            return self.end(task, Unrun::Expired, fx);
+        }
+        self.counters.expired += 1;
+        self.drop_timeout(&task.header);
+        self.repeat(task, (self.clock)(), fx);
+    }
+}

@@ -1,0 +1,89 @@
+//! The tasks that the timer must act on, by time.
+//!
+//! Almost no timeout fires, so adding and removing are what must be cheap. A removed task leaves
+//! a hole in `slots` and a stale key in the heap. Both are swept out once they outnumber the tasks.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::sys::clock::Moment;
+use crate::task::{Header, TaskRef, Timing};
+
+/// Holes that are always tolerated, so that a small set is seldom swept.
+const SLACK: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Deadlines {
+    /// In order of insertion. Each task's `Timing` has its index.
+    slots: Vec<Option<(Moment, TaskRef)>>,
+    /// The index orders equal times.
+    heap: BinaryHeap<Reverse<(Moment, usize)>>,
+    len: usize,
+}
+
+impl Deadlines {
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, at: Moment, task: TaskRef) {
+        timing(&task.header).set_entry(Some(self.slots.len()));
+        self.heap.push(Reverse((at, self.slots.len())));
+        self.slots.push(Some((at, task)));
+        self.len += 1;
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, task: &Header) -> Option<TaskRef> {
+        let timing = task.timing()?;
+        let (_, task) = self.slots[timing.entry()?].take().expect("a task is at its index");
+        timing.set_entry(None);
+        self.len -= 1;
+        if self.slots.len() > 2 * self.len + SLACK {
+            self.sweep();
+        }
+        Some(task)
+    }
+
+    #[cold]
+    fn sweep(&mut self) {
+        self.slots.retain(Option::is_some);
+        let mut keys = std::mem::take(&mut self.heap).into_vec();
+        keys.clear();
+        for (index, (at, task)) in self.slots.iter().flatten().enumerate() {
+            timing(&task.header).set_entry(Some(index));
+            keys.push(Reverse((*at, index)));
+        }
+        let room = 2 * (self.len + SLACK);
+        if self.slots.capacity() > 2 * room {
+            self.slots.shrink_to(room);
+            keys.shrink_to(room);
+        }
+        self.heap = BinaryHeap::from(keys);
+    }
+
+    pub(crate) fn first(&mut self) -> Option<&(Moment, TaskRef)> {
+        loop {
+            let &Reverse((_, index)) = self.heap.peek()?;
+            if self.slots[index].is_some() {
+                return self.slots[index].as_ref();
+            }
+            self.heap.pop();
+        }
+    }
+
+    /// Those that pass `test`, by time.
+    pub(crate) fn sorted(&self, test: impl Fn(&Header) -> bool) -> Vec<TaskRef> {
+        let passing = self.slots.iter().flatten().filter(|(_, task)| test(&task.header));
+        let mut entries: Vec<_> = passing.collect();
+        entries.sort_by_key(|(at, _)| *at);
+        entries.into_iter().map(|(_, task)| task.clone()).collect()
+    }
+}
+
+#[inline]
+pub(crate) fn timing(task: &Header) -> &Timing {
+    task.timing().expect("only a task with a timing reaches the timer")
+}

@@ -1,0 +1,91 @@
+//! The inbox, through which most submissions get in without touching the machine.
+//!
+//! A lock shared by submitters and workers costs each a cache miss or several a task. So after a
+//! transition the machine tells the inbox what it would answer with no effects, and submitters get
+//! that answer under the inbox's own lock:
+//!
+//! - *Queue it*, for as many tasks as the inbox has *credit*.
+//! - *Put it in line*, for any more that would wait for room, if no thread could be started.
+//! - For a task with a timeout, either of these only if the timer will be awake before the
+//!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
+//! - *Its lane will decide*, for a task that would wait there too, and has credit in case it need not.
+//!
+//! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
+//! know of it. The exceptions are a worker's quick steps (see `run`), which leave these answers true.
+
+use std::collections::VecDeque;
+
+use super::list::Entry;
+use crate::sys::clock::Moment;
+use crate::task::{Place, TaskRef, WhenFull};
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    pub(crate) credit: usize,
+    pub(crate) takes_waiters: bool,
+    /// False if the metrics, or a paused clock, must know at once whether a lane accepts a task.
+    pub(crate) takes_lanes: bool,
+    pub(crate) timer_awake_by: Moment,
+    pub(crate) stamps: bool,
+    /// The position in the queue that the next plain task will have.
+    pub(crate) position: u64,
+    /// Tasks with no priority, timeout or lane, which the queue takes over in one move.
+    pub(crate) plain: VecDeque<Option<Entry>>,
+    /// The first task that was not plain, or was beyond the credit, and all that came after it.
+    pub(crate) others: Vec<Entry>,
+    /// How many of `others`, at the end, are for the line.
+    pub(crate) waiters: usize,
+    /// The highest priority here, or 0.
+    pub(crate) top: i32,
+}
+
+/// What a submitter must tell the workers and the metrics about a task that it left in the inbox.
+pub(crate) struct Posted {
+    pub(crate) is_first: bool,
+    pub(crate) is_waiting: bool,
+    pub(crate) is_top: bool,
+}
+
+impl Inbox {
+    /// Takes a task, or gives it back if the machine must decide.
+    #[inline]
+    pub(crate) fn offer(&mut self, task: TaskRef, when_full: WhenFull) -> Result<Posted, TaskRef> {
+        let (priority, deadline) = (task.header.priority, task.header.deadline());
+        let (is_waiting, has_lane) = (self.credit == 0, task.header.lane().is_some());
+        if (is_waiting && !(self.takes_waiters && when_full == WhenFull::Wait))
+            || (has_lane && (is_waiting || !self.takes_lanes || when_full != WhenFull::Wait))
+            || deadline.is_some_and(|deadline| deadline <= self.timer_awake_by)
+        {
+            return Err(task);
+        }
+        let posted = Posted { is_first: self.is_empty(), is_waiting, is_top: priority > self.top };
+        self.top = self.top.max(priority);
+        if is_waiting {
+            self.waiters += 1;
+            task.header.set_place(Place::Waiting(0));
+        } else {
+            self.credit -= 1;
+            task.header.set_place(Place::Queued(self.position));
+        }
+        let entry = Entry { task, since: if self.stamps { Moment::now() } else { Moment(0) } };
+        if !is_waiting && !has_lane && priority == 0 && deadline.is_none() && self.others.is_empty()
+        {
+            self.position += 1;
+            self.plain.push_back(Some(entry));
+        } else {
+            self.others.push(entry);
+        }
+        Ok(posted)
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.plain.is_empty() && self.others.is_empty()
+    }
+
+    /// Forgets the highest priority, for a collection. False if it was 0.
+    #[inline]
+    pub(crate) fn reset_top(&mut self) -> bool {
+        std::mem::take(&mut self.top) != 0
+    }
+}

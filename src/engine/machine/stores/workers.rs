@@ -1,0 +1,364 @@
+//! The table of workers, which keeps its counts in step with their states.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::Arc;
+
+use super::list::Entry;
+use crate::TaskInfo;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
+use crate::sys::sync::thread::JoinHandle;
+use crate::sys::thread_state::OsThread;
+use crate::task::{Place, TaskRef};
+
+/// A worker whose thread is to be spawned. Slots are reused; serial numbers are not.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Launch {
+    pub(crate) slot: usize,
+    pub(crate) serial: u64,
+}
+
+/// A task that has started, and has not been counted as completed.
+pub(crate) struct Run {
+    pub(crate) task: TaskRef,
+    pub(crate) started: Moment,
+    /// It has been reported as taking too long.
+    pub(crate) is_stuck: bool,
+    /// The CPU limit last found its thread blocked.
+    pub(crate) is_blocked: bool,
+}
+
+impl Run {
+    #[inline]
+    pub(crate) fn new(task: &TaskRef, started: Moment) -> Run {
+        Run { task: Arc::clone(task), started, is_stuck: false, is_blocked: false }
+    }
+
+    pub(crate) fn info(&self, now: Moment) -> TaskInfo {
+        self.task.header.info().running(now.since(self.started))
+    }
+}
+
+pub(crate) enum WorkerState {
+    /// Its thread has not asked for work yet. With a first task it is busy.
+    Starting(Option<Entry>),
+    Running(Run),
+    /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
+    InUserCode,
+    /// The same, to drop its `WorkerLocal` values before it retires. It counts against max until
+    /// then, so that max limits those values too.
+    Leaving,
+    /// Free and awake, but perhaps still calling the waker of a handle that has resolved. The
+    /// growth rule counts on it, and the wake protocol does not.
+    Returning,
+    /// Free, woken, and sure to come to the lock with no user code in between.
+    Searching,
+    /// Free and watching for work, but it may have lost its CPU, so no wake is left out for it.
+    Spinning,
+    /// Free, and on the idle stack.
+    Idle,
+    /// No longer one of the pool's threads, or a vacant slot.
+    Gone,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// For a task whose submitter learns how the spawn went.
+    FirstTask,
+    /// For a task from the line.
+    Waiter,
+    Queue,
+    Prestart,
+}
+
+/// The spawn of a worker's thread, which its starter and the thread itself report in either
+/// order.
+pub(crate) struct Spawn {
+    pub(crate) serial: u64,
+    /// The starter has not reported yet.
+    pub(crate) pending: bool,
+    /// The `WorkerThread` was dropped unrun before that report.
+    pub(crate) abandoned: bool,
+    /// The thread is known to exist, so it and its first task have been counted.
+    pub(crate) confirmed: bool,
+    pub(crate) purpose: Purpose,
+    pub(crate) handle: Option<JoinHandle<()>>,
+    pub(crate) thread: Option<OsThread>,
+}
+
+#[derive(Default)]
+pub(crate) struct Workers {
+    counts: Counts,
+    /// The slot of the idle worker that sleeps for only a short time.
+    standby: Option<usize>,
+    /// Oldest first.
+    idle: VecDeque<(usize, Arc<Signal>)>,
+    states: Vec<WorkerState>,
+    spawns: Vec<Option<Spawn>>,
+    vacant: Vec<usize>,
+    serial: u64,
+    /// Workers whose thread may yet fail to start, by purpose.
+    unconfirmed: [usize; 4],
+}
+
+#[derive(Default)]
+struct Counts {
+    threads: u32,
+    busy: u32,
+    running: u32,
+    searching: u32,
+    spinning: u32,
+    in_user_code: u32,
+    leaving: u32,
+}
+
+impl Counts {
+    /// Adds `step`, which is 1 or -1, to each count that includes `state`.
+    #[inline]
+    fn shift(&mut self, state: &WorkerState, step: i32) {
+        let shift = |count: &mut u32| *count = count.wrapping_add_signed(step);
+        match state {
+            WorkerState::Gone => return,
+            WorkerState::Running(_) => {
+                shift(&mut self.running);
+                shift(&mut self.busy);
+            }
+            WorkerState::Starting(Some(_)) => shift(&mut self.busy),
+            WorkerState::InUserCode => shift(&mut self.in_user_code),
+            WorkerState::Leaving => shift(&mut self.leaving),
+            WorkerState::Spinning => shift(&mut self.spinning),
+            WorkerState::Searching => shift(&mut self.searching),
+            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
+        }
+        shift(&mut self.threads);
+    }
+}
+
+impl Workers {
+    #[inline]
+    pub(crate) fn threads(&self) -> usize {
+        self.counts.threads as usize
+    }
+
+    /// The threads that count towards core.
+    #[inline]
+    pub(crate) fn staying(&self) -> usize {
+        (self.counts.threads - self.counts.leaving) as usize
+    }
+
+    #[inline]
+    pub(crate) fn busy(&self) -> usize {
+        self.counts.busy as usize
+    }
+
+    #[inline]
+    pub(crate) fn running(&self) -> usize {
+        self.counts.running as usize
+    }
+
+    #[inline]
+    pub(crate) fn searching(&self) -> usize {
+        self.counts.searching as usize
+    }
+
+    #[inline]
+    pub(crate) fn in_user_code(&self) -> usize {
+        self.counts.in_user_code as usize
+    }
+
+    #[inline]
+    pub(crate) fn spinning(&self) -> usize {
+        self.counts.spinning as usize
+    }
+
+    #[inline]
+    pub(crate) fn standby(&self) -> Option<usize> {
+        self.standby
+    }
+
+    pub(crate) fn set_standby(&mut self, slot: Option<usize>) {
+        self.standby = slot;
+    }
+
+    /// Slots, vacant ones included.
+    pub(crate) fn slots(&self) -> usize {
+        self.states.len()
+    }
+
+    #[inline]
+    pub(crate) fn has_idle(&self) -> bool {
+        !self.idle.is_empty()
+    }
+
+    pub(crate) fn awake(&self) -> usize {
+        self.threads().saturating_sub(self.idle.len())
+    }
+
+    /// No worker is starting, working or still leaving.
+    pub(crate) fn all_exited(&self) -> bool {
+        self.vacant.len() == self.states.len()
+    }
+
+    pub(crate) fn add(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
+        self.unconfirmed[purpose as usize] += 1;
+        self.serial += 1;
+        let serial = self.serial;
+        let slot = self.vacant.pop().unwrap_or_else(|| {
+            self.states.push(WorkerState::Gone);
+            self.spawns.push(None);
+            self.states.len() - 1
+        });
+        if let Some(entry) = &first {
+            entry.task.header.set_place(Place::Starting(slot));
+        }
+        self.spawns[slot] = Some(Spawn {
+            serial,
+            pending: true,
+            abandoned: false,
+            confirmed: false,
+            purpose,
+            handle: None,
+            thread: None,
+        });
+        self.assign(slot, WorkerState::Starting(first));
+        Launch { slot, serial }
+    }
+
+    /// Frees the slot of a worker that is `Gone`.
+    pub(crate) fn vacate(&mut self, slot: usize) -> Spawn {
+        self.vacant.push(slot);
+        let spawn = self.spawns[slot].take().expect("a slot is vacated once");
+        self.unconfirmed[spawn.purpose as usize] -= usize::from(!spawn.confirmed);
+        spawn
+    }
+
+    /// Notes that the thread in `slot` exists. False if that was known.
+    pub(crate) fn confirm(&mut self, slot: usize) -> bool {
+        let spawn = self.spawn_in(slot);
+        let (is_news, purpose) = (!spawn.confirmed, spawn.purpose);
+        spawn.confirmed = true;
+        self.unconfirmed[purpose as usize] -= usize::from(is_news);
+        is_news
+    }
+
+    pub(crate) fn confirmed(&self) -> usize {
+        self.threads() - self.unconfirmed.iter().sum::<usize>()
+    }
+
+    /// Free workers that user code may hold up for any time: a waker, a destructor, or a prestart's
+    /// factory.
+    #[inline]
+    pub(crate) fn unavailable(&self) -> usize {
+        (self.counts.in_user_code + self.counts.leaving) as usize
+            + self.unconfirmed[Purpose::Prestart as usize]
+    }
+
+    /// Counts on the workers in user code again. Called when `idle` resolves: the worker that woke
+    /// it is about to return, and a task submitted now should not start another thread.
+    pub(crate) fn expect_wakers_to_return(&mut self) {
+        if self.counts.in_user_code == 0 {
+            return;
+        }
+        for slot in 0..self.states.len() {
+            if let WorkerState::InUserCode = self.states[slot] {
+                self.assign(slot, WorkerState::Returning);
+            }
+        }
+    }
+
+    /// `None` if that worker has exited, or failed to start.
+    pub(crate) fn spawn(&mut self, launch: Launch) -> Option<&mut Spawn> {
+        self.spawns[launch.slot].as_mut().filter(|spawn| spawn.serial == launch.serial)
+    }
+
+    pub(crate) fn spawn_in(&mut self, slot: usize) -> &mut Spawn {
+        self.spawns[slot].as_mut().expect("a worker is in the slot")
+    }
+
+    #[inline]
+    pub(crate) fn state(&self, slot: usize) -> &WorkerState {
+        &self.states[slot]
+    }
+
+    pub(crate) fn os_thread(&self, slot: usize) -> Option<OsThread> {
+        self.spawns[slot].as_ref()?.thread
+    }
+
+    pub(crate) fn run_mut(&mut self, slot: usize) -> Option<&mut Run> {
+        match &mut self.states[slot] {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn states(&self) -> impl Iterator<Item = &WorkerState> {
+        self.states.iter()
+    }
+
+    pub(crate) fn runs(&self) -> impl Iterator<Item = &Run> {
+        self.states.iter().filter_map(|state| match state {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        })
+    }
+
+    pub(crate) fn runs_mut(&mut self) -> impl Iterator<Item = &mut Run> {
+        self.states.iter_mut().filter_map(|state| match state {
+            WorkerState::Running(run) => Some(run),
+            _ => None,
+        })
+    }
+
+    /// Returns the old state. `Idle` is entered and left through the methods below.
+    #[inline]
+    pub(crate) fn assign(&mut self, slot: usize, state: WorkerState) -> WorkerState {
+        self.counts.shift(&state, 1);
+        let old = mem::replace(&mut self.states[slot], state);
+        self.counts.shift(&old, -1);
+        if self.standby == Some(slot) {
+            self.standby = None;
+        }
+        old
+    }
+
+    #[inline]
+    pub(crate) fn push_idle(&mut self, slot: usize, signal: Arc<Signal>) {
+        self.assign(slot, WorkerState::Idle);
+        self.idle.push_back((slot, signal));
+    }
+
+    /// Gives a running worker its next task, and returns its last. No count changes.
+    #[inline]
+    pub(crate) fn swap_task(&mut self, slot: usize, next: Run) -> TaskRef {
+        let WorkerState::Running(run) = &mut self.states[slot] else {
+            unreachable!("it is running")
+        };
+        mem::replace(run, next).task
+    }
+
+    #[inline]
+    pub(crate) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
+        let (slot, signal) = self.idle.pop_back()?;
+        self.assign(slot, WorkerState::Searching);
+        Some(signal)
+    }
+
+    pub(crate) fn dismiss_oldest(&mut self) -> Option<Arc<Signal>> {
+        let (slot, signal) = self.idle.pop_front()?;
+        self.assign(slot, WorkerState::Gone);
+        Some(signal)
+    }
+
+    /// Searches from both ends: keep-alive runs out for the oldest, and the standby is new.
+    pub(crate) fn leave_idle(&mut self, slot: usize) {
+        let mut indices = (0..self.idle.len()).flat_map(|n| [n, self.idle.len() - 1 - n]);
+        let index = indices.find(|index| self.idle[*index].0 == slot);
+        self.idle.remove(index.expect("an idle worker is listed"));
+        self.assign(slot, WorkerState::Returning);
+    }
+
+    pub(crate) fn idle_signals(&self) -> impl Iterator<Item = Arc<Signal>> {
+        self.idle.iter().map(|(_, signal)| Arc::clone(signal))
+    }
+}

@@ -1,0 +1,75 @@
+//! The concurrent table that gives each lane key in use a number.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use crate::sys::sync::Mutex;
+use crate::task::SharedKey;
+
+/// A key's hash, and its lane's id.
+type Address = (u64, u64);
+
+/// Not a `HashMap`, which would run a key's `Hash` and `Eq` under the lock.
+type Shard<K> = Mutex<BTreeMap<Address, Weak<Key<K>>>>;
+
+pub(super) struct Keys<K> {
+    hasher: RandomState,
+    /// Submitters add keys while workers remove them, and would contend for a single lock.
+    shards: [Arc<Shard<K>>; 32],
+}
+
+/// Shared by the tasks of one key. The last of them removes it from the table.
+pub(super) struct Key<K> {
+    value: K,
+    at: Address,
+    shard: Arc<Shard<K>>,
+}
+
+impl<K> Key<K> {
+    pub(super) fn id(&self) -> u64 {
+        self.at.1
+    }
+}
+
+impl<K: Hash + Eq> Keys<K> {
+    pub(super) fn new() -> Keys<K> {
+        Keys { hasher: RandomState::new(), shards: Default::default() }
+    }
+
+    /// Tries the keys with the same hash, oldest first. One that is added meanwhile has a higher id
+    /// than all that have been tried, so it is not missed.
+    pub(super) fn find_or_add(&self, value: K) -> Arc<Key<K>> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let (hash, mut untried) = (self.hasher.hash_one(&value), 0);
+        let shard = &self.shards[hash as usize % self.shards.len()];
+        loop {
+            let mut in_use = shard.lock();
+            let mut same_hash = in_use.range((hash, untried)..=(hash, u64::MAX));
+            let Some(other) = same_hash.find_map(|(_, key)| key.upgrade()) else {
+                let at = (hash, NEXT_ID.fetch_add(1, Relaxed));
+                let key = Arc::new(Key { value, at, shard: Arc::clone(shard) });
+                in_use.insert(at, Arc::downgrade(&key));
+                return key;
+            };
+            drop(in_use);
+            if other.value == value {
+                return other;
+            }
+            untried = other.at.1 + 1;
+        }
+    }
+}
+
+impl<K: Send + Sync> SharedKey for Key<K> {
+    fn release(self: Arc<Self>) -> bool {
+        Arc::into_inner(self).is_none()
+    }
+}
+
+impl<K> Drop for Key<K> {
+    fn drop(&mut self) {
+        self.shard.lock().remove(&self.at);
+    }
+}

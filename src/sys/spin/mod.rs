@@ -1,0 +1,17 @@
+//! Waiting without sleeping.
+//!
+//! Sleeping and being woken costs two threads a system call each, and tens of microseconds of
+//! delay. A spin avoids that if the wait is short, and wastes CPU if it is not. No spin affects
+//! correctness.
+
+mod caller;
+mod worker;
+
+use std::hint::spin_loop;
+
+pub(crate) use caller::{briefly, for_result};
+pub(crate) use worker::{Spun, for_task};
+
+fn pause() {
+    (0..4).for_each(|_| spin_loop());
+}
