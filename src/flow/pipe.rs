@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 
+use tokio::task::coop;
+
 use crate::JoinError;
 use crate::error::{Failure, Unrun};
 use crate::sys::contain::{self, drop_contained};
 use crate::sys::sync::{Mutex, Padded};
-use crate::task::{budget, current};
+use crate::task::current;
 
 /// The last item of a stream whose task, which is the current one, has been interrupted.
 pub(super) fn cancelled_if_interrupted() -> Option<JoinError> {
@@ -80,21 +82,12 @@ impl<T> Reader<T> {
     /// Never ends: only the writer's task can say how a stream ended.
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
-        if !self.batch.is_empty() && budget::is_free() {
-            return self.poll_item(cx);
-        }
-        let turn = ready!(budget::poll_proceed(cx));
-        let item = ready!(self.poll_item(cx));
-        turn.made_progress();
-        Poll::Ready(item)
-    }
-
-    #[inline]
-    fn poll_item(&mut self, cx: &mut Context<'_>) -> Poll<T> {
+        let turn = ready!(coop::poll_proceed(cx));
         if self.batch.is_empty() {
             self.refill(cx.waker());
         }
         let Some(item) = self.batch.pop_front() else { return Poll::Pending };
+        turn.made_progress();
         let read = &self.shared.read;
         read.store(read.load(Relaxed).wrapping_add(1), Relaxed);
         Poll::Ready(item)

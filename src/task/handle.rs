@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures::future::FusedFuture;
+use tokio::task::coop;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
 use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
-use super::{Withdrawal, budget, current};
+use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
 
@@ -104,19 +105,6 @@ impl<T> JoinHandle<T> {
         self.take()
     }
 
-    fn poll_on_budget(&self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
-        let turn = ready!(budget::poll_proceed(cx));
-        let header = &self.cell.header;
-        if header.is_in(Phase::Pending) && header.pool.spin {
-            spin::for_result(cx.waker(), || !header.is_in(Phase::Pending));
-        }
-        if self.register(cx.waker()) {
-            return Poll::Pending;
-        }
-        turn.made_progress();
-        Poll::Ready(self.take())
-    }
-
     /// Leaves `waker` to be woken by the result. False if the result is there.
     #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
@@ -152,10 +140,16 @@ impl<T> Future for JoinHandle<T> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if !self.cell.header.is_in(Phase::Pending) && budget::is_free() {
-            return Poll::Ready(self.take());
+        let turn = ready!(coop::poll_proceed(cx));
+        let header = &self.cell.header;
+        if header.is_pending() && header.pool.spin {
+            spin::for_result(cx.waker(), || !header.is_pending());
         }
-        self.poll_on_budget(cx)
+        if self.register(cx.waker()) {
+            return Poll::Pending;
+        }
+        turn.made_progress();
+        Poll::Ready(self.take())
     }
 }
 

@@ -1,6 +1,5 @@
 //! One task: a single allocation, shared by the pool's half and the handle's half.
 
-pub(crate) mod budget;
 mod callback;
 mod cell;
 mod context;

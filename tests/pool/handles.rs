@@ -162,7 +162,7 @@ async fn longest_turn(pool: ThreadPool) -> usize {
 
 #[test]
 fn finished_handles_take_part_in_the_cooperative_budget() {
-    for (workers, limit) in [(1, 128), (2, 1024)] {
+    for (workers, limit) in [(1, 128), (2, 128)] {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(workers).build().unwrap();
         assert_eq!(wait(runtime.spawn(longest_turn(ThreadPool::fixed(2)))).unwrap(), limit);
@@ -184,12 +184,7 @@ async fn no_combinator_gets_more_than_a_turn_of_results_in_one_poll() {
     }));
     let watched = std::future::poll_fn(move |cx| {
         let (before, poll) = (results.get(), drain.as_mut().poll(cx));
-        assert!(
-            results.get() - before <= 1024,
-            "{} in poll {}",
-            results.get() - before,
-            most.add()
-        );
+        assert!(results.get() - before <= 128, "{} in poll {}", results.get() - before, most.add());
         poll
     });
     tokio::spawn(watched).await.unwrap();
