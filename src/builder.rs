@@ -215,8 +215,7 @@ impl Builder {
     }
 
     /// Whether threads may wait actively while tasks come microseconds apart: one worker spins if
-    /// a CPU is spare, another checks the queue every 100 µs, and a lone caller spins briefly in
-    /// `poll`. Default: on.
+    /// a CPU is spare, and a lone caller spins briefly in `poll`. Default: on.
     pub fn spin(mut self, on: bool) -> Builder {
         self.setup.spin = on;
         self

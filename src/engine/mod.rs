@@ -75,8 +75,7 @@ impl Engine {
             custom_factory: setup.hooks.factory.is_some(),
             holds_clock: setup.hold_paused_clock,
             reports_waits: metrics::ENABLED,
-            spins: setup.spin,
-            cpus: cpus(),
+            spin_cpus: if setup.spin { cpus() } else { 0 },
             stuck_after: setup.stuck_after,
         };
         let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
@@ -91,7 +90,7 @@ impl Engine {
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
                 setup.hold_paused_clock,
-                fixed.spins && fixed.cpus > 1,
+                fixed.spin_cpus > 1,
             )),
             me: me.clone(),
             hooks: setup.hooks,

@@ -79,10 +79,6 @@ impl Worker<'_> {
                     self.signal.wait(since + keep_alive);
                     self.next(IdleReport { length: Moment::now().since(since), ..report() })
                 }
-                Step::Nap(time) => {
-                    self.signal.wait(Moment::now() + time);
-                    self.next(report())
-                }
                 Step::DropLocals => {
                     local::drop_all();
                     let length =

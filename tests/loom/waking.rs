@@ -106,7 +106,7 @@ fn an_urgent_task_in_the_inbox_against_the_quick_step() {
 }
 
 #[test]
-fn the_standby_takes_a_task_behind_one_that_blocks() {
+fn a_spinner_strands_no_task_behind_one_that_blocks() {
     model(2, || {
         let (pool, gate) = (sized(2, 2).spin(true).build().unwrap(), Gate::default());
         warm_up(&pool);

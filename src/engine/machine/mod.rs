@@ -30,7 +30,7 @@ use crate::sys::clock::Clock;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats};
 use rules::cpu_limit::CpuLimit;
-use rules::pacing::Pace;
+use rules::pacing::Pacer;
 use rules::shedding::Shedder;
 use steps::IdleWatch;
 use stores::{Lanes, Line, Queue, Run, Termination, Timer, Workers};
@@ -46,9 +46,8 @@ pub(crate) struct FixedSettings {
     pub(crate) holds_clock: bool,
     /// Metrics report how long each task waited.
     pub(crate) reports_waits: bool,
-    /// Workers may spin, and stand by.
-    pub(crate) spins: bool,
-    pub(crate) cpus: usize,
+    /// The CPUs that there are to spin on: none if the pool may not spin.
+    pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
     pub(crate) stuck_after: Option<Duration>,
 }
@@ -58,7 +57,7 @@ pub(super) struct Machine {
     fixed: FixedSettings,
     policy: RejectionPolicy,
     clock: Clock,
-    pace: Pace,
+    pacer: Pacer,
     state: State,
     queue: Queue,
     workers: Workers,
@@ -91,7 +90,7 @@ impl Machine {
             fixed,
             policy,
             clock,
-            pace: Pace::default(),
+            pacer: Pacer::new(fixed.spin_cpus),
             state: State::Running,
             queue: Queue::new(Place::Queued),
             workers: Workers::default(),

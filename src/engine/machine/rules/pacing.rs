@@ -1,40 +1,92 @@
-//! How workers wait while tasks come fast.
+//! Whether a worker with no task spins before it sleeps.
 //!
 //! Waking a thread costs microseconds, which is more than a short task does. So while the pool is
-//! finishing tasks at a high rate, two of its free workers stay near:
-//!
-//! - The *spinner* watches for work for as long as a wake would take, and after that only while no
-//!   other thread wants its CPU. It may not get the CPU back for a whole time slice, so **no rule counts on it**.
-//! - The *standby* is an idle worker that sleeps for only `NAP` at a time. **It stands in for a
-//!   wake** while another worker is awake: that one will most likely take the next
-//!   task first, and if it blocks or loses its CPU, the standby does.
-//!
-//! When the rate falls, both go back to sleeping until they are woken.
+//! finishing tasks at a high rate, one free worker watches for the next. It may lose its CPU for a
+//! whole time slice, so no other rule counts on it.
 
 use std::time::Duration;
 
 use crate::sys::clock::Moment;
 use crate::sys::sync::IS_MODEL;
 
-pub(crate) const NAP: Duration = Duration::from_micros(100);
-/// The shortest time over which the rate is taken.
-pub(crate) const WINDOW: Duration = Duration::from_micros(50);
-/// Runs in a `NAP` from which a spin costs less than the wake that it saves. A model has no time,
-/// so there every rate is enough, for the standby too.
-pub(crate) const SPIN_RATE: u64 = 4;
-/// Runs in a `NAP`, for each worker that is on a CPU, from which tasks are too short to be worth a
-/// wake each.
-pub(crate) const STANDBY_RATE: u64 = if IS_MODEL { 0 } else { 25 };
+/// The shortest time over which the rate of runs is taken.
+const WINDOW: Duration = Duration::from_micros(50);
+/// With runs at most this far apart, a spin costs less than the wake that it saves.
+const BRISK: Duration = Duration::from_micros(25);
 /// After a spinner has lost its CPU, nobody spins for this many times as long as it was away.
-pub(crate) const BACK_OFF: u32 = 4;
+const BACK_OFF: u32 = 4;
 
-#[derive(Default)]
-pub(crate) struct Pace {
+pub(crate) struct Pacer {
+    /// The CPUs that there are to spin on: none if the pool may not spin.
+    cpus: usize,
     /// When the current window began, and how many runs had been completed by then.
-    pub(crate) window: (Moment, u64),
-    /// Runs in a `NAP`, over the last window.
-    pub(crate) rate: u64,
-    /// Runs completed when the standby last went to sleep.
-    pub(crate) completed_at_nap: u64,
-    pub(crate) no_spin_until: Moment,
+    window: (Moment, u64),
+    /// Whether runs came fast in the last window.
+    is_brisk: bool,
+    no_spin_until: Moment,
+}
+
+impl Pacer {
+    pub(crate) fn new(cpus: usize) -> Pacer {
+        // A model has no time, so there every rate is fast.
+        Pacer { cpus, window: (Moment(0), 0), is_brisk: IS_MODEL, no_spin_until: Moment(0) }
+    }
+
+    /// A spinner was without a CPU for `away`, which means a busy machine.
+    pub(crate) fn on_lost_cpu(&mut self, away: Duration, now: Moment) {
+        self.no_spin_until = now + away * BACK_OFF;
+    }
+
+    /// `completed` counts all runs so far. The spinner needs a CPU beside the `busy` workers and a
+    /// submitter.
+    pub(crate) fn may_spin(
+        &mut self,
+        busy: usize,
+        completed: u64,
+        now: impl Fn() -> Moment,
+    ) -> bool {
+        if busy + 2 > self.cpus {
+            return false;
+        }
+        let (now, (began, completed_before)) = (now(), self.window);
+        let length = now.since(began);
+        if length >= WINDOW && !IS_MODEL {
+            self.is_brisk =
+                BRISK.as_nanos() * u128::from(completed - completed_before) >= length.as_nanos();
+            self.window = (now, completed);
+        }
+        self.is_brisk && now >= self.no_spin_until
+    }
+}
+
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests {
+    use super::*;
+
+    fn at(micros: u64) -> impl Fn() -> Moment {
+        move || Moment(1_000 * micros)
+    }
+
+    #[test]
+    fn a_spin_needs_a_spare_cpu() {
+        assert!(Pacer::new(4).may_spin(2, 100, at(100)));
+        assert!(!Pacer::new(4).may_spin(3, 100, at(100)));
+        assert!(!Pacer::new(0).may_spin(0, 100, at(100)));
+    }
+
+    #[test]
+    fn spinning_follows_the_rate_of_the_last_window() {
+        let mut pacer = Pacer::new(2);
+        assert!(pacer.may_spin(0, 4, at(100)));
+        assert!(pacer.may_spin(0, 4, at(149)), "too soon to tell");
+        assert!(!pacer.may_spin(0, 7, at(200)));
+    }
+
+    #[test]
+    fn a_spinner_that_lost_its_cpu_stops_spinning_for_four_times_as_long() {
+        let mut pacer = Pacer::new(2);
+        pacer.on_lost_cpu(Duration::from_millis(1), Moment(0));
+        assert!(!pacer.may_spin(0, 1_000, at(3_999)));
+        assert!(pacer.may_spin(0, 1_000, at(4_000)));
+    }
 }

@@ -11,7 +11,6 @@ mod limit;
 mod line;
 mod quick;
 mod report;
-mod rest;
 mod room;
 mod run;
 mod schedule;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Effects, Machine};
+use crate::State;
 use crate::engine::machine::stores::{Entry, Run, WorkerState};
 use crate::sys::signal::Signal;
 use crate::task::{Place, TaskRef};
@@ -17,8 +18,6 @@ pub(crate) enum Step {
     Spin,
     /// Wait for the signal, or until it has been idle for this long.
     Wait(Duration),
-    /// Wait for the signal, or for this long, and ask again.
-    Nap(Duration),
     /// Drop the `WorkerLocal` values, and ask again.
     DropLocals,
     Exit,
@@ -47,12 +46,7 @@ impl Machine {
         fx: &mut Effects,
     ) -> Step {
         if let Some(away) = idle.lost_cpu {
-            self.back_off(away);
-        }
-        if self.workers.standby() == Some(slot) && fx.slow.is_empty() {
-            if let Some(nap) = self.renew_standby(slot) {
-                return nap;
-            }
+            self.pacer.on_lost_cpu(away, (self.clock)());
         }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
@@ -101,7 +95,21 @@ impl Machine {
         if has_expired || self.is_drained() {
             return self.retire(slot, fx);
         }
-        self.rest(slot, signal, idle)
+        if idle.would_spin && self.may_spin() {
+            self.workers.assign(slot, WorkerState::Spinning);
+            return Step::Spin;
+        }
+        self.workers.push_idle(slot, Arc::clone(signal));
+        Step::Wait(self.keep_alive())
+    }
+
+    /// Nothing counts on a spinner, so there must be an idle worker to wake in its place.
+    fn may_spin(&mut self) -> bool {
+        self.state == State::Running
+            && self.free() > 0
+            && self.workers.spinning() == 0
+            && self.workers.has_idle()
+            && self.pacer.may_spin(self.workers.busy(), self.counters.completed, self.clock)
     }
 
     #[inline]

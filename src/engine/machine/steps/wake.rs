@@ -4,11 +4,11 @@
 //!
 //! An *idle* worker is on the idle stack, waiting for its signal. To *wake* it is to pop it and,
 //! after unlocking, raise its signal. A worker that has been woken is *searching*: it will look
-//! at the queue soon, and runs no user code first. The *standby* wakes itself (see `pace`).
+//! at the queue soon, and runs no user code first.
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, a worker is searching or on standby.** The
+//! **While the queue is not empty and a worker is idle, a worker is searching.** The
 //! exception is a pool at its CPU limit, where the rule applies again when that rises or a task ends.
 //!
 //! - **The submitter** pushes its task, then applies the rule. While a worker is searching it need
@@ -25,8 +25,6 @@
 //! - *A raise against a park.* The signal remembers a raise that comes first (see `signal`).
 //! - *A wake against keep-alive.* A worker whose wait ran out decides nothing by itself. It takes
 //!   the locks, and leaves only if the queue is empty.
-//! - *A push against the standby's going back to sleep.* It gives up its role under both locks,
-//!   and only with an empty queue or to take a task.
 //!
 //! # Why not exactly one
 //!
@@ -53,6 +51,5 @@ impl Machine {
     pub(super) fn wants_wake(&self, queued: usize) -> bool {
         self.workers.has_idle()
             && self.workers.searching() < queued.min(WAKES_IN_FLIGHT).min(self.free())
-            && !self.is_standby_covering()
     }
 }

@@ -90,8 +90,6 @@ pub(crate) struct Spawn {
 #[derive(Default)]
 pub(crate) struct Workers {
     counts: Counts,
-    /// The slot of the idle worker that sleeps for only a short time.
-    standby: Option<usize>,
     /// Oldest first.
     idle: VecDeque<(usize, Arc<Signal>)>,
     states: Vec<WorkerState>,
@@ -163,22 +161,8 @@ impl Workers {
     }
 
     #[inline]
-    pub(crate) fn in_user_code(&self) -> usize {
-        self.counts.in_user_code as usize
-    }
-
-    #[inline]
     pub(crate) fn spinning(&self) -> usize {
         self.counts.spinning as usize
-    }
-
-    #[inline]
-    pub(crate) fn standby(&self) -> Option<usize> {
-        self.standby
-    }
-
-    pub(crate) fn set_standby(&mut self, slot: Option<usize>) {
-        self.standby = slot;
     }
 
     /// Slots, vacant ones included.
@@ -316,9 +300,6 @@ impl Workers {
         self.counts.shift(&state, 1);
         let old = mem::replace(&mut self.states[slot], state);
         self.counts.shift(&old, -1);
-        if self.standby == Some(slot) {
-            self.standby = None;
-        }
         old
     }
 
@@ -350,10 +331,8 @@ impl Workers {
         Some(signal)
     }
 
-    /// Searches from both ends: keep-alive runs out for the oldest, and the standby is new.
     pub(crate) fn leave_idle(&mut self, slot: usize) {
-        let mut indices = (0..self.idle.len()).flat_map(|n| [n, self.idle.len() - 1 - n]);
-        let index = indices.find(|index| self.idle[*index].0 == slot);
+        let index = self.idle.iter().position(|(other, _)| *other == slot);
         self.idle.remove(index.expect("an idle worker is listed"));
         self.assign(slot, WorkerState::Returning);
     }

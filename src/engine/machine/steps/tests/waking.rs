@@ -1,6 +1,7 @@
 //! Waking, resting and retiring workers.
 
 use super::*;
+use crate::engine::machine::rules::pacing::Pacer;
 
 #[test]
 fn the_newest_idle_worker_is_woken_and_no_more_than_there_are_tasks_or_may_be_in_flight() {
@@ -52,7 +53,7 @@ fn spinners_are_told_of_work() {
 /// A pool that spins, with `cpus`, whose newest worker has just run 100 tasks in 100 µs.
 fn brisk(threads: usize, cpus: usize) -> Bench {
     let mut bench = Bench::new(threads);
-    (bench.m.fixed.spins, bench.m.fixed.cpus) = (true, cpus);
+    bench.m.pacer = Pacer::new(cpus);
     bench.submit(None);
     bench.work(threads - 1);
     bench.m.counters.completed += 100;
@@ -88,22 +89,6 @@ fn a_spinner_is_not_counted_on_and_backs_off_once_it_has_lost_its_cpu() {
     bench.next(0);
     let lost = IdleReport { lost_cpu: Some(Duration::from_millis(3)), ..AFTER_WORK };
     assert!(matches!(bench.ask(1, lost), Step::Wait(_)));
-}
-
-#[test]
-fn the_standby_stands_in_for_a_wake_and_takes_over_from_a_spinner_that_does_not_come() {
-    let mut bench = brisk(3, 2);
-    assert!(matches!(bench.ask(2, AFTER_WORK), Step::Spin));
-    bench.submit(None);
-    assert_eq!(bench.raised(), [1]);
-    bench.work(2);
-    assert!(matches!(bench.next(1), Step::Nap(_)));
-    assert!(matches!(bench.ask(2, AFTER_WORK), Step::Spin));
-    assert!(matches!(bench.next(1), Step::Nap(_)), "a run was completed during its nap");
-    assert_eq!(bench.credit(), 100);
-    bench.submit(None);
-    assert_eq!(bench.raised(), []);
-    assert!(matches!(bench.next(1), Step::Run(_)), "none was during this one");
 }
 
 #[test]
