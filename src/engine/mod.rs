@@ -142,7 +142,7 @@ impl Engine {
         machine.conclude(fx);
         self.set_hint(machine.lend(&mut inbox));
         drop(inbox);
-        self.unlock(machine, || self.raise_signals(fx));
+        self.unlock(machine, fx);
         answer
     }
 
@@ -155,12 +155,12 @@ impl Engine {
     }
 
     #[inline]
-    fn unlock(&self, mut machine: MutexGuard<'_, Machine>, first: impl FnOnce()) {
+    fn unlock(&self, mut machine: MutexGuard<'_, Machine>, fx: &mut Effects) {
         if metrics::ENABLED {
             let (before, after) = machine.publish();
             drop(machine);
             // A recorder is user code, which must not hold up a wake.
-            first();
+            self.raise_signals(fx);
             self.metrics.record_change(&before, &after);
         }
     }
@@ -256,7 +256,7 @@ impl Engine {
         stats
     }
 
-    /// Takes no lock. It may be true for nothing.
+    /// Takes no lock, so it may still be true when the waiting task has gone.
     #[inline]
     pub(crate) fn may_have_backlog(&self) -> bool {
         self.hint.load(Ordering::Relaxed)

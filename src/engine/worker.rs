@@ -14,7 +14,6 @@ use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
-use crate::sys::sync::MutexGuard;
 use crate::sys::thread_state::OsThread;
 use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
@@ -130,33 +129,39 @@ impl Worker<'_> {
             contain::wake(waker);
         }
         self.streak = self.streak.saturating_add(1);
-        let now = Moment::now();
-        let mut machine = self.engine.machine.lock();
-        let top = self.engine.top.load(Ordering::Relaxed);
-        let quick = machine.next_quickly(self.slot, top, now);
-        let step = match quick.or_else(|| machine.start_quickly(self.slot, top, now)) {
-            Some(next) => {
-                self.engine.unlock(machine, || ());
-                Step::Run(next)
-            }
-            None => self.after_task(machine),
-        };
+        let step = self.after_task();
         drop_contained(task);
         step
     }
 
-    #[inline(never)]
-    fn after_task(&self, machine: MutexGuard<'_, Machine>) -> Step {
-        let mut fx = Effects::default();
-        let step = self.engine.transact_locked(machine, &mut fx, |m, fx| {
-            m.next(self.slot, &self.signal, after_work(), fx)
-        });
-        self.engine.apply(&mut fx);
+    /// `next`, without the inbox's lock where that can make no difference.
+    #[inline]
+    fn after_task(&self) -> Step {
+        let (engine, now, mut fx) = (self.engine, Moment::now(), Effects::default());
+        let idle = after_work();
+        let next =
+            |m: &mut Machine, fx: &mut Effects| m.next(self.slot, &self.signal, idle, now, fx);
+        let mut machine = engine.machine.lock();
+        let step = if machine.can_skip_inbox(self.slot, engine.top.load(Ordering::Relaxed), now) {
+            let step = next(&mut machine, &mut fx);
+            machine.conclude(&mut fx);
+            match machine.keeps_terms() {
+                true => engine.unlock(machine, &mut fx),
+                false => engine.transact_locked(machine, &mut fx, Machine::catch_up),
+            }
+            step
+        } else {
+            engine.transact_locked(machine, &mut fx, next)
+        };
+        if !fx.is_empty() {
+            engine.apply(&mut fx);
+        }
         step
     }
 
     fn next(&self, idle: IdleReport) -> Step {
-        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, fx))
+        let now = Moment::now();
+        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, now, fx))
     }
 }
 

@@ -1,7 +1,10 @@
 //! Every rule of the pool, as a state machine with no threads, clocks or user code in it.
 //!
 //! The engine locks the machine, calls one transition, unlocks, and only then carries out the
-//! [`Effects`] that the transition asked for. Most submissions take a short cut (see `inbox`).
+//! [`Effects`] that the transition asked for. Most submissions take a short cut (see `stores::inbox`).
+//!
+//! Only `steps` see the whole machine. `stores` keep tasks and workers, and `rules` keep the state
+//! of one policy each; neither knows of the rest.
 //!
 //! Workers are *busy* (they have a task) or *free*. Every task for a free worker goes through
 //! the queue, so its first `free` entries are *spoken for* and only the rest, the *backlog*,
@@ -9,8 +12,8 @@
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
-//! 3. If a queued task may start and a worker is idle, a worker is on its way (see `wake`).
-//! 4. If anyone is in line for room, there is no room (see `line`).
+//! 3. If a queued task may start and a worker is idle, a worker is on its way (see `steps::wake`).
+//! 4. If anyone is in line for room, there is no room (see `steps::line`).
 //! 5. No transition drops the last reference to a task, a waker or a hook.
 
 mod effects;
@@ -32,8 +35,9 @@ use crate::{Config, RejectionPolicy, State, Stats};
 use rules::cpu_limit::CpuLimit;
 use rules::pacing::Pacer;
 use rules::shedding::Shedder;
+use rules::stuck::StuckWatch;
 use steps::IdleWatch;
-use stores::{Lanes, Line, Queue, Run, Termination, Timer, Workers};
+use stores::{Lanes, Line, Queue, Run, Termination, Terms, Timer, Workers};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug, Default)]
@@ -71,10 +75,17 @@ pub(super) struct Machine {
     timer: Timer,
     cpu: CpuLimit,
     shedder: Shedder,
-    /// The counters, `largest_threads`, `scheduled` and `stuck`. Other gauges are derived on demand.
+    /// The lists whose oldest tasks were due to be shed at the last look, the very oldest last.
+    /// Each is a priority, and whether it is in the line.
+    to_shed: Vec<(i32, bool)>,
+    stuck: StuckWatch,
+    /// The terms that the inbox was last given.
+    lent: Terms,
+    /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
     counters: Stats,
     termination: Termination,
     idle_watch: IdleWatch,
+    /// What the metrics were last told.
     published: Stats,
 }
 
@@ -101,6 +112,9 @@ impl Machine {
             timer: Timer::default(),
             cpu: CpuLimit::new(),
             shedder: Shedder::new(config.target_delay),
+            to_shed: Vec::new(),
+            stuck: StuckWatch::new(fixed.stuck_after),
+            lent: Terms::default(),
             counters: Stats::default(),
             termination: Termination::default(),
             idle_watch: IdleWatch::default(),

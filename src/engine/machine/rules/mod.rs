@@ -3,3 +3,4 @@
 pub(crate) mod cpu_limit;
 pub(crate) mod pacing;
 pub(crate) mod shedding;
+pub(crate) mod stuck;

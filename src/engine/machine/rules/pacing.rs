@@ -39,16 +39,11 @@ impl Pacer {
 
     /// `completed` counts all runs so far. The spinner needs a CPU beside the `busy` workers and a
     /// submitter.
-    pub(crate) fn may_spin(
-        &mut self,
-        busy: usize,
-        completed: u64,
-        now: impl Fn() -> Moment,
-    ) -> bool {
+    pub(crate) fn may_spin(&mut self, busy: usize, completed: u64, now: Moment) -> bool {
         if busy + 2 > self.cpus {
             return false;
         }
-        let (now, (began, completed_before)) = (now(), self.window);
+        let (began, completed_before) = self.window;
         let length = now.since(began);
         if length >= WINDOW && !IS_MODEL {
             self.is_brisk =
@@ -63,8 +58,8 @@ impl Pacer {
 mod tests {
     use super::*;
 
-    fn at(micros: u64) -> impl Fn() -> Moment {
-        move || Moment(1_000 * micros)
+    fn at(micros: u64) -> Moment {
+        Moment(1_000 * micros)
     }
 
     #[test]

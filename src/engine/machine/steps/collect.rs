@@ -1,8 +1,15 @@
-//! Emptying the inbox, and telling it what it may take.
+//! Emptying the inbox, telling it what it may take, and doing without it.
+//!
+//! A worker that goes from one task to the next need not take the inbox's lock. Such a *quick
+//! step* is the ordinary transition, with one question before it and one after: could a task in the
+//! inbox come first, and do the terms that the inbox has still hold? If they do not, the worker
+//! collects it after all. So a new rule has only to put its conditions in `terms`.
 
 use super::{Effects, Machine};
 use crate::State;
-use crate::engine::machine::stores::{Inbox, KEEP_SLOTS};
+use crate::engine::machine::stores::{Entry, Inbox, Terms, WorkerState};
+use crate::sys::clock::Moment;
+use crate::task::Membership;
 
 impl Machine {
     #[inline]
@@ -10,45 +17,68 @@ impl Machine {
         if inbox.is_empty() {
             return;
         }
-        let waiters = std::mem::take(&mut inbox.waiters);
-        let others_accepted = inbox.others.len() - waiters;
-        let accepted = inbox.plain.len() + others_accepted;
+        let (accepted, waiters) = inbox.counts();
         self.counters.accepted += accepted as u64;
         // Their submitters have reported these to the metrics already.
         self.published.accepted += accepted as u64;
         self.published.queued += accepted;
         self.published.waiting += waiters;
-        self.queue.append(&mut inbox.plain);
-        for (index, entry) in inbox.others.drain(..).enumerate() {
+        inbox.move_plain(&mut self.queue);
+        inbox.drain_others(|entry, is_waiter| {
             self.keep_timeout(&entry.task, fx);
-            if index >= others_accepted {
+            if is_waiter {
                 self.line.push(entry);
             } else if let Some(entry) = self.collect_by_lane(entry) {
                 self.queue.push(entry);
             }
-        }
-        inbox.others.shrink_to(KEEP_SLOTS);
-        // Quick steps may have made room since these found the pool full.
-        if waiters > 0 {
-            self.admit_from_line(fx);
-        }
+        });
     }
 
-    /// Gives the inbox its answers. Returns whether anyone is waiting for a worker or for room.
     #[inline]
-    pub(crate) fn lend(&self, inbox: &mut Inbox) -> bool {
+    fn terms(&self) -> Terms {
         let is_open =
             self.state == State::Running && !self.wants_wake(1) && !self.is_delay_unwatched();
-        inbox.credit = if is_open { self.room_before_growth().min(self.room()) } else { 0 };
-        inbox.takes_waiters = is_open && self.admits_quietly();
+        let mut terms = Terms {
+            credit: if is_open { self.room_before_growth().min(self.room()) } else { 0 },
+            takes_waiters: is_open && !self.line.is_empty() && self.admits_quietly(),
+            takes_lanes: !self.fixed.reports_waits && !self.fixed.holds_clock,
+            timer_awake_by: self.timer.threads.awake_by(),
+            stamps: self.stamps(),
+            position: self.queue.next_position(),
+        };
         if self.is_cpu_limit_unwatched() {
-            inbox.credit = inbox.credit.min(self.available().saturating_sub(self.queue.len()));
-            inbox.takes_waiters = false;
+            terms.credit = terms.credit.min(self.available().saturating_sub(self.queue.len()));
+            terms.takes_waiters = false;
         }
-        inbox.takes_lanes = !self.fixed.reports_waits && !self.fixed.holds_clock;
-        inbox.timer_awake_by = self.timer.awake_by();
-        inbox.stamps = self.stamps();
-        inbox.position = self.queue.next_position();
+        terms
+    }
+
+    /// Gives the inbox its terms. Returns whether anyone is waiting for a worker or for room.
+    #[inline]
+    pub(crate) fn lend(&mut self, inbox: &mut Inbox) -> bool {
+        self.lent = self.terms();
+        inbox.set_terms(self.lent);
         !(self.queue.is_empty() && self.line.is_empty())
+    }
+
+    /// Whether the next step of the worker in `slot` would move on only tasks that are ahead of all
+    /// in the inbox, whose highest priority is `top`.
+    #[inline]
+    pub(crate) fn can_skip_inbox(&self, slot: usize, top: i32, now: Moment) -> bool {
+        let goes_first =
+            |entry: &Entry| entry.task.header.priority >= top && self.is_in_good_time(entry, now);
+        // The next task of its key would join the queue, where the inbox's tasks come first.
+        let has_heir = matches!(self.workers.state(slot), WorkerState::Running(last)
+            if last.task.header.lane().is_some_and(Membership::is_followed));
+        !has_heir
+            && self.queue.peek().is_some_and(goes_first)
+            && (self.line.is_empty()
+                || self.line.len() > 1 && self.line.next_task().is_some_and(goes_first))
+    }
+
+    /// Asked after a quick step. If not, the caller must collect the inbox and `catch_up`.
+    #[inline]
+    pub(crate) fn keeps_terms(&self) -> bool {
+        self.terms().covers(&self.lent)
     }
 }

@@ -1,6 +1,7 @@
 //! Changing the settings of a running pool.
 
 use super::{Effects, Machine};
+use crate::engine::machine::stores::Check;
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
@@ -18,11 +19,12 @@ impl Machine {
     ) {
         self.config = config;
         self.cpu.configure(cpu_limit);
-        self.configure_shedding();
+        if self.shedder.configure(config.target_delay, (self.clock)()) {
+            self.timer.cancel_check(Check::Overload);
+        }
         self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);
-        // The others work out their keep-alive again.
+        // The idle workers that stay must work out their keep-alive again.
         self.workers.idle_signals().for_each(|signal| fx.raise(signal));
-        self.spawn_for_queue(fx);
-        self.rebalance(fx);
+        self.catch_up(fx);
     }
 }

@@ -25,7 +25,7 @@ pub(crate) enum Launched {
 
 impl Machine {
     pub(super) fn add_worker(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
-        self.termination.holds += 1;
+        self.termination.hold();
         self.workers.add(first, purpose)
     }
 
@@ -63,11 +63,11 @@ impl Machine {
         handle: Option<JoinHandle<()>>,
         fx: &mut Effects,
     ) -> Launched {
-        self.termination.holds -= 1;
+        self.termination.release(1);
         let outcome = match self.workers.spawn(launch) {
             // The thread has come and gone already.
             None => {
-                self.keep_for_join(handle, fx);
+                self.termination.keep_for_join(handle, fx);
                 Launched::Started
             }
             Some(spawn) if spawn.confirmed || (handle.is_some() && !spawn.abandoned) => {
@@ -192,7 +192,7 @@ impl Machine {
     /// Frees the slot of a worker whose thread is about to end.
     pub(crate) fn worker_exited(&mut self, slot: usize, fx: &mut Effects) {
         let spawn = self.workers.vacate(slot);
-        self.keep_for_join(spawn.handle, fx);
+        self.termination.keep_for_join(spawn.handle, fx);
         self.rebalance(fx);
     }
 }

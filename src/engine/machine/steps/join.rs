@@ -46,13 +46,14 @@ impl Machine {
             }
             Place::Queued(position) => self.dequeue(header, position),
             // The room that it waits for may be the joiner's own.
-            Place::Waiting(position) => self.line.tasks.remove(header.priority, position),
+            Place::Waiting(position) => self.line.tasks_mut().remove(header.priority, position),
             _ => return None,
         };
-        let started = self.may_start(entry, fx).inspect(|entry| {
+        let now = (self.clock)();
+        let started = self.may_start(entry, now, fx).inspect(|entry| {
             self.counters.accepted += u64::from(matches!(header.place(), Place::Waiting(_)));
             header.set_place(Place::Inline);
-            let run = self.begin_run(&entry.task, fx);
+            let run = self.begin_run(&entry.task, now, fx);
             self.inline.push(run);
         });
         self.rebalance(fx);
@@ -81,11 +82,11 @@ impl Machine {
         self.queue.remove(header.priority, position)
     }
 
-    /// Wakes the joiners whose tasks have lost their workers, as to a more urgent task. If the last
-    /// still has one, they all do.
+    /// Wakes each joiner whose task no worker will take any more, as when a more urgent task has
+    /// come. `joined` is in the queue's order, so those tasks are at its back.
     #[cold]
     pub(super) fn review_joins(&mut self, fx: &mut Effects) {
-        // This transition started these, so a worker or an effect has a reference too (5).
+        // A task that has left the queue is held by its worker or by an effect as well (5).
         let has_left = |task: &TaskRef| !matches!(task.header.place(), Place::Queued(_));
         while self.joined.front().is_some_and(has_left) {
             self.joined.pop_front();

@@ -9,8 +9,6 @@
 //! line**: the overflow then joins the back of the line, one task for each slot that comes free. So
 //! there is always room to inherit, and busy keys cannot keep the pool's room among themselves.
 
-use std::mem;
-
 use super::admit::Admission;
 use super::{Effect, Effects, Machine};
 use crate::RejectReason;
@@ -61,35 +59,29 @@ impl Machine {
         self.counters.accepted += u64::from(is_accepted);
         self.lanes.push(task, is_accepted);
         if has_place && !is_accepted {
-            self.lanes.deferred.insert(spec.id, spec);
+            self.lanes.defer(spec);
         }
     }
 
     /// Accepts as much of the overflow as the lane can hold, now or when the line is empty.
     fn hold_overflow(&mut self, spec: LaneSpec, fx: &mut Effects) {
-        let (behind, mut moved) = (self.lanes.of(spec).behind(), 0);
-        while behind.can_hold_overflow(spec.capacity) {
+        while self.lanes.of(spec).behind().can_hold_overflow(spec.capacity) {
             if !self.line.is_empty() {
-                self.lanes.deferred.insert(spec.id, spec);
-                return;
+                return self.lanes.defer(spec);
             }
-            let entry = behind.overflow.pop().expect("the overflow has a task");
+            let task = self.lanes.hold_next(spec);
+            self.counters.accepted += 1;
             if self.fixed.holds_clock {
-                fx.push(Effect::HoldClock(entry.task.clone()));
+                fx.push(Effect::HoldClock(task));
             }
-            behind.hold(entry);
-            moved += 1;
         }
-        self.counters.accepted += moved as u64;
-        self.lanes.held += moved;
-        self.lanes.overflow -= moved;
     }
 
     /// For the end of a transition.
     #[inline]
     pub(super) fn hold_deferred(&mut self, fx: &mut Effects) {
         if self.lanes.is_waiting_for_line() && self.line.is_empty() {
-            for spec in mem::take(&mut self.lanes.deferred).into_values() {
+            for spec in self.lanes.take_deferred() {
                 self.hold_overflow(spec, fx);
             }
         }
@@ -116,7 +108,7 @@ impl Machine {
     pub(super) fn take_from_lane(&mut self, header: &Header, fx: &mut Effects) -> TaskRef {
         let spec = member(header).lane;
         let task = self.lanes.take(spec, header.place());
-        // Its joiner may have been the one that was looking.
+        // One joiner at a time watches the lane's slots, and it may have been this task's.
         self.lanes.wake_a_joiner(header, fx);
         self.hold_overflow(spec, fx);
         task
@@ -132,35 +124,23 @@ impl Machine {
     }
 
     fn pass_slot_on(&mut self, header: &Header, fx: &mut Effects) {
-        let spec = member(header).lane;
-        let lane = self.lanes.of(spec);
-        lane.free_slot(member(header));
-        let Some(heir) = lane.behind.as_ref().and_then(|behind| behind.next()).cloned() else {
-            if lane.slots_taken() == 0 {
-                self.lanes.by_id.remove(&spec.id);
-                self.lanes.deferred.remove(&spec.id);
-            }
-            return;
-        };
-        let place = heir.header.place();
-        lane.give_slot(heir);
-        let heir = self.lanes.take(spec, place);
-        if let Place::Overflow(_) = place {
+        let Some(heir) = self.lanes.pass_slot_on(header) else { return };
+        if let Place::Overflow(_) = heir.header.place() {
             self.lanes.wake_a_joiner(&heir.header, fx);
             self.line.push(self.entry(heir));
         } else {
             self.enqueue_late(self.entry(heir), fx);
-            // These had no worker of their own to leave to it.
+            // A task that leaves from the line, or ran inline, frees no worker for its heir.
             if let Place::Waiting(_) | Place::Inline = header.place() {
                 self.spawn_for_queue(fx);
             }
         }
-        self.hold_overflow(spec, fx);
+        self.hold_overflow(member(header).lane, fx);
     }
 
     /// Refuses the overflow, at shutdown.
     pub(super) fn close_lanes(&mut self, fx: &mut Effects) {
-        for task in self.lanes.take_all(|behind| &behind.overflow) {
+        for task in self.lanes.take_overflow() {
             self.end(task, Unrun::Rejected(RejectReason::Shutdown), fx);
         }
     }

@@ -1,17 +1,12 @@
 //! The five states.
 
-use std::mem;
-
 use super::withdraw::interrupt;
-use super::{Effect, Effects, Machine};
+use super::{Effects, Machine};
 use crate::State;
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Place, TaskRef, Timing};
-
-/// Until the pool ends, exited threads are joined this many at a time.
-const REAP_AT: usize = 8;
 
 impl Machine {
     /// Returns the state before. The caller runs its hook and then calls `release_holds`.
@@ -53,7 +48,7 @@ impl Machine {
     }
 
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
-        self.termination.holds += 1;
+        self.termination.hold();
         self.close_lanes(fx);
         self.close_line(fx);
         let before = self.state;
@@ -94,7 +89,7 @@ impl Machine {
     }
 
     pub(crate) fn release_holds(&mut self, count: usize, fx: &mut Effects) {
-        self.termination.holds -= count;
+        self.termination.release(count);
         self.rebalance(fx);
     }
 
@@ -102,7 +97,7 @@ impl Machine {
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
         self.state != State::Running
-            && self.queue.len() + self.lanes.held + self.counters.scheduled == 0
+            && self.queue.len() + self.lanes.held() + self.counters.scheduled == 0
     }
 
     #[cold]
@@ -115,33 +110,14 @@ impl Machine {
             return;
         }
         self.dismiss_idle(usize::MAX, fx);
-        if !self.workers.all_exited() || self.termination.holds > 0 || self.termination.reaping {
-            return;
+        if self.workers.all_exited() {
+            self.termination.advance(fx);
         }
-        if !self.termination.exited.is_empty() {
-            self.start_reaper(fx);
-        } else if !mem::replace(&mut self.termination.begun, true) {
-            fx.push(Effect::Terminate);
-        }
-    }
-
-    /// Keeps the thread of a worker that has exited, to be joined.
-    pub(super) fn keep_for_join(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
-        self.termination.exited.extend(thread);
-        if self.termination.exited.len() >= REAP_AT && !self.termination.reaping {
-            self.start_reaper(fx);
-        }
-    }
-
-    fn start_reaper(&mut self, fx: &mut Effects) {
-        self.termination.reaping = true;
-        fx.push(Effect::Reap);
     }
 
     /// The next thread for the reaper to join. `None` tells the reaper to exit.
     pub(crate) fn next_to_join(&mut self, fx: &mut Effects) -> Option<JoinHandle<()>> {
-        let thread = self.termination.exited.pop();
-        self.termination.reaping = thread.is_some();
+        let thread = self.termination.next_to_join();
         self.rebalance(fx);
         thread
     }

@@ -112,8 +112,7 @@ impl Machine {
             Some(cpus) if is_readable && !self.cpu.is_lifted => self.set_allowance(cpus, now),
             _ => self.cpu.lift(),
         }
-        self.spawn_for_queue(fx);
-        self.rebalance(fx);
+        self.catch_up(fx);
         is_readable
     }
 

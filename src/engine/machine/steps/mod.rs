@@ -9,7 +9,6 @@ mod lanes;
 mod lifecycle;
 mod limit;
 mod line;
-mod quick;
 mod report;
 mod room;
 mod run;
@@ -53,7 +52,7 @@ impl Machine {
     #[inline]
     pub(crate) fn conclude(&mut self, fx: &mut Effects) {
         self.hold_deferred(fx);
-        if !std::mem::take(&mut self.timer.has_failed) {
+        if !self.timer.threads.take_failure() {
             self.watch_cpus(fx);
             self.watch_delay(fx);
         }
@@ -67,11 +66,17 @@ impl Machine {
     /// made room.
     #[inline]
     fn rebalance(&mut self, fx: &mut Effects) {
-        self.admit_from_line(fx);
+        self.admit_from_line(self.clock, fx);
         self.wake_for_queue(fx);
         self.announce_idle(fx);
         if self.state != State::Running {
             self.wind_down(fx);
         }
+    }
+
+    /// `rebalance`, after a change that may also have left queued tasks short of threads.
+    pub(crate) fn catch_up(&mut self, fx: &mut Effects) {
+        self.spawn_for_queue(fx);
+        self.rebalance(fx);
     }
 }

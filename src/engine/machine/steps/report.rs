@@ -41,9 +41,10 @@ impl Machine {
             threads,
             active,
             idle: threads - active,
-            queued: self.queued() + self.lanes.held,
-            waiting: self.line.len() + self.lanes.overflow,
+            queued: self.queued() + self.lanes.held(),
+            waiting: self.line.len() + self.lanes.overflow(),
             reserved: self.line.permits(),
+            stuck: self.stuck.count(),
             blocked: self.cpu.blocked(),
             ..self.counters
         }
@@ -82,7 +83,7 @@ impl Machine {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.queue.len() + self.lanes.held + self.workers.busy() + self.inline.len() == 0
+        self.queue.len() + self.lanes.held() + self.workers.busy() + self.inline.len() == 0
     }
 
     /// True if the pool is idle, or has been since the first call with this `since`.

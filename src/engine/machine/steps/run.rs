@@ -1,4 +1,4 @@
-//! What a worker does next, and the counting of finished runs.
+//! What a worker does next.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{Effects, Machine};
 use crate::State;
 use crate::engine::machine::stores::{Entry, Run, WorkerState};
+use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::task::{Place, TaskRef};
 
@@ -43,10 +44,11 @@ impl Machine {
         slot: usize,
         signal: &Arc<Signal>,
         idle: IdleReport,
+        now: Moment,
         fx: &mut Effects,
     ) -> Step {
         if let Some(away) = idle.lost_cpu {
-            self.pacer.on_lost_cpu(away, (self.clock)());
+            self.pacer.on_lost_cpu(away, now);
         }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
@@ -56,7 +58,7 @@ impl Machine {
             WorkerState::Idle => self.workers.leave_idle(slot),
             WorkerState::Running(_) => {
                 self.finish(slot, fx);
-                self.admit_from_line(fx);
+                self.admit_from_line(|| now, fx);
                 self.announce_idle(fx);
             }
             WorkerState::Starting(Some(_)) if !fx.slow.is_empty() => return Step::Again,
@@ -69,9 +71,9 @@ impl Machine {
                 if let WorkerState::Starting(Some(first)) =
                     self.workers.assign(slot, WorkerState::Returning)
                 {
-                    // It has waited for its thread alone, which is no sign of overload.
-                    let first = self.unless_overdue(first, fx);
-                    return self.start(slot, first, fx);
+                    // A wait for a new thread is no sign of overload, so this task is not shed.
+                    let first = self.unless_overdue(first, now, fx);
+                    return self.start(slot, first, now, fx);
                 }
             }
         }
@@ -83,10 +85,12 @@ impl Machine {
         }
         if self.may_take_task() {
             let entry = self.queue.pop().expect("the queue has a task");
-            let entry = self.may_start(entry, fx);
-            return self.start(slot, entry, fx);
+            let entry = self.may_start(entry, now, fx);
+            return self.start(slot, entry, now, fx);
         }
-        self.note_spare_worker();
+        if !self.has_waiting_tasks() {
+            self.shedder.on_spare_worker();
+        }
         let has_expired = idle.length >= self.keep_alive();
         if has_expired && idle.has_locals {
             self.workers.assign(slot, WorkerState::Leaving);
@@ -95,7 +99,7 @@ impl Machine {
         if has_expired || self.is_drained() {
             return self.retire(slot, fx);
         }
-        if idle.would_spin && self.may_spin() {
+        if idle.would_spin && self.may_spin(now) {
             self.workers.assign(slot, WorkerState::Spinning);
             return Step::Spin;
         }
@@ -104,12 +108,12 @@ impl Machine {
     }
 
     /// Nothing counts on a spinner, so there must be an idle worker to wake in its place.
-    fn may_spin(&mut self) -> bool {
+    fn may_spin(&mut self, now: Moment) -> bool {
         self.state == State::Running
             && self.free() > 0
             && self.workers.spinning() == 0
             && self.workers.has_idle()
-            && self.pacer.may_spin(self.workers.busy(), self.counters.completed, self.clock)
+            && self.pacer.may_spin(self.workers.busy(), self.counters.completed, now)
     }
 
     #[inline]
@@ -128,22 +132,33 @@ impl Machine {
     }
 
     #[inline]
-    fn start(&mut self, slot: usize, entry: Option<Entry>, fx: &mut Effects) -> Step {
+    fn start(&mut self, slot: usize, entry: Option<Entry>, now: Moment, fx: &mut Effects) -> Step {
         let Some(entry) = entry else {
             return self.run_effects_first(slot, fx);
         };
         entry.task.header.set_place(Place::Running(slot));
-        let run = self.begin_run(&entry.task, fx);
+        let run = self.begin_run(&entry.task, now, fx);
         self.workers.assign(slot, WorkerState::Running(run));
         self.wake_for_queue(fx);
         Step::Run(entry)
     }
 
+    /// Whether `may_start` is sure to let the task through.
+    #[inline]
+    pub(super) fn is_in_good_time(&self, entry: &Entry, now: Moment) -> bool {
+        !entry.task.header.is_overdue(|| now) && !self.shedder.is_late(entry.since, now)
+    }
+
     /// Ends a task that is past its deadline or is to be shed, which the timer may be late to do.
     #[inline]
-    pub(super) fn may_start(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
-        let entry = self.unless_overdue(entry, fx)?;
-        if self.shedder.must_shed(&entry, self.clock) {
+    pub(super) fn may_start(
+        &mut self,
+        entry: Entry,
+        now: Moment,
+        fx: &mut Effects,
+    ) -> Option<Entry> {
+        let entry = self.unless_overdue(entry, now, fx)?;
+        if self.must_shed(&entry, now) {
             self.shed(entry.task, fx);
             return None;
         }
@@ -151,8 +166,8 @@ impl Machine {
     }
 
     #[inline]
-    fn unless_overdue(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
-        if entry.task.header.is_overdue(self.clock) {
+    fn unless_overdue(&mut self, entry: Entry, now: Moment, fx: &mut Effects) -> Option<Entry> {
+        if entry.task.header.is_overdue(|| now) {
             self.expire(entry.task, fx);
             return None;
         }
@@ -160,16 +175,14 @@ impl Machine {
     }
 
     #[inline]
-    pub(super) fn begin_run(&mut self, task: &TaskRef, fx: &mut Effects) -> Run {
-        let now = (self.clock)();
-        self.watch_for_stuck(now, fx);
+    pub(super) fn begin_run(&mut self, task: &TaskRef, now: Moment, fx: &mut Effects) -> Run {
+        self.watch_for_stuck(now, now, fx);
         Run::new(task, now)
     }
 
     pub(super) fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::InUserCode);
-        self.spawn_for_queue(fx);
-        self.rebalance(fx);
+        self.catch_up(fx);
         Step::Again
     }
 

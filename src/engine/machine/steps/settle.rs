@@ -23,7 +23,7 @@ impl Machine {
             self.cpu.end_blocked_run();
         }
         self.counters.completed += 1;
-        self.counters.stuck -= usize::from(is_stuck);
+        self.stuck.on_end(is_stuck);
         self.drop_timeout(&task.header);
         // Only a series finishes a run with no outcome.
         match task.header.outcome() {

@@ -1,12 +1,11 @@
 //! What a timer thread does next.
 
-use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::rules::cpu_limit::Probe;
-use crate::engine::machine::stores::{AlarmKey, Check, LINGER, Watch};
+use crate::engine::machine::stores::{AlarmKey, Check, Due, LINGER};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
@@ -40,21 +39,17 @@ impl Machine {
     ) -> TimerStep {
         let now = (self.clock)();
         let may_linger = !lingered && self.state == State::Running;
-        self.timer.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
-        if matches!(&self.timer.watch, Watch::Asleep { signal: other, .. } if !Arc::ptr_eq(other, signal))
-        {
+        if !self.timer.threads.take_watch(signal) {
             // The spare must be free to take the watch, so it has no user code to run.
             if !fx.slow.is_empty() {
                 return TimerStep::Again;
             }
-            if may_linger && self.timer.spare.is_none() {
-                self.timer.spare = Some(Arc::clone(signal));
+            if may_linger && self.timer.threads.keep_as_spare(signal) {
                 return TimerStep::Linger(now + LINGER);
             }
-            self.timer.threads -= 1;
+            self.timer.threads.on_exit();
             return TimerStep::Exit;
         }
-        self.timer.watch = Watch::Coming;
         if let Some(probes) = fx.slow.is_empty().then(|| self.cpu.take_probes()).flatten() {
             return TimerStep::Read(probes);
         }
@@ -63,9 +58,9 @@ impl Machine {
             let is_user_code =
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
-                self.timer.watch = Watch::Nobody;
+                self.timer.threads.give_up_watch();
                 if let Some(first) = self.cpu.has_probes().then_some(now).or(self.timer.first()) {
-                    self.timer.wake_by(first, fx);
+                    self.timer.threads.wake_by(first, fx);
                 }
             }
             return TimerStep::Again;
@@ -74,40 +69,31 @@ impl Machine {
             Some(first) => (TimerStep::Watch(first), first),
             None if may_linger => (TimerStep::Linger(now + LINGER), now + LINGER),
             None => {
-                self.timer.watch = Watch::Nobody;
-                self.timer.threads -= 1;
+                self.timer.threads.give_up_watch();
+                self.timer.threads.on_exit();
                 return TimerStep::Exit;
             }
         };
-        let is_long = until > now + LINGER;
-        self.timer.watch = Watch::Asleep { signal: Arc::clone(signal), until, is_long };
+        self.timer.threads.sleep(signal, until, now);
         step
     }
 
     /// Fires a run of due tasks, or else one thing that may lead to user code. That one goes
     /// alone, so that nothing is stuck behind it.
     fn fire_due(&mut self, now: Moment, fx: &mut Effects) -> bool {
-        let Some(first) = self.timer.first().filter(|first| *first <= now) else { return false };
-        if let Some(alarm) = self.timer.alarms.first_entry().filter(|alarm| alarm.key().0 == first)
-        {
-            fx.push(Effect::Wake(alarm.remove()));
-        } else if let Some(task) = self.timer.due_task(first) {
-            if task.header.place() == Place::Scheduled {
+        match self.timer.next_due(now) {
+            None => return false,
+            Some(Due::Alarm(waker)) => fx.push(Effect::Wake(waker)),
+            Some(Due::Task(task)) if task.header.place() == Place::Scheduled => {
                 self.release_due(now, fx);
-            } else {
-                self.time_out(task, fx);
             }
-        } else if let Some(index) = self.timer.checks.iter().position(|at| *at == Some(first)) {
-            self.timer.checks[index] = None;
-            match Check::ALL[index] {
-                Check::Stuck => self.check_for_stuck(now, fx),
-                Check::Overload => self.check_for_overload(now, fx),
-                Check::Cpus => self.check_cpus(now, fx),
-                Check::CpusAtRest => self.check_cpus_at_rest(now, fx),
-            }
+            Some(Due::Task(task)) => self.time_out(task, fx),
+            Some(Due::Check(Check::Stuck)) => self.check_for_stuck(now, fx),
+            Some(Due::Check(Check::Overload)) => self.check_for_overload(now, fx),
+            Some(Due::Check(Check::Cpus)) => self.check_cpus(now, fx),
+            Some(Due::Check(Check::CpusAtRest)) => self.check_cpus_at_rest(now, fx),
         }
-        self.spawn_for_queue(fx);
-        self.rebalance(fx);
+        self.catch_up(fx);
         true
     }
 
@@ -125,15 +111,10 @@ impl Machine {
     /// A timer thread could not be spawned.
     pub(crate) fn timer_failed(&mut self, fx: &mut Effects) {
         self.counters.spawn_failures += 1;
-        self.timer.threads -= 1;
-        if let Watch::Coming = self.timer.watch {
-            self.timer.watch = Watch::Nobody;
-        }
-        if self.timer.threads > 0 {
+        if !self.timer.threads.on_failure() {
             return;
         }
         self.timer.cancel_checks();
-        self.timer.has_failed = true;
         self.cpu.lift();
         self.spawn_for_queue(fx);
         // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
@@ -142,23 +123,19 @@ impl Machine {
             self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
         }
         // A woken future sets its alarm again, which retries the spawn.
-        for waker in mem::take(&mut self.timer.alarms).into_values() {
+        for waker in self.timer.take_alarms() {
             fx.push(Effect::Wake(waker));
         }
         self.rebalance(fx);
     }
 
     pub(crate) fn set_alarm(&mut self, at: Moment, waker: Waker, fx: &mut Effects) -> AlarmKey {
-        self.timer.alarms_set += 1;
-        let key = (at, self.timer.alarms_set);
-        self.timer.alarms.insert(key, waker);
-        self.timer.wake_by(at, fx);
-        key
+        self.timer.set_alarm(at, waker, fx)
     }
 
     /// Returns the alarm's waker if it has not rung, to be dropped outside the lock (5).
     pub(crate) fn clear_alarm(&mut self, key: AlarmKey, fx: &mut Effects) -> Option<Waker> {
-        let waker = self.timer.alarms.remove(&key);
+        let waker = self.timer.clear_alarm(key);
         self.rebalance(fx);
         waker
     }

@@ -37,7 +37,7 @@ impl Machine {
         match header.place() {
             Place::Overflow(_) | Place::Held(_) => Some(self.take_from_lane(header, fx)),
             Place::Waiting(position) => {
-                Some(self.line.tasks.remove(header.priority, position).task)
+                Some(self.line.tasks_mut().remove(header.priority, position).task)
             }
             Place::Queued(position) => Some(self.dequeue(header, position).task),
             Place::Scheduled => Some(self.unschedule(header)),
@@ -64,7 +64,7 @@ impl Machine {
         self.drop_timeout(&task.header);
         self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Dropping(why));
-        self.termination.holds += 1;
+        self.termination.hold();
         fx.push(Effect::End(task, why));
     }
 }

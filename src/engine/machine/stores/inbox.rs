@@ -5,38 +5,59 @@
 //! that answer under the inbox's own lock:
 //!
 //! - *Queue it*, for as many tasks as the inbox has *credit*.
-//! - *Put it in line*, for any more that would wait for room, if no thread could be started.
+//! - *Put it in line*, if others are in line already and no thread could be started.
 //! - For a task with a timeout, either of these only if the timer will be awake before the
 //!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
 //! - *Its lane will decide*, for a task that would wait there too, and has credit in case it need not.
 //!
 //! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
-//! know of it. The exceptions are a worker's quick steps (see `run`), which leave these answers true.
+//! know of it. The one exception is a worker's quick step (see `steps::collect`).
 
 use std::collections::VecDeque;
+use std::mem;
 
-use super::list::Entry;
+use super::list::{Entry, KEEP_SLOTS};
+use super::queue::Queue;
 use crate::sys::clock::Moment;
 use crate::task::{Place, TaskRef, WhenFull};
 
-#[derive(Default)]
-pub(crate) struct Inbox {
+/// The answers that the machine gives in advance.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Terms {
     pub(crate) credit: usize,
     pub(crate) takes_waiters: bool,
     /// False if the metrics, or a paused clock, must know at once whether a lane accepts a task.
     pub(crate) takes_lanes: bool,
     pub(crate) timer_awake_by: Moment,
+    /// Whether to note when each task arrives.
     pub(crate) stamps: bool,
     /// The position in the queue that the next plain task will have.
     pub(crate) position: u64,
+}
+
+impl Terms {
+    /// Whether these terms would take every task that `lent` may have.
+    #[inline]
+    pub(crate) fn covers(&self, lent: &Terms) -> bool {
+        self.credit >= lent.credit
+            && self.takes_waiters >= lent.takes_waiters
+            && self.timer_awake_by <= lent.timer_awake_by
+            && (lent.credit == 0 || self.position == lent.position)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    /// What is left of the terms.
+    terms: Terms,
     /// Tasks with no priority, timeout or lane, which the queue takes over in one move.
-    pub(crate) plain: VecDeque<Option<Entry>>,
+    plain: VecDeque<Option<Entry>>,
     /// The first task that was not plain, or was beyond the credit, and all that came after it.
-    pub(crate) others: Vec<Entry>,
+    others: Vec<Entry>,
     /// How many of `others`, at the end, are for the line.
-    pub(crate) waiters: usize,
+    waiters: usize,
     /// The highest priority here, or 0.
-    pub(crate) top: i32,
+    top: i32,
 }
 
 /// What a submitter must tell the workers and the metrics about a task that it left in the inbox.
@@ -51,10 +72,10 @@ impl Inbox {
     #[inline]
     pub(crate) fn offer(&mut self, task: TaskRef, when_full: WhenFull) -> Result<Posted, TaskRef> {
         let (priority, deadline) = (task.header.priority, task.header.deadline());
-        let (is_waiting, has_lane) = (self.credit == 0, task.header.lane().is_some());
-        if (is_waiting && !(self.takes_waiters && when_full == WhenFull::Wait))
-            || (has_lane && (is_waiting || !self.takes_lanes || when_full != WhenFull::Wait))
-            || deadline.is_some_and(|deadline| deadline <= self.timer_awake_by)
+        let (is_waiting, has_lane) = (self.terms.credit == 0, task.header.lane().is_some());
+        if (is_waiting && !(self.terms.takes_waiters && when_full == WhenFull::Wait))
+            || (has_lane && (is_waiting || !self.terms.takes_lanes || when_full != WhenFull::Wait))
+            || deadline.is_some_and(|deadline| deadline <= self.terms.timer_awake_by)
         {
             return Err(task);
         }
@@ -64,13 +85,14 @@ impl Inbox {
             self.waiters += 1;
             task.header.set_place(Place::Waiting(0));
         } else {
-            self.credit -= 1;
-            task.header.set_place(Place::Queued(self.position));
+            self.terms.credit -= 1;
+            task.header.set_place(Place::Queued(self.terms.position));
         }
-        let entry = Entry { task, since: if self.stamps { Moment::now() } else { Moment(0) } };
+        let entry =
+            Entry { task, since: if self.terms.stamps { Moment::now() } else { Moment(0) } };
         if !is_waiting && !has_lane && priority == 0 && deadline.is_none() && self.others.is_empty()
         {
-            self.position += 1;
+            self.terms.position += 1;
             self.plain.push_back(Some(entry));
         } else {
             self.others.push(entry);
@@ -86,6 +108,35 @@ impl Inbox {
     /// Forgets the highest priority, for a collection. False if it was 0.
     #[inline]
     pub(crate) fn reset_top(&mut self) -> bool {
-        std::mem::take(&mut self.top) != 0
+        mem::take(&mut self.top) != 0
+    }
+
+    #[inline]
+    pub(crate) fn set_terms(&mut self, terms: Terms) {
+        self.terms = terms;
+    }
+
+    /// How many tasks are here for the queue, and how many for the line.
+    #[inline]
+    pub(crate) fn counts(&self) -> (usize, usize) {
+        (self.plain.len() + self.others.len() - self.waiters, self.waiters)
+    }
+
+    /// In one move, unless a quick step has queued a task and so shifted their positions.
+    #[inline]
+    pub(crate) fn move_plain(&mut self, queue: &mut Queue) {
+        if self.terms.position == queue.next_position() + self.plain.len() as u64 {
+            queue.append(&mut self.plain);
+        } else {
+            self.plain.drain(..).flatten().for_each(|entry| queue.push(entry));
+        }
+    }
+
+    /// Gives out the tasks that are not plain, each with whether it is for the line.
+    #[inline]
+    pub(crate) fn drain_others(&mut self, mut take: impl FnMut(Entry, bool)) {
+        let first_waiter = self.others.len() - mem::take(&mut self.waiters);
+        self.others.drain(..).enumerate().for_each(|(at, entry)| take(entry, at >= first_waiter));
+        self.others.shrink_to(KEEP_SLOTS);
     }
 }

@@ -1,4 +1,4 @@
-//! One key's lane: the tasks that have its slots, and those behind them. The rules are in `lanes`.
+//! One key's lane: the tasks that have its slots, and those behind them.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ pub(crate) struct Lane {
     /// The task in slot 0. Most keys never have another, and so need no list.
     first: Option<TaskRef>,
     others: Vec<TaskRef>,
-    pub(crate) behind: Option<Box<Behind>>,
+    pub(super) behind: Option<Box<Behind>>,
 }
 
 impl Lane {
@@ -63,8 +63,8 @@ impl Lane {
 /// The tasks that wait for a slot. In both lists an entry's `since` is its number in the order of
 /// arrival, since a task's wait for the pool starts only when it has a slot.
 pub(crate) struct Behind {
-    pub(crate) held: List,
-    pub(crate) overflow: List,
+    pub(super) held: List,
+    pub(super) overflow: List,
     arrivals: u64,
     last_held: Moment,
     /// Held tasks whose joiners, which are workers, may have to run the tasks ahead of them.
@@ -78,7 +78,14 @@ impl Behind {
         if is_accepted { self.hold(entry) } else { self.overflow.push(entry) }
     }
 
-    pub(crate) fn hold(&mut self, entry: Entry) {
+    pub(super) fn hold_next(&mut self) -> TaskRef {
+        let entry = self.overflow.pop().expect("the overflow has a task");
+        let task = entry.task.clone();
+        self.hold(entry);
+        task
+    }
+
+    fn hold(&mut self, entry: Entry) {
         self.last_held = entry.since;
         self.held.push(entry);
     }

@@ -1,6 +1,7 @@
 //! The lanes that have tasks, by id.
 
-use std::collections::{BTreeMap, btree_map};
+use std::collections::BTreeMap;
+use std::mem;
 
 use super::lane::{Behind, Lane, member};
 use super::list::List;
@@ -9,11 +10,11 @@ use crate::task::{Header, LaneSpec, Place, TaskRef};
 
 #[derive(Default)]
 pub(crate) struct Lanes {
-    pub(crate) by_id: BTreeMap<u64, Lane>,
+    by_id: BTreeMap<u64, Lane>,
     /// The lanes that will hold more of their overflow once the line is empty.
-    pub(crate) deferred: BTreeMap<u64, LaneSpec>,
-    pub(crate) held: usize,
-    pub(crate) overflow: usize,
+    deferred: BTreeMap<u64, LaneSpec>,
+    held: usize,
+    overflow: usize,
 }
 
 impl Lanes {
@@ -29,20 +30,45 @@ impl Lanes {
         is_free
     }
 
-    /// Frees the slot of a task that has run. False, with no change, if another may want it.
     #[inline]
-    pub(crate) fn leave_quietly(&mut self, header: &Header) -> bool {
-        let Some(member) = header.lane() else { return true };
-        match self.by_id.entry(member.lane.id) {
-            btree_map::Entry::Occupied(mut lane) if lane.get().behind.is_none() => {
-                lane.get_mut().free_slot(member);
-                if lane.get().slots_taken() == 0 {
-                    lane.remove();
-                }
-                true
+    pub(crate) fn held(&self) -> usize {
+        self.held
+    }
+
+    pub(crate) fn overflow(&self) -> usize {
+        self.overflow
+    }
+
+    /// Gives a leaving task's slot to the next task of its lane, and takes that one out of its list.
+    #[inline]
+    pub(crate) fn pass_slot_on(&mut self, leaving: &Header) -> Option<TaskRef> {
+        let spec = member(leaving).lane;
+        let lane = self.of(spec);
+        lane.free_slot(member(leaving));
+        let Some(heir) = lane.behind.as_ref().and_then(|behind| behind.next()).cloned() else {
+            if lane.slots_taken() == 0 {
+                self.by_id.remove(&spec.id);
+                self.deferred.remove(&spec.id);
             }
-            _ => false,
-        }
+            return None;
+        };
+        let place = heir.header.place();
+        lane.give_slot(heir);
+        Some(self.take(spec, place))
+    }
+
+    /// Moves the first task of the overflow among the held ones, and returns it.
+    pub(crate) fn hold_next(&mut self, spec: LaneSpec) -> TaskRef {
+        (self.held, self.overflow) = (self.held + 1, self.overflow - 1);
+        self.of(spec).behind().hold_next()
+    }
+
+    pub(crate) fn defer(&mut self, spec: LaneSpec) {
+        self.deferred.insert(spec.id, spec);
+    }
+
+    pub(crate) fn take_deferred(&mut self) -> impl Iterator<Item = LaneSpec> + use<> {
+        mem::take(&mut self.deferred).into_values()
     }
 
     pub(crate) fn is_at_limit(&self, spec: LaneSpec) -> bool {
@@ -64,7 +90,7 @@ impl Lanes {
         self.by_id.get_mut(&spec.id).expect("a lane is kept while its slots are taken")
     }
 
-    pub(crate) fn count(&mut self, is_held: bool) -> &mut usize {
+    fn count(&mut self, is_held: bool) -> &mut usize {
         if is_held { &mut self.held } else { &mut self.overflow }
     }
 
@@ -79,7 +105,7 @@ impl Lanes {
     }
 
     /// One of the two lists of every lane, each in order.
-    pub(crate) fn tasks(&self, list: fn(&Behind) -> &List) -> impl Iterator<Item = &TaskRef> {
+    fn tasks(&self, list: fn(&Behind) -> &List) -> impl Iterator<Item = &TaskRef> {
         let lists = self.by_id.values().filter_map(|lane| lane.behind.as_deref()).map(list);
         lists.flat_map(List::iter)
     }
@@ -88,14 +114,17 @@ impl Lanes {
         self.tasks(|behind| &behind.held)
     }
 
-    pub(crate) fn take_all(&mut self, list: fn(&Behind) -> &List) -> Vec<TaskRef> {
+    fn take_all(&mut self, list: fn(&Behind) -> &List) -> Vec<TaskRef> {
         let tasks: Vec<_> = self.tasks(list).cloned().collect();
         tasks.iter().map(|task| self.take(member(&task.header).lane, task.header.place())).collect()
     }
 
-    /// For `shutdown_now`.
     pub(crate) fn take_held(&mut self) -> Vec<TaskRef> {
         self.take_all(|behind| &behind.held)
+    }
+
+    pub(crate) fn take_overflow(&mut self) -> Vec<TaskRef> {
+        self.take_all(|behind| &behind.overflow)
     }
 
     /// Wakes a worker that is joining a task behind this one, if there is one.

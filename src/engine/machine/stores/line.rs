@@ -5,6 +5,7 @@
 //! a *reserver*, is given room in advance: a permit. It stands among the tasks of priority 0.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::task::Waker;
 
 use super::list::Entry;
@@ -14,7 +15,7 @@ use crate::task::Place;
 
 /// A reserver's place in the line: its time of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticket(pub(crate) Moment);
+pub(crate) struct Ticket(Moment);
 
 pub(crate) enum Reservation {
     Granted,
@@ -22,14 +23,21 @@ pub(crate) enum Reservation {
     Closed,
 }
 
+/// Whoever is next for room.
+pub(crate) enum Next {
+    Task(Entry),
+    /// It now has its permit.
+    Reserver(Waker),
+}
+
 pub(crate) struct Line {
-    pub(crate) tasks: Queue,
-    pub(crate) reservers: BTreeMap<Ticket, Waker>,
+    tasks: Queue,
+    reservers: BTreeMap<Ticket, Waker>,
     /// The last arrival. Each is made later than the one before, so that times give the order.
-    pub(crate) arrival: Moment,
+    arrival: Moment,
     /// Reservers are served in order, so those up to this one have had their permits.
-    pub(crate) granted: Option<Ticket>,
-    pub(crate) permits: usize,
+    granted: Option<Ticket>,
+    permits: usize,
 }
 
 impl Line {
@@ -70,7 +78,7 @@ impl Line {
     }
 
     #[inline]
-    pub(crate) fn arrive(&mut self, at: Moment) -> Moment {
+    fn arrive(&mut self, at: Moment) -> Moment {
         self.arrival = at.max(Moment(self.arrival.0 + 1));
         self.arrival
     }
@@ -81,6 +89,15 @@ impl Line {
             || (priority <= 0 && !self.reservers.is_empty())
     }
 
+    #[inline]
+    pub(crate) fn tasks(&self) -> &Queue {
+        &self.tasks
+    }
+
+    pub(crate) fn tasks_mut(&mut self) -> &mut Queue {
+        &mut self.tasks
+    }
+
     /// The task whose turn is next, unless it is a reserver's.
     #[inline]
     pub(crate) fn next_task(&self) -> Option<&Entry> {
@@ -88,5 +105,39 @@ impl Line {
             Some((ticket, _)) => (task.header.priority, *ticket) > (0, Ticket(*since)),
             None => true,
         })
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<Next> {
+        if self.next_task().is_some() {
+            return self.tasks.pop().map(Next::Task);
+        }
+        let (ticket, waker) = self.reservers.pop_first()?;
+        self.granted = Some(ticket);
+        self.add_permit();
+        Some(Next::Reserver(waker))
+    }
+
+    pub(crate) fn add_permit(&mut self) {
+        self.permits += 1;
+    }
+
+    pub(crate) fn is_granted(&self, ticket: Ticket) -> bool {
+        Some(ticket) <= self.granted
+    }
+
+    /// Puts a reserver in line, or renews its waker. The old one is left in `waker`.
+    pub(crate) fn wait(&mut self, ticket: Option<Ticket>, waker: &mut Waker) -> Ticket {
+        let ticket = ticket.unwrap_or_else(|| Ticket(self.arrive(Moment(0))));
+        mem::swap(self.reservers.entry(ticket).or_insert_with(|| Waker::noop().clone()), waker);
+        ticket
+    }
+
+    pub(crate) fn leave(&mut self, ticket: Ticket) -> Option<Waker> {
+        self.reservers.remove(&ticket)
+    }
+
+    pub(crate) fn take_reservers(&mut self) -> impl Iterator<Item = Waker> {
+        mem::take(&mut self.reservers).into_values()
     }
 }

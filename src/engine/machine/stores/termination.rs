@@ -1,14 +1,55 @@
-//! What a drained pool must still wait for.
+//! What a drained pool must still wait for before it terminates.
 
+use std::mem;
+
+use crate::engine::machine::{Effect, Effects};
 use crate::sys::sync::thread::JoinHandle;
 
-/// What a drained pool must still wait for before it terminates.
+/// Until the pool ends, exited threads are joined this many at a time.
+const REAP_AT: usize = 8;
+
 #[derive(Default)]
 pub(crate) struct Termination {
     /// Spawns, shutdown calls, hooks and drops of unrun tasks that are in progress.
-    pub(crate) holds: usize,
+    holds: usize,
     /// Exited threads that nobody is joining yet.
-    pub(crate) exited: Vec<JoinHandle<()>>,
-    pub(crate) reaping: bool,
-    pub(crate) begun: bool,
+    exited: Vec<JoinHandle<()>>,
+    is_reaping: bool,
+    has_begun: bool,
+}
+
+impl Termination {
+    pub(crate) fn hold(&mut self) {
+        self.holds += 1;
+    }
+
+    pub(crate) fn release(&mut self, holds: usize) {
+        self.holds -= holds;
+    }
+
+    /// Keeps the thread of a worker that has exited, to be joined.
+    pub(crate) fn keep_for_join(&mut self, thread: Option<JoinHandle<()>>, fx: &mut Effects) {
+        self.exited.extend(thread);
+        if self.exited.len() >= REAP_AT && !mem::replace(&mut self.is_reaping, true) {
+            fx.push(Effect::Reap);
+        }
+    }
+
+    pub(crate) fn next_to_join(&mut self) -> Option<JoinHandle<()>> {
+        self.is_reaping = !self.exited.is_empty();
+        self.exited.pop()
+    }
+
+    /// Takes the next step towards `Terminated`, for a pool whose workers have all exited.
+    pub(crate) fn advance(&mut self, fx: &mut Effects) {
+        if self.holds > 0 || self.is_reaping {
+            return;
+        }
+        self.is_reaping = !self.exited.is_empty();
+        if self.is_reaping {
+            fx.push(Effect::Reap);
+        } else if !mem::replace(&mut self.has_begun, true) {
+            fx.push(Effect::Terminate);
+        }
+    }
 }

@@ -309,15 +309,6 @@ impl Workers {
         self.idle.push_back((slot, signal));
     }
 
-    /// Gives a running worker its next task, and returns its last. No count changes.
-    #[inline]
-    pub(crate) fn swap_task(&mut self, slot: usize, next: Run) -> TaskRef {
-        let WorkerState::Running(run) = &mut self.states[slot] else {
-            unreachable!("it is running")
-        };
-        mem::replace(run, next).task
-    }
-
     #[inline]
     pub(crate) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
         let (slot, signal) = self.idle.pop_back()?;

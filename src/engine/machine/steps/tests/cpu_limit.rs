@@ -53,10 +53,8 @@ impl Bench {
             let run = self.m.workers.run_mut(slot).filter(|run| !goes_on(run.task.header.id));
             let Some(run) = run else { continue };
             run.task.clone().run(&mut ());
-            if self.m.next_quickly(slot, 0, clock()).is_none() {
-                self.next(slot);
-                self.m.conclude(&mut self.fx);
-            }
+            self.next(slot);
+            self.m.conclude(&mut self.fx);
         }
         self.start_woken();
         self.m.workers.running()

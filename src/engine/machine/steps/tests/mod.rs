@@ -1,6 +1,7 @@
 //! The machine alone: no threads, and a clock that the tests set.
 
 mod cpu_limit;
+mod quick;
 mod shedding;
 mod time;
 mod waking;
@@ -115,7 +116,7 @@ impl Bench {
     }
 
     fn ask(&mut self, slot: usize, idle: IdleReport) -> Step {
-        self.m.next(slot, &self.signals[slot], idle, &mut self.fx)
+        self.m.next(slot, &self.signals[slot], idle, clock(), &mut self.fx)
     }
 
     fn next(&mut self, slot: usize) -> Step {

@@ -54,7 +54,7 @@ fn a_worker_sheds_what_a_late_timer_has_not() {
     let mut bench = stuck();
     let task = bench.offer(0, WhenFull::Try);
     NOW.set(210 * MS);
-    assert!(bench.m.next_quickly(0, 0, clock()).is_none());
+    assert!(!bench.m.can_skip_inbox(0, 0, clock()));
     assert!(matches!(bench.next(0), Step::Again));
     assert!(is_shed(&task));
 }
@@ -134,7 +134,7 @@ fn one_look_serves_to_shed_tasks_of_many_priorities() {
     bench.pass_time(209 * MS);
     NOW.set(210 * MS);
     bench.m.check_for_overload(clock(), &mut bench.fx);
-    assert_eq!((bench.m.counters.shed, bench.m.shedder.due.len()), (1, 500));
+    assert_eq!((bench.m.counters.shed, bench.m.to_shed.len()), (1, 500));
     bench.pass_time(210 * MS);
     assert!(tasks.iter().all(is_shed));
 }

@@ -177,7 +177,7 @@ fn timer_threads_take_turns_and_leave_when_unused() {
     assert!(Arc::ptr_eq(&bench.fx.signals.pop().unwrap(), &a) && !bench.fx.start_timer);
     assert_eq!(bench.step(&a, false), TimerStep::Watch(Moment(20)));
     assert!(matches!(bench.step(&b, false), TimerStep::Linger(_)));
-    assert_eq!((bench.step(&b, true), bench.m.timer.threads), (TimerStep::Exit, 1));
+    assert_eq!(bench.step(&b, true), TimerStep::Exit);
 
     NOW.set(20);
     bench.step(&a, false);

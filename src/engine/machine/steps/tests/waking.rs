@@ -92,27 +92,6 @@ fn a_spinner_is_not_counted_on_and_backs_off_once_it_has_lost_its_cpu() {
 }
 
 #[test]
-fn the_quick_step_is_taken_only_when_there_is_nothing_else_to_do() {
-    let mut bench = Bench::new(2);
-    let tasks = [(); 2].map(|()| bench.submit(None));
-    bench.work(1);
-    let next = bench.m.next_quickly(1, 0, clock()).unwrap();
-    let next = next.task;
-    assert_eq!((next.header.id, tasks[0].header.place()), (tasks[1].header.id, Place::Ended));
-    next.run(&mut ());
-    assert!(bench.m.next_quickly(1, 0, clock()).is_none(), "the queue is empty");
-
-    assert!(matches!(bench.next(0), Step::Wait(_)));
-    let mut behind_an_open_inbox =
-        [bench.plain(), bench.plain()].map(|task| bench.m.entry(task)).into_iter();
-    bench.m.queue.push(behind_an_open_inbox.next().unwrap());
-    bench.m.queue.push(behind_an_open_inbox.next().unwrap());
-    assert!(bench.m.next_quickly(1, 0, clock()).is_none(), "the task behind the next needs a wake");
-    bench.m.queue.pop();
-    assert!(bench.m.next_quickly(1, 0, clock()).is_some());
-}
-
-#[test]
 fn a_worker_leaves_exactly_at_its_keep_alive_and_never_with_work_queued() {
     let mut bench = Bench::new(2);
     (bench.m.config.core_threads, bench.m.config.keep_alive) = (0, 10 * NS);
@@ -140,7 +119,7 @@ fn a_worker_that_is_reported_idle_is_used_before_a_new_thread() {
 fn one_reaper_at_a_time_starts_for_every_eight_threads() {
     let mut bench = Bench::new(0);
     for exited in 1..=10 {
-        bench.m.keep_for_join(Some(std::thread::spawn(|| ())), &mut bench.fx);
+        bench.m.termination.keep_for_join(Some(std::thread::spawn(|| ())), &mut bench.fx);
         assert_eq!(bench.fx.slow.pop().is_some(), exited == 8);
     }
 }

@@ -1,0 +1,127 @@
+//! The threads that watch the timer.
+//!
+//! One thread at a time is *on watch*, asleep until the first thing is due. Firing that can run
+//! user code (a destructor, a waker, an interrupt callback), so a thread with such effects *gives
+//! up the watch* first, and another takes it over: the *spare*, or a new one. A pool that only
+//! schedules has no such effects, and so one timer thread. Threads leave when unused.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::machine::Effects;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
+
+/// How long a timer thread with nothing to watch stays.
+pub(crate) const LINGER: Duration = Duration::from_secs(2);
+/// Timers run late only while this many threads are all held up in user code.
+const MAX_THREADS: usize = 4;
+
+#[derive(Default)]
+enum Watch {
+    #[default]
+    Nobody,
+    /// A thread is on its way, and will look at what is due.
+    Coming,
+    /// `is_long` if the sleep outlasts `LINGER`, and so must be cut short when nothing is left.
+    Asleep { signal: Arc<Signal>, until: Moment, is_long: bool },
+}
+
+#[derive(Default)]
+pub(crate) struct TimerThreads {
+    watch: Watch,
+    spare: Option<Arc<Signal>>,
+    count: usize,
+    /// This transition found that there is no thread to be had, and must not ask for another.
+    has_failed: bool,
+}
+
+impl TimerThreads {
+    /// The time by which a timer thread is sure to make a transition.
+    #[inline]
+    pub(crate) fn awake_by(&self) -> Moment {
+        match self.watch {
+            Watch::Nobody => Moment::NEVER,
+            Watch::Coming => Moment(0),
+            Watch::Asleep { until, .. } => until,
+        }
+    }
+
+    /// Sees that some thread will be awake by then.
+    #[inline]
+    pub(crate) fn wake_by(&mut self, at: Moment, fx: &mut Effects) {
+        match &self.watch {
+            Watch::Asleep { signal, until, .. } if at < *until => fx.raise(Arc::clone(signal)),
+            Watch::Asleep { .. } | Watch::Coming => return,
+            Watch::Nobody => match self.spare.take() {
+                Some(spare) => fx.raise(spare),
+                None if self.count < MAX_THREADS => {
+                    self.count += 1;
+                    fx.start_timer = true;
+                }
+                None => return,
+            },
+        }
+        self.watch = Watch::Coming;
+    }
+
+    /// Gives the watch to the thread that owns `signal`. False if another thread has it.
+    pub(crate) fn take_watch(&mut self, signal: &Arc<Signal>) -> bool {
+        self.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
+        let is_taken = matches!(&self.watch, Watch::Asleep { signal: other, .. } if !Arc::ptr_eq(other, signal));
+        if !is_taken {
+            self.watch = Watch::Coming;
+        }
+        !is_taken
+    }
+
+    pub(crate) fn give_up_watch(&mut self) {
+        self.watch = Watch::Nobody;
+    }
+
+    pub(crate) fn sleep(&mut self, signal: &Arc<Signal>, until: Moment, now: Moment) {
+        let is_long = until > now + LINGER;
+        self.watch = Watch::Asleep { signal: Arc::clone(signal), until, is_long };
+    }
+
+    /// False if there is a spare already.
+    pub(crate) fn keep_as_spare(&mut self, signal: &Arc<Signal>) -> bool {
+        Arc::ptr_eq(self.spare.get_or_insert_with(|| Arc::clone(signal)), signal)
+    }
+
+    pub(crate) fn on_exit(&mut self) {
+        self.count -= 1;
+    }
+
+    /// A thread could not be spawned. Returns whether that leaves none.
+    pub(crate) fn on_failure(&mut self) -> bool {
+        self.count -= 1;
+        if let Watch::Coming = self.watch {
+            self.watch = Watch::Nobody;
+        }
+        self.has_failed = self.count == 0;
+        self.has_failed
+    }
+
+    #[inline]
+    pub(crate) fn take_failure(&mut self) -> bool {
+        mem::take(&mut self.has_failed)
+    }
+
+    #[inline]
+    pub(super) fn is_in_long_sleep(&self) -> bool {
+        matches!(self.watch, Watch::Asleep { is_long: true, .. })
+    }
+
+    pub(super) fn dismiss_spare(&mut self, fx: &mut Effects) {
+        self.spare.take().into_iter().for_each(|spare| fx.raise(spare));
+    }
+
+    pub(super) fn wake_watcher(&mut self, fx: &mut Effects) {
+        if let Watch::Asleep { signal, .. } = &self.watch {
+            fx.raise(Arc::clone(signal));
+            self.watch = Watch::Coming;
+        }
+    }
+}
