@@ -39,6 +39,7 @@ pub(crate) struct IdleReport {
 
 impl Machine {
     /// The worker in `slot` has no task. It keeps a reference to the one that it last ran (5).
+    #[inline(always)]
     pub(crate) fn next(
         &mut self,
         slot: usize,
@@ -88,6 +89,18 @@ impl Machine {
             let entry = self.may_start(entry, now, fx);
             return self.start(slot, entry, now, fx);
         }
+        self.rest(slot, signal, idle, now, fx)
+    }
+
+    /// For a worker that has found no task to take.
+    fn rest(
+        &mut self,
+        slot: usize,
+        signal: &Arc<Signal>,
+        idle: IdleReport,
+        now: Moment,
+        fx: &mut Effects,
+    ) -> Step {
         if !self.has_waiting_tasks() {
             self.shedder.on_spare_worker();
         }
@@ -131,7 +144,7 @@ impl Machine {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn start(&mut self, slot: usize, entry: Option<Entry>, now: Moment, fx: &mut Effects) -> Step {
         let Some(entry) = entry else {
             return self.run_effects_first(slot, fx);

@@ -5,7 +5,7 @@ use crate::engine::machine::stores::{Run, WorkerState};
 use crate::task::{Header, Outcome, Place, TaskRef};
 
 impl Machine {
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish(&mut self, slot: usize, fx: &mut Effects) {
         let WorkerState::Running(run) = self.workers.assign(slot, WorkerState::Returning) else {
             unreachable!("a running task's worker is running it")
@@ -13,7 +13,7 @@ impl Machine {
         self.count_run(run, fx);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn count_run(
         &mut self,
         Run { task, started, is_stuck, is_blocked }: Run,

@@ -36,13 +36,14 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    /// Whether these terms would take every task that `lent` may have.
+    /// Whether these terms would take every task that `lent` may have. Opening a closed inbox
+    /// counts as a change too, since it saves submitters the machine's lock.
     #[inline]
     pub(crate) fn covers(&self, lent: &Terms) -> bool {
         self.credit >= lent.credit
             && self.takes_waiters >= lent.takes_waiters
             && self.timer_awake_by <= lent.timer_awake_by
-            && (lent.credit == 0 || self.position == lent.position)
+            && if lent.credit == 0 { self.credit == 0 } else { self.position == lent.position }
     }
 }
 

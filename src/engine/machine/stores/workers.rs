@@ -113,7 +113,7 @@ struct Counts {
 
 impl Counts {
     /// Adds `step`, which is 1 or -1, to each count that includes `state`.
-    #[inline]
+    #[inline(always)]
     fn shift(&mut self, state: &WorkerState, step: i32) {
         let shift = |count: &mut u32| *count = count.wrapping_add_signed(step);
         match state {
@@ -295,7 +295,7 @@ impl Workers {
     }
 
     /// Returns the old state. `Idle` is entered and left through the methods below.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn assign(&mut self, slot: usize, state: WorkerState) -> WorkerState {
         self.counts.shift(&state, 1);
         let old = mem::replace(&mut self.states[slot], state);
