@@ -1,4 +1,4 @@
-//! Whether a worker with no task spins before it sleeps.
+//! Whether a worker with no task spins before it sleeps, and how many are woken for a backlog.
 //!
 //! Waking a thread costs microseconds, which is more than a short task does. So while the pool is
 //! finishing tasks at a high rate, one free worker watches for the next. It may lose its CPU for a
@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::sys::clock::Moment;
-use crate::sys::sync::IS_MODEL;
+use crate::sys::sync::{IS_MODEL, WAKES_IN_FLIGHT};
 
 /// The shortest time over which the rate of runs is taken.
 const WINDOW: Duration = Duration::from_micros(50);
@@ -35,6 +35,13 @@ impl Pacer {
     /// A spinner was without a CPU for `away`, which means a busy machine.
     pub(crate) fn on_lost_cpu(&mut self, away: Duration, now: Moment) {
         self.no_spin_until = now + away * BACK_OFF;
+    }
+
+    /// The most workers that may be searching. Short tasks are gone before a crowd could get to
+    /// them, so at a high rate it takes `busy` workers to show that more are needed.
+    #[inline]
+    pub(crate) fn wakes_in_flight(&self, busy: usize) -> usize {
+        if self.is_brisk { busy.clamp(1, WAKES_IN_FLIGHT) } else { WAKES_IN_FLIGHT }
     }
 
     /// `completed` counts all runs so far. The spinner needs a CPU beside the `busy` workers and a
@@ -70,11 +77,13 @@ mod tests {
     }
 
     #[test]
-    fn spinning_follows_the_rate_of_the_last_window() {
+    fn spinning_and_waking_follow_the_rate_of_the_last_window() {
         let mut pacer = Pacer::new(2);
         assert!(pacer.may_spin(0, 4, at(100)));
         assert!(pacer.may_spin(0, 4, at(149)), "too soon to tell");
+        assert_eq!([0, 3, 99].map(|busy| pacer.wakes_in_flight(busy)), [1, 3, 8]);
         assert!(!pacer.may_spin(0, 7, at(200)));
+        assert_eq!(pacer.wakes_in_flight(0), 8);
     }
 
     #[test]

@@ -22,17 +22,16 @@
 //! - *A push against a worker going idle.* The worker collects the inbox, sees an empty queue,
 //!   joins the stack and closes the inbox, all under both locks. Either it sees the task, or the
 //!   submitter finds no credit, comes to the machine and sees it on the stack.
-//! - *A raise against a park.* The signal remembers a raise that comes first (see `signal`).
+//! - *A raise against a park.* The signal remembers a raise that comes first (see `sys::signal`).
 //! - *A wake against keep-alive.* A worker whose wait ran out decides nothing by itself. It takes
 //!   the locks, and leaves only if the queue is empty.
 //!
 //! # Why not exactly one
 //!
 //! Wakes in a chain cost one scheduling delay each. So for a backlog each worker wakes two more,
-//! until `WAKES_IN_FLIGHT` are searching.
+//! until as many are searching as `rules::pacing` allows.
 
 use super::{Effects, Machine};
-use crate::sys::sync::WAKES_IN_FLIGHT;
 
 impl Machine {
     /// Applies the rule.
@@ -49,7 +48,7 @@ impl Machine {
     /// Whether to wake a worker, with this many tasks in the queue.
     #[inline]
     pub(super) fn wants_wake(&self, queued: usize) -> bool {
-        self.workers.has_idle()
-            && self.workers.searching() < queued.min(WAKES_IN_FLIGHT).min(self.free())
+        let most = self.pacer.wakes_in_flight(self.workers.busy());
+        self.workers.has_idle() && self.workers.searching() < queued.min(most).min(self.free())
     }
 }
