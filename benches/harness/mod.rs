@@ -1,6 +1,7 @@
 //! What the benchmarks share: the workloads, and sampling in turns in fresh processes.
 
 pub mod flows;
+pub mod neighbours;
 pub mod pools;
 pub mod report;
 pub mod rows;

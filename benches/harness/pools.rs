@@ -4,6 +4,7 @@
 use surgepool::ThreadPool;
 
 use super::flows;
+use super::neighbours::neighbours;
 use super::rows::{Kind, Mix, Row};
 use super::sample::Sample;
 use super::services;
@@ -25,6 +26,7 @@ const SURGEPOOL: Entrant = Entrant {
         Kind::Bare(_) => workloads::bare::<Surge>(row),
         Kind::Service(kind) => services::with_surgepool(row, kind),
         Kind::Mixed(_) => mixed::<tuning::Global>(row),
+        Kind::Neighbours(_) => neighbours::<tuning::Global>(row),
         Kind::Goodput { .. } => goodput::<tuning::Shedding>(row),
         Kind::Lanes { .. } => services::empty::<flows::InLanes>(row),
         Kind::Stream { .. } => flows::streamed(row),
@@ -38,6 +40,7 @@ const TOKIO: Entrant = Entrant {
         Kind::Bare(_) => workloads::bare::<services::Tokio>(row),
         Kind::Service(kind) => services::with_tokio(row, kind),
         Kind::Mixed(_) => mixed::<services::Tokio>(row),
+        Kind::Neighbours(_) => neighbours::<services::Tokio>(row),
         Kind::Goodput { .. } => goodput::<tuning::Impatient>(row),
         Kind::Lanes { .. } => services::empty::<flows::PerKey>(row),
         Kind::Stream { .. } => flows::sent(row),

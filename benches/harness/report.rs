@@ -94,6 +94,10 @@ pub fn print(summary: &Summary) {
     let more = match row.kind {
         _ if *p99 == 0.0 => String::new(),
         Kind::Mixed(_) => format!("stall {:.1} ms, {peak} computing at once", longest / 1e6),
+        Kind::Neighbours(_) => {
+            let [p50, p99, stall] = [p50, p99, longest].map(|nanos| nanos / 1e6);
+            format!("light {p50:.1} / {p99:.1} ms, stall {stall:.1} ms, {peak} computing at once")
+        }
         Kind::Goodput { .. } => {
             let (served, lost) = (summary.goodput(), 100.0 * lost);
             format!("{served:.0}% of capacity, {lost:.0}% lost, median {:.0} ms", p50 / 1e6)

@@ -7,6 +7,7 @@ pub enum Kind {
     Bare(Bare),
     Service(Service),
     Mixed(Mix),
+    Neighbours(Beside),
     /// Arrivals at this share of the pool's capacity.
     Goodput {
         percent: u32,
@@ -28,6 +29,20 @@ pub enum Mix {
     Either,
     Reads,
     Empty,
+}
+
+/// The heavy work that light tasks have as neighbours.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Beside {
+    Hogs,
+    ManyHogs,
+    BoxedHogs,
+    Sizes,
+    Backlog,
+    BacklogWaits,
+    Kinds,
+    Turncoat,
+    Buffers,
 }
 
 /// Workloads that need only a way to submit, so that every peer can enter.
@@ -81,6 +96,10 @@ const fn mixed(name: &'static str, mix: Mix, target: Option<f64>) -> Row {
     Row { name, kind: Kind::Mixed(mix), threads: 512, target, peer_target: None }
 }
 
+const fn beside(name: &'static str, beside: Beside) -> Row {
+    Row { name, kind: Kind::Neighbours(beside), threads: 512, target: Some(0.9), peer_target: None }
+}
+
 const fn goodput(name: &'static str, percent: u32) -> Row {
     Row { name, kind: Kind::Goodput { percent }, threads: 4, target: None, peer_target: None }
 }
@@ -90,6 +109,15 @@ const fn flow(name: &'static str, kind: Kind, target: f64, peer_target: f64) -> 
 }
 
 pub const ROWS: &[Row] = &[
+    beside("hogs", Beside::Hogs),
+    beside("many-hogs", Beside::ManyHogs),
+    beside("boxed-hogs", Beside::BoxedHogs),
+    beside("sizes", Beside::Sizes),
+    beside("backlog", Beside::Backlog),
+    beside("backlog-waits", Beside::BacklogWaits),
+    beside("kinds", Beside::Kinds),
+    beside("turncoat", Beside::Turncoat),
+    beside("buffers", Beside::Buffers),
     service("everything", Service::Everything, 3.0),
     service("bounded", Service::Bounded, 3.0),
     service("timed", Service::Timed, 1.5),
@@ -138,6 +166,7 @@ impl Row {
             self.kind,
             Kind::Bare(Bare::ColdBurst | Bare::ColdIo)
                 | Kind::Mixed(Mix::Flood)
+                | Kind::Neighbours(_)
                 | Kind::Goodput { .. }
         )
     }
@@ -147,6 +176,7 @@ impl Row {
         match self.kind {
             Kind::Goodput { .. } => Some(1),
             Kind::Mixed(mix) if mix != Mix::Empty => Some(3),
+            Kind::Neighbours(_) => Some(3),
             _ => None,
         }
     }

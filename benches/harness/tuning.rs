@@ -23,11 +23,20 @@ static COMPUTING: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 static TURN: AtomicUsize = AtomicUsize::new(0);
 
-fn compute(micros: u64) -> u64 {
+/// Counts `work` among the tasks that are computing.
+pub fn computing<T>(work: impl FnOnce() -> T) -> T {
     PEAK.fetch_max(COMPUTING.fetch_add(1, Relaxed) + 1, Relaxed);
-    arithmetic(micros);
+    let output = work();
     COMPUTING.fetch_sub(1, Relaxed);
-    1
+    output
+}
+
+pub fn peak() -> f64 {
+    PEAK.load(Relaxed) as f64
+}
+
+fn compute(micros: u64) -> u64 {
+    computing(|| arithmetic(micros))
 }
 
 pub fn mixed<P: Pool>(row: &Row) -> Sample {
@@ -47,11 +56,11 @@ pub fn mixed<P: Pool>(row: &Row) -> Sample {
         PEAK.store(0, Relaxed);
         beside_a_sleeper(callers(&pool, CALLERS, (rounds * scale).max(1), task)).await
     });
-    Sample { peak: PEAK.load(Relaxed) as f64, ..sample }
+    Sample { peak: peak(), ..sample }
 }
 
 /// Takes how long each 1 ms sleep lasts on this runtime, while `work` is being done.
-async fn beside_a_sleeper(work: impl Future<Output = u64>) -> Done {
+pub async fn beside_a_sleeper(work: impl Future<Output = u64>) -> Done {
     let stop = Arc::new(AtomicBool::new(false));
     let is_stopped = Arc::clone(&stop);
     let mut last = Instant::now();

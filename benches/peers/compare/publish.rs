@@ -87,6 +87,19 @@ fn mixed(rows: &[Results<'_>]) -> String {
     })
 }
 
+fn neighbours(rows: &[Results<'_>]) -> String {
+    let heading = "Light p50 / p99, ms | With tokio | Stall, ms | With tokio | Computing at once \
+                   | Heavy throughput, × tokio | Target";
+    table(heading, rows, |row| {
+        let light = |at: usize| {
+            format!("{:.1} / {:.0}", row[at].median.p50 / 1e6, row[at].median.p99 / 1e6)
+        };
+        let (stalls, speed) = (stalls(row), judged(row[1].ratio, row[0].row.target));
+        let cells = format!("{} | {} | {:.0} | {:.0}", light(0), light(1), stalls[0], stalls[1]);
+        (row[0].row.name, format!("{cells} | {} | {speed}", row[0].median.peak))
+    })
+}
+
 fn goodput(rows: &[Results<'_>]) -> String {
     let cell = |pool: &Summary| format!("{:.0}%, {:.0} ms", pool.goodput(), pool.median.p50 / 1e6);
     table(&names(rows).join(" | "), rows, |row| {
@@ -131,6 +144,7 @@ pub fn write(results: &[Summary]) {
     let is_yardstick = |pool: &str| !matches!(pool, "spawn_blocking" | "produce");
     let tables = [
         ("services", table(AGAINST_TOKIO, services.iter().copied(), against_tokio)),
+        ("neighbours", neighbours(&rows(|kind| matches!(kind, Kind::Neighbours(_))))),
         ("stall", mixed(&mixes)),
         ("goodput", goodput(&loads)),
         ("features", against_best(&features, "Beside", is_yardstick)),
