@@ -77,14 +77,21 @@ impl Builder {
         self
     }
 
-    /// Lets about `n` tasks compute at once. While some are blocked more start, up to
-    /// `max_threads`, and tasks need declare nothing. If neither core nor max is set, they are 0 and
+    /// Lets about `n` tasks compute at once. Up to `max_threads`, more start while some are
+    /// blocked, and a kind of work with nothing computing never waits. Tasks declare nothing. If neither core nor max is set, they are 0 and
     /// 512. Default: no limit.
     ///
     /// It needs Linux's `/proc`. Elsewhere the limit is off, which is logged once. The
     /// [guide](crate::guide::sizing) says what it costs.
     pub fn cpu_limit(mut self, n: usize) -> Builder {
         self.partial.cpu_limit = Some(n);
+        self
+    }
+
+    /// Whether to keep the figures of [`ThreadPool::profile`], which costs a look at the clock for
+    /// each task. Default: while the pool has a `cpu_limit`.
+    pub fn profile(mut self, keep: bool) -> Builder {
+        self.setup.profile = Some(keep);
         self
     }
 
@@ -256,6 +263,7 @@ impl Default for Builder {
             spin: true,
             hold_paused_clock: false,
             stuck_after: None,
+            profile: None,
             hooks: Hooks::default(),
         };
         Builder { partial: PartialConfig::default(), setup }

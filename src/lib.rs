@@ -32,5 +32,5 @@ pub use local::WorkerLocal;
 pub use pool::{Lanes, Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThreadPool};
 pub use pool::{global, set_global, spawn_blocking};
 pub use rejection::{CustomPolicy, RejectionPolicy};
-pub use stats::{State, Stats};
+pub use stats::{KindStats, State, Stats};
 pub use task::{AbortHandle, JoinHandle, Outcome, Task, TaskId, TaskInfo};

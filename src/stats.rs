@@ -1,6 +1,8 @@
 //! What a pool reports about itself.
 
 use std::fmt;
+use std::panic::Location;
+use std::time::Duration;
 
 /// Where a pool is in its life. It only ever rises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,7 +36,7 @@ pub struct Stats {
     pub idle: usize,
     /// The highest that `threads` has been, leaving out threads that failed to start.
     pub largest_threads: usize,
-    /// Tasks waiting for a thread, in the queue or in a [lane](crate::Lanes).
+    /// Tasks waiting for a thread, in the queue or in a [lane](crate::Lanes), or for the CPU limit.
     pub queued: usize,
     /// Tasks waiting for their due time.
     pub scheduled: usize,
@@ -63,8 +65,8 @@ pub struct Stats {
     pub stuck: usize,
     /// The `rejected` tasks that [`target_delay`](crate::Builder::target_delay) refused.
     pub shed: u64,
-    /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) last found blocked, and so
-    /// does not count. It looks only while it holds work back.
+    /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) does not count: it last
+    /// found them blocked, or they began before it was set. It looks only when it may hold work back.
     pub blocked: usize,
 }
 
@@ -89,5 +91,46 @@ impl fmt::Display for Stats {
         ];
         let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
         shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))
+    }
+}
+
+/// What one kind of work has cost a pool, from [`ThreadPool::profile`](crate::ThreadPool::profile).
+///
+/// A kind is a closure's type, with the line that submitted it. `Display` gives one line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct KindStats {
+    /// The closure's type name, which holds its function's. For a `stream`, the iterator's.
+    pub name: &'static str,
+    /// Where its tasks are submitted. It is serialized as `file:line:column`.
+    #[cfg_attr(feature = "serde", serde(serialize_with = "crate::integrations::serde::as_text"))]
+    pub location: &'static Location<'static>,
+    /// Runs that have finished, panics included.
+    pub completed: u64,
+    /// Runs in progress.
+    pub running: usize,
+    /// Tasks that have been accepted and wait for a thread, the CPU limit or a lane.
+    pub queued: usize,
+    /// The time that its runs have had a thread, blocked or not, those in progress included.
+    pub run_time: Duration,
+    /// The longest of those runs.
+    pub longest_run: Duration,
+    /// The time that its runs waited to start. A wait for a lane or a due time does not count.
+    pub wait_time: Duration,
+    /// The longest of those waits.
+    pub longest_wait: Duration,
+}
+
+impl fmt::Display for KindStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let KindStats { name, location, completed, running, queued, .. } = self;
+        let KindStats { run_time, longest_run, wait_time, longest_wait, .. } = self;
+        write!(
+            f,
+            "{name} at {location}: completed={completed} running={running} queued={queued} \
+             run_time={run_time:.1?} longest_run={longest_run:.1?} wait_time={wait_time:.1?} \
+             longest_wait={longest_wait:.1?}"
+        )
     }
 }

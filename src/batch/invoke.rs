@@ -15,7 +15,8 @@ use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
 use crate::sys::clock::Moment;
 use crate::sys::sync::Mutex;
-use crate::{AbortHandle, JoinError, TaskId, ThreadPool};
+use crate::task::Options;
+use crate::{AbortHandle, JoinError, TaskBuilder, TaskId, ThreadPool};
 
 impl ThreadPool {
     /// Runs every task, waiting for room as needed, and returns their results in input order.
@@ -108,7 +109,8 @@ impl ThreadPool {
         T: Send + 'static,
         E: Send + 'static,
     {
-        let (builder, tasks) = (self.task(), tasks.into_iter().collect::<Vec<_>>());
+        let builder = TaskBuilder::new(self, Options::around::<G>());
+        let tasks: Vec<_> = tasks.into_iter().collect();
         async move {
             let mut failures = empty_slots(tasks.len());
             let mut set = TaskSet::new();

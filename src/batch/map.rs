@@ -140,9 +140,12 @@ pin_project! {
 
 impl<S: Stream, F> Feed<S, F> {
     #[track_caller]
-    fn new(pool: &ThreadPool, input: S, limit: usize, f: F) -> Feed<S, F> {
+    fn new(pool: &ThreadPool, input: S, limit: usize, f: F) -> Feed<S, F>
+    where
+        F: 'static,
+    {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let (pool, options, f) = (pool.clone(), Options::here(), Arc::new(f));
+        let (pool, options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
         Feed {
             input,
             exhausted: false,

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::machine::{Admission, Launched};
+use crate::sys::clock::Moment;
 use crate::task::{TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy};
 
@@ -32,12 +33,12 @@ impl Engine {
 
     /// Puts a task in the inbox, or gives it back.
     fn post(&self, task: TaskRef, when_full: WhenFull) -> Result<(), TaskRef> {
-        if when_full == WhenFull::Permit {
+        if let WhenFull::Permit(_) = when_full {
             return Err(task);
         }
         let priority = task.header.priority;
         let mut inbox = self.inbox.lock();
-        let posted = inbox.offer(task, when_full)?;
+        let posted = inbox.offer(task, when_full, Moment::now)?;
         if posted.is_top {
             self.top.store(priority, Relaxed);
         }

@@ -30,7 +30,7 @@ use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
 use crate::task::{Header, PoolShared, TaskRef, current};
-use crate::{Config, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
+use crate::{Config, KindStats, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
 use machine::{Effect, Effects, Inbox, Launched, Machine};
 
 /// Everything that a builder decides.
@@ -43,6 +43,7 @@ pub(crate) struct Setup {
     pub(crate) spin: bool,
     pub(crate) hold_paused_clock: bool,
     pub(crate) stuck_after: Option<Duration>,
+    pub(crate) profile: Option<bool>,
     pub(crate) hooks: Hooks,
 }
 
@@ -64,6 +65,8 @@ pub(crate) struct Engine {
     terminated: Notify,
     idle: Notify,
     metrics: metrics::Metrics,
+    /// Tells workers to find out which threads they are, which no other pool needs to know.
+    has_cpu_limit: AtomicBool,
     has_logged_cpu_limit: AtomicBool,
 }
 
@@ -77,8 +80,9 @@ impl Engine {
             reports_waits: metrics::ENABLED,
             spin_cpus: if setup.spin { cpus() } else { 0 },
             stuck_after: setup.stuck_after,
+            profile: setup.profile,
         };
-        let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
+        Arc::new_cyclic(|me: &Weak<Engine>| Engine {
             machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
             inbox: Padded(Mutex::new(Inbox::default())),
             hint: Padded::default(),
@@ -98,11 +102,8 @@ impl Engine {
             terminated: Notify::new(),
             idle: Notify::new(),
             has_logged_cpu_limit: AtomicBool::new(false),
-        });
-        if config.cpu_limit.is_some() {
-            engine.set_config(config);
-        }
-        engine
+            has_cpu_limit: AtomicBool::new(config.cpu_limit.is_some()),
+        })
     }
 
     /// Runs one transition under the lock, then its effects.
@@ -232,8 +233,10 @@ impl Engine {
     }
 
     pub(crate) fn set_config(&self, config: Config) {
-        let cpu_limit = self.usable_cpu_limit(&config);
-        self.decide(|m, fx| m.set_config(config, cpu_limit, fx));
+        self.decide(|m, fx| {
+            self.has_cpu_limit.store(config.cpu_limit.is_some(), Ordering::Relaxed);
+            m.set_config(config, fx);
+        });
     }
 
     pub(crate) fn set_policy(&self, policy: RejectionPolicy) {
@@ -270,6 +273,10 @@ impl Engine {
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
         self.decide(|m, _| m.queued_tasks())
+    }
+
+    pub(crate) fn profile(&self) -> Vec<KindStats> {
+        self.decide(|m, _| m.profile())
     }
 
     pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {

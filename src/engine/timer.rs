@@ -1,5 +1,7 @@
 //! The timer's threads, and the alarm through which async callers use them.
 
+use std::io;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use super::machine::{AlarmKey, Effects, Machine, TimerStep};
@@ -12,6 +14,10 @@ impl Engine {
     pub(super) fn start_timer(&self, fx: &mut Effects) {
         if !self.spawn_helper("timer", Engine::keep_time) {
             self.transact(fx, Machine::timer_failed);
+            if self.has_cpu_limit.load(Ordering::Relaxed) {
+                self.raise_signals(fx);
+                self.log_cpu_limit_off(&io::Error::other("there is no thread to ask it from"));
+            }
         }
     }
 

@@ -8,8 +8,9 @@ use std::task::{Context, Poll, Wake, Waker};
 use tokio::sync::Notify;
 
 use super::Engine;
-use super::machine::{Machine, Reservation, Ticket};
+use super::machine::{Reservation, Ticket};
 use crate::sys::contain::{contain, drop_contained};
+use crate::task::Kind;
 use crate::{ShutdownError, State};
 
 impl Engine {
@@ -23,8 +24,8 @@ impl Engine {
         until(&self.idle, is_over).await;
     }
 
-    pub(crate) fn release_permit(&self) {
-        self.decide(Machine::release_permit);
+    pub(crate) fn release_permit(&self, kind: Kind) {
+        self.decide(|m, fx| m.release_permit(kind, fx));
     }
 }
 
@@ -74,10 +75,14 @@ impl Reserver {
     }
 
     /// On `Ok` the caller holds a permit, which it must spend or release.
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ShutdownError>> {
+    pub(crate) fn poll(
+        &mut self,
+        kind: Kind,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), ShutdownError>> {
         let mut waker = cx.waker().clone();
         let ticket = self.ticket.take();
-        let reservation = self.engine.decide(|m, _| m.reserve(ticket, &mut waker));
+        let reservation = self.engine.decide(|m, _| m.reserve(ticket, kind, &mut waker));
         drop_contained(waker);
         match reservation {
             Reservation::Granted => Poll::Ready(Ok(())),

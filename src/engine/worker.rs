@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::Engine;
+use super::cpu_watch::Identity;
 use super::hooks::AroundTask;
 use super::machine::{Effects, Entry, IdleReport, Launch, Machine, Step};
 use crate::local;
@@ -14,18 +15,22 @@ use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
-use crate::sys::thread_state::OsThread;
 use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    // Asked of every worker, since a running one cannot be asked when a CPU limit is set later.
-    let thread = OsThread::current().ok();
-    if !engine.decide(|m, fx| m.arrive(launch, thread, fx)) {
+    if !engine.decide(|m, fx| m.arrive(launch, fx)) {
         return;
     }
     log!(debug, pool = engine.shared.name, worker = name, "worker started");
     as_worker(engine, || {
-        Worker { engine, slot: launch.slot, signal: Signal::new(), streak: 0 }.serve()
+        Worker {
+            engine,
+            slot: launch.slot,
+            signal: Signal::new(),
+            streak: 0,
+            identity: Identity::default(),
+        }
+        .serve()
     });
     log!(debug, pool = engine.shared.name, worker = name, "worker exited");
     engine.decide(|m, fx| m.worker_exited(launch.slot, fx));
@@ -59,6 +64,7 @@ struct Worker<'a> {
     signal: Arc<Signal>,
     /// Tasks run since the last spin.
     streak: u32,
+    identity: Identity,
 }
 
 impl Worker<'_> {
@@ -136,9 +142,9 @@ impl Worker<'_> {
 
     /// `next`, without the inbox's lock where that can make no difference.
     #[inline]
-    fn after_task(&self) -> Step {
+    fn after_task(&mut self) -> Step {
         let (engine, now, mut fx) = (self.engine, Moment::now(), Effects::default());
-        let idle = after_work();
+        let idle = IdleReport { thread: self.identity.news(engine, now), ..after_work() };
         let next =
             |m: &mut Machine, fx: &mut Effects| m.next(self.slot, &self.signal, idle, now, fx);
         let mut machine = engine.machine.lock();
@@ -159,8 +165,9 @@ impl Worker<'_> {
         step
     }
 
-    fn next(&self, idle: IdleReport) -> Step {
+    fn next(&mut self, idle: IdleReport) -> Step {
         let now = Moment::now();
+        let idle = IdleReport { thread: self.identity.news(self.engine, now), ..idle };
         self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, now, fx))
     }
 }

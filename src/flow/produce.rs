@@ -51,7 +51,8 @@ impl ThreadPool {
         assert!(buffer > 0, "the buffer of a stream must be above zero");
         let (writer, reader) = pipe();
         let room = Arc::new(Semaphore::new(buffer.min(Semaphore::MAX_PERMITS)));
-        let (emitter, options) = (Emitter { writer, room: Arc::clone(&room) }, Options::here());
+        let (emitter, options) =
+            (Emitter { writer, room: Arc::clone(&room) }, Options::around::<F>());
         let task = move || {
             let room = Arc::clone(&emitter.room);
             let _guard = interrupt::on_request(move || room.close());

@@ -57,7 +57,7 @@ impl ThreadPool {
     {
         assert!(buffer > 0, "the buffer of a stream must be above zero");
         let ((writer, reader), engine) = (pipe(), Arc::clone(self.engine()));
-        let (source, options) = (Source::New(items), Options::here());
+        let (source, options) = (Source::New(items), Options::around::<I>());
         let work = Work { source, writer, written: 0, buffer, engine, options };
         IterStream { state: State::Paused(Box::new(work)), reader, pool: self.clone() }
     }

@@ -1,6 +1,6 @@
 //! Other crates' traits, each behind a feature.
 
 #[cfg(feature = "serde")]
-mod serde;
+pub(crate) mod serde;
 #[cfg(feature = "tower")]
 pub(crate) mod tower;

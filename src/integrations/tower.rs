@@ -10,7 +10,7 @@ use tower_service::Service;
 
 use crate::engine::Reserver;
 use crate::pool::submit_without_policy;
-use crate::task::{Options, WhenFull};
+use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, Permit, ThreadPool};
 
 type BoxError = Box<dyn Error + Send + Sync>;
@@ -73,14 +73,16 @@ where
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         // This takes none of tokio's budget: `LoadShed` would read a forced yield as overload.
         if self.permit.is_none() {
-            self.permit = Some(ready!(Permit::poll(&mut self.reserver, cx))?);
+            let kind = Kind::of::<F>(self.options.location);
+            self.permit = Some(ready!(Permit::poll(&mut self.reserver, kind, cx))?);
         }
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture<Response> {
         let f = Arc::clone(&self.f);
-        let (task, options) = (move || f(request).map_err(Into::into), self.options.clone());
+        let (task, options) =
+            (move || f(request).map_err(Into::into), self.options.clone().wrapping::<F>());
         let handle = match self.permit.take() {
             Some(permit) => permit.submit_with(options, task),
             None => submit_without_policy(self.pool.engine(), options, WhenFull::Try, task),

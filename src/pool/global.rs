@@ -30,7 +30,7 @@ where
 }
 
 /// The process's shared pool: the one given to [`set_global`], or else a
-/// [`ThreadPool::adaptive`] that is made on first use.
+/// [`ThreadPool::adaptive`] that is made on first use, for the CPUs of the whole process.
 ///
 /// Once it has been shut down it refuses every task, so leave that to `main`.
 pub fn global() -> &'static ThreadPool {
@@ -38,7 +38,7 @@ pub fn global() -> &'static ThreadPool {
         return pool;
     }
     // Built outside the cell's lock, because a metrics recorder or a subscriber may call this.
-    let pool = ThreadPool::adaptive();
+    let pool = super::preset(super::shared());
     GLOBAL.get_or_init(|| pool)
 }
 

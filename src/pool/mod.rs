@@ -10,6 +10,7 @@ mod submit;
 mod task_builder;
 mod weak;
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
@@ -25,8 +26,9 @@ pub use weak::WeakThreadPool;
 
 use crate::config::{ELASTIC_MAX, THREAD_LIMIT};
 use crate::engine::Engine;
+use crate::sys::cpus::process_cpus;
 use crate::sys::sync::cpus;
-use crate::{Builder, Config, ConfigError, RejectionPolicy, Stats, TaskInfo};
+use crate::{Builder, Config, ConfigError, KindStats, RejectionPolicy, Stats, TaskInfo};
 
 /// A pool of threads for blocking work.
 ///
@@ -54,7 +56,7 @@ impl ThreadPool {
     }
 
     /// [`new`](Self::new), with a [`cpu_limit`](Builder::cpu_limit) of the CPU count: about that
-    /// many tasks compute at once, and more start while those are blocked. It suits any mix of work.
+    /// many tasks compute at once, and light work does not wait for them. It suits any mix of work.
     pub fn adaptive() -> ThreadPool {
         preset(like_tokio().cpu_limit(cpus()))
     }
@@ -150,6 +152,22 @@ impl ThreadPool {
         self.engine().running_tasks()
     }
 
+    /// What each kind of work has cost, most run time first. It is empty unless the pool
+    /// [keeps a profile](Builder::profile). Holds the pool's lock while it counts the queue.
+    ///
+    /// ```
+    /// let pool = surgepool::ThreadPool::adaptive();
+    /// pool.submit(|| 2 + 2).blocking_join().unwrap();
+    /// for kind in pool.profile() {
+    ///     println!("{kind}");
+    /// }
+    /// ```
+    pub fn profile(&self) -> Vec<KindStats> {
+        let mut kinds = self.engine().profile();
+        kinds.sort_by_key(|kind| Reverse(kind.run_time));
+        kinds
+    }
+
     /// Waits for a moment when nothing is queued or running. Tasks that are not yet due do not
     /// count. Awaited by a task of this pool, it never ends.
     ///
@@ -164,6 +182,11 @@ impl ThreadPool {
 fn like_tokio() -> Builder {
     let builder = ThreadPool::builder().core_threads(0).max_threads(ELASTIC_MAX);
     builder.keep_alive(Duration::from_secs(10))
+}
+
+/// `adaptive`, for a pool that any thread may be the first to use, even one that is pinned.
+fn shared() -> Builder {
+    like_tokio().cpu_limit(process_cpus())
 }
 
 #[track_caller]

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::future::poll_fn;
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -11,7 +12,7 @@ use super::ThreadPool;
 use super::submit_without_policy;
 use crate::engine::{Engine, Reserver};
 use crate::sys::signal;
-use crate::task::{Options, WhenFull};
+use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
 
 impl ThreadPool {
@@ -28,13 +29,23 @@ impl ThreadPool {
     /// # Cancel safety
     ///
     /// Cancel safe: a dropped waiter loses its place, and any room granted to it goes to the next.
-    pub async fn reserve(&self) -> Result<Permit, ShutdownError> {
-        let mut reserver = Reserver::new(Arc::clone(self.engine()));
-        coop::cooperative(poll_fn(|cx| Permit::poll(&mut reserver, cx))).await
+    #[track_caller]
+    pub fn reserve(&self) -> impl Future<Output = Result<Permit, ShutdownError>> + Send {
+        let site = Kind::of::<Permit>(Location::caller());
+        async move {
+            let (mut reserver, kind) =
+                (Reserver::new(Arc::clone(self.engine())), site.likely_use());
+            let granted = coop::cooperative(poll_fn(|cx| Permit::poll(&mut reserver, kind, cx)));
+            granted.await.map(|mut permit| {
+                permit.site = Some(site);
+                permit
+            })
+        }
     }
 
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
     /// stalls the executor. The pool's own tasks could all end up waiting for each other's room.
+    #[track_caller]
     pub fn blocking_reserve(&self) -> Result<Permit, ShutdownError> {
         signal::block_on(self.reserve())
     }
@@ -47,24 +58,38 @@ impl ThreadPool {
 pub struct Permit {
     /// Taken when the permit is spent.
     engine: Option<Arc<Engine>>,
+    /// The kind of work that it was granted for.
+    kind: Kind,
+    /// The call of `reserve` that it came from.
+    site: Option<Kind>,
 }
 
 impl Permit {
     pub(crate) fn poll(
         reserver: &mut Reserver,
+        kind: Kind,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Permit, ShutdownError>> {
-        reserver.poll(cx).map_ok(|()| Permit { engine: Some(Arc::clone(reserver.engine())) })
+        let granted = reserver.poll(kind, cx);
+        granted.map_ok(|()| Permit {
+            engine: Some(Arc::clone(reserver.engine())),
+            kind,
+            site: None,
+        })
     }
 
-    /// Submits `f` into the reserved room. It is never refused as saturated, but can be if the
-    /// pool has been shut down since, or cannot start a thread.
+    /// Submits `f` into the reserved room. It is refused only if the pool has been shut down since
+    /// or cannot start a thread, or if it waits so long that it is
+    /// [shed](crate::Builder::target_delay).
     #[track_caller]
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
+        if let Some(site) = self.site {
+            site.note_use(Kind::of::<F>(Location::caller()));
+        }
         self.submit_with(Options::here(), f)
     }
 
@@ -74,14 +99,14 @@ impl Permit {
         T: Send + 'static,
     {
         let engine = self.engine.take().expect("a permit is spent once");
-        submit_without_policy(&engine, options, WhenFull::Permit, f)
+        submit_without_policy(&engine, options, WhenFull::Permit(self.kind), f)
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
         if let Some(engine) = &self.engine {
-            engine.release_permit();
+            engine.release_permit(self.kind);
         }
     }
 }

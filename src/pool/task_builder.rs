@@ -151,7 +151,10 @@ impl<'a> TaskBuilder<'a> {
 
 #[inline(always)]
 pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
-    crate::task::new_cell(Header::new(Arc::clone(&engine.shared), options, Moment::now), job)
+    crate::task::new_cell(
+        Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now),
+        job,
+    )
 }
 
 /// A handle to a task that the engine has been asked to take, resolved if it would not.

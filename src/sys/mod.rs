@@ -2,6 +2,7 @@
 
 pub(crate) mod clock;
 pub(crate) mod contain;
+pub(crate) mod cpus;
 pub(crate) mod signal;
 pub(crate) mod spin;
 pub(crate) mod sync;

@@ -9,12 +9,24 @@ use super::sync::IS_MODEL;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct OsThread(pub(crate) u32);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    /// On a CPU, or waiting for one.
+    Runnable,
+    Asleep,
+    /// Waiting for a disk, or for a lock in the kernel.
+    Uninterruptible,
+}
+
 impl OsThread {
+    pub(crate) const IS_SUPPORTED: bool =
+        IS_MODEL || (cfg!(any(target_os = "linux", target_os = "android")) && !cfg!(miri));
+
     pub(crate) fn current() -> io::Result<OsThread> {
         if IS_MODEL {
             return Ok(OsThread(0));
         }
-        if !cfg!(any(target_os = "linux", target_os = "android")) || cfg!(miri) {
+        if !OsThread::IS_SUPPORTED {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let link = fs::read_link("/proc/thread-self")?;
@@ -22,16 +34,20 @@ impl OsThread {
         number.map(OsThread).ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
-    /// False if the thread is on a CPU or waiting for one. Keeps no file open.
-    pub(crate) fn is_blocked(self) -> io::Result<bool> {
+    /// Keeps no file open.
+    pub(crate) fn activity(self) -> io::Result<Activity> {
         if IS_MODEL {
-            return Ok(true);
+            return Ok(Activity::Asleep);
         }
         // Enough for the number, the name and the state, after which there are only digits.
         let mut start = [0; 64];
         let length = File::open(format!("/proc/self/task/{}/stat", self.0))?.read(&mut start)?;
         let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(state != b'R')
+        Ok(match state {
+            b'R' => Activity::Runnable,
+            b'D' => Activity::Uninterruptible,
+            _ => Activity::Asleep,
+        })
     }
 }
 
@@ -55,7 +71,7 @@ mod tests {
     #[test]
     #[cfg(target_os = "linux")]
     fn a_thread_that_asks_about_itself_is_not_blocked() {
-        assert!(!OsThread::current().unwrap().is_blocked().unwrap());
-        assert!(OsThread(u32::MAX).is_blocked().is_err());
+        assert_eq!(OsThread::current().unwrap().activity().unwrap(), Activity::Runnable);
+        assert!(OsThread(u32::MAX).activity().is_err());
     }
 }

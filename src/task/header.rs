@@ -1,6 +1,5 @@
 //! The part of a task that does not depend on its closure's type.
 
-use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic as plain;
 
@@ -10,7 +9,9 @@ use tracing::Span;
 use super::context;
 
 use super::options::Extras;
-use super::{ClockHold, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
+use super::{
+    ClockHold, Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing,
+};
 use crate::sys::clock::{Clock, Moment};
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
@@ -41,7 +42,7 @@ pub(crate) struct Header {
     pub(crate) priority: i32,
     pub(crate) pool: Arc<PoolShared>,
     pub(crate) runtime: Option<Handle>,
-    location: &'static Location<'static>,
+    pub(crate) kind: Kind,
     extras: Option<Box<Extras>>,
     place: AtomicU64,
     phase: AtomicU8,
@@ -55,8 +56,8 @@ pub(crate) struct Header {
 
 impl Header {
     #[inline(always)]
-    pub(crate) fn new(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
-        let Options { priority, location, mut extras } = options;
+    pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
+        let Options { priority, location, kind, mut extras } = options;
         let runtime = Handle::try_current().ok();
         if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
             extras.timing.submit(now());
@@ -72,7 +73,7 @@ impl Header {
             priority,
             pool,
             runtime,
-            location,
+            kind: kind.unwrap_or_else(|| Kind::of::<F>(location)),
             extras,
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
@@ -88,7 +89,7 @@ impl Header {
             id: self.id,
             name,
             priority: self.priority,
-            location: self.location,
+            location: self.kind.location(),
             running_for: None,
         }
     }
@@ -154,7 +155,7 @@ impl Header {
         let mut hold = extras.hold.lock();
         match self.place() {
             Place::Waiting(_) | Place::Overflow(_) => *hold = None,
-            Place::Held(_) | Place::Queued(_) | Place::Starting(_) => {
+            Place::Held(_) | Place::Parked(_) | Place::Queued(_) | Place::Starting(_) => {
                 std::mem::swap(&mut *hold, &mut spare)
             }
             _ => {}

@@ -6,7 +6,7 @@ use std::panic::Location;
 
 use tracing::Span;
 
-use super::{ClockHold, Membership, Timing};
+use super::{ClockHold, Kind, Membership, Timing};
 use crate::sys::sync::Mutex;
 
 /// What a submission wants when the pool is full.
@@ -18,14 +18,16 @@ pub(crate) enum WhenFull {
     Try,
     /// To wait in line.
     Wait,
-    /// It brings a permit, so there is room.
-    Permit,
+    /// It brings a permit, which was granted for this kind, so there is room.
+    Permit(Kind),
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
     pub(crate) priority: i32,
     pub(crate) location: &'static Location<'static>,
+    /// Set where the task's closure only wraps the user's.
+    pub(super) kind: Option<Kind>,
     pub(super) extras: Option<Box<Extras>>,
 }
 
@@ -33,7 +35,17 @@ impl Options {
     #[inline]
     #[track_caller]
     pub(crate) fn here() -> Options {
-        Options { priority: 0, location: Location::caller(), extras: None }
+        Options { priority: 0, location: Location::caller(), kind: None, extras: None }
+    }
+
+    /// `here`, for tasks that wrap a closure of type `F`.
+    #[track_caller]
+    pub(crate) fn around<F: 'static>() -> Options {
+        Options::here().wrapping::<F>()
+    }
+
+    pub(crate) fn wrapping<F: 'static>(self) -> Options {
+        Options { kind: Some(Kind::of::<F>(self.location)), ..self }
     }
 
     #[inline]

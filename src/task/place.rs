@@ -16,6 +16,9 @@ pub(crate) enum Place {
     Held(u64),
     /// In line for room, at this position among the tasks of its priority. Not accepted yet.
     Waiting(u64),
+    /// Accepted, and not yet cleared by the CPU limit: at this position among the tasks of its
+    /// kind and priority.
+    Parked(u64),
     /// In the queue, at this position among the tasks of its priority.
     Queued(u64),
     /// The first task of the starting worker in this slot.
@@ -46,7 +49,8 @@ impl Place {
             Place::Dropping(why) => (7, why.index()),
             Place::Overflow(position) => (8, position),
             Place::Held(position) => (9, position),
-            Place::Ended => (10, 0),
+            Place::Parked(position) => (10, position),
+            Place::Ended => (11, 0),
         };
         (index << TAG_BITS) + tag
     }
@@ -65,6 +69,7 @@ impl Place {
             7 => Place::Dropping(Unrun::ALL[index as usize]),
             8 => Place::Overflow(index),
             9 => Place::Held(index),
+            10 => Place::Parked(index),
             _ => Place::Ended,
         }
     }

@@ -8,7 +8,8 @@
 //!
 //! Workers are *busy* (they have a task) or *free*. Every task for a free worker goes through
 //! the queue, so its first `free` entries are *spoken for* and only the rest, the *backlog*,
-//! count against its capacity. After every transition:
+//! count against its capacity. A CPU limit keeps the backlog *parked* instead (see `steps::limit`).
+//! After every transition:
 //!
 //! 1. A task's `Place` says which one part of the machine holds it.
 //! 2. A queue that is not empty has at least one thread.
@@ -22,22 +23,24 @@ mod steps;
 mod stores;
 
 pub(super) use effects::{Effect, Effects};
-pub(super) use rules::cpu_limit::{Probe, Reading};
+pub(super) use rules::readings::{Probe, Reading};
 pub(super) use steps::{Admission, IdleReport, Launched, Step, TimerStep};
 pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, Reservation, Ticket};
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::sys::clock::Clock;
+use crate::sys::clock::{Clock, Moment};
 use crate::task::{Place, TaskRef};
-use crate::{Config, RejectionPolicy, State, Stats};
+use crate::{Config, RejectionPolicy, State, Stats, TaskId};
 use rules::cpu_limit::CpuLimit;
 use rules::pacing::Pacer;
+use rules::profile::Profile;
+use rules::readings::Readings;
 use rules::shedding::Shedder;
 use rules::stuck::StuckWatch;
-use steps::IdleWatch;
-use stores::{Lanes, Line, Queue, Run, Termination, Terms, Timer, Workers};
+use steps::{IdleWatch, Store};
+use stores::{Lanes, Line, Parked, Queue, Run, Termination, Terms, Timer, Workers};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,6 +57,8 @@ pub(crate) struct FixedSettings {
     pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
     pub(crate) stuck_after: Option<Duration>,
+    /// Whether to keep a profile, if the user said.
+    pub(crate) profile: Option<bool>,
 }
 
 pub(super) struct Machine {
@@ -70,14 +75,24 @@ pub(super) struct Machine {
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
     /// In the queue's order.
     joined: VecDeque<TaskRef>,
+    parked: Parked,
+    /// The same as `joined`, for parked tasks that a thread could be found for.
+    parked_joins: BTreeMap<TaskId, TaskRef>,
     line: Line,
     lanes: Lanes,
     timer: Timer,
-    cpu: CpuLimit,
+    /// `None` where there is no limit, or the platform cannot have one.
+    cpu: Option<CpuLimit>,
+    readings: Readings,
+    /// The slot after that of the last blocked run to be read.
+    next_to_read: usize,
+    profile: Option<Profile>,
+    /// Tasks from before this may have no time of arrival.
+    stamped_from: Moment,
     shedder: Shedder,
     /// The lists whose oldest tasks were due to be shed at the last look, the very oldest last.
-    /// Each is a priority, and whether it is in the line.
-    to_shed: Vec<(i32, bool)>,
+    /// Each is a priority within a store.
+    to_shed: Vec<(Store, i32)>,
     stuck: StuckWatch,
     /// The terms that the inbox was last given.
     lent: Terms,
@@ -96,7 +111,7 @@ impl Machine {
         policy: RejectionPolicy,
         clock: Clock,
     ) -> Machine {
-        Machine {
+        let mut machine = Machine {
             config,
             fixed,
             policy,
@@ -107,10 +122,16 @@ impl Machine {
             workers: Workers::default(),
             inline: Vec::new(),
             joined: VecDeque::new(),
+            parked: Parked::default(),
+            parked_joins: BTreeMap::new(),
             line: Line::new(),
             lanes: Lanes::default(),
             timer: Timer::default(),
-            cpu: CpuLimit::new(),
+            cpu: None,
+            readings: Readings::default(),
+            next_to_read: 0,
+            profile: None,
+            stamped_from: Moment(0),
             shedder: Shedder::new(config.target_delay),
             to_shed: Vec::new(),
             stuck: StuckWatch::new(fixed.stuck_after),
@@ -119,7 +140,10 @@ impl Machine {
             termination: Termination::default(),
             idle_watch: IdleWatch::default(),
             published: Stats::default(),
-        }
+        };
+        // With no tasks and no workers, this has no effects.
+        machine.set_config(config, &mut Effects::default());
+        machine
     }
 
     pub(super) fn config(&self) -> Config {

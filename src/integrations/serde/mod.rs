@@ -117,3 +117,10 @@ fn assign(partial: &mut PartialConfig, key: &str, value: &Written) -> Result<(),
     }
     Ok(())
 }
+
+pub(crate) fn as_text<S: serde::Serializer>(
+    value: &impl std::fmt::Display,
+    out: S,
+) -> Result<S::Ok, S::Error> {
+    out.collect_str(value)
+}

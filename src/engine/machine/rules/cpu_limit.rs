@@ -1,138 +1,250 @@
-//! The CPU limit: a lower max that moves.
+//! The CPU limit: which kinds of work may start another task.
 //!
-//! At most `blocked + allowance` tasks run: those that the OS last showed as blocked, and an
-//! allowance for the rest, which is never below the limit that the user set.
+//! The limit counts a task from when it is cleared to start, with one of three marks:
 //!
-//! **While the limit holds work back, a reading of the workers is due or in progress.** If it finds
-//! too few tasks computing, the allowance rises. The tasks that then start may block as well, so
-//! each missing one is made up for by *gain* of them, which grows with how many tasks recent
-//! readings found newly blocked. One that stays blocked says nothing about those to come. When
-//! enough are computing the allowance falls back, and workers go idle as they finish.
+//! | Mark | Meaning | Load |
+//! |---|---|---|
+//! | Fresh | Too new to tell | Its kind's *share*: how often readings found such runs computing |
+//! | Long | Found computing after `LONG` | 1 |
+//! | Blocked | Found blocked | 0 |
+//!
+//! With a limit of `n`, a kind may start a task if any of these holds:
+//!
+//! 1. The load of all kinds is below `n`.
+//! 2. Its own load is below 1, so that it waits for no other kind.
+//! 3. It has *credit*, few fresh runs, and the load of all is below `4n`. A run that ends quickly or
+//!    blocks earns a credit, and a long run beyond the limit spends one. So long runs do not close a
+//!    kind whose other tasks are light, and a flood of them settles at `n`.
+//! 4. It has stalled, since its tasks may be spinning for each other.
 
 use std::time::Duration;
 
-use crate::TaskId;
 use crate::sys::clock::Moment;
-use crate::sys::thread_state::OsThread;
+use crate::task::{ByKind, Kind};
 
-/// The time between readings while tasks are blocking, and what it grows to while none does.
-pub(crate) const PERIOD: (Duration, Duration) =
-    (Duration::from_micros(500), Duration::from_millis(4));
-/// The allowance and the gain are forgotten once no work has been held back for this long.
-pub(crate) const MEMORY: Duration = Duration::from_millis(20);
-/// Tasks may wait for each other without blocking. After this long with no start, one more does.
-pub(crate) const STALL: Duration = Duration::from_millis(500);
-/// After this long with no start, a permit no longer stands for a task that is about to compute.
-pub(crate) const UNSPENT: Duration = Duration::from_millis(10);
-/// Bounds the tasks that compute at once when blocking work suddenly gives way to computing.
-pub(crate) const MAX_GAIN: f32 = 12.0;
-/// The gain rises by one if readings find a task newly blocked for this many that are computing.
-pub(crate) const SENSITIVITY: f32 = 8.0;
-/// How much of its weight in the gain a reading keeps at each later one.
-pub(crate) const DECAY: f32 = 0.9;
-/// Until readings show otherwise, tasks are taken to compute, with the weight of this many.
-pub(crate) const PRIOR: f32 = 4.0;
-/// The most threads in one reading that are not known to be blocked, beyond the user's limit.
-pub(crate) const NEW_PROBES: usize = 64;
-/// Blocked tasks may have gone on to compute, so each reading takes this many of them in turn.
-pub(crate) const OLD_PROBES: usize = 4;
+/// A load of one computing task.
+const ONE: u64 = 1 << 10;
+/// The lowest share. It bounds how many tasks compute when a kind that blocks stops doing so.
+const LEAST_SHARE: u64 = ONE / 24;
+/// How many times the limit may compute, for a kind that has credit.
+const STRETCH: u64 = 4;
+/// A share moves this fraction of the way to each reading.
+const LEARNING: u64 = 8;
+/// A run that is shorter than this holds nobody up for as long as a time slice would.
+const LONG: Duration = Duration::from_millis(2);
+/// How long a kind waits for a forced start, until its tasks prove longer or too many compute.
+const STALL: Duration = Duration::from_millis(250);
+/// After this long, a permit no longer stands for a task that is about to compute.
+const UNSPENT: Duration = Duration::from_millis(10);
 
-/// A question for the OS: is this run's thread blocked?
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Probe {
-    pub(crate) thread: OsThread,
-    pub(crate) slot: usize,
-    pub(crate) task: TaskId,
+pub(crate) enum Mark {
+    Fresh,
+    Long,
+    Blocked,
 }
 
-/// The answer, if the OS gave one.
-pub(crate) type Reading = (Probe, Option<bool>);
-
-#[derive(Default)]
-pub(crate) struct CpuLimit {
-    /// The user's limit, if it is in force.
-    pub(crate) cpus: Option<usize>,
-    /// The runs that are marked `is_blocked`.
-    pub(crate) blocked: usize,
-    /// `usize::MAX` while there is no limit.
-    pub(crate) allowance: usize,
-    /// Sums of the newly blocked and the computing tasks in recent readings.
-    pub(crate) wait: f32,
-    pub(crate) compute: f32,
-    /// The limit could not be watched, and is off until the pool is next idle.
-    pub(crate) is_lifted: bool,
-    pub(crate) has_refused: bool,
-    /// The questions for the next timer step, and whether a timer thread is away asking them.
-    pub(crate) probes: Option<Vec<Probe>>,
-    pub(crate) is_reading: bool,
-    /// The slot after the last blocked run that was read.
-    pub(crate) turn: usize,
-    pub(crate) next_reading: Moment,
-    pub(crate) last_held: Moment,
-    pub(crate) last_blocking: Moment,
-    /// A count that changes whenever a task starts, and when it was last seen to.
-    pub(crate) progress: (u64, Moment),
+struct Record {
+    /// How many of its tasks have each mark.
+    marked: [u64; 3],
+    share: u64,
+    credit: u64,
+    /// When one of its tasks last started or ended.
+    progress: Moment,
+    /// The start and length of the latest run to start, of those that have ended.
+    latest: (Moment, Duration),
+    is_stalled: bool,
 }
 
-impl CpuLimit {
-    pub(crate) fn new() -> CpuLimit {
-        CpuLimit { allowance: usize::MAX, ..CpuLimit::default() }
+impl Default for Record {
+    /// Until readings show otherwise a kind computes, but one task may test that beside long runs.
+    fn default() -> Record {
+        let (marked, progress, latest) = Default::default();
+        Record { marked, share: ONE, credit: 1, progress, latest, is_stalled: false }
     }
+}
 
-    pub(crate) fn configure(&mut self, cpus: Option<usize>) {
-        if cpus != self.cpus {
-            self.cpus = cpus;
-            self.reset();
-        }
-    }
-
-    pub(crate) fn reset(&mut self) {
-        (self.allowance, self.is_lifted) = (self.cpus.unwrap_or(usize::MAX), false);
-        (self.wait, self.compute) = (0.0, PRIOR * self.allowance as f32);
-    }
-
-    /// How many tasks should compute. Where they block often, as many again must be ready to take
-    /// over, or CPUs idle between readings.
-    pub(crate) fn aim(&self, cpus: usize) -> usize {
-        if self.gain() > 1 { cpus.saturating_mul(2) } else { cpus }
-    }
-
-    pub(crate) fn gain(&self) -> usize {
-        (1.0 + SENSITIVITY * self.wait / self.compute.max(1.0)).min(MAX_GAIN) as usize
+impl Record {
+    #[inline]
+    fn count(&self, mark: Mark) -> u64 {
+        self.marked[mark as usize]
     }
 
     #[inline]
-    pub(crate) fn max(&self) -> usize {
-        self.allowance.saturating_add(self.blocked)
+    fn load(&self) -> u64 {
+        self.count(Mark::Long) * ONE + self.count(Mark::Fresh) * self.share
+    }
+}
+
+pub(crate) struct CpuLimit {
+    n: u64,
+    kinds: ByKind<Record>,
+    /// Over all kinds: the load, how many tasks have each mark, and how many kinds have a load.
+    load: u64,
+    marked: [u64; 3],
+    loaded_kinds: u64,
+    /// Permits that were granted as starts, oldest first. Each counts as a fresh task.
+    promises: Vec<(Kind, Moment)>,
+}
+
+impl CpuLimit {
+    pub(crate) fn new(n: usize) -> CpuLimit {
+        let (kinds, marked, promises) = Default::default();
+        let mut limit = CpuLimit { n: 0, kinds, load: 0, marked, loaded_kinds: 0, promises };
+        limit.set(n);
+        limit
+    }
+
+    pub(crate) fn set(&mut self, n: usize) {
+        // No pool has this many threads, and loads then cannot overflow.
+        self.n = n.min(1 << 30) as u64;
+    }
+
+    pub(crate) fn n(&self) -> usize {
+        self.n as usize
+    }
+
+    #[inline]
+    pub(crate) fn is_reached(&self) -> bool {
+        self.load >= self.n * ONE
     }
 
     pub(crate) fn blocked(&self) -> usize {
-        self.blocked
+        self.marked[Mark::Blocked as usize] as usize
     }
 
-    /// A limit that nobody watches could deadlock the pool.
-    pub(crate) fn lift(&mut self) {
-        (self.allowance, self.is_lifted) = (usize::MAX, self.cpus.is_some());
+    pub(crate) fn promised(&self) -> usize {
+        self.promises.len()
     }
 
-    pub(crate) fn note_refusal(&mut self) {
-        self.has_refused = true;
+    #[inline]
+    pub(crate) fn may_start(&self, kind: Kind) -> bool {
+        self.may_start_with(kind, || (self.n / self.loaded_kinds.max(1)).max(1))
     }
 
-    /// A blocked run has ended. The next task will probably block too, so it may have the thread.
-    pub(crate) fn end_blocked_run(&mut self) {
-        self.blocked -= 1;
-        if self.cpus.is_some_and(|cpus| self.allowance < self.aim(cpus).saturating_mul(self.gain()))
-        {
-            self.allowance += 1;
+    /// For a task that would otherwise be refused, which is worse than a moment of crowding.
+    pub(crate) fn may_squeeze_in(&self, kind: Kind) -> bool {
+        self.may_start_with(kind, || u64::MAX)
+    }
+
+    #[inline]
+    fn may_start_with(&self, kind: Kind, few: impl Fn() -> u64) -> bool {
+        let Some(record) = self.kinds.get(kind) else { return true };
+        let has_credit = || {
+            self.load < STRETCH * self.n * ONE
+                && record.count(Mark::Fresh) < record.credit.min(few())
+        };
+        !self.is_reached() || record.load() < ONE || has_credit() || record.is_stalled
+    }
+
+    /// Changes a kind's record, and keeps the totals in step.
+    #[inline]
+    fn update(&mut self, kind: Kind, change: impl FnOnce(&mut Record)) {
+        let record = self.kinds.entry(kind);
+        let (load, marked) = (record.load(), record.marked);
+        change(record);
+        record.credit = record.credit.min(STRETCH * self.n);
+        if record.marked == [0; 3] {
+            // What a kind did before a pause may no longer hold, so less is staked on it.
+            record.share = record.share.max(ONE / STRETCH);
+        }
+        self.load = self.load + record.load() - load;
+        self.loaded_kinds = self.loaded_kinds + u64::from(record.load() > 0) - u64::from(load > 0);
+        for (index, total) in self.marked.iter_mut().enumerate() {
+            *total = *total + record.marked[index] - marked[index];
         }
     }
 
-    pub(crate) fn has_probes(&self) -> bool {
-        self.probes.is_some()
+    #[inline]
+    pub(crate) fn on_start(&mut self, kind: Kind, mark: Mark, now: Moment) {
+        self.update(kind, |record| {
+            record.marked[mark as usize] += 1;
+            (record.progress, record.is_stalled) = (now, false);
+        });
     }
 
-    pub(crate) fn take_probes(&mut self) -> Option<Vec<Probe>> {
-        self.probes.take()
+    /// A task that was cleared will not run on a worker of its own after all.
+    pub(crate) fn on_withdrawal(&mut self, kind: Kind) {
+        self.update(kind, |record| record.marked[Mark::Fresh as usize] -= 1);
+    }
+
+    #[inline]
+    pub(crate) fn on_end(&mut self, kind: Kind, mark: Mark, began: Moment, now: Moment) {
+        let length = now.since(began);
+        self.update(kind, |record| {
+            record.marked[mark as usize] -= 1;
+            if mark == Mark::Fresh && length < LONG {
+                record.credit += 1;
+                // No reading ever catches the shortest runs, so each is slight evidence by itself.
+                record.share = ONE.min(record.share + 1);
+            }
+            (record.progress, record.is_stalled) = (now, false);
+            record.latest = record.latest.max((began, length));
+        });
+    }
+
+    /// The OS has answered for a run of this age. Returns its new mark.
+    pub(crate) fn on_reading(
+        &mut self,
+        kind: Kind,
+        old: Mark,
+        age: Duration,
+        is_blocked: bool,
+    ) -> Mark {
+        let new = match is_blocked {
+            true => Mark::Blocked,
+            false if age >= LONG => Mark::Long,
+            false => Mark::Fresh,
+        };
+        // A run that stays as it was says nothing about those to come.
+        if new == old && new != Mark::Fresh {
+            return new;
+        }
+        let is_beyond_limit = self.marked[Mark::Long as usize] >= self.n;
+        self.update(kind, |record| {
+            if new == Mark::Long && is_beyond_limit && record.count(Mark::Long) > 0 {
+                record.credit = record.credit.saturating_sub(1);
+            }
+            record.credit += u64::from((old, new) == (Mark::Fresh, Mark::Blocked));
+            record.marked[old as usize] -= 1;
+            record.marked[new as usize] += 1;
+            let seen = if is_blocked { 0 } else { ONE + LEARNING };
+            record.share =
+                ((record.share * (LEARNING - 1) + seen) / LEARNING).clamp(LEAST_SHARE, ONE);
+        });
+        new
+    }
+
+    /// Asked after each reading, of each kind that has a task waiting. A flood of long tasks looks
+    /// like tasks that spin for each other until one ends, so the wait grows with the excess, and
+    /// with the length of the runs that do end.
+    pub(crate) fn look_for_stall(&mut self, kind: Kind, now: Moment) {
+        let record = self.kinds.entry(kind);
+        let excess = (record.count(Mark::Long) + 1).saturating_sub(STRETCH * self.n);
+        let wait = STALL.saturating_mul(1 + 3 * excess as u32).max(2 * record.latest.1);
+        record.is_stalled = now >= record.progress + wait;
+    }
+
+    pub(crate) fn on_promise(&mut self, kind: Kind, now: Moment) {
+        self.promises.push((kind, now));
+        self.update(kind, |record| record.marked[Mark::Fresh as usize] += 1);
+    }
+
+    /// A permit for this kind has been spent or dropped.
+    pub(crate) fn on_permit_gone(&mut self, kind: Kind) {
+        if let Some(index) = self.promises.iter().position(|(other, _)| *other == kind) {
+            self.promises.remove(index);
+            self.on_withdrawal(kind);
+        }
+    }
+
+    pub(crate) fn forget_old_promises(&mut self, now: Moment) {
+        while let Some(&(kind, _)) = self.promises.first().filter(|(_, at)| now >= *at + UNSPENT) {
+            self.on_permit_gone(kind);
+        }
     }
 }
+
+#[cfg(all(test, not(surgepool_loom)))]
+#[path = "cpu_limit_tests.rs"]
+mod tests;

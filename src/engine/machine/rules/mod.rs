@@ -2,5 +2,7 @@
 
 pub(crate) mod cpu_limit;
 pub(crate) mod pacing;
+pub(crate) mod profile;
+pub(crate) mod readings;
 pub(crate) mod shedding;
 pub(crate) mod stuck;

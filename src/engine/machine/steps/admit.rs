@@ -25,8 +25,8 @@ impl Machine {
         when_full: WhenFull,
         fx: &mut Effects,
     ) -> Admission {
-        if when_full == WhenFull::Permit {
-            self.line.spend_permit();
+        if let WhenFull::Permit(kind) = when_full {
+            self.spend_permit(kind);
         }
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
@@ -44,34 +44,61 @@ impl Machine {
         when_full: WhenFull,
         fx: &mut Effects,
     ) -> Admission {
-        if when_full != WhenFull::Permit && self.room() == 0 {
-            return self.saturated(task, when_full, fx);
+        let entry = self.entry(task);
+        let (kind, now) = (entry.task.header.kind, entry.since);
+        let passes = self.cpu.is_some() && self.passes(kind, when_full != WhenFull::Wait, now);
+        if !passes && !matches!(when_full, WhenFull::Permit(_)) && self.is_full() {
+            return self.saturated(entry, when_full, fx);
         }
-        self.keep_timeout(&task, fx);
-        if let Some(launch) = self.accept(self.entry(task), Purpose::FirstTask) {
+        self.keep_timeout(&entry.task, fx);
+        if passes {
+            self.count_start(kind, now);
+        }
+        let launch = match passes {
+            // With no thread yet, the submitter must learn whether one can be started.
+            true if self.workers.threads() == 0 => {
+                Some(self.add_worker(Some(entry), Purpose::FirstTask))
+            }
+            true => {
+                self.counters.accepted += 1;
+                self.send_to_thread(entry, fx);
+                None
+            }
+            false => self.accept(entry, Purpose::FirstTask),
+        };
+        if let Some(launch) = launch {
             return Admission::Start(launch);
+        }
+        // A permit that was spent on another kind than it was granted for leaves that one a start.
+        if self.cpu.is_some() && matches!(when_full, WhenFull::Permit(_)) {
+            self.refill_within_limit(now, fx);
         }
         self.wake_for_queue(fx);
         Admission::Accepted
     }
 
+    /// Puts an accepted task where it waits for a thread.
+    #[inline]
+    pub(super) fn enqueue(&mut self, entry: Entry) {
+        if self.cpu.is_some() { self.parked.push(entry) } else { self.queue.push(entry) }
+    }
+
     /// Gives a task that has room to the queue, or to a new worker that the caller must start.
     #[inline]
     pub(super) fn accept(&mut self, entry: Entry, purpose: Purpose) -> Option<Launch> {
-        if self.room_before_growth() == 0 {
+        if self.cpu.is_none() && self.room_before_growth() == 0 {
             return Some(self.add_worker(Some(entry), purpose));
         }
         self.counters.accepted += 1;
-        self.queue.push(entry);
+        self.enqueue(entry);
         None
     }
 
-    fn saturated(&mut self, task: TaskRef, when_full: WhenFull, fx: &mut Effects) -> Admission {
-        self.cpu.note_refusal();
+    fn saturated(&mut self, entry: Entry, when_full: WhenFull, fx: &mut Effects) -> Admission {
         match (when_full, &self.policy) {
             (WhenFull::Wait, _) => {
-                self.keep_timeout(&task, fx);
-                self.line.push(self.entry(task));
+                self.keep_timeout(&entry.task, fx);
+                self.line.push(entry);
                 return Admission::Accepted;
             }
             (WhenFull::Try, _) | (_, RejectionPolicy::Abort) => {
@@ -81,7 +108,7 @@ impl Machine {
             (_, RejectionPolicy::Custom(_)) => self.counters.rejected += 1,
             (_, RejectionPolicy::Discard) => self.counters.discarded += 1,
             (_, RejectionPolicy::DiscardOldest) => {
-                if self.evict_for(task, fx) {
+                if self.evict_for(entry, fx) {
                     return Admission::Accepted;
                 }
                 self.counters.discarded += 1;
@@ -90,23 +117,24 @@ impl Machine {
         Admission::Full(self.policy.clone())
     }
 
-    fn evict_for(&mut self, newcomer: TaskRef, fx: &mut Effects) -> bool {
-        if self.line.is_ahead_of(newcomer.header.priority) {
+    fn evict_for(&mut self, newcomer: Entry, fx: &mut Effects) -> bool {
+        let (priority, spoken_for) = (newcomer.task.header.priority, self.free());
+        if self.line.is_ahead_of(priority) {
             return false;
         }
-        let spoken_for = self.free();
+        let victim = self.parked.victim();
         let victim =
-            match self.queue.find(Search::Evictable, spoken_for).next().map(|entry| &entry.task) {
-                Some(victim) if victim.header.priority <= newcomer.header.priority => {
-                    victim.clone()
-                }
-                _ => return false,
-            };
-        self.take_unstarted(&victim.header, fx);
-        self.end(victim, Unrun::Discarded, fx);
-        self.keep_timeout(&newcomer, fx);
+            victim.or_else(|| self.queue.find(Search::Evictable, spoken_for).next().cloned());
+        let Some(Entry { task, .. }) = victim.filter(|old| old.task.header.priority <= priority)
+        else {
+            return false;
+        };
+        self.take_unstarted(&task.header, fx);
+        self.end(task, Unrun::Discarded, fx);
+        self.keep_timeout(&newcomer.task, fx);
         self.counters.accepted += 1;
-        self.queue.push(self.entry(newcomer));
+        self.enqueue(newcomer);
+        self.rebalance(fx);
         true
     }
 

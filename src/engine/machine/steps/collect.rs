@@ -9,7 +9,7 @@ use super::{Effects, Machine};
 use crate::State;
 use crate::engine::machine::stores::{Entry, Inbox, Terms, WorkerState};
 use crate::sys::clock::Moment;
-use crate::task::Membership;
+use crate::task::{Kind, Membership};
 
 impl Machine {
     #[inline]
@@ -23,34 +23,48 @@ impl Machine {
         self.published.accepted += accepted as u64;
         self.published.queued += accepted;
         self.published.waiting += waiters;
-        inbox.move_plain(&mut self.queue);
+        match self.cpu {
+            Some(_) => inbox.drain_plain(|entry| self.parked.push(entry)),
+            None => inbox.move_plain(&mut self.queue),
+        }
         inbox.drain_others(|entry, is_waiter| {
             self.keep_timeout(&entry.task, fx);
             if is_waiter {
                 self.line.push(entry);
             } else if let Some(entry) = self.collect_by_lane(entry) {
-                self.queue.push(entry);
+                self.enqueue(entry);
             }
         });
     }
 
     #[inline]
     fn terms(&self) -> Terms {
-        let is_open =
-            self.state == State::Running && !self.wants_wake(1) && !self.is_delay_unwatched();
-        let mut terms = Terms {
-            credit: if is_open { self.room_before_growth().min(self.room()) } else { 0 },
-            takes_waiters: is_open && !self.line.is_empty() && self.admits_quietly(),
-            takes_lanes: !self.fixed.reports_waits && !self.fixed.holds_clock,
+        let closed = Terms {
             timer_awake_by: self.timer.threads.awake_by(),
             stamps: self.stamps(),
-            position: self.queue.next_position(),
+            ..Terms::default()
         };
-        if self.is_cpu_limit_unwatched() {
-            terms.credit = terms.credit.min(self.available().saturating_sub(self.queue.len()));
-            terms.takes_waiters = false;
+        if self.state != State::Running || self.is_delay_unwatched() {
+            return closed;
         }
-        terms
+        if self.cpu.is_some() {
+            let would_park = |kind: &Kind| {
+                self.spare_threads(usize::MAX / 2) == 0
+                    || (!self.limit_allows(*kind) && self.is_reading_due())
+            };
+            let only = self.parked.latest().filter(would_park);
+            return Terms { credit: only.map_or(0, |_| self.room()), only, ..closed };
+        }
+        if self.wants_wake(1) {
+            return closed;
+        }
+        Terms {
+            credit: self.room_before_growth().min(self.room()),
+            takes_waiters: !self.line.is_empty() && self.admits_quietly(),
+            takes_lanes: !self.fixed.reports_waits && !self.fixed.holds_clock,
+            position: self.queue.next_position(),
+            ..closed
+        }
     }
 
     /// Gives the inbox its terms. Returns whether anyone is waiting for a worker or for room.
@@ -58,7 +72,7 @@ impl Machine {
     pub(crate) fn lend(&mut self, inbox: &mut Inbox) -> bool {
         self.lent = self.terms();
         inbox.set_terms(self.lent);
-        !(self.queue.is_empty() && self.line.is_empty())
+        !(self.queue.is_empty() && self.parked.is_empty() && self.line.is_empty())
     }
 
     /// Whether the next step of the worker in `slot` would move on only tasks that are ahead of all
@@ -70,8 +84,9 @@ impl Machine {
         // The next task of its key would join the queue, where the inbox's tasks come first.
         let has_heir = matches!(self.workers.state(slot), WorkerState::Running(last)
             if last.task.header.lane().is_some_and(Membership::is_followed));
+        let next = self.lent.only.map_or_else(|| self.queue.peek(), |kind| self.parked.first(kind));
         !has_heir
-            && self.queue.peek().is_some_and(goes_first)
+            && next.is_some_and(goes_first)
             && (self.line.is_empty()
                 || self.line.len() > 1 && self.line.next_task().is_some_and(goes_first))
     }

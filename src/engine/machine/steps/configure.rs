@@ -2,6 +2,7 @@
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::Check;
+use crate::sys::thread_state::OsThread;
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
@@ -10,16 +11,16 @@ impl Machine {
         std::mem::replace(&mut self.policy, policy)
     }
 
-    /// `cpu_limit` is the config's, or `None` where that cannot work.
-    pub(crate) fn set_config(
-        &mut self,
-        config: Config,
-        cpu_limit: Option<usize>,
-        fx: &mut Effects,
-    ) {
+    pub(crate) fn set_config(&mut self, config: Config, fx: &mut Effects) {
         self.config = config;
-        self.cpu.configure(cpu_limit);
-        if self.shedder.configure(config.target_delay, (self.clock)()) {
+        let (now, stamped) = ((self.clock)(), self.stamps());
+        self.set_cpu_limit(config.cpu_limit.filter(|_| OsThread::IS_SUPPORTED), now, fx);
+        let keeps_profile = self.fixed.profile.unwrap_or(config.cpu_limit.is_some());
+        self.profile = keeps_profile.then(|| self.profile.take().unwrap_or_default());
+        if !stamped {
+            self.stamped_from = now;
+        }
+        if self.shedder.configure(config.target_delay, now) {
             self.timer.cancel_check(Check::Overload);
         }
         self.dismiss_idle(self.workers.threads().saturating_sub(config.max_threads), fx);

@@ -7,7 +7,6 @@ use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::{Entry, Launch, Purpose, WorkerState};
 use crate::error::Unrun;
 use crate::sys::sync::thread::JoinHandle;
-use crate::sys::thread_state::OsThread;
 use crate::task::{Place, TaskRef};
 use crate::{Growth, RejectReason, State};
 
@@ -45,7 +44,7 @@ impl Machine {
     fn wants_thread_for_queue(&self) -> bool {
         let backlog = self.queue.len().saturating_sub(self.available());
         backlog > 0
-            && self.workers.threads() < self.max()
+            && self.new_threads() > 0
             && (self.config.growth == Growth::Eager
                 || self.is_below_core()
                 || backlog > self.capacity())
@@ -83,13 +82,8 @@ impl Machine {
     }
 
     /// Called by the new thread itself. False if its spawn has been counted as failed.
-    pub(crate) fn arrive(
-        &mut self,
-        launch: Launch,
-        thread: Option<OsThread>,
-        fx: &mut Effects,
-    ) -> bool {
-        let is_expected = self.workers.spawn(launch).map(|spawn| spawn.thread = thread).is_some();
+    pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
+        let is_expected = self.workers.spawn(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
             // Spawning works, so start the threads that earlier failures left the backlog without.
@@ -152,13 +146,13 @@ impl Machine {
             let has_room = self.queue_room() > 0 || task.header.is_continuation();
             if self.workers.threads() > 0 && self.state < State::Stop && has_room {
                 self.counters.accepted += u64::from(!spawn.confirmed);
+                self.leave_limit(&task.header);
                 self.enqueue_late(Entry { task, since }, fx);
             } else if spawn.confirmed || spawn.purpose == Purpose::Waiter {
                 self.end(task, NO_THREAD, fx);
             } else {
                 self.counters.rejected += 1;
-                self.drop_timeout(&task.header);
-                self.leave_lane(&task.header, fx);
+                self.let_go(&task.header, fx);
                 task.header.set_place(Place::Ended);
                 outcome = Launched::Refused;
             }
@@ -179,7 +173,7 @@ impl Machine {
     /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
     pub(super) fn enqueue_late(&mut self, entry: Entry, fx: &mut Effects) {
         self.wake_joiner(&entry.task, fx);
-        self.queue.push(entry);
+        self.enqueue(entry);
     }
 
     pub(super) fn dismiss_idle(&mut self, count: usize, fx: &mut Effects) {

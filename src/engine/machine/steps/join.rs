@@ -5,7 +5,7 @@
 //! share one stack. For a task that its lane holds, the same goes for the tasks in that lane's slots.
 
 use std::cmp::Reverse;
-use std::ptr;
+use std::{mem, ptr};
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::{Entry, Run, member};
@@ -45,15 +45,22 @@ impl Machine {
                 return None;
             }
             Place::Queued(position) => self.dequeue(header, position),
+            // The joiner is about to block, which will let the task start.
+            Place::Parked(position) if in_task && self.spare_threads(0) > 0 => {
+                self.parked_joins.insert(header.id, self.parked.get(header, position).task.clone());
+                return None;
+            }
+            Place::Parked(position) => self.unpark(header, position),
             // The room that it waits for may be the joiner's own.
-            Place::Waiting(position) => self.line.tasks_mut().remove(header.priority, position),
+            Place::Waiting(position) => self.line.remove(header, position),
             _ => return None,
         };
         let now = (self.clock)();
         let started = self.may_start(entry, now, fx).inspect(|entry| {
             self.counters.accepted += u64::from(matches!(header.place(), Place::Waiting(_)));
+            self.leave_limit(header);
             header.set_place(Place::Inline);
-            let run = self.begin_run(&entry.task, now, fx);
+            let run = self.begin_run(entry, now, fx);
             self.inline.push(run);
         });
         self.rebalance(fx);
@@ -62,7 +69,7 @@ impl Machine {
 
     /// Whether the task is near enough the front of the queue for another worker to take it.
     fn is_spoken_for(&self, header: &Header) -> bool {
-        let count = self.available_beyond_cpu_limit();
+        let count = self.available();
         matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header.priority, at))
     }
 
@@ -93,6 +100,17 @@ impl Machine {
         }
         while self.joined.back().is_some_and(|last| !self.is_spoken_for(&last.header)) {
             let task = self.joined.pop_back().expect("there is a last");
+            self.wake_joiner(&task, fx);
+        }
+        if self.spare_threads(0) == 0 {
+            mem::take(&mut self.parked_joins).values().for_each(|task| self.wake_joiner(task, fx));
+        }
+    }
+
+    /// For when every waiting task has moved.
+    pub(super) fn wake_all_joiners(&mut self, fx: &mut Effects) {
+        let parked = mem::take(&mut self.parked_joins).into_values();
+        for task in mem::take(&mut self.joined).into_iter().chain(parked) {
             self.wake_joiner(&task, fx);
         }
     }

@@ -25,11 +25,16 @@ impl Machine {
         fx: &mut Effects,
     ) -> Admission {
         let spec = member(&task.header).lane;
-        if !may_wait && self.is_full() && !self.lanes.is_at_limit(spec) {
+        let is_full = self.is_full() && !self.passes(task.header.kind, !may_wait, self.stamp());
+        if !may_wait && is_full && !self.lanes.is_at_limit(spec) {
             return self.admit_to_pool(task, WhenFull::Try, fx);
         }
         if self.lanes.take_slot(&task) {
-            return self.admit_to_pool(task, WhenFull::Wait, fx);
+            return self.admit_to_pool(
+                task,
+                if may_wait { WhenFull::Wait } else { WhenFull::Try },
+                fx,
+            );
         }
         let can_hold = self.lanes.has_place(spec) && self.line.is_empty();
         if !can_hold && !may_wait {

@@ -15,7 +15,7 @@ impl Machine {
         let before = self.close(State::Shutdown, fx);
         if before == State::Running {
             let scheduled = self.scheduled();
-            let waiting = self.queue.iter().chain(self.lanes.held_tasks()).chain(&scheduled);
+            let waiting = self.waiting_tasks().chain(&scheduled);
             let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
             for task in ending.cloned().collect::<Vec<_>>() {
                 self.take_unstarted(&task.header, fx);
@@ -32,13 +32,15 @@ impl Machine {
         // Interrupt first, since the destructor of a series ended below may wait for a running
         // task. As in Java, a task that was given a thread of its own still runs, interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
-        let mut unrun = Vec::with_capacity(self.queue.len() + self.counters.scheduled);
+        let mut unrun = Vec::with_capacity(self.unstarted() + self.counters.scheduled);
         // Taken first, so that none inherits a slot and overtakes a queued task of its key.
         let held = self.lanes.take_held();
         while let Some(entry) = self.queue.pop() {
             self.hand_back(entry.task, &mut unrun, fx);
         }
-        held.into_iter().for_each(|task| self.hand_back(task, &mut unrun, fx));
+        self.parked_joins.clear();
+        let parked = self.parked.take_all().into_iter().map(|entry| entry.task);
+        parked.chain(held).for_each(|task| self.hand_back(task, &mut unrun, fx));
         for task in self.scheduled() {
             self.unschedule(&task.header);
             self.hand_back(task, &mut unrun, fx);
@@ -82,8 +84,7 @@ impl Machine {
             return self.end(task, Unrun::Cancelled, fx);
         }
         self.counters.cancelled += 1;
-        self.drop_timeout(&task.header);
-        self.leave_lane(&task.header, fx);
+        self.let_go(&task.header, fx);
         task.header.set_place(Place::Unowned);
         unrun.push(task);
     }
@@ -96,8 +97,7 @@ impl Machine {
     /// Shut down, with nothing left for a free worker to wait for.
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
-        self.state != State::Running
-            && self.queue.len() + self.lanes.held() + self.counters.scheduled == 0
+        self.state != State::Running && self.unstarted() + self.counters.scheduled == 0
     }
 
     #[cold]

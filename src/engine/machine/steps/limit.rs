@@ -1,163 +1,167 @@
 //! Applying the CPU limit.
+//!
+//! In a pool with a limit, an accepted task is *parked* with its kind until the limit clears it, and
+//! only then joins the queue. It is cleared only when there is a thread for it, so priority and
+//! arrival still decide who gets the next one. Parked tasks are the pool's backlog, and count
+//! against its capacity.
+//!
+//! **While there is a spare thread, no kind that may start has a task parked or in line.**
 
-use super::{Effects, Machine};
+use super::{Effect, Effects, Machine};
 use crate::Growth;
-use crate::engine::machine::rules::cpu_limit::{
-    DECAY, MEMORY, NEW_PROBES, OLD_PROBES, PERIOD, Probe, Reading, STALL, UNSPENT,
-};
-use crate::engine::machine::stores::{Check, WorkerState};
+use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
+use crate::engine::machine::stores::{Entry, Next, Purpose};
 use crate::sys::clock::Moment;
+use crate::task::{Header, Kind, Place};
 
 impl Machine {
-    /// Whether the CPU limit, rather than `max_threads`, is the max.
-    #[inline]
-    fn is_cpu_limited(&self) -> bool {
-        self.cpu.max() < self.config.max_threads
+    /// Follows a change of the config. Tasks that have started already do not count.
+    pub(super) fn set_cpu_limit(&mut self, n: Option<usize>, now: Moment, fx: &mut Effects) {
+        match (&mut self.cpu, n) {
+            (Some(cpu), Some(n)) => return cpu.set(n),
+            (None, None) => return,
+            (Some(_), None) => {
+                self.cpu = None;
+                self.workers.runs_mut().for_each(|run| run.mark = None);
+                self.parked.take_all().into_iter().for_each(|entry| self.queue.push(entry));
+            }
+            (None, Some(n)) => {
+                let mut cpu = CpuLimit::new(n);
+                self.first_tasks()
+                    .for_each(|task| cpu.on_start(task.header.kind, Mark::Fresh, now));
+                for run in self.workers.runs_mut() {
+                    cpu.on_start(run.task.header.kind, *run.mark.insert(Mark::Blocked), now);
+                }
+                let is_stamped = self.stamps();
+                self.cpu = Some(cpu);
+                // Their times of arrival will give their order, and they may have none.
+                let mut since = Moment(now.0.saturating_sub(self.queue.len() as u64));
+                while let Some(entry) = self.queue.pop() {
+                    since = Moment(since.0 + 1);
+                    self.parked.push(if is_stamped { entry } else { Entry { since, ..entry } });
+                }
+            }
+        }
+        self.line.list_by_kind(n.is_some());
+        self.wake_all_joiners(fx);
     }
 
-    /// Whether it keeps a task that is queued now from a thread.
     #[inline]
-    fn is_at_cpu_limit(&self) -> bool {
-        self.is_cpu_limited() && self.workers.threads() >= self.cpu.max()
+    pub(super) fn limit_allows(&self, kind: Kind) -> bool {
+        self.readings.is_limit_lifted() || self.cpu.as_ref().is_none_or(|cpu| cpu.may_start(kind))
     }
 
-    /// How many queued tasks will get workers if the running ones all block.
-    pub(super) fn available_beyond_cpu_limit(&self) -> usize {
-        let threads = match self.config.growth {
-            _ if !self.is_at_cpu_limit() => return self.available(),
-            Growth::Eager => self.config.max_threads,
-            Growth::QueueFirst => self.workers.threads().min(self.config.max_threads),
+    /// How many more tasks would get a thread now. `newcomers` are about to join the backlog, which
+    /// may fill it and so let a `QueueFirst` pool grow.
+    #[inline]
+    pub(super) fn spare_threads(&self, newcomers: usize) -> usize {
+        let may_grow = self.config.growth == Growth::Eager
+            || self.is_below_core()
+            || self.parked.len() + newcomers > self.capacity();
+        let new = if may_grow { self.new_threads() } else { 0 };
+        (self.available() + new).saturating_sub(self.queue.len())
+    }
+
+    /// Whether a newcomer starts at once, whoever else is waiting.
+    #[inline]
+    pub(super) fn passes(&mut self, kind: Kind, would_be_refused: bool, now: Moment) -> bool {
+        self.readings.on_time(now);
+        let Some(cpu) = &self.cpu else { return false };
+        let squeezes_in = || {
+            would_be_refused
+                && self.is_full()
+                && cpu.may_squeeze_in(kind)
+                && self.parked.first(kind).is_none()
+                && self.line.kinds().all(|other| other != kind)
         };
-        threads.saturating_sub(self.workers.busy() + self.workers.unavailable())
-    }
-
-    fn holds_work_back(&self) -> bool {
-        (self.is_at_cpu_limit() && self.queue.len() > self.available())
-            || (self.is_cpu_limited() && (self.cpu.has_refused || !self.line.is_empty()))
+        self.has_room_to_pass() && (self.limit_allows(kind) || squeezes_in())
     }
 
     #[inline]
-    fn is_reading_due(&self) -> bool {
-        self.cpu.is_reading || self.timer.has_check(Check::Cpus)
+    fn has_room_to_pass(&self) -> bool {
+        self.spare_threads(1) > 0 && self.room_on_any_thread() > 0
     }
 
-    /// Whether a task that found no free worker now would break the invariant.
+    /// Restores the invariant and the line's. The caller then applies the wake rule.
+    pub(super) fn refill_within_limit(&mut self, now: Moment, fx: &mut Effects) {
+        self.readings.on_time(now);
+        loop {
+            while let Some(kind) = self.next_to_clear() {
+                self.count_start(kind, now);
+                // Kinds take turns at the limit. Where threads are what is short, arrival decides.
+                let is_turn = self.spare_threads(0) > 1 && !self.limit_allows(kind);
+                let entry = self.parked.pop(kind, is_turn.then_some(now));
+                self.send_to_thread(entry, fx);
+            }
+            if self.line.is_empty() {
+                return;
+            }
+            let is_lifted = self.readings.is_limit_lifted();
+            let is_passing = self.is_full();
+            let next = match &self.cpu {
+                _ if !is_passing => self.line.pop(),
+                Some(cpu) if self.has_room_to_pass() => {
+                    self.line.pop_passing(|kind| is_lifted || cpu.may_start(kind))
+                }
+                _ => None,
+            };
+            match next {
+                None => return,
+                Some(Next::Task(entry)) => self.admit_waiter(entry, now, fx),
+                Some(Next::Reserver(kind, waker)) => {
+                    self.promise_start(kind, is_passing, now);
+                    fx.push(Effect::Wake(waker));
+                }
+            }
+        }
+    }
+
     #[inline]
-    pub(super) fn is_cpu_limit_unwatched(&self) -> bool {
-        self.is_at_cpu_limit() && !self.is_reading_due()
+    fn next_to_clear(&self) -> Option<Kind> {
+        if self.parked.is_empty() || self.spare_threads(0) == 0 {
+            return None;
+        }
+        self.parked.find_kind(|kind| self.limit_allows(kind))
     }
 
-    /// Restores the invariant.
     #[inline]
-    pub(super) fn watch_cpus(&mut self, fx: &mut Effects) {
-        if self.cpu.cpus.is_none() || self.is_reading_due() {
-            return;
-        }
-        if self.holds_work_back() {
-            let now = (self.clock)();
-            if !self.timer.has_check(Check::CpusAtRest) {
-                (self.cpu.last_blocking, self.cpu.progress) = (now, (self.starts(), now));
-            }
-            self.timer.check_by(Check::Cpus, now, self.cpu.next_reading.max(now), fx);
-            return;
-        }
-        self.cpu.has_refused = false;
-        if self.cpu.is_lifted && self.is_idle() {
-            self.cpu.reset();
+    pub(super) fn count_start(&mut self, kind: Kind, now: Moment) {
+        if let Some(cpu) = &mut self.cpu {
+            cpu.on_start(kind, Mark::Fresh, now);
         }
     }
 
-    /// The limit has held no work back lately, unless `last_held` says otherwise.
-    pub(super) fn check_cpus_at_rest(&mut self, now: Moment, fx: &mut Effects) {
-        if now < self.cpu.last_held + MEMORY {
-            self.timer.check_by(Check::CpusAtRest, now, self.cpu.last_held + MEMORY, fx);
-        } else if !self.cpu.is_lifted {
-            self.cpu.reset();
+    /// A permit that passes a full queue stands for a start, or any number could pass.
+    pub(super) fn promise_start(&mut self, kind: Kind, is_passing: bool, now: Moment) {
+        if let Some(cpu) = self.cpu.as_mut().filter(|_| is_passing) {
+            cpu.on_promise(kind, now);
         }
     }
 
-    /// Chooses the threads to read.
-    pub(super) fn check_cpus(&mut self, now: Moment, fx: &mut Effects) {
-        let Some(cpus) = self.cpu.cpus else { return };
-        let period = (now.since(self.cpu.last_blocking) / 16).clamp(PERIOD.0, PERIOD.1);
-        (self.cpu.next_reading, self.cpu.last_held) = (now + period, now);
-        self.timer.check_by(Check::CpusAtRest, now, now + MEMORY, fx);
-        if !self.holds_work_back() {
-            return;
+    /// Queues a task that has been cleared. It is not tied to a new thread, since a worker that
+    /// comes free may be sooner.
+    #[inline]
+    pub(super) fn send_to_thread(&mut self, entry: Entry, fx: &mut Effects) {
+        if entry.task.header.is_joined_by_worker() {
+            self.parked_joins.remove(&entry.task.header.id);
         }
-        let (mut probes, slots) = (Vec::new(), self.workers.slots());
-        let mut left = [cpus.saturating_add(NEW_PROBES), OLD_PROBES];
-        for slot in (self.cpu.turn..slots).chain(0..self.cpu.turn.min(slots)) {
-            let WorkerState::Running(run) = self.workers.state(slot) else { continue };
-            let left = &mut left[usize::from(run.is_blocked)];
-            if *left == 0 {
-                continue;
-            }
-            *left -= 1;
-            if run.is_blocked {
-                self.cpu.turn = slot + 1;
-            }
-            let Some(thread) = self.workers.os_thread(slot) else { return self.cpu.lift() };
-            probes.push(Probe { thread, slot, task: run.task.header.id });
+        self.wake_joiner(&entry.task, fx);
+        self.queue.push(entry);
+        if self.queue.len() > self.available() {
+            fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
         }
-        (self.cpu.probes, self.cpu.is_reading) = (Some(probes), true);
     }
 
-    /// Moves the limit by what the OS said. False if it could not say.
-    pub(crate) fn take_readings(&mut self, readings: &[Reading], fx: &mut Effects) -> bool {
-        let now = (self.clock)();
-        (self.cpu.is_reading, self.cpu.has_refused) = (false, false);
-        let is_readable = readings.iter().all(|reading| self.mark(*reading, now));
-        match self.cpu.cpus {
-            Some(cpus) if is_readable && !self.cpu.is_lifted => self.set_allowance(cpus, now),
-            _ => self.cpu.lift(),
+    /// Stops counting a task that was cleared and will not start from its place.
+    #[inline]
+    pub(super) fn leave_limit(&mut self, task: &Header) {
+        if let (Some(cpu), Place::Queued(_) | Place::Starting(_)) = (&mut self.cpu, task.place()) {
+            cpu.on_withdrawal(task.kind);
         }
-        self.catch_up(fx);
-        is_readable
     }
 
-    /// A reading of a run that has ended since is ignored. Its thread may only have been waiting for
-    /// the pool's lock, or may even have gone.
-    fn mark(&mut self, (probe, answer): Reading, now: Moment) -> bool {
-        let run = self.workers.run_mut(probe.slot);
-        let run =
-            run.filter(|run| run.task.header.id == probe.task && run.task.header.is_pending());
-        let Some(run) = run else { return true };
-        let Some(is_blocked) = answer else { return false };
-        if is_blocked && !run.is_blocked {
-            (self.cpu.last_blocking, self.cpu.wait) = (now, self.cpu.wait + 1.0);
-        }
-        self.cpu.blocked = self.cpu.blocked + usize::from(is_blocked) - usize::from(run.is_blocked);
-        run.is_blocked = is_blocked;
-        true
-    }
-
-    fn set_allowance(&mut self, cpus: usize, now: Moment) {
-        if self.cpu.progress.0 != self.starts() {
-            self.cpu.progress = (self.starts(), now);
-        }
-        let (stalled_for, promised) = (now.since(self.cpu.progress.1), self.promised());
-        let running = self.workers.busy() - self.cpu.blocked;
-        let computing = running + if stalled_for < UNSPENT { promised } else { 0 };
-        self.cpu.wait *= DECAY;
-        self.cpu.compute = DECAY * self.cpu.compute + computing as f32;
-        let aim = self.cpu.aim(cpus);
-        let wanted = aim.saturating_sub(computing).saturating_mul(self.cpu.gain());
-        // A worker that user code is holding up takes a place without computing. After a stall, that
-        // may be so of any that is awake, as in `on_thread_start`.
-        let (taken, more) = match stalled_for < STALL {
-            true => (running + self.workers.unavailable(), wanted),
-            false => (self.workers.awake().saturating_sub(self.cpu.blocked), wanted.max(1)),
-        };
-        self.cpu.allowance = if more > 0 { (taken + promised).saturating_add(more) } else { aim };
-    }
-
-    /// The permits for which the queue has no room, which stand for tasks that are about to run.
-    fn promised(&self) -> usize {
-        self.line.permits().saturating_sub(self.capacity())
-    }
-
-    fn starts(&self) -> u64 {
-        self.counters.completed + (self.workers.busy() + self.promised()) as u64
+    pub(super) fn unpark(&mut self, task: &Header, position: u64) -> Entry {
+        self.parked_joins.remove(&task.id);
+        self.parked.remove(task, position)
     }
 }

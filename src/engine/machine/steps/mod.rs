@@ -9,6 +9,7 @@ mod lanes;
 mod lifecycle;
 mod limit;
 mod line;
+mod read;
 mod report;
 mod room;
 mod run;
@@ -27,6 +28,7 @@ pub(crate) use admit::Admission;
 pub(crate) use grow::Launched;
 pub(crate) use report::IdleWatch;
 pub(crate) use run::{IdleReport, Step};
+pub(crate) use shed::Store;
 pub(crate) use tick::TimerStep;
 
 use super::stores::Entry;
@@ -39,13 +41,22 @@ impl Machine {
     /// Whether anything needs to know how long tasks wait.
     #[inline]
     fn stamps(&self) -> bool {
-        self.fixed.reports_waits || self.shedder.is_on()
+        self.fixed.reports_waits
+            || self.shedder.is_on()
+            || self.cpu.is_some()
+            || self.profile.is_some()
     }
 
     /// For a task that begins to wait now.
     #[inline]
     fn entry(&self, task: TaskRef) -> Entry {
-        Entry { task, since: if self.stamps() { (self.clock)() } else { Moment(0) } }
+        Entry { task, since: self.stamp() }
+    }
+
+    /// The time, if the pool has a use for it.
+    #[inline]
+    fn stamp(&self) -> Moment {
+        if self.stamps() { (self.clock)() } else { Moment(0) }
     }
 
     /// The last step of every transition, for the rules that any change can concern.
@@ -57,7 +68,7 @@ impl Machine {
             self.watch_delay(fx);
         }
         self.timer.cut_long_sleep(fx);
-        if !self.joined.is_empty() {
+        if !self.joined.is_empty() || !self.parked_joins.is_empty() {
             self.review_joins(fx);
         }
     }

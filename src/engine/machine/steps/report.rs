@@ -1,9 +1,10 @@
 //! Looking at the machine: stats, listings and idleness.
 
 use super::{Effect, Effects, Machine};
+use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
 use crate::engine::machine::stores::Run;
 use crate::task::{Outcome, Place, TaskRef};
-use crate::{Stats, TaskInfo};
+use crate::{KindStats, Stats, TaskInfo};
 
 /// Counts the times that the pool went idle, so that `idle` sees one that ended before its poll.
 #[derive(Default)]
@@ -20,10 +21,10 @@ impl Machine {
         let mut stats = self.settled_stats();
         // The remaining finished tasks have workers that are calling their wakers, perhaps for
         // long. Report them as complete without relying on those workers.
-        for Run { task, is_stuck, is_blocked, .. } in self.runs() {
+        for Run { task, is_stuck, mark, .. } in self.runs() {
             if let Some(outcome) = task.header.outcome() {
                 stats.stuck -= usize::from(*is_stuck);
-                stats.blocked -= usize::from(*is_blocked);
+                stats.blocked -= usize::from(*mark == Some(Mark::Blocked));
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
                 if task.header.place() != Place::Inline {
@@ -45,7 +46,7 @@ impl Machine {
             waiting: self.line.len() + self.lanes.overflow(),
             reserved: self.line.permits(),
             stuck: self.stuck.count(),
-            blocked: self.cpu.blocked(),
+            blocked: self.cpu.as_ref().map_or(0, CpuLimit::blocked),
             ..self.counters
         }
     }
@@ -58,12 +59,34 @@ impl Machine {
 
     /// The queue's length for users, without the tasks above capacity that free workers will take.
     fn queued(&self) -> usize {
-        self.queue.len().min(self.capacity().max(self.backlog()))
+        (self.queue.len() + self.parked.len()).min(self.capacity().max(self.backlog()))
+    }
+
+    /// How many accepted tasks wait for a thread, the CPU limit or a lane.
+    #[inline]
+    pub(super) fn unstarted(&self) -> usize {
+        self.queue.len() + self.parked.len() + self.lanes.held()
+    }
+
+    /// Those tasks, in that order.
+    pub(super) fn waiting_tasks(&self) -> impl Iterator<Item = &TaskRef> {
+        let parked = self.parked.sorted().into_iter().map(|entry| &entry.task);
+        self.queue.iter().chain(parked).chain(self.lanes.held_tasks())
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        let queued = self.queue.iter().skip(self.queue.len() - self.queued());
-        queued.chain(self.lanes.held_tasks()).map(info).collect()
+        let spoken_for = self.queue.len() + self.parked.len() - self.queued();
+        self.waiting_tasks().skip(spoken_for).map(info).collect()
+    }
+
+    pub(crate) fn profile(&self) -> Vec<KindStats> {
+        let (Some(profile), now) = (&self.profile, (self.clock)()) else { return Vec::new() };
+        let runs = self.runs().map(|Run { task, began, .. }| {
+            (task.header.kind, now.since(*began), task.header.outcome().is_some())
+        });
+        let parked = self.parked.kinds().map(|(kind, tasks)| (kind, tasks.len()));
+        let others = self.queue.iter().chain(self.first_tasks()).chain(self.lanes.held_tasks());
+        profile.report(runs, parked.chain(others.map(|task| (task.header.kind, 1))))
     }
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
@@ -83,7 +106,7 @@ impl Machine {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.queue.len() + self.lanes.held() + self.workers.busy() + self.inline.len() == 0
+        self.unstarted() + self.workers.busy() + self.inline.len() == 0
     }
 
     /// True if the pool is idle, or has been since the first call with this `since`.

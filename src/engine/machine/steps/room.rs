@@ -4,16 +4,15 @@ use super::Machine;
 use crate::Growth;
 
 impl Machine {
-    /// The most tasks that may run now.
     #[inline]
-    pub(super) fn max(&self) -> usize {
-        self.config.max_threads.min(self.cpu.max())
+    pub(super) fn new_threads(&self) -> usize {
+        self.config.max_threads.saturating_sub(self.workers.threads())
     }
 
-    /// Free workers that may take a task. Those above the max leave or go idle instead.
+    /// Free workers that may take a task. Those above the max leave instead.
     #[inline]
     pub(super) fn free(&self) -> usize {
-        self.workers.threads().min(self.max()).saturating_sub(self.workers.busy())
+        self.workers.threads().min(self.config.max_threads).saturating_sub(self.workers.busy())
     }
 
     /// The free workers that no user code can hold up.
@@ -24,7 +23,7 @@ impl Machine {
 
     #[inline]
     pub(super) fn backlog(&self) -> usize {
-        self.queue.len().saturating_sub(self.free())
+        self.queue.len().saturating_sub(self.free()) + self.parked.len()
     }
 
     #[inline]
@@ -35,7 +34,7 @@ impl Machine {
     /// Whether admitting a task from the line needs no effect, apart from a wake.
     #[inline]
     pub(super) fn admits_quietly(&self) -> bool {
-        self.workers.threads() >= self.max() && !self.fixed.holds_clock
+        self.new_threads() == 0 && !self.fixed.holds_clock
     }
 
     #[inline]
@@ -43,12 +42,18 @@ impl Machine {
         self.room() == 0
     }
 
-    /// How many more tasks fit, on threads that exist or could, and in the queue.
+    /// How many more tasks of any kind fit.
     #[inline]
     pub(super) fn room(&self) -> usize {
-        let new_threads = self.max().saturating_sub(self.workers.threads());
-        let total = self.queue_room().saturating_add(new_threads);
-        total.saturating_sub(self.line.permits())
+        let Some(cpu) = &self.cpu else { return self.room_on_any_thread() };
+        let taken = self.backlog() + self.line.permits().saturating_sub(cpu.promised());
+        self.room_on_any_thread().min(self.capacity().saturating_sub(taken))
+    }
+
+    /// How many more tasks fit, on threads that exist or could, and in the queue.
+    #[inline]
+    pub(super) fn room_on_any_thread(&self) -> usize {
+        self.queue_room().saturating_add(self.new_threads()).saturating_sub(self.line.permits())
     }
 
     /// How many more tasks fit without a new thread.
@@ -62,7 +67,7 @@ impl Machine {
     #[inline]
     pub(super) fn room_before_growth(&self) -> usize {
         match self.config.growth {
-            _ if self.workers.threads() >= self.max() => usize::MAX,
+            _ if self.new_threads() == 0 => usize::MAX,
             Growth::Eager => self.available().saturating_sub(self.queue.len()),
             Growth::QueueFirst if self.is_below_core() => 0,
             Growth::QueueFirst => {

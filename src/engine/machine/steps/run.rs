@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::{Effects, Machine};
 use crate::State;
+use crate::engine::machine::rules::cpu_limit::Mark;
 use crate::engine::machine::stores::{Entry, Run, WorkerState};
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
-use crate::task::{Place, TaskRef};
+use crate::sys::thread_state::OsThread;
+use crate::task::Place;
 
 pub(crate) enum Step {
     Run(Entry),
@@ -35,6 +37,8 @@ pub(crate) struct IdleReport {
     pub(crate) lost_cpu: Option<Duration>,
     /// It has `WorkerLocal` values.
     pub(crate) has_locals: bool,
+    /// Its thread, the first time that it knows.
+    pub(crate) thread: Option<OsThread>,
 }
 
 impl Machine {
@@ -51,17 +55,16 @@ impl Machine {
         if let Some(away) = idle.lost_cpu {
             self.pacer.on_lost_cpu(away, now);
         }
+        if idle.thread.is_some() {
+            self.workers.spawn_in(slot).thread = idle.thread;
+        }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
-            WorkerState::Idle if !self.may_take_task() && idle.length < self.keep_alive() => {
+            WorkerState::Idle if self.queue.is_empty() && idle.length < self.keep_alive() => {
                 return Step::Wait(self.keep_alive());
             }
             WorkerState::Idle => self.workers.leave_idle(slot),
-            WorkerState::Running(_) => {
-                self.finish(slot, fx);
-                self.admit_from_line(|| now, fx);
-                self.announce_idle(fx);
-            }
+            WorkerState::Running(_) => self.finish(slot, now, fx),
             WorkerState::Starting(Some(_)) if !fx.slow.is_empty() => return Step::Again,
             WorkerState::Searching
             | WorkerState::Spinning
@@ -78,14 +81,15 @@ impl Machine {
                 }
             }
         }
+        self.admit_from_line(|| now, fx);
+        self.announce_idle(fx);
         if !fx.slow.is_empty() {
             return self.run_effects_first(slot, fx);
         }
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, fx);
         }
-        if self.may_take_task() {
-            let entry = self.queue.pop().expect("the queue has a task");
+        if let Some(entry) = self.queue.pop() {
             let entry = self.may_start(entry, now, fx);
             return self.start(slot, entry, now, fx);
         }
@@ -123,15 +127,10 @@ impl Machine {
     /// Nothing counts on a spinner, so there must be an idle worker to wake in its place.
     fn may_spin(&mut self, now: Moment) -> bool {
         self.state == State::Running
-            && self.free() > 0
+            && self.parked.is_empty()
             && self.workers.spinning() == 0
             && self.workers.has_idle()
             && self.pacer.may_spin(self.workers.busy(), self.counters.completed, now)
-    }
-
-    #[inline]
-    fn may_take_task(&self) -> bool {
-        !self.queue.is_empty() && self.workers.busy() < self.cpu.max()
     }
 
     /// How long a worker may be idle as things stand.
@@ -150,7 +149,8 @@ impl Machine {
             return self.run_effects_first(slot, fx);
         };
         entry.task.header.set_place(Place::Running(slot));
-        let run = self.begin_run(&entry.task, now, fx);
+        let mark = self.cpu.as_ref().map(|_| Mark::Fresh);
+        let run = Run { mark, ..self.begin_run(&entry, now, fx) };
         self.workers.assign(slot, WorkerState::Running(run));
         self.wake_for_queue(fx);
         Step::Run(entry)
@@ -188,9 +188,12 @@ impl Machine {
     }
 
     #[inline]
-    pub(super) fn begin_run(&mut self, task: &TaskRef, now: Moment, fx: &mut Effects) -> Run {
+    pub(super) fn begin_run(&mut self, entry: &Entry, now: Moment, fx: &mut Effects) -> Run {
         self.watch_for_stuck(now, now, fx);
-        Run::new(task, now)
+        if let Some(profile) = &mut self.profile {
+            profile.on_start(entry.task.header.kind, now.since(entry.since.max(self.stamped_from)));
+        }
+        Run::new(&entry.task, now)
     }
 
     pub(super) fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {

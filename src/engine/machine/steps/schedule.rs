@@ -55,7 +55,7 @@ impl Machine {
         if !self.allows_series() || timing(&task.header).is_ending() {
             return self.end(task, Unrun::Cancelled, fx);
         }
-        self.leave_lane(&task.header, fx);
+        self.let_go(&task.header, fx);
         task.header.set_interrupted(false);
         timing(&task.header).advance(started, (self.clock)());
         self.await_due(task, fx);
@@ -95,7 +95,6 @@ impl Machine {
             return self.end(task, Unrun::Expired, fx);
         }
         self.counters.expired += 1;
-        self.drop_timeout(&task.header);
         self.repeat(task, (self.clock)(), fx);
     }
 }

@@ -2,25 +2,30 @@
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::{Run, WorkerState};
+use crate::sys::clock::Moment;
 use crate::task::{Header, Outcome, Place, TaskRef};
 
 impl Machine {
     #[inline(always)]
-    pub(super) fn finish(&mut self, slot: usize, fx: &mut Effects) {
+    pub(super) fn finish(&mut self, slot: usize, now: Moment, fx: &mut Effects) {
         let WorkerState::Running(run) = self.workers.assign(slot, WorkerState::Returning) else {
             unreachable!("a running task's worker is running it")
         };
-        self.count_run(run, fx);
+        self.count_run(run, now, fx);
     }
 
     #[inline(always)]
     pub(super) fn count_run(
         &mut self,
-        Run { task, started, is_stuck, is_blocked }: Run,
+        Run { task, began, started, is_stuck, mark }: Run,
+        now: Moment,
         fx: &mut Effects,
     ) {
-        if is_blocked {
-            self.cpu.end_blocked_run();
+        if let (Some(cpu), Some(mark)) = (&mut self.cpu, mark) {
+            cpu.on_end(task.header.kind, mark, began, now);
+        }
+        if let Some(profile) = &mut self.profile {
+            profile.on_end(task.header.kind, now.since(began));
         }
         self.counters.completed += 1;
         self.stuck.on_end(is_stuck);
@@ -42,10 +47,10 @@ impl Machine {
     /// Counts a task whose run is over, unless that has been done.
     pub(crate) fn settle(&mut self, task: &Header, fx: &mut Effects) {
         match task.place() {
-            Place::Running(slot) => self.finish(slot, fx),
+            Place::Running(slot) => self.finish(slot, self.stamp(), fx),
             Place::Inline => {
                 let run = self.take_inline(task);
-                self.count_run(run, fx);
+                self.count_run(run, self.stamp(), fx);
             }
             _ => return,
         }
@@ -55,7 +60,7 @@ impl Machine {
     /// For a worker whose task has a lane to pass on, which a waker that stalls must not hold up.
     pub(crate) fn settle_before_waker(&mut self, slot: usize, fx: &mut Effects) {
         if let WorkerState::Running(_) = self.workers.state(slot) {
-            self.finish(slot, fx);
+            self.finish(slot, self.stamp(), fx);
             self.run_effects_first(slot, fx);
         }
     }
@@ -66,7 +71,7 @@ impl Machine {
             for slot in (mask.trailing_zeros() as usize..self.workers.slots()).step_by(64) {
                 if matches!(self.workers.state(slot), WorkerState::Running(run) if run.task.header.outcome().is_some())
                 {
-                    self.finish(slot, fx);
+                    self.finish(slot, self.stamp(), fx);
                 }
             }
             mask &= mask - 1;

@@ -6,10 +6,18 @@ use std::cmp::Reverse;
 
 use super::{Effects, Machine};
 use crate::RejectReason;
-use crate::engine::machine::stores::{Check, Entry, Search};
+use crate::engine::machine::stores::{Check, Entry, Queue, Search};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
-use crate::task::TaskRef;
+use crate::task::{Kind, TaskRef};
+
+/// Where tasks wait by priority and arrival.
+#[derive(Clone, Copy)]
+pub(crate) enum Store {
+    Queue,
+    Line,
+    Parked(Kind),
+}
 
 impl Machine {
     #[inline]
@@ -29,7 +37,7 @@ impl Machine {
 
     #[inline]
     pub(super) fn has_waiting_tasks(&self) -> bool {
-        !self.queue.is_empty() || !self.line.tasks().is_empty()
+        !self.queue.is_empty() || !self.parked.is_empty() || !self.line.tasks().is_empty()
     }
 
     /// Whether a task that began to wait now would break the invariant.
@@ -50,32 +58,40 @@ impl Machine {
     /// Sheds at most one task, so that a slow destructor holds up no other.
     pub(super) fn check_for_overload(&mut self, now: Moment, fx: &mut Effects) {
         if self.to_shed.is_empty() {
-            let in_line = self.line.tasks_mut().find(Search::Sheddable, 0).map(|e| (e, true));
-            let queued = self.queue.find(Search::Sheddable, 0).map(|entry| (entry, false));
-            let mut firsts: Vec<_> = queued.chain(in_line).collect();
-            let Some(oldest) = firsts.iter().map(|(entry, _)| entry.since).min() else { return };
+            let parked = self.parked.kinds().map(|(kind, _)| Store::Parked(kind));
+            let mut firsts = Vec::new();
+            for store in [Store::Queue, Store::Line].into_iter().chain(parked).collect::<Vec<_>>() {
+                let found = self.store(store).find(Search::Sheddable, 0);
+                firsts.extend(found.map(|entry| (entry.since, store, entry.task.header.priority)));
+            }
+            let Some(oldest) = firsts.iter().map(|(since, ..)| *since).min() else { return };
             if !self.shedder.look(oldest, now, true) {
                 let at = self.shedder.next_look(oldest, now);
                 return self.timer.check_by(Check::Overload, now, at, fx);
             }
-            firsts.retain(|(entry, _)| now >= self.shedder.time_to_shed(entry.since));
-            firsts.sort_by_key(|(entry, _)| Reverse(entry.since));
-            let list =
-                |(entry, is_in_line): (&Entry, bool)| (entry.task.header.priority, is_in_line);
-            self.to_shed = firsts.into_iter().map(list).collect();
+            firsts.retain(|(since, ..)| now >= self.shedder.time_to_shed(*since));
+            firsts.sort_by_key(|(since, ..)| Reverse(*since));
+            self.to_shed =
+                firsts.into_iter().map(|(_, store, priority)| (store, priority)).collect();
         }
-        while let Some(&(priority, is_in_line)) = self.to_shed.last() {
-            let tasks = if is_in_line { self.line.tasks_mut() } else { &mut self.queue };
-            match tasks.find_at(priority, Search::Sheddable) {
-                Some(entry) if self.shedder.look(entry.since, now, false) => {
-                    let task = entry.task.clone();
-                    self.take_unstarted(&task.header, fx);
-                    self.shed(task, fx);
+        while let Some(&(store, priority)) = self.to_shed.last() {
+            match self.store(store).find_at(priority, Search::Sheddable).cloned() {
+                Some(entry) if self.must_shed(&entry, now) => {
+                    self.take_unstarted(&entry.task.header, fx);
+                    self.shed(entry.task, fx);
                     break;
                 }
                 _ => drop(self.to_shed.pop()),
             }
         }
         self.timer.check_by(Check::Overload, now, now, fx);
+    }
+
+    fn store(&mut self, store: Store) -> &mut Queue {
+        match store {
+            Store::Queue => &mut self.queue,
+            Store::Line => self.line.tasks_mut(),
+            Store::Parked(kind) => self.parked.queue_mut(kind),
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::rules::cpu_limit::Probe;
+use crate::engine::machine::rules::readings::Probe;
 use crate::engine::machine::stores::{AlarmKey, Check, Due, LINGER};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
@@ -50,7 +50,7 @@ impl Machine {
             self.timer.threads.on_exit();
             return TimerStep::Exit;
         }
-        if let Some(probes) = fx.slow.is_empty().then(|| self.cpu.take_probes()).flatten() {
+        if let Some(probes) = fx.slow.is_empty().then(|| self.readings.take_probes()).flatten() {
             return TimerStep::Read(probes);
         }
         // Collecting the inbox, or taking readings, may have left effects too.
@@ -59,7 +59,9 @@ impl Machine {
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
                 self.timer.threads.give_up_watch();
-                if let Some(first) = self.cpu.has_probes().then_some(now).or(self.timer.first()) {
+                if let Some(first) =
+                    self.readings.has_probes().then_some(now).or(self.timer.first())
+                {
                     self.timer.threads.wake_by(first, fx);
                 }
             }
@@ -90,8 +92,7 @@ impl Machine {
             Some(Due::Task(task)) => self.time_out(task, fx),
             Some(Due::Check(Check::Stuck)) => self.check_for_stuck(now, fx),
             Some(Due::Check(Check::Overload)) => self.check_for_overload(now, fx),
-            Some(Due::Check(Check::Cpus)) => self.check_cpus(now, fx),
-            Some(Due::Check(Check::CpusAtRest)) => self.check_cpus_at_rest(now, fx),
+            Some(Due::Check(Check::Cpus)) => self.check_cpus(now),
         }
         self.catch_up(fx);
         true
@@ -115,7 +116,7 @@ impl Machine {
             return;
         }
         self.timer.cancel_checks();
-        self.cpu.lift();
+        self.readings.on_failure((self.clock)());
         self.spawn_for_queue(fx);
         // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
         for task in self.scheduled() {

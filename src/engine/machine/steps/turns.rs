@@ -12,6 +12,6 @@ impl Machine {
         };
         let Some(run) = run.filter(|run| !run.is_stuck) else { return true };
         run.started = (self.clock)();
-        self.queue.len() > self.available() || !self.line.is_empty()
+        self.queue.len() > self.available() || !self.parked.is_empty() || !self.line.is_empty()
     }
 }

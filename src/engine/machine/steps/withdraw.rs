@@ -36,9 +36,8 @@ impl Machine {
     pub(super) fn take_unstarted(&mut self, header: &Header, fx: &mut Effects) -> Option<TaskRef> {
         match header.place() {
             Place::Overflow(_) | Place::Held(_) => Some(self.take_from_lane(header, fx)),
-            Place::Waiting(position) => {
-                Some(self.line.tasks_mut().remove(header.priority, position).task)
-            }
+            Place::Waiting(position) => Some(self.line.remove(header, position).task),
+            Place::Parked(position) => Some(self.unpark(header, position).task),
             Place::Queued(position) => Some(self.dequeue(header, position).task),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
@@ -61,11 +60,18 @@ impl Machine {
             Unrun::Discarded => self.counters.discarded += 1,
             Unrun::Expired => self.counters.expired += 1,
         }
-        self.drop_timeout(&task.header);
-        self.leave_lane(&task.header, fx);
+        self.let_go(&task.header, fx);
         task.header.set_place(Place::Dropping(why));
         self.termination.hold();
         fx.push(Effect::End(task, why));
+    }
+
+    /// Frees all that a task holds beside its place, before that changes.
+    #[inline]
+    pub(super) fn let_go(&mut self, task: &Header, fx: &mut Effects) {
+        self.drop_timeout(task);
+        self.leave_limit(task);
+        self.leave_lane(task, fx);
     }
 }
 

@@ -4,7 +4,7 @@
 //! transition the machine tells the inbox what it would answer with no effects, and submitters get
 //! that answer under the inbox's own lock:
 //!
-//! - *Queue it*, for as many tasks as the inbox has *credit*.
+//! - *Queue it*, or park it behind the CPU limit, for as many tasks as the inbox has *credit*.
 //! - *Put it in line*, if others are in line already and no thread could be started.
 //! - For a task with a timeout, either of these only if the timer will be awake before the
 //!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
@@ -18,13 +18,15 @@ use std::mem;
 
 use super::list::{Entry, KEEP_SLOTS};
 use super::queue::Queue;
-use crate::sys::clock::Moment;
-use crate::task::{Place, TaskRef, WhenFull};
+use crate::sys::clock::{Clock, Moment};
+use crate::task::{Kind, Place, TaskRef, WhenFull};
 
 /// The answers that the machine gives in advance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Terms {
     pub(crate) credit: usize,
+    /// Under a CPU limit, the credit is only for the one kind that would be parked.
+    pub(crate) only: Option<Kind>,
     pub(crate) takes_waiters: bool,
     /// False if the metrics, or a paused clock, must know at once whether a lane accepts a task.
     pub(crate) takes_lanes: bool,
@@ -41,6 +43,7 @@ impl Terms {
     #[inline]
     pub(crate) fn covers(&self, lent: &Terms) -> bool {
         self.credit >= lent.credit
+            && self.only == lent.only
             && self.takes_waiters >= lent.takes_waiters
             && self.timer_awake_by <= lent.timer_awake_by
             && if lent.credit == 0 { self.credit == 0 } else { self.position == lent.position }
@@ -71,11 +74,17 @@ pub(crate) struct Posted {
 impl Inbox {
     /// Takes a task, or gives it back if the machine must decide.
     #[inline]
-    pub(crate) fn offer(&mut self, task: TaskRef, when_full: WhenFull) -> Result<Posted, TaskRef> {
+    pub(crate) fn offer(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        clock: Clock,
+    ) -> Result<Posted, TaskRef> {
         let (priority, deadline) = (task.header.priority, task.header.deadline());
         let (is_waiting, has_lane) = (self.terms.credit == 0, task.header.lane().is_some());
         if (is_waiting && !(self.terms.takes_waiters && when_full == WhenFull::Wait))
             || (has_lane && (is_waiting || !self.terms.takes_lanes || when_full != WhenFull::Wait))
+            || self.terms.only.is_some_and(|kind| kind != task.header.kind)
             || deadline.is_some_and(|deadline| deadline <= self.terms.timer_awake_by)
         {
             return Err(task);
@@ -89,8 +98,7 @@ impl Inbox {
             self.terms.credit -= 1;
             task.header.set_place(Place::Queued(self.terms.position));
         }
-        let entry =
-            Entry { task, since: if self.terms.stamps { Moment::now() } else { Moment(0) } };
+        let entry = Entry { task, since: if self.terms.stamps { clock() } else { Moment(0) } };
         if !is_waiting && !has_lane && priority == 0 && deadline.is_none() && self.others.is_empty()
         {
             self.terms.position += 1;
@@ -129,8 +137,14 @@ impl Inbox {
         if self.terms.position == queue.next_position() + self.plain.len() as u64 {
             queue.append(&mut self.plain);
         } else {
-            self.plain.drain(..).flatten().for_each(|entry| queue.push(entry));
+            self.drain_plain(|entry| queue.push(entry));
         }
+    }
+
+    #[inline]
+    pub(crate) fn drain_plain(&mut self, take: impl FnMut(Entry)) {
+        self.plain.drain(..).flatten().for_each(take);
+        self.plain.shrink_to(KEEP_SLOTS);
     }
 
     /// Gives out the tasks that are not plain, each with whether it is for the line.

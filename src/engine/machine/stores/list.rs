@@ -10,6 +10,7 @@ pub(crate) const KEEP_SLOTS: usize = 2048;
 
 /// A task that has not started, and when it began to wait. That is zero in a pool that has no use
 /// for it.
+#[derive(Clone)]
 pub(crate) struct Entry {
     pub(crate) task: TaskRef,
     pub(crate) since: Moment,
@@ -27,7 +28,7 @@ pub(crate) struct List {
     searched: [u64; Search::COUNT],
 }
 
-/// A kind of task to look for. Whether a task is of a kind never changes.
+/// What to look for. Whether a task matches never changes.
 #[derive(Clone, Copy)]
 pub(crate) enum Search {
     /// `DiscardOldest` may drop it.
@@ -141,10 +142,14 @@ impl List {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.slots.iter().flatten().map(|entry| &entry.task)
+        self.entries().map(|entry| &entry.task)
     }
 
-    /// The oldest task of a kind, after the first `skip` of any kind. A task of another kind is
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.slots.iter().flatten()
+    }
+
+    /// The oldest task that matches, after the first `skip` of all. One that does not match is
     /// passed over once, however often this is called.
     pub(crate) fn find(&mut self, search: Search, skip: usize) -> Option<&Entry> {
         let is_match = |slot: &Option<Entry>| {

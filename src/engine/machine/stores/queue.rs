@@ -117,16 +117,20 @@ impl Queue {
 
     /// In run order.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.lists().flat_map(|(_, list)| list.iter())
+        self.entries().map(|entry| &entry.task)
     }
 
-    /// The oldest task of a kind and of one priority.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.lists().flat_map(|(_, list)| list.entries())
+    }
+
+    /// The oldest task of one priority that matches.
     pub(crate) fn find_at(&mut self, priority: i32, search: Search) -> Option<&Entry> {
         let ranked = self.ranked.get_mut(&Reverse(priority));
         if priority == 0 { Some(&mut self.normal) } else { ranked }?.find(search, 0)
     }
 
-    /// For each priority from the lowest up, its oldest task of a kind, leaving out the first
+    /// For each priority from the lowest up, its oldest task that matches, leaving out the first
     /// `spoken_for` in run order.
     pub(crate) fn find(
         &mut self,

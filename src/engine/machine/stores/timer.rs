@@ -20,11 +20,10 @@ pub(crate) enum Check {
     Stuck,
     Overload,
     Cpus,
-    CpusAtRest,
 }
 
 impl Check {
-    const ALL: [Check; 4] = [Check::Stuck, Check::Overload, Check::Cpus, Check::CpusAtRest];
+    const ALL: [Check; 3] = [Check::Stuck, Check::Overload, Check::Cpus];
 }
 
 /// An alarm's time, and a serial number that tells equal times apart.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::list::Entry;
 use crate::TaskInfo;
+use crate::engine::machine::rules::cpu_limit::Mark;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
@@ -22,17 +23,19 @@ pub(crate) struct Launch {
 /// A task that has started, and has not been counted as completed.
 pub(crate) struct Run {
     pub(crate) task: TaskRef,
+    pub(crate) began: Moment,
+    /// The same, except that a stream renews it as it gives items.
     pub(crate) started: Moment,
     /// It has been reported as taking too long.
     pub(crate) is_stuck: bool,
-    /// The CPU limit last found its thread blocked.
-    pub(crate) is_blocked: bool,
+    /// How the CPU limit counts it, if the pool has one. An inline run counts as its joiner's.
+    pub(crate) mark: Option<Mark>,
 }
 
 impl Run {
     #[inline]
     pub(crate) fn new(task: &TaskRef, started: Moment) -> Run {
-        Run { task: Arc::clone(task), started, is_stuck: false, is_blocked: false }
+        Run { task: Arc::clone(task), began: started, started, is_stuck: false, mark: None }
     }
 
     pub(crate) fn info(&self, now: Moment) -> TaskInfo {
@@ -173,10 +176,6 @@ impl Workers {
     #[inline]
     pub(crate) fn has_idle(&self) -> bool {
         !self.idle.is_empty()
-    }
-
-    pub(crate) fn awake(&self) -> usize {
-        self.threads().saturating_sub(self.idle.len())
     }
 
     /// No worker is starting, working or still leaving.

@@ -1,32 +1,43 @@
-//! The CPU limit, with readings that the tests give. The limit is 2, and 64 workers exist.
+//! The CPU limit in the machine, with readings that the tests give. The limit is 2.
+
+#![cfg(target_os = "linux")]
 
 use super::*;
-use crate::TaskId;
-use crate::engine::machine::stores::WorkerState;
+use crate::engine::machine::stores::Reservation;
+use crate::sys::thread_state::Activity::{self, *};
+use crate::task::Kind;
 
-fn limited(tasks: usize) -> Bench {
-    let mut bench = Bench::new(64);
+fn limited(threads: usize) -> Bench {
+    let mut bench = Bench::new(threads);
     bench.configure(|config| config.cpu_limit = Some(2));
-    (0..tasks).for_each(|_| drop(bench.offer(0, WhenFull::Try)));
-    bench.start_woken();
     bench
 }
 
 impl Bench {
-    /// Lets each worker that has been woken take a task, if it may.
-    fn start_woken(&mut self) {
-        let is_woken = |m: &Machine, slot| matches!(m.workers.state(slot), WorkerState::Searching);
-        while let Some(slot) = (0..64).find(|slot| is_woken(&self.m, *slot)) {
-            self.next(slot);
+    /// Each line that calls this submits a kind of its own.
+    #[track_caller]
+    fn add(&mut self, count: usize, priority: i32, when_full: WhenFull) -> Vec<TaskRef> {
+        let mut tasks = Vec::new();
+        for _ in 0..count {
+            NOW.set(NOW.get() + 1);
+            tasks.push(self.offer(priority, when_full));
         }
+        self.start_woken();
+        tasks
     }
 
-    /// Waits for the next reading, and gives every thread the same answer. Returns how many run then.
-    fn read(&mut self, is_blocked: Option<bool>) -> usize {
-        self.read_each(|_| is_blocked)
+    /// Lets each worker that has been woken take a task. Returns how many run then.
+    fn start_woken(&mut self) -> usize {
+        let is_woken = |m: &Machine, slot| matches!(m.workers.state(slot), WorkerState::Searching);
+        while let Some(slot) = (0..self.signals.len()).find(|slot| is_woken(&self.m, *slot)) {
+            self.next(slot);
+            self.m.conclude(&mut self.fx);
+        }
+        self.m.workers.running()
     }
 
-    fn read_each(&mut self, is_blocked: impl Fn(TaskId) -> Option<bool>) -> usize {
+    /// Waits for the next reading, and gives every thread the same answer.
+    fn read(&mut self, answer: Option<Activity>) -> usize {
         let probes = loop {
             match self.tick(NOW.get()) {
                 TimerStep::Read(probes) => break probes,
@@ -34,165 +45,206 @@ impl Bench {
                 other => panic!("nothing is being watched: {other:?}"),
             }
         };
-        let readings: Vec<_> =
-            probes.into_iter().map(|probe| (probe, is_blocked(probe.task))).collect();
-        let is_readable = readings.iter().all(|(_, answer)| answer.is_some());
-        assert_eq!(self.m.take_readings(&readings, &mut self.fx), is_readable);
+        let readings: Vec<_> = probes.into_iter().map(|probe| (probe, answer)).collect();
+        assert_eq!(self.m.take_readings(&readings, &mut self.fx), answer.is_some());
+        self.m.conclude(&mut self.fx);
+        self.start_woken()
+    }
+
+    /// Reads for 10 ms, which makes every run long.
+    fn compute(&mut self) -> usize {
+        let end = NOW.get() + 10 * MS;
+        while NOW.get() < end {
+            self.read(Some(Runnable));
+        }
+        self.m.workers.running()
+    }
+
+    /// Ends a run, and lets its worker go on as a real one would.
+    fn end_run(&mut self, task: &TaskRef) {
+        let Place::Running(slot) = task.header.place() else { panic!("it is not running") };
+        NOW.set(NOW.get() + 1);
+        task.run(&mut ());
+        self.next(slot);
         self.m.conclude(&mut self.fx);
         self.start_woken();
-        self.m.workers.running()
     }
 
-    /// Ends each run, and lets its worker go on as a real one would.
-    fn finish_all(&mut self) -> usize {
-        self.finish_unless(|_| false)
-    }
-
-    fn finish_unless(&mut self, goes_on: impl Fn(TaskId) -> bool) -> usize {
-        for slot in 0..64 {
-            let run = self.m.workers.run_mut(slot).filter(|run| !goes_on(run.task.header.id));
-            let Some(run) = run else { continue };
-            run.task.clone().run(&mut ());
-            self.next(slot);
-            self.m.conclude(&mut self.fx);
-        }
-        self.start_woken();
+    fn end_all(&mut self) -> usize {
+        self.m.started().cloned().collect::<Vec<_>>().iter().for_each(|task| self.end_run(task));
         self.m.workers.running()
     }
 }
 
-#[test]
-fn computing_tasks_keep_to_the_limit_and_are_read_ever_more_seldom() {
-    let mut bench = limited(500);
-    for _ in 0..200 {
-        assert_eq!((bench.read(Some(false)), bench.finish_all()), (2, 2));
-    }
-    let before = NOW.get();
-    bench.read(Some(false));
-    assert_eq!(NOW.get() - before, 4 * MS);
+fn is_running(task: &TaskRef) -> bool {
+    matches!(task.header.place(), Place::Running(_))
+}
+
+fn running(tasks: &[TaskRef]) -> usize {
+    tasks.iter().filter(|task| is_running(task)).count()
 }
 
 #[test]
-fn blocked_tasks_let_others_start_ever_faster_up_to_max() {
-    let mut bench = limited(500);
-    let running: Vec<_> = (0..3).map(|_| bench.read(Some(true))).collect();
-    assert!(
-        (4..32).contains(&running[0]) && running[1] > 3 * running[0] && running[2] == 64,
-        "{running:?}"
-    );
-    assert!(NOW.get() <= 2 * MS);
-}
-
-#[test]
-fn tasks_that_stay_blocked_let_no_more_than_the_limit_compute_later() {
-    let mut bench = limited(5000);
-    while bench.read(Some(true)) < 20 {}
-    let sleepers: Vec<_> = bench.m.workers.runs().take(10).map(|run| run.task.header.id).collect();
-    for round in 0..80 {
-        bench.read_each(|task| Some(sleepers.contains(&task)));
-        let running = bench.finish_unless(|task| sleepers.contains(&task));
-        assert!(round < 60 || running == 12, "{running} in round {round}");
+fn a_flood_settles_at_the_limit_and_light_work_passes_it() {
+    let mut bench = limited(64);
+    bench.add(500, 0, WhenFull::Try);
+    assert_eq!(bench.compute(), 3);
+    for _ in 0..20 {
+        assert_eq!((bench.end_all(), bench.compute()), (2, 2));
+        let light = bench.add(1, -5, WhenFull::Try);
+        bench.end_run(&light[0]);
     }
 }
 
 #[test]
-fn when_blocked_tasks_give_way_to_computing_ones_the_pool_returns_to_its_limit() {
-    let mut bench = limited(5000);
-    while bench.read(Some(true)) < 40 {}
-    let mut running = bench.finish_all();
-    assert!(running <= 48, "{running}");
-    for _ in 0..60 {
-        bench.read(Some(false));
-        running = bench.finish_all();
-    }
-    assert_eq!((running, bench.m.workers.threads(), bench.m.cpu.blocked()), (2, 64, 0));
+fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_compute() {
+    let mut bench = limited(64);
+    bench.add(500, 0, WhenFull::Try);
+    while bench.read(Some(Asleep)) < 64 {}
+    assert!(NOW.get() <= 3 * MS, "{}", NOW.get());
+    bench.configure(|config| config.max_threads = 65);
+    bench.signals.push(Signal::new());
+    let Some(Effect::Start(_)) = bench.fx.slow.pop() else { panic!("no thread is started") };
+    bench.configure(|config| config.max_threads = 99);
+    bench.fx = Effects::default();
+    (0..3).for_each(|_| _ = bench.compute());
+    assert_eq!(bench.m.stats(&mut bench.fx).blocked, 0);
 }
 
 #[test]
-fn a_blocked_task_that_goes_on_to_compute_counts_again() {
-    let mut bench = limited(500);
-    bench.read(Some(true));
-    bench.read(Some(false));
-    assert_eq!(bench.m.cpu.blocked(), 0);
-    assert_eq!(bench.finish_all(), 2);
+fn heavy_kinds_take_turns_and_a_higher_priority_goes_first_whatever_its_kind() {
+    let mut bench = limited(64);
+    bench.configure(|config| config.cpu_limit = Some(4));
+    let old = bench.add(50, 0, WhenFull::Try);
+    let new = bench.add(50, 0, WhenFull::Try);
+    for _ in 0..4 {
+        bench.compute();
+        bench.end_all();
+    }
+    assert_eq!((running(&old), running(&new)), (2, 2), "the older backlog does not keep the limit");
+    let urgent = bench.add(50, 1, WhenFull::Try);
+    for _ in 0..3 {
+        bench.compute();
+        bench.end_all();
+    }
+    assert_eq!([old, new, urgent].map(|tasks| running(&tasks)), [1, 1, 2]);
 }
 
 #[test]
-fn one_more_task_starts_for_each_half_second_in_which_none_has() {
-    let mut bench = limited(5);
-    for running in [2, 3] {
-        let start = NOW.get();
-        while bench.read(Some(false)) == running {}
-        assert_eq!(bench.m.workers.running(), running + 1);
-        assert!((500 * MS..510 * MS).contains(&(NOW.get() - start)));
+fn where_max_threads_holds_work_back_the_order_is_priority_and_then_arrival() {
+    let mut bench = limited(1);
+    let mut tasks = Vec::new();
+    for round in 0..3 {
+        tasks.extend(bench.add(3, 0, WhenFull::Try));
+        tasks.extend(bench.add(1, round % 2, WhenFull::Try));
     }
+    let order = [0, 7, 1, 2, 3, 4, 5, 6, 8, 9, 10, 11];
+    let listed: Vec<_> = bench.m.queued_tasks().iter().map(|task| task.id()).collect();
+    assert_eq!(listed, order.map(|index| tasks[index].header.id)[1..]);
+    order.iter().for_each(|index| bench.end_run(&tasks[*index]));
+    assert_eq!(bench.m.timer.len(), 0, "the limit held nothing back");
 }
 
 #[test]
-fn permits_that_come_and_go_are_no_sign_of_progress() {
-    let mut bench = limited(5);
-    while bench.read(Some(false)) == 2 {
-        assert!(NOW.get() < 510 * MS);
-        match bench.m.line.permits() {
-            0 => _ = bench.m.reserve(None, &mut Waker::noop().clone()),
-            _ => bench.m.release_permit(&mut bench.fx),
-        }
-    }
+fn light_work_passes_a_full_queue_and_a_line_by_every_way_in() {
+    let mut bench = limited(64);
+    bench.configure(|config| config.queue_capacity = Some(2));
+    bench.add(20, 0, WhenFull::Wait);
+    bench.compute();
+    assert_eq!(running(&bench.add(1, 0, WhenFull::Try)), 1);
+    assert_eq!(running(&bench.add(1, 0, WhenFull::Policy)), 1);
+    let waiters = bench.add(3, -1, WhenFull::Wait);
+    waiters.iter().for_each(|task| bench.end_run(task));
+    let kind = Kind::of::<()>(std::panic::Location::caller());
+    let reserve = |bench: &mut Bench| bench.m.reserve(None, kind, &mut Waker::noop().clone());
+    assert!(matches!(reserve(&mut bench), Reservation::Granted));
+    let Reservation::Waiting(ticket) = reserve(&mut bench) else { panic!("any number pass") };
+    bench.m.release_permit(kind, &mut bench.fx);
+    let answer = bench.m.reserve(Some(ticket), kind, &mut Waker::noop().clone());
+    assert!(matches!(answer, Reservation::Granted));
+    let stats = bench.m.stats(&mut bench.fx);
+    assert_eq!((stats.queued, stats.waiting, stats.rejected), (2, 15, 0));
 }
 
 #[test]
 fn permits_that_are_never_spent_do_not_pass_for_computing() {
-    let mut bench = limited(0);
+    let mut bench = limited(64);
     bench.configure(|config| config.queue_capacity = Some(0));
-    (0..2).for_each(|_| _ = bench.m.reserve(None, &mut Waker::noop().clone()));
-    bench.offer(0, WhenFull::Wait);
-    while bench.read(Some(false)) == 0 {}
+    let kind = Kind::of::<()>(std::panic::Location::caller());
+    (0..3).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
+    bench.m.conclude(&mut bench.fx);
+    while bench.m.line.permits() == 2 {
+        bench.read(Some(Runnable));
+    }
     assert!((10 * MS..15 * MS).contains(&NOW.get()));
 }
 
 #[test]
-fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
-    let mut bench = limited(50);
-    bench.m.workers.runs().for_each(|run| run.task.run(&mut ()));
-    assert_eq!((bench.read(Some(true)), bench.m.cpu.blocked()), (2, 0));
+fn heavy_work_is_shed_and_light_work_beside_it_is_not() {
+    let mut bench = limited(64);
+    bench.configure(|config| config.target_delay = Some(Duration::from_millis(1)));
+    bench.add(500, 0, WhenFull::Try);
+    while bench.m.counters.shed == 0 {
+        bench.read(Some(Runnable));
+    }
+    assert_eq!(running(&bench.add(1, 0, WhenFull::Try)), 1);
 }
 
 #[test]
-fn nothing_is_watched_unless_work_is_held_back_or_refused() {
-    let mut bench = limited(2);
+fn a_stalled_kind_gets_one_more_start_each_quarter_of_a_second() {
+    let mut bench = limited(64);
+    bench.add(9, 0, WhenFull::Try);
+    for count in 2..5 {
+        let start = NOW.get();
+        while bench.read(Some(Runnable)) == count {}
+        assert!(count == 2 || (250 * MS..255 * MS).contains(&(NOW.get() - start)));
+    }
+}
+
+#[test]
+fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
+    let mut bench = limited(64);
+    bench.add(50, 0, WhenFull::Try);
+    bench.m.workers.runs().for_each(|run| run.task.run(&mut ()));
+    assert_eq!(bench.read(Some(Asleep)), 2);
+}
+
+#[test]
+fn nothing_is_watched_unless_work_is_held_back_or_could_be_refused() {
+    let mut bench = limited(64);
+    bench.add(2, 0, WhenFull::Try);
     assert_eq!((bench.m.timer.len(), bench.credit()), (0, 0));
     bench.configure(|config| config.queue_capacity = Some(0));
-    bench.offer(0, WhenFull::Try);
-    assert_eq!(bench.m.counters.rejected, 1);
-    bench.read(Some(true));
-    assert!(!bench.m.is_full());
+    bench.read(Some(Asleep));
     assert!(matches!(bench.tick(999 * MS), TimerStep::Linger(_)));
 }
 
 #[test]
-fn without_readings_the_limit_is_off_until_the_pool_is_idle() {
-    let mut bench = limited(50);
-    assert_eq!((bench.read(None), bench.finish_all()), (50, 0));
-    (0..9).for_each(|_| drop(bench.offer(0, WhenFull::Try)));
-    bench.start_woken();
-    assert_eq!(bench.m.workers.running(), 2);
+fn after_a_failed_reading_the_limit_is_off_and_then_comes_back_though_the_pool_is_never_idle() {
+    let mut bench = limited(64);
+    let tasks = bench.add(50, 0, WhenFull::Try);
+    assert_eq!(bench.read(None), 50);
+    tasks[1..].iter().for_each(|task| bench.end_run(task));
+    NOW.set(NOW.get() + 250 * MS);
+    assert_eq!(running(&bench.add(9, 0, WhenFull::Try)), 1);
 }
 
 #[test]
 fn without_a_timer_thread_the_limit_is_off_and_none_is_asked_for_again() {
-    let mut bench = limited(50);
+    let mut bench = limited(64);
+    bench.add(50, 0, WhenFull::Try);
     assert!(std::mem::take(&mut bench.fx.start_timer));
     bench.m.timer_failed(&mut bench.fx);
     bench.m.conclude(&mut bench.fx);
-    bench.start_woken();
-    assert_eq!((bench.m.workers.running(), bench.fx.start_timer), (50, false));
+    assert_eq!((bench.start_woken(), bench.fx.start_timer), (50, false));
 }
 
 #[test]
-fn a_reading_of_a_run_that_has_ended_is_ignored() {
-    let mut bench = limited(50);
-    let TimerStep::Read(probes) = bench.tick(0) else { panic!("no reading is due") };
-    bench.finish_all();
-    assert!(bench.m.take_readings(&[(probes[0], None), (probes[1], Some(true))], &mut bench.fx));
-    assert_eq!(bench.m.max(), 2);
+fn the_inbox_takes_only_the_kind_that_would_be_parked() {
+    let (mut bench, mut inbox) = (limited(64), Inbox::default());
+    let heavy = bench.add(4, 0, WhenFull::Try);
+    bench.m.lend(&mut inbox);
+    assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_err());
+    bench.m.take_unstarted(&heavy[3].header, &mut bench.fx);
+    assert!(inbox.offer(heavy[3].clone(), WhenFull::Try, clock).is_ok());
 }

@@ -62,15 +62,17 @@ impl Bench {
             timer: Signal::new(),
         };
         while let Some(launch) = bench.m.prestart() {
-            assert!(bench.m.arrive(launch, Some(OsThread(0)), &mut bench.fx));
+            assert!(bench.m.arrive(launch, &mut bench.fx));
             assert_eq!(bench.m.launched(launch, None, &mut bench.fx), Launched::Started);
-            assert!(matches!(bench.next(launch.slot), Step::Wait(_)));
+            let idle =
+                IdleReport { thread: Some(OsThread(launch.slot as u32)), ..IdleReport::default() };
+            assert!(matches!(bench.ask(launch.slot, idle), Step::Wait(_)));
         }
         bench
     }
 
-    fn cell(&self, options: Options, job: impl Job) -> TaskRef {
-        new_cell(Header::new(self.shared.clone(), options, clock), job)
+    fn cell<J: Job>(&self, options: Options, job: J) -> TaskRef {
+        new_cell(Header::new::<J::Closure>(self.shared.clone(), options, clock), job)
     }
 
     fn plain(&self) -> TaskRef {
@@ -88,6 +90,8 @@ impl Bench {
         task
     }
 
+    /// Each line that calls this submits a kind of its own.
+    #[track_caller]
     fn offer(&mut self, priority: i32, when_full: WhenFull) -> TaskRef {
         let mut options = Options::here();
         options.priority = priority;
@@ -100,7 +104,7 @@ impl Bench {
     fn configure(&mut self, change: impl FnOnce(&mut Config)) {
         let mut config = self.m.config;
         change(&mut config);
-        self.m.set_config(config, config.cpu_limit, &mut self.fx);
+        self.m.set_config(config, &mut self.fx);
         self.m.conclude(&mut self.fx);
     }
 
@@ -158,6 +162,6 @@ impl Bench {
     fn credit(&mut self) -> usize {
         let mut inbox = Inbox::default();
         self.m.lend(&mut inbox);
-        (0..100).take_while(|_| inbox.offer(self.plain(), WhenFull::Try).is_ok()).count()
+        (0..100).take_while(|_| inbox.offer(self.plain(), WhenFull::Try, clock).is_ok()).count()
     }
 }

@@ -44,12 +44,7 @@ impl Twin {
     fn submit(&mut self, options: Options) {
         let task = self.bench.cell(options, Once(|| ()));
         self.tasks.push(task.clone());
-        // The inbox stamps tasks with the real clock, so a pool that sheds must do without it.
-        let offered = match self.bench.m.stamps() {
-            true => Err(task.clone()),
-            false => self.inbox.offer(task.clone(), WhenFull::Wait),
-        };
-        match offered {
+        match self.inbox.offer(task.clone(), WhenFull::Wait, clock) {
             Ok(_) => self.top = self.top.max(task.header.priority),
             Err(task) => _ = self.transact(|b| b.m.admit(task, WhenFull::Wait, &mut b.fx)),
         }
@@ -71,7 +66,8 @@ impl Twin {
             true => self.quick_steps += 1,
             false => self.transact(|bench| bench.m.catch_up(&mut bench.fx)),
         }
-        let has_task = !self.bench.m.queue.is_empty() || self.inbox.counts().0 > 0;
+        let is_for_queue = self.bench.m.cpu.is_none() && self.inbox.counts().0 > 0;
+        let has_task = !self.bench.m.queue.is_empty() || is_for_queue;
         assert!(!self.bench.m.wants_wake(usize::from(has_task)), "the wake rule is broken");
     }
 
@@ -79,8 +75,8 @@ impl Twin {
     fn state(&mut self) -> impl PartialEq + std::fmt::Debug + use<> {
         let stats = self.transact(|bench| bench.m.stats(&mut bench.fx));
         let index = |task| self.tasks.iter().position(|other| Arc::ptr_eq(other, task));
-        let lists = [&self.bench.m.queue, self.bench.m.line.tasks()];
-        let lists = lists.map(|list| list.iter().map(index).collect::<Vec<_>>());
+        let waiting = self.bench.m.waiting_tasks().chain(self.bench.m.line.tasks().iter());
+        let lists: Vec<_> = waiting.map(index).collect();
         let runs: Vec<_> = self.bench.m.started().map(index).collect();
         (stats, lists, runs)
     }
@@ -92,6 +88,8 @@ fn play(seed: u64, may_be_quick: bool) -> Twin {
     let bench = Bench::new(threads);
     let mut twin = Twin { bench, inbox: Inbox::default(), top: 0, tasks: vec![], quick_steps: 0 };
     let capacity = random.bool().then(|| random.usize(0..6));
+    let limit = (random.u8(..3) == 0).then_some(1);
+    twin.transact(|bench| bench.configure(|config| config.cpu_limit = limit));
     let target = (random.u8(..4) == 0).then_some(2 * NS);
     twin.transact(|b| b.configure(|c| (c.queue_capacity, c.target_delay) = (capacity, target)));
     let keys = [(); 3].map(|()| Arc::new(Key));
@@ -101,7 +99,8 @@ fn play(seed: u64, may_be_quick: bool) -> Twin {
             twin.step(random.usize(..threads), may_be_quick);
             continue;
         }
-        let mut options = Options::here();
+        let mut options =
+            if random.u8(..8) == 0 { Options::around::<u8>() } else { Options::here() };
         match random.u8(..12) {
             0 => options.priority = random.i32(-1..2),
             1 => options.extras().timing.limit = Some(random.u32(1..20) * NS),

@@ -98,7 +98,7 @@ fn a_task_with_a_timeout_takes_the_inbox_only_if_the_timer_will_be_awake_in_time
         let mut options = Options::here();
         options.extras().timing.limit = Some(limit * NS);
         bench.m.lend(&mut inbox);
-        inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try).is_ok()
+        inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try, clock).is_ok()
     };
     bench.submit(None);
     assert!(!offer(&mut bench, 20), "there is no timer thread");

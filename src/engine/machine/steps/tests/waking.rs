@@ -46,8 +46,8 @@ fn spinners_are_told_of_work() {
     assert!(!bench.m.lend(&mut inbox));
     bench.submit(None);
     assert!(bench.m.lend(&mut inbox));
-    assert!(inbox.offer(bench.plain(), WhenFull::Try).is_ok_and(|posted| posted.is_first));
-    assert!(inbox.offer(bench.plain(), WhenFull::Try).is_ok_and(|posted| !posted.is_first));
+    assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_ok_and(|posted| posted.is_first));
+    assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_ok_and(|posted| !posted.is_first));
 }
 
 /// A pool that spins, with `cpus`, whose newest worker has just run 100 tasks in 100 µs.
@@ -62,8 +62,13 @@ fn brisk(threads: usize, cpus: usize) -> Bench {
     bench
 }
 
-const AFTER_WORK: IdleReport =
-    IdleReport { length: Duration::ZERO, would_spin: true, lost_cpu: None, has_locals: false };
+const AFTER_WORK: IdleReport = IdleReport {
+    length: Duration::ZERO,
+    would_spin: true,
+    lost_cpu: None,
+    has_locals: false,
+    thread: None,
+};
 
 #[test]
 fn a_worker_spins_only_with_a_spare_cpu_an_idle_colleague_and_a_high_rate() {
