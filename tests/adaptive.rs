@@ -85,26 +85,43 @@ fn watching_keeps_no_file_open_and_ends_with_the_backlog() {
     });
 }
 
-struct Warnings(Count);
+struct Warnings<F>(F);
 
-impl<S: Subscriber> Layer<S> for Warnings {
+impl<S: Subscriber, F: Fn() + 'static> Layer<S> for Warnings<F> {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         if *event.metadata().level() == Level::WARN {
-            self.0.add();
+            self.0();
         }
     }
 }
 
-fn forbid_opening_files() {
-    let none = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the limit outlives the call.
-    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &none) }, 0);
+fn on_warning(f: impl Fn() + Send + Sync + 'static) {
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Warnings(f)))
+        .unwrap();
+}
+
+/// Returns the limit that there was.
+fn limit_open_files(most: libc::rlim_t) -> libc::rlim_t {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the limit outlives both calls.
+    unsafe {
+        assert_eq!(libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit), 0);
+        let before = std::mem::replace(&mut limit.rlim_cur, most);
+        assert_eq!(libc::setrlimit(libc::RLIMIT_NOFILE, &limit), 0);
+        before
+    }
+}
+
+/// Only root can hide `/proc`. For others it is there, but cannot be read.
+fn hide_proc() {
+    if std::os::unix::fs::chroot(env!("CARGO_TARGET_TMPDIR")).is_err() {
+        limit_open_files(0);
+    }
 }
 
 fn assert_the_limit_is_off_and_says_so_once() {
     let warnings = Count::new();
-    let subscriber = tracing_subscriber::registry().with(Warnings(warnings.clone()));
-    tracing::subscriber::set_global_default(subscriber).unwrap();
+    on_warning(warnings.task());
     let pool = ThreadPool::builder().cpu_limit(1).build().unwrap();
     for _ in 0..2 {
         barrier(&pool);
@@ -118,7 +135,7 @@ fn assert_the_limit_is_off_and_says_so_once() {
 #[test]
 fn with_no_file_descriptors_left_the_limit_is_off() {
     alone(|| {
-        forbid_opening_files();
+        limit_open_files(0);
         assert_the_limit_is_off_and_says_so_once();
     });
 }
@@ -126,10 +143,94 @@ fn with_no_file_descriptors_left_the_limit_is_off() {
 #[test]
 fn with_no_proc_the_limit_is_off() {
     alone(|| {
-        // Only root can hide `/proc`. For others it is there, but cannot be read.
-        if std::os::unix::fs::chroot(env!("CARGO_TARGET_TMPDIR")).is_err() {
-            forbid_opening_files();
-        }
+        hide_proc();
         assert_the_limit_is_off_and_says_so_once();
+    });
+}
+
+#[test]
+fn the_limit_comes_back_after_a_passing_fault_while_a_task_lives_on() {
+    alone(|| {
+        let (pool, warnings) = (ThreadPool::builder().cpu_limit(2).build().unwrap(), Count::new());
+        on_warning(warnings.task());
+        let (gate, _long_lived) = occupy(&pool, 1);
+        let before = limit_open_files(0);
+        barrier(&pool);
+        limit_open_files(before);
+        until(|| {
+            let heavy = Treadmill::default();
+            let handles = [(); 40].map(|()| pool.submit(heavy.task()));
+            // Without a limit the tasks ahead of this one have all been given threads.
+            wait(pool.submit(|| ())).unwrap();
+            let is_limited = pool.stats().active < 20;
+            heavy.open();
+            handles.into_iter().for_each(|handle| wait(handle).unwrap());
+            is_limited
+        });
+        until(|| warnings.get() == 1);
+        gate.open();
+    });
+}
+
+#[test]
+fn a_subscriber_that_ships_its_warnings_through_the_global_pool_hears_one() {
+    alone(|| {
+        let shipped = Count::new();
+        let ship = shipped.task();
+        on_warning(move || drop(spawn_blocking(ship.clone())));
+        hide_proc();
+        barrier(global());
+        until(|| shipped.get() > 0);
+        finish(global());
+        assert_eq!(shipped.get(), 1);
+    });
+}
+
+#[test]
+fn a_pinned_thread_that_is_first_to_use_the_global_pool_does_not_set_its_limit() {
+    alone(|| {
+        let cpus = std::thread::available_parallelism().unwrap().get();
+        let limit = within(|| {
+            pin_to_one_cpu();
+            global().config().cpu_limit
+        });
+        assert_eq!(limit, Some(cpus));
+    });
+}
+
+#[test]
+fn tasks_that_fill_fresh_memory_are_not_taken_for_blocked() {
+    alone(|| {
+        let (pool, peak) = (ThreadPool::builder().cpu_limit(2).build().unwrap(), Peak::default());
+        let handles = [(); 40].map(|()| {
+            let peak = peak.clone();
+            pool.submit(move || peak.during(|| std::hint::black_box(vec![1u8; 33 << 20]).len()))
+        });
+        handles.into_iter().for_each(|handle| _ = wait(handle).unwrap());
+        assert!(peak.get() <= 12, "{}", peak.get());
+    });
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn a_pool_with_no_limit_runs_where_readlink_is_forbidden() {
+    alone(|| {
+        let step = |code: u32, jt, k: u32| libc::sock_filter { code: code as u16, jt, jf: 0, k };
+        let mut filter = [
+            step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+            step(libc::BPF_JMP | libc::BPF_JEQ, 2, libc::SYS_readlink as u32),
+            step(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::SYS_readlinkat as u32),
+            step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+            step(libc::BPF_RET, 0, libc::SECCOMP_RET_KILL_PROCESS),
+        ];
+        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+        // SAFETY: the program outlives the call, which copies it.
+        unsafe {
+            assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
+            assert_eq!(libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program), 0);
+        }
+        let pool = ThreadPool::fixed(2);
+        assert_eq!(wait(pool.submit(|| 7)).unwrap(), 7);
+        finish(&pool);
     });
 }

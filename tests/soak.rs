@@ -108,6 +108,7 @@ fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
         ThreadPool::builder().config(config(rng, books)).rejection_policy(policy(rng, books));
     builder
         .spin(rng.bool())
+        .profile(true)
         .run_delayed_after_shutdown(rng.bool())
         .before_task(move |_| {
             add(&a.before_hooks);
@@ -238,6 +239,11 @@ impl Submitter<'_> {
                         }
                     })
                     .unwrap(),
+                // Long enough for the CPU limit to find it computing.
+                12 if fastrand::u8(..16) == 0 => {
+                    let start = Instant::now();
+                    spin_until(|| start.elapsed() > ms(3));
+                }
                 _ => {}
             }
         };
@@ -250,7 +256,13 @@ impl Submitter<'_> {
         let lane = (how != 3 && self.rng.u8(..4) == 0)
             .then(|| (self.rng.usize(..2), self.rng.usize(..KEYS)));
         let task = self.in_lane(lane, how != 2, task);
-        let mut builder = lane.map_or(self.pool.task(), |(wide, key)| self.lanes[wide].task(key));
+        // Each call of `task` here makes a kind of its own.
+        let mut builder = match lane {
+            Some((wide, key)) if self.rng.bool() => self.lanes[wide].task(key),
+            Some((wide, key)) => self.lanes[wide].task(key),
+            None if self.rng.u8(..4) == 0 => self.pool.task(),
+            None => self.pool.task(),
+        };
         match self.rng.u8(..20) {
             0 => builder = builder.priority(self.rng.i32(-2..=2)),
             1 if !matches!(how, 4 | 5) || !self.books.is_gentle => {
@@ -311,7 +323,9 @@ impl Submitter<'_> {
             (36, _) => drop(self.pool.prestart_all_core_threads()),
             (37..40, _) => drop(tokio_test::task::spawn(self.pool.reserve()).poll()),
             (40, _) => drop(tokio_test::task::spawn(self.pool.idle()).poll()),
-            (41, _) => drop((self.pool.queued_tasks(), self.pool.running_tasks())),
+            (41, _) => {
+                drop((self.pool.queued_tasks(), self.pool.running_tasks(), self.pool.profile()))
+            }
             (42, _) => {
                 let books = self.books.clone();
                 let tick = move || add(&books.series_runs);
@@ -422,6 +436,9 @@ fn round(seed: u64) -> u64 {
     let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
     assert_eq!((s.waiting, s.reserved, s.stuck, s.blocked), (0, 0, 0, 0));
+    let profile = pool.profile();
+    assert_eq!(profile.iter().map(|kind| kind.completed).sum::<u64>(), s.completed);
+    assert!(profile.iter().all(|kind| kind.running + kind.queued == 0));
     assert!(s.shed <= s.rejected && (s.shed == 0 || !books.is_gentle));
     assert_eq!(read(&books.broken_lanes), 0);
     assert_eq!(read(&books.values_made), read(&books.values_dropped));

@@ -1,4 +1,5 @@
-//! How costs grow from 100,000 to 1,000,000 timers or queued tasks, and how late timers fire.
+//! How costs grow from 100,000 to 1,000,000 timers or queued tasks and from 10 to 1,000 kinds,
+//! and how late timers fire.
 
 #[path = "../../tests/support/process.rs"]
 mod process;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use scheduled_thread_pool::ScheduledThreadPool;
-use surgepool::{JoinHandle, ThreadPool, interrupt};
+use surgepool::{JoinHandle, TaskBuilder, ThreadPool, interrupt};
 
 const TURNS: usize = 7;
 const THREADS: usize = 4;
@@ -23,9 +24,12 @@ const QUEUED: &str = "submit ns, cancel ns (every tenth), run and join ns, bytes
 const LATENESS: &str = "p50 µs late, p99 µs late";
 
 const WAITING: &str = "join the line ns, run and await ns";
+const KINDS: &str = "submit ns, run and join ns, round trip ns";
 const REFUSAL: &str = "ns a refusal";
 
-const CASES: [Case; 13] = [
+const CASES: [Case; 15] = [
+    ("surgepool, 10 kinds", KINDS, || kinds(10, 1)),
+    ("surgepool, 1,000 kinds", KINDS, || kinds(40, 25)),
     ("surgepool, 1,000,000 keys used once", "ns a task, KiB left", keys),
     ("surgepool, 100,000 waiting", WAITING, || waiting(100_000)),
     ("surgepool, 1,000,000 waiting", WAITING, || waiting(1_000_000)),
@@ -123,6 +127,40 @@ fn queued(count: usize) -> Vec<f64> {
         assert_eq!(ran, count - count / 10);
     });
     vec![submitting, cancelling, running, bytes]
+}
+
+type Submit = fn(TaskBuilder<'_>) -> JoinHandle<()>;
+
+/// Empty tasks of `types` closure types from `lines` lines, in turn, on a pool with a CPU limit.
+fn kinds(types: usize, lines: usize) -> Vec<f64> {
+    fn of_type<const N: usize>(task: TaskBuilder<'_>) -> JoinHandle<()> {
+        task.submit(|| ())
+    }
+    macro_rules! types {
+        ($($n:literal)*) => { [$(of_type::<$n> as Submit),*] };
+    }
+    let by_type = types!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31 32 33 34 35 36 37 38 39);
+    let pool = ThreadPool::builder().max_threads(1).cpu_limit(2).build().unwrap();
+    let p = &pool;
+    #[rustfmt::skip]
+    let by_line = [
+        p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(),
+        p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(),
+        p.task(), p.task(), p.task(), p.task(), p.task(), p.task(), p.task(),
+    ];
+    let submit = |n: usize| by_type[n % types](by_line[n / types % lines].clone());
+    let (count, (open, gate)) = (200_000, mpsc::channel::<()>());
+    let round_trip =
+        time(count / 10, || (0..count / 10).for_each(|n| submit(n).blocking_join().unwrap()));
+    assert_eq!(pool.profile().len(), types * lines);
+    pool.submit(move || gate.recv());
+    let mut handles = Vec::with_capacity(count);
+    let submitting = time(count, || handles.extend((0..count).map(submit)));
+    let running = time(count, || {
+        drop(open);
+        assert_eq!(handles.into_iter().rev().flat_map(JoinHandle::blocking_join).count(), count);
+    });
+    vec![submitting, running, round_trip]
 }
 
 fn keys() -> Vec<f64> {

@@ -207,3 +207,15 @@ fn a_doubtful_setting_is_an_error_that_names_it() {
         assert!(parts.iter().all(|part| error.contains(part)), "{error}");
     }
 }
+
+#[test]
+fn a_profile_is_written_with_its_locations_as_text() {
+    let pool = sized(1, 1).profile(true).build().unwrap();
+    wait(pool.submit(|| ())).unwrap();
+    let (profile, written) = (pool.profile(), serde_json::to_value(pool.profile()).unwrap());
+    assert_eq!(written[0]["location"], json!(profile[0].location.to_string()));
+    assert_eq!(
+        (&written[0]["name"], &written[0]["completed"]),
+        (&json!(profile[0].name), &json!(1))
+    );
+}

@@ -76,3 +76,19 @@ async fn load_shed_does_not_take_a_spent_budget_for_overload() {
     let responses = futures::future::join_all((0..300).map(|_| service.clone().oneshot(0))).await;
     assert!(responses.iter().all(Result::is_ok));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_light_service_passes_a_heavy_one_that_fills_the_pool() {
+    let pool = ThreadPool::builder().cpu_limit(1).queue_capacity(1).build().unwrap();
+    let treadmill = Treadmill::default();
+    let task = treadmill.task();
+    let heavy = pool.service(move |()| {
+        task();
+        Ok::<_, io::Error>(())
+    });
+    let mut calls = [(); 100].map(|()| spawn(heavy.clone().oneshot(())));
+    assert!(calls.iter_mut().all(|call| call.poll().is_pending()));
+    assert_eq!(wait(pool.service(sleep).oneshot(0)).unwrap(), 0);
+    assert!(pool.profile().iter().any(|kind| kind.name.ends_with("::sleep")));
+}

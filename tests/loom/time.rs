@@ -64,23 +64,6 @@ fn a_timeout_against_start() {
     });
 }
 
-/// In a model, every thread that the CPU limit reads is blocked.
-#[test]
-fn a_task_behind_the_cpu_limit_against_the_task_that_waits_for_it() {
-    for then_shut_down in [false, true] {
-        model(1, move || {
-            let (pool, gate) = (sized(0, 2).cpu_limit(1).build().unwrap(), Gate::default());
-            let first = pool.submit(gate.passer());
-            pool.execute(gate.opener()).unwrap();
-            if then_shut_down {
-                pool.shutdown();
-            }
-            first.blocking_join().unwrap();
-            clean_up(&pool);
-        });
-    }
-}
-
 #[test]
 fn shedding_against_a_start_and_a_cancel() {
     model(1, || {

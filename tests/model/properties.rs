@@ -2,6 +2,7 @@
 //!
 //! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
 
+mod kinds;
 mod lanes;
 mod model;
 #[path = "../support/mod.rs"]
@@ -59,7 +60,7 @@ fn configs() -> impl Strategy<Value = Config> {
             (config.core_threads, config.max_threads) = (core, (core + extra).max(1));
             (config.queue_capacity, config.growth, config.keep_alive) = (capacity, growth, HOUR);
             // Every task here blocks, so a CPU limit may delay a start but must not change the settled
-            // state. A bounded queue would turn that delay into a refusal.
+            // state, though each way of submitting is a kind of its own. A bounded queue would turn that delay into a refusal.
             config.cpu_limit = cpus.filter(|_| capacity.is_none() && growth == Growth::Eager);
             config
         },
@@ -331,8 +332,15 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         Op::Configure(mut config) => {
             // Under a limit the line would pass through the queue, which reorders it.
             config.cpu_limit = config.cpu_limit.filter(|_| model.line.is_empty());
-            pool.set_config(config).unwrap();
+            // With several new threads to give out at once, kinds would take turns at a limit.
+            reconfigure(&pool, |old| old.cpu_limit = None);
+            let mut unlimited = config;
+            unlimited.cpu_limit = None;
+            pool.set_config(unlimited).unwrap();
             model.config = config;
+            model.settle();
+            until(|| real.view() == model.view());
+            pool.set_config(config).unwrap();
         }
         Op::SetPolicy(policy) => {
             pool.set_rejection_policy(match policy {

@@ -4,7 +4,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Instant;
 
 use surgepool::*;
 
@@ -12,14 +11,6 @@ use crate::support::*;
 
 fn limited(n: usize) -> Builder {
     ThreadPool::builder().cpu_limit(n)
-}
-
-/// Waits without ever blocking.
-fn spin_until(condition: impl Fn() -> bool) {
-    let start = Instant::now();
-    while !condition() {
-        assert!(start.elapsed() < PATIENCE, "the condition never held");
-    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
@@ -263,4 +263,40 @@ pub fn alone(body: impl FnOnce()) {
     let output = in_child(thread::current().name().unwrap());
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && text.contains("1 passed"), "{text}");
+}
+
+/// Keeps threads computing until it is opened or dropped, and counts them.
+#[derive(Default)]
+pub struct Treadmill(Arc<(AtomicBool, Count)>);
+
+impl Treadmill {
+    pub fn task(&self) -> impl Fn() + Send + Sync + Clone + use<> {
+        let state = self.0.clone();
+        move || {
+            state.1.add();
+            spin_until(|| state.0.load(SeqCst));
+        }
+    }
+
+    pub fn arrived(&self) -> usize {
+        self.0.1.get()
+    }
+
+    pub fn open(&self) {
+        self.0.0.store(true, SeqCst);
+    }
+}
+
+impl Drop for Treadmill {
+    fn drop(&mut self) {
+        self.open();
+    }
+}
+
+/// Waits without ever blocking.
+pub fn spin_until(condition: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "the condition never held");
+    }
 }

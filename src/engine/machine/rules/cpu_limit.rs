@@ -113,6 +113,10 @@ impl CpuLimit {
         self.marked[Mark::Blocked as usize] as usize
     }
 
+    pub(crate) fn counted(&self) -> usize {
+        self.marked.iter().sum::<u64>() as usize
+    }
+
     pub(crate) fn promised(&self) -> usize {
         self.promises.len()
     }

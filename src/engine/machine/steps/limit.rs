@@ -160,6 +160,12 @@ impl Machine {
         }
     }
 
+    /// Whether the limit counts exactly the tasks that have been cleared and have not ended.
+    pub(super) fn is_limit_in_step(&self) -> bool {
+        let cleared = self.queue.len() + self.workers.busy();
+        self.cpu.as_ref().is_none_or(|cpu| cpu.counted() == cleared + cpu.promised())
+    }
+
     pub(super) fn unpark(&mut self, task: &Header, position: u64) -> Entry {
         self.parked_joins.remove(&task.id);
         self.parked.remove(task, position)

@@ -62,6 +62,7 @@ impl Machine {
     /// The last step of every transition, for the rules that any change can concern.
     #[inline]
     pub(crate) fn conclude(&mut self, fx: &mut Effects) {
+        debug_assert!(self.is_limit_in_step());
         self.hold_deferred(fx);
         if !self.timer.threads.take_failure() {
             self.watch_cpus(fx);

@@ -76,7 +76,7 @@ impl Machine {
                     self.workers.assign(slot, WorkerState::Returning)
                 {
                     // A wait for a new thread is no sign of overload, so this task is not shed.
-                    let first = self.unless_overdue(first, now, fx);
+                    let first = self.unless_overdue(first, fx);
                     return self.start(slot, first, now, fx);
                 }
             }
@@ -170,7 +170,7 @@ impl Machine {
         now: Moment,
         fx: &mut Effects,
     ) -> Option<Entry> {
-        let entry = self.unless_overdue(entry, now, fx)?;
+        let entry = self.unless_overdue(entry, fx)?;
         if self.must_shed(&entry, now) {
             self.shed(entry.task, fx);
             return None;
@@ -179,8 +179,9 @@ impl Machine {
     }
 
     #[inline]
-    fn unless_overdue(&mut self, entry: Entry, now: Moment, fx: &mut Effects) -> Option<Entry> {
-        if entry.task.header.is_overdue(|| now) {
+    fn unless_overdue(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
+        // The clock is read afresh, since the task may have come after `now`.
+        if entry.task.header.is_overdue(self.clock) {
             self.expire(entry.task, fx);
             return None;
         }

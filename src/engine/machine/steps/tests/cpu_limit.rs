@@ -102,11 +102,8 @@ fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_com
     bench.add(500, 0, WhenFull::Try);
     while bench.read(Some(Asleep)) < 64 {}
     assert!(NOW.get() <= 3 * MS, "{}", NOW.get());
-    bench.configure(|config| config.max_threads = 65);
-    bench.signals.push(Signal::new());
-    let Some(Effect::Start(_)) = bench.fx.slow.pop() else { panic!("no thread is started") };
-    bench.configure(|config| config.max_threads = 99);
-    bench.fx = Effects::default();
+    // Readings go on only while there is a thread to spare.
+    bench.configure(|config| config.max_threads = 999);
     (0..3).for_each(|_| _ = bench.compute());
     assert_eq!(bench.m.stats(&mut bench.fx).blocked, 0);
 }

@@ -241,3 +241,12 @@ fn a_series_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
         assert!(matches!((bench.next(0), task.header.place()), (Step::Again, Place::Dropping(_))));
     }
 }
+
+#[test]
+fn a_task_that_came_after_its_worker_read_the_clock_still_keeps_its_deadline() {
+    let mut bench = Bench::new(1);
+    NOW.set(5);
+    bench.submit(Some(Duration::ZERO));
+    let step = bench.m.next(0, &bench.signals[0], IdleReport::default(), Moment(4), &mut bench.fx);
+    assert!(matches!(step, Step::Again));
+}

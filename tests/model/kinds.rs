@@ -1,0 +1,60 @@
+//! The CPU limit's promises, over random mixes of kinds that compute and kinds that block.
+
+#![cfg(target_os = "linux")]
+
+use proptest::prelude::*;
+use proptest::sample::select;
+use surgepool::*;
+
+use crate::support::*;
+
+/// A task of one of four kinds.
+fn submit(
+    pool: &ThreadPool,
+    kind: usize,
+    priority: i32,
+    f: impl FnOnce() + Send + 'static,
+) -> JoinHandle<()> {
+    [pool.task(), pool.task(), pool.task(), pool.task()]
+        .into_iter()
+        .nth(kind)
+        .unwrap()
+        .priority(priority)
+        .submit(f)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: crate::settings().cases / 8, ..crate::settings() })]
+
+    #[test]
+    fn no_kind_waits_for_another_and_none_is_lost(
+        limit in 1..3usize,
+        capacity in select(vec![None, Some(0), Some(3)]),
+        tasks in prop::collection::vec((0..4usize, -1..=1, any::<bool>()), 1..60),
+    ) {
+        let pool = ThreadPool::builder().cpu_limit(limit).build().unwrap();
+        reconfigure(&pool, |config| config.queue_capacity = capacity);
+        let (heavy, gate) = ([(); 4].map(|()| Treadmill::default()), Gate::new());
+        let (mut handles, mut blockers) = (Vec::new(), 0);
+        for &(kind, priority, computes) in &tasks {
+            if computes {
+                handles.push(submit(&pool, kind, priority, heavy[kind].task()));
+                // Its kind has a task computing, whether that is this one or an earlier one.
+                until(|| heavy[kind].arrived() > 0);
+            } else {
+                let handle = submit(&pool, kind, priority, gate.task());
+                blockers += usize::from(!handle.is_finished());
+                handles.push(handle);
+            }
+            prop_assert!(pool.stats().queued <= capacity.unwrap_or(usize::MAX));
+        }
+        wait(pool.run(|| ())).unwrap();
+        gate.await_arrivals(blockers);
+        heavy.iter().for_each(Treadmill::open);
+        gate.open();
+        let refused = handles.into_iter().filter_map(|handle| wait(handle).err()).count();
+        let stats = pool.stats();
+        prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + 1 - refused) as u64));
+        prop_assert!(capacity.is_some() || refused == 0);
+    }
+}
