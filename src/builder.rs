@@ -4,6 +4,8 @@ use std::any::Any;
 use std::time::Duration;
 use std::{fmt, io};
 
+use tokio::runtime::Handle;
+
 use crate::config::{self, PartialConfig};
 use crate::engine::{Engine, Hooks, OnceHook, Setup};
 use crate::sys::sync::thread;
@@ -239,6 +241,18 @@ impl Builder {
         self
     }
 
+    pub(crate) fn borrow_threads(mut self, runtime: Handle) -> Builder {
+        (self.setup.runtime, self.setup.borrows) = (Some(runtime), true);
+        self
+    }
+
+    /// Follows the rules for borrowed threads, on threads that loom can see.
+    #[cfg(surgepool_loom)]
+    pub fn as_if_borrowing(mut self) -> Builder {
+        self.setup.borrows = true;
+        self
+    }
+
     /// Builds the pool. It starts no thread and needs no runtime.
     ///
     /// # Errors
@@ -264,6 +278,8 @@ impl Default for Builder {
             hold_paused_clock: false,
             stuck_after: None,
             profile: None,
+            runtime: None,
+            borrows: false,
             hooks: Hooks::default(),
         };
         Builder { partial: PartialConfig::default(), setup }

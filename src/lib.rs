@@ -17,7 +17,7 @@ mod pool;
 mod rejection;
 mod stats;
 mod sys;
-mod task;
+pub mod task;
 
 pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};
 pub use builder::Builder;
@@ -33,4 +33,7 @@ pub use pool::{Lanes, Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThrea
 pub use pool::{global, set_global, spawn_blocking};
 pub use rejection::{CustomPolicy, RejectionPolicy};
 pub use stats::{KindStats, State, Stats};
-pub use task::{AbortHandle, JoinHandle, Outcome, Task, TaskId, TaskInfo};
+pub use task::info::{Outcome, TaskId, TaskInfo};
+pub use task::unowned::Task;
+#[doc(inline)]
+pub use task::{AbortHandle, JoinHandle};

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Engine;
 use super::machine::{Admission, Launched};
 use crate::sys::clock::Moment;
-use crate::task::{TaskRef, WhenFull};
+use crate::task::{Header, TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy};
 
 /// Why the pool did not take a task. Its closure is still in its cell.
@@ -52,7 +52,8 @@ impl Engine {
 
     fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         let may_refuse = matches!(when_full, WhenFull::Policy | WhenFull::Try);
-        self.follow(self.decide(|m, fx| {
+        let newcomer = self.lender.is_some().then(|| task.clone());
+        let admission = self.decide(|m, fx| {
             if may_refuse
                 && self.waking.load(Relaxed) != 0
                 && (m.is_full() || m.is_lane_at_limit(&task.header))
@@ -60,7 +61,8 @@ impl Engine {
                 m.settle_slots(self.waking.swap(0, Relaxed), fx);
             }
             m.admit(task, when_full, fx)
-        }))
+        });
+        self.follow(admission, newcomer.as_ref().map(|task| &task.header))
     }
 
     /// Called by a worker between publishing a result and calling its waker. It writes only on a
@@ -75,16 +77,16 @@ impl Engine {
 
     /// The caller keeps a reference to `task`.
     pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
-        self.follow(self.decide(|m, fx| m.schedule(task, fx)))
+        self.follow(self.decide(|m, fx| m.schedule(task, fx)), None)
     }
 
     #[inline]
-    fn follow(&self, admission: Admission) -> Result<(), Refusal> {
+    fn follow(&self, admission: Admission, newcomer: Option<&Header>) -> Result<(), Refusal> {
         match admission {
             Admission::Accepted => Ok(()),
             Admission::Refused(reason) => Err(Refusal::Rejected(reason)),
             Admission::Full(policy) => Err(Refusal::Full(policy)),
-            Admission::Start(launch) => match self.launch_now(launch) {
+            Admission::Start(launch) => match self.launch_now(launch, newcomer) {
                 Launched::Started | Launched::Failed => Ok(()),
                 Launched::Refused => Err(Refusal::Rejected(RejectReason::SpawnFailed)),
             },

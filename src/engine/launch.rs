@@ -1,4 +1,4 @@
-//! Spawning a worker's thread.
+//! Finding a worker its thread.
 
 use std::sync::Arc;
 use std::{fmt, io};
@@ -7,6 +7,7 @@ use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::sys::contain::{contain, drop_contained, log};
 use crate::sys::sync::thread;
+use crate::task::Header;
 
 /// A worker in need of a thread, given to a [`thread_factory`](crate::Builder::thread_factory).
 ///
@@ -29,6 +30,10 @@ impl WorkerThread {
     /// The [stack size](crate::Builder::stack_size) asked for, if any.
     pub fn stack_size(&self) -> Option<usize> {
         self.stack_size
+    }
+
+    pub(super) fn engine(&self) -> Arc<Engine> {
+        self.engine.clone().expect("it has not run")
     }
 
     /// Works for the pool on this thread, and returns when the worker leaves.
@@ -61,30 +66,39 @@ fn dropped() -> io::Error {
 }
 
 impl Engine {
-    pub(super) fn launch_now(&self, launch: Launch) -> Launched {
+    pub(super) fn launch_now(&self, launch: Launch, newcomer: Option<&Header>) -> Launched {
         let mut fx = Effects::default();
-        let launched = self.launch(launch, &mut fx);
+        let launched = self.launch(launch, newcomer, &mut fx);
         self.apply(&mut fx);
         launched
     }
 
-    pub(super) fn launch(&self, launch: Launch, fx: &mut Effects) -> Launched {
+    /// The one place where a worker gets its thread. `newcomer` is the task being submitted.
+    pub(super) fn launch(
+        &self,
+        launch: Launch,
+        newcomer: Option<&Header>,
+        fx: &mut Effects,
+    ) -> Launched {
         let worker = WorkerThread {
             engine: Some(self.arc()),
             launch,
             name: format!("{}-{}", self.shared.name, launch.serial),
             stack_size: self.stack_size,
         };
-        let spawned = contain("the thread factory", || match &self.hooks.factory {
-            Some(factory) => factory(worker),
-            None => self.thread_builder(worker.name.clone()).spawn(|| worker.run()),
+        let spawned = contain("the thread factory", || match (&self.lender, &self.hooks.factory) {
+            (Some(lender), _) => lender.lend(self, worker, newcomer),
+            (None, Some(factory)) => factory(worker).map(Some),
+            (None, None) => {
+                self.thread_builder(worker.name.clone()).spawn(|| worker.run()).map(Some)
+            }
         });
-        let (handle, error) = match spawned {
-            Some(Ok(handle)) => (Some(handle), None),
+        let (thread, error) = match spawned {
+            Some(Ok(thread)) => (Some(thread), None),
             Some(Err(error)) => (None, Some(error)),
             None => (None, Some(io::Error::other("the thread factory panicked"))),
         };
-        let launched = self.transact(fx, |m, fx| m.launched(launch, handle, fx));
+        let launched = self.transact(fx, |m, fx| m.launched(launch, thread, fx));
         if launched != Launched::Started {
             self.raise_signals(fx);
             self.log_spawn_failure(error.as_ref().unwrap_or(&dropped()));

@@ -4,6 +4,7 @@ mod admit;
 mod cpu_watch;
 mod hooks;
 mod launch;
+mod lender;
 mod machine;
 mod metrics;
 mod owner;
@@ -16,6 +17,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 pub(crate) use admit::Refusal;
@@ -31,6 +33,7 @@ use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
 use crate::task::{Header, PoolShared, TaskRef, current};
 use crate::{Config, KindStats, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
+use lender::Lender;
 use machine::{Effect, Effects, Inbox, Launched, Machine};
 
 /// Everything that a builder decides.
@@ -44,6 +47,9 @@ pub(crate) struct Setup {
     pub(crate) hold_paused_clock: bool,
     pub(crate) stuck_after: Option<Duration>,
     pub(crate) profile: Option<bool>,
+    /// The runtime whose blocking threads the workers borrow, and whether the machine is to know.
+    pub(crate) runtime: Option<Handle>,
+    pub(crate) borrows: bool,
     pub(crate) hooks: Hooks,
 }
 
@@ -62,6 +68,7 @@ pub(crate) struct Engine {
     me: Weak<Engine>,
     hooks: Hooks,
     stack_size: Option<usize>,
+    lender: Option<Lender>,
     terminated: Notify,
     idle: Notify,
     metrics: metrics::Metrics,
@@ -78,9 +85,14 @@ impl Engine {
             custom_factory: setup.hooks.factory.is_some(),
             holds_clock: setup.hold_paused_clock,
             reports_waits: metrics::ENABLED,
-            spin_cpus: if setup.spin { cpus() } else { 0 },
+            spin_cpus: match (setup.spin, setup.borrows) {
+                (false, _) => 0,
+                (true, false) => cpus(),
+                (true, true) => config.cpu_limit.unwrap_or_else(cpus),
+            },
             stuck_after: setup.stuck_after,
             profile: setup.profile,
+            borrows: setup.borrows,
         };
         Arc::new_cyclic(|me: &Weak<Engine>| Engine {
             machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
@@ -95,8 +107,10 @@ impl Engine {
                 setup.hooks.on_unobserved_panic.take(),
                 setup.hold_paused_clock,
                 fixed.spin_cpus > 1,
+                setup.runtime.is_some(),
             )),
             me: me.clone(),
+            lender: setup.runtime.map(Lender::new),
             hooks: setup.hooks,
             stack_size: setup.stack_size,
             terminated: Notify::new(),
@@ -185,7 +199,7 @@ impl Engine {
             match fx.slow.pop() {
                 None if holds == 0 => return,
                 None => self.transact(fx, |m, fx| m.release_holds(std::mem::take(&mut holds), fx)),
-                Some(Effect::Start(launch)) => drop(self.launch(launch, fx)),
+                Some(Effect::Start(launch)) => drop(self.launch(launch, None, fx)),
                 Some(Effect::Wake(waker)) => contain::wake(waker),
                 Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
                 Some(Effect::ReportStuck(task)) => {
@@ -204,6 +218,10 @@ impl Engine {
 
     /// Resolves the handle of a task that will not run. False if another thread got to it first.
     pub(crate) fn end(&self, task: &TaskRef, why: Unrun) -> bool {
+        let why = match why {
+            Unrun::Rejected(RejectReason::Shutdown) if self.has_lost_runtime() => Unrun::Cancelled,
+            _ => why,
+        };
         self.log_unrun(&task.header, why);
         task.end(why)
     }
@@ -229,7 +247,7 @@ impl Engine {
 
     pub(crate) fn prestart(&self) -> bool {
         self.decide(|m, _| m.prestart())
-            .is_some_and(|launch| self.launch_now(launch) == Launched::Started)
+            .is_some_and(|launch| self.launch_now(launch, None) == Launched::Started)
     }
 
     pub(crate) fn set_config(&self, config: Config) {

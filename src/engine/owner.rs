@@ -21,7 +21,8 @@ impl Owner for Engine {
         let started = self.decide(|m, fx| m.start_inline(header, current::is_in_task(), fx));
         let Some(entry) = started else { return false };
         let (header, _hold) = (&entry.task.header, self.hold_clock(&entry.task));
-        let would_borrow_runtime = header.runtime.is_none() && Handle::try_current().is_ok();
+        let would_borrow_runtime =
+            header.runtime.is_none() && self.lender.is_none() && Handle::try_current().is_ok();
         if !(would_borrow_runtime && self.run_aside(&entry)) {
             self.run_here(&entry);
         }

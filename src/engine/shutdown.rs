@@ -1,6 +1,7 @@
 //! Shutting down, and the last steps to `Terminated`.
 
 use super::Engine;
+use super::lender::Lender;
 use super::machine::Machine;
 use crate::State;
 use crate::sys::contain::{dispose, log};
@@ -52,6 +53,7 @@ impl Engine {
     pub(super) fn terminate(&self) {
         self.machine.lock().enter(State::Tidying);
         self.log_state(State::Tidying);
+        self.lender.iter().for_each(Lender::release_runtime);
         if let Some(hook) = &self.hooks.on_terminated {
             hook.call("the on_terminated hook");
         }

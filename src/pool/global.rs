@@ -7,18 +7,15 @@ use crate::JoinHandle;
 
 static GLOBAL: OnceLock<ThreadPool> = OnceLock::new();
 
-/// Runs `f` on the [`global`] pool: a stand-in for `tokio::task::spawn_blocking` that needs no
-/// runtime, and does not let CPU work crowd one out.
+/// Runs `f` on the [`global`] pool: [`task::spawn_blocking`](crate::task::spawn_blocking) for
+/// code that has no tokio runtime.
 ///
-/// Unlike tokio's, these tasks are not awaited when the runtime drops. Await
+/// Nothing waits for these tasks when `main` returns. Await
 /// [`shutdown_gracefully`](ThreadPool::shutdown_gracefully) on the pool at the end of `main`.
 ///
 /// ```
-/// use surgepool::spawn_blocking; // was: use tokio::task::spawn_blocking;
-///
-/// # #[tokio::main] async fn main() -> std::io::Result<()> {
-/// let here = spawn_blocking(|| std::fs::canonicalize(".")).await??;
-/// # Ok(()) }
+/// let here = surgepool::spawn_blocking(|| std::fs::canonicalize(".")).blocking_join()??;
+/// # Ok::<(), std::io::Error>(())
 /// ```
 #[track_caller]
 pub fn spawn_blocking<F, T>(f: F) -> JoinHandle<T>

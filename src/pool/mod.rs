@@ -4,6 +4,7 @@ mod global;
 mod keys;
 mod lanes;
 mod permit;
+pub(crate) mod runtime;
 mod schedule;
 mod shutdown;
 mod submit;

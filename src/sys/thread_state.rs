@@ -1,5 +1,6 @@
 //! Asking the OS whether a thread of this process is blocked. Only Linux's `/proc` can say.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::{self, Read};
 
@@ -29,9 +30,15 @@ impl OsThread {
         if !OsThread::IS_SUPPORTED {
             return Err(io::ErrorKind::Unsupported.into());
         }
+        // A borrowed thread may serve as a new worker for every task.
+        thread_local!(static KNOWN: Cell<Option<OsThread>> = const { Cell::new(None) });
+        if let Some(thread) = KNOWN.get() {
+            return Ok(thread);
+        }
         let link = fs::read_link("/proc/thread-self")?;
         let number = link.file_name().and_then(|name| name.to_str()?.parse().ok());
-        number.map(OsThread).ok_or_else(|| io::ErrorKind::InvalidData.into())
+        KNOWN.set(number.map(OsThread));
+        KNOWN.get().ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
     /// Keeps no file open.

@@ -58,7 +58,7 @@ impl Header {
     #[inline(always)]
     pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
         let Options { priority, location, kind, mut extras } = options;
-        let runtime = Handle::try_current().ok();
+        let runtime = if pool.is_borrowing { None } else { Handle::try_current().ok() };
         if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
             extras.timing.submit(now());
         }

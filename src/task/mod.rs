@@ -1,4 +1,16 @@
-//! One task: a single allocation, shared by the pool's half and the handle's half.
+//! The stand-in for `tokio::task`'s blocking calls, on the current runtime's own pool.
+//!
+//! ```
+//! use surgepool::task::spawn_blocking; // was: use tokio::task::spawn_blocking;
+//!
+//! # #[tokio::main] async fn main() -> std::io::Result<()> {
+//! let here = spawn_blocking(|| std::fs::canonicalize(".")).await??;
+//! # Ok(()) }
+//! ```
+//!
+//! The [guide](crate::guide::from_spawn_blocking) lists what differs.
+
+// The private modules make one task: a single allocation, shared by the pool and the handle.
 
 mod callback;
 mod cell;
@@ -7,7 +19,7 @@ pub(crate) mod current;
 mod handle;
 mod header;
 mod hold;
-mod info;
+pub(crate) mod info;
 mod job;
 mod kind;
 mod lane;
@@ -15,7 +27,7 @@ mod options;
 mod owner;
 mod place;
 mod timing;
-mod unowned;
+pub(crate) mod unowned;
 
 pub(crate) use callback::Callback;
 pub(crate) use cell::{Cell, TaskRef, TypedRef, new_cell};
@@ -23,7 +35,7 @@ pub(crate) use context::{Entered, current_span};
 pub use handle::{AbortHandle, JoinHandle};
 pub(crate) use header::{Header, Interest};
 pub(crate) use hold::ClockHold;
-pub use info::{Outcome, TaskId, TaskInfo};
+pub(crate) use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Once, Repeat};
 pub(crate) use kind::{ByKind, Kind};
 pub(crate) use lane::{LaneSpec, Membership, SharedKey};
@@ -31,4 +43,7 @@ pub(crate) use options::{Options, WhenFull};
 pub(crate) use owner::{Observer, Owner, PanicHandler, PoolShared, Stop, Withdrawal};
 pub(crate) use place::Place;
 pub(crate) use timing::{Schedule, Timing};
-pub use unowned::Task;
+pub(crate) use unowned::Task;
+
+pub use crate::error::JoinError;
+pub use crate::pool::runtime::spawn_blocking;

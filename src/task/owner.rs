@@ -60,6 +60,8 @@ pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Syn
 pub(crate) struct PoolShared {
     pub(crate) name: String,
     pub(crate) spin: bool,
+    /// Its threads are a runtime's, so its tasks need not bring their submitters'.
+    pub(crate) is_borrowing: bool,
     owner: Weak<dyn Owner>,
     on_unobserved_panic: Option<Box<PanicHandler>>,
     holds: Option<ClockHolds>,
@@ -72,10 +74,12 @@ impl PoolShared {
         on_unobserved_panic: Option<Box<PanicHandler>>,
         hold_paused_clock: bool,
         spin: bool,
+        is_borrowing: bool,
     ) -> PoolShared {
         PoolShared {
             name,
             spin,
+            is_borrowing,
             owner,
             on_unobserved_panic,
             holds: hold_paused_clock.then(ClockHolds::new),

@@ -33,6 +33,7 @@ use std::time::Duration;
 use crate::sys::clock::{Clock, Moment};
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats, TaskId};
+use rules::borrowing::Borrowing;
 use rules::cpu_limit::CpuLimit;
 use rules::pacing::Pacer;
 use rules::profile::Profile;
@@ -57,6 +58,8 @@ pub(crate) struct FixedSettings {
     pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
     pub(crate) stuck_after: Option<Duration>,
+    /// Workers' threads are borrowed from a pool that has other users.
+    pub(crate) borrows: bool,
     /// Whether to keep a profile, if the user said.
     pub(crate) profile: Option<bool>,
 }
@@ -67,6 +70,7 @@ pub(super) struct Machine {
     policy: RejectionPolicy,
     clock: Clock,
     pacer: Pacer,
+    borrowing: Option<Borrowing>,
     state: State,
     queue: Queue,
     workers: Workers,
@@ -117,6 +121,7 @@ impl Machine {
             policy,
             clock,
             pacer: Pacer::new(fixed.spin_cpus),
+            borrowing: fixed.borrows.then(Borrowing::default),
             state: State::Running,
             queue: Queue::new(Place::Queued),
             workers: Workers::default(),

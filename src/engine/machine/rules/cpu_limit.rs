@@ -34,6 +34,8 @@ const LEARNING: u64 = 8;
 const LONG: Duration = Duration::from_millis(2);
 /// How long a kind waits for a forced start, until its tasks prove longer or too many compute.
 const STALL: Duration = Duration::from_millis(250);
+/// However long its tasks have proved, since they may spin for each other too.
+const LONGEST_STALL: Duration = Duration::from_secs(30);
 /// After this long, a permit no longer stands for a task that is about to compute.
 const UNSPENT: Duration = Duration::from_millis(10);
 
@@ -51,7 +53,7 @@ struct Record {
     credit: u64,
     /// When one of its tasks last started or ended.
     progress: Moment,
-    /// The start and length of the latest run to start, of those that have ended.
+    /// Of the runs that have ended, the latest to start: when it did, and its length if it was long.
     latest: (Moment, Duration),
     is_stalled: bool,
 }
@@ -151,6 +153,7 @@ impl CpuLimit {
         if record.marked == [0; 3] {
             // What a kind did before a pause may no longer hold, so less is staked on it.
             record.share = record.share.max(ONE / STRETCH);
+            record.latest = Default::default();
         }
         self.load = self.load + record.load() - load;
         self.loaded_kinds = self.loaded_kinds + u64::from(record.load() > 0) - u64::from(load > 0);
@@ -183,7 +186,9 @@ impl CpuLimit {
                 record.share = ONE.min(record.share + 1);
             }
             (record.progress, record.is_stalled) = (now, false);
-            record.latest = record.latest.max((began, length));
+            record.latest = record
+                .latest
+                .max((began, if mark == Mark::Long { length } else { Duration::ZERO }));
         });
     }
 
@@ -225,13 +230,14 @@ impl CpuLimit {
     pub(crate) fn look_for_stall(&mut self, kind: Kind, now: Moment) {
         let record = self.kinds.entry(kind);
         let excess = (record.count(Mark::Long) + 1).saturating_sub(STRETCH * self.n);
-        let wait = STALL.saturating_mul(1 + 3 * excess as u32).max(2 * record.latest.1);
+        let wait =
+            STALL.saturating_mul(1 + 3 * excess as u32).max(LONGEST_STALL.min(2 * record.latest.1));
         record.is_stalled = now >= record.progress + wait;
     }
 
     pub(crate) fn on_promise(&mut self, kind: Kind, now: Moment) {
         self.promises.push((kind, now));
-        self.update(kind, |record| record.marked[Mark::Fresh as usize] += 1);
+        self.on_start(kind, Mark::Fresh, now);
     }
 
     /// A permit for this kind has been spent or dropped.

@@ -1,5 +1,6 @@
 //! The policies. Each keeps its own state, is told of events, and is asked for decisions.
 
+pub(crate) mod borrowing;
 pub(crate) mod cpu_limit;
 pub(crate) mod pacing;
 pub(crate) mod profile;

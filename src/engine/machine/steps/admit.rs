@@ -57,24 +57,29 @@ impl Machine {
         let launch = match passes {
             // With no thread yet, the submitter must learn whether one can be started.
             true if self.workers.threads() == 0 => {
-                Some(self.add_worker(Some(entry), Purpose::FirstTask))
+                Some(self.new_worker_for(entry, Purpose::FirstTask))
             }
             true => {
                 self.counters.accepted += 1;
-                self.send_to_thread(entry, fx);
-                None
+                self.send_to_thread(entry, fx)
             }
             false => self.accept(entry, Purpose::FirstTask),
         };
-        if let Some(launch) = launch {
-            return Admission::Start(launch);
-        }
         // A permit that was spent on another kind than it was granted for leaves that one a start.
         if self.cpu.is_some() && matches!(when_full, WhenFull::Permit(_)) {
             self.refill_within_limit(now, fx);
         }
         self.wake_for_queue(fx);
-        Admission::Accepted
+        launch.map_or(Admission::Accepted, Admission::Start)
+    }
+
+    fn new_worker_for(&mut self, entry: Entry, purpose: Purpose) -> Launch {
+        if self.borrowing.is_none() {
+            return self.add_worker(Some(entry), purpose);
+        }
+        self.counters.accepted += 1;
+        self.queue.push(entry);
+        self.add_worker(None, Purpose::Queue)
     }
 
     /// Puts an accepted task where it waits for a thread.
@@ -87,7 +92,7 @@ impl Machine {
     #[inline]
     pub(super) fn accept(&mut self, entry: Entry, purpose: Purpose) -> Option<Launch> {
         if self.cpu.is_none() && self.room_before_growth() == 0 {
-            return Some(self.add_worker(Some(entry), purpose));
+            return Some(self.new_worker_for(entry, purpose));
         }
         self.counters.accepted += 1;
         self.enqueue(entry);

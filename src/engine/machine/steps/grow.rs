@@ -44,7 +44,7 @@ impl Machine {
     fn wants_thread_for_queue(&self) -> bool {
         let backlog = self.queue.len().saturating_sub(self.available());
         backlog > 0
-            && self.new_threads() > 0
+            && self.new_threads_now() > 0
             && (self.config.growth == Growth::Eager
                 || self.is_below_core()
                 || backlog > self.capacity())
@@ -55,21 +55,23 @@ impl Machine {
         self.workers.staying() < self.config.core_threads.max(1)
     }
 
-    /// Called by whoever ran the factory, with the thread if the factory gave one.
+    /// Called by whoever ran the factory, with `None` if that failed, and otherwise with the
+    /// thread's handle if the pool must join it.
     pub(crate) fn launched(
         &mut self,
         launch: Launch,
-        handle: Option<JoinHandle<()>>,
+        thread: Option<Option<JoinHandle<()>>>,
         fx: &mut Effects,
     ) -> Launched {
         self.termination.release(1);
+        let (has_thread, handle) = (thread.is_some(), thread.flatten());
         let outcome = match self.workers.spawn(launch) {
             // The thread has come and gone already.
             None => {
                 self.termination.keep_for_join(handle, fx);
                 Launched::Started
             }
-            Some(spawn) if spawn.confirmed || (handle.is_some() && !spawn.abandoned) => {
+            Some(spawn) if spawn.confirmed || (has_thread && !spawn.abandoned) => {
                 spawn.pending = false;
                 spawn.handle = handle;
                 self.confirm(launch.slot);
@@ -86,6 +88,10 @@ impl Machine {
         let is_expected = self.workers.spawn(launch).is_some();
         if is_expected {
             self.confirm(launch.slot);
+            let is_first = self.workers.threads() == self.workers.starting();
+            if let Some(rule) = self.borrowing.as_mut().filter(|_| is_first) {
+                rule.on_first_thread((self.clock)());
+            }
             // Spawning works, so start the threads that earlier failures left the backlog without.
             self.spawn_for_queue(fx);
         }

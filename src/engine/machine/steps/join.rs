@@ -46,7 +46,7 @@ impl Machine {
             }
             Place::Queued(position) => self.dequeue(header, position),
             // The joiner is about to block, which will let the task start.
-            Place::Parked(position) if in_task && self.spare_threads(0) > 0 => {
+            Place::Parked(position) if in_task && self.has_sure_thread() => {
                 self.parked_joins.insert(header.id, self.parked.get(header, position).task.clone());
                 return None;
             }
@@ -69,8 +69,13 @@ impl Machine {
 
     /// Whether the task is near enough the front of the queue for another worker to take it.
     fn is_spoken_for(&self, header: &Header) -> bool {
-        let count = self.available();
+        let count = self.available().saturating_sub(self.unlent());
         matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header.priority, at))
+    }
+
+    /// Whether a parked task would get a thread, if the running ones all blocked.
+    fn has_sure_thread(&self) -> bool {
+        self.spare_threads(0) > 0 && self.unlent() == 0
     }
 
     fn note_joined(&mut self, task: TaskRef) {
@@ -102,7 +107,7 @@ impl Machine {
             let task = self.joined.pop_back().expect("there is a last");
             self.wake_joiner(&task, fx);
         }
-        if self.spare_threads(0) == 0 {
+        if !self.has_sure_thread() {
             mem::take(&mut self.parked_joins).values().for_each(|task| self.wake_joiner(task, fx));
         }
     }

@@ -24,19 +24,17 @@ impl Machine {
         may_wait: bool,
         fx: &mut Effects,
     ) -> Admission {
-        let spec = member(&task.header).lane;
-        let is_full = self.is_full() && !self.passes(task.header.kind, !may_wait, self.stamp());
-        if !may_wait && is_full && !self.lanes.is_at_limit(spec) {
-            return self.admit_to_pool(task, WhenFull::Try, fx);
-        }
         if self.lanes.take_slot(&task) {
-            return self.admit_to_pool(
-                task,
-                if may_wait { WhenFull::Wait } else { WhenFull::Try },
-                fx,
-            );
+            if may_wait {
+                return self.admit_to_pool(task, WhenFull::Wait, fx);
+            }
+            let admission = self.admit_to_pool(task.clone(), WhenFull::Try, fx);
+            if let Admission::Refused(_) = admission {
+                self.leave_lane(&task.header, fx);
+            }
+            return admission;
         }
-        let can_hold = self.lanes.has_place(spec) && self.line.is_empty();
+        let can_hold = self.lanes.has_place(member(&task.header).lane) && self.line.is_empty();
         if !can_hold && !may_wait {
             return self.refuse(RejectReason::Saturated);
         }

@@ -10,7 +10,7 @@
 use super::{Effect, Effects, Machine};
 use crate::Growth;
 use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
-use crate::engine::machine::stores::{Entry, Next, Purpose};
+use crate::engine::machine::stores::{Entry, Launch, Next, Purpose};
 use crate::sys::clock::Moment;
 use crate::task::{Header, Kind, Place};
 
@@ -58,7 +58,7 @@ impl Machine {
         let may_grow = self.config.growth == Growth::Eager
             || self.is_below_core()
             || self.parked.len() + newcomers > self.capacity();
-        let new = if may_grow { self.new_threads() } else { 0 };
+        let new = if may_grow { self.new_threads_now() } else { 0 };
         (self.available() + new).saturating_sub(self.queue.len())
     }
 
@@ -82,6 +82,12 @@ impl Machine {
         self.spare_threads(1) > 0 && self.room_on_any_thread() > 0
     }
 
+    /// A permit may be spent on a kind that must wait, and is then parked beyond the capacity. No
+    /// more pass until that has been made good.
+    pub(super) fn may_permit_pass(&self) -> bool {
+        self.parked.len() <= self.capacity()
+    }
+
     /// Restores the invariant and the line's. The caller then applies the wake rule.
     pub(super) fn refill_within_limit(&mut self, now: Moment, fx: &mut Effects) {
         self.readings.on_time(now);
@@ -91,7 +97,9 @@ impl Machine {
                 // Kinds take turns at the limit. Where threads are what is short, arrival decides.
                 let is_turn = self.spare_threads(0) > 1 && !self.limit_allows(kind);
                 let entry = self.parked.pop(kind, is_turn.then_some(now));
-                self.send_to_thread(entry, fx);
+                if let Some(launch) = self.send_to_thread(entry, fx) {
+                    fx.push(Effect::Start(launch));
+                }
             }
             if self.line.is_empty() {
                 return;
@@ -101,7 +109,10 @@ impl Machine {
             let next = match &self.cpu {
                 _ if !is_passing => self.line.pop(),
                 Some(cpu) if self.has_room_to_pass() => {
-                    self.line.pop_passing(|kind| is_lifted || cpu.may_start(kind))
+                    let may_permit = self.may_permit_pass();
+                    self.line.pop_passing(|kind, is_task| {
+                        (is_task || may_permit) && (is_lifted || cpu.may_start(kind))
+                    })
                 }
                 _ => None,
             };
@@ -138,18 +149,16 @@ impl Machine {
         }
     }
 
-    /// Queues a task that has been cleared. It is not tied to a new thread, since a worker that
-    /// comes free may be sooner.
+    /// Queues a task that has been cleared, and returns a worker to start if it needs one. It is not
+    /// tied to that, since a worker that comes free may be sooner.
     #[inline]
-    pub(super) fn send_to_thread(&mut self, entry: Entry, fx: &mut Effects) {
-        if entry.task.header.is_joined_by_worker() {
+    pub(super) fn send_to_thread(&mut self, entry: Entry, fx: &mut Effects) -> Option<Launch> {
+        if !self.parked_joins.is_empty() {
             self.parked_joins.remove(&entry.task.header.id);
         }
         self.wake_joiner(&entry.task, fx);
         self.queue.push(entry);
-        if self.queue.len() > self.available() {
-            fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
-        }
+        (self.queue.len() > self.available()).then(|| self.add_worker(None, Purpose::Queue))
     }
 
     /// Stops counting a task that was cleared and will not start from its place.

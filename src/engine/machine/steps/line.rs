@@ -63,7 +63,9 @@ impl Machine {
             return Reservation::Closed;
         }
         let now = self.stamp();
-        if ticket.is_none() && (!self.is_full() || self.passes(kind, false, now)) {
+        if ticket.is_none()
+            && (!self.is_full() || (self.may_permit_pass() && self.passes(kind, false, now)))
+        {
             self.promise_start(kind, self.is_full(), now);
             self.line.add_permit();
         } else if !is_granted {

@@ -1,6 +1,7 @@
 //! The transitions, which are the only code that sees the whole machine.
 
 mod admit;
+mod borrow;
 mod collect;
 mod configure;
 mod grow;

@@ -74,7 +74,9 @@ impl Machine {
             let waiting = self.parked.kinds().map(|(kind, _)| kind).chain(self.line.kinds());
             waiting.for_each(|kind| cpu.look_for_stall(kind, now));
         }
-        self.catch_up(fx);
+        self.rebalance(fx);
+        // Before the timer's step, which would otherwise find nothing to stay for.
+        self.watch_cpus(fx);
         is_readable
     }
 

@@ -2,11 +2,18 @@
 
 use super::Machine;
 use crate::Growth;
+use crate::engine::machine::rules::borrowing::MOST_QUEUED;
 
 impl Machine {
     #[inline]
     pub(super) fn new_threads(&self) -> usize {
         self.config.max_threads.saturating_sub(self.workers.threads())
+    }
+
+    /// How many of those may be asked for now.
+    #[inline]
+    pub(super) fn new_threads_now(&self) -> usize {
+        if self.unlent() < MOST_QUEUED { self.new_threads() } else { 0 }
     }
 
     /// Free workers that may take a task. Those above the max leave instead.
@@ -67,7 +74,7 @@ impl Machine {
     #[inline]
     pub(super) fn room_before_growth(&self) -> usize {
         match self.config.growth {
-            _ if self.new_threads() == 0 => usize::MAX,
+            _ if self.new_threads_now() == 0 => usize::MAX,
             Growth::Eager => self.available().saturating_sub(self.queue.len()),
             Growth::QueueFirst if self.is_below_core() => 0,
             Growth::QueueFirst => {

@@ -81,15 +81,21 @@ impl Machine {
                 }
             }
         }
+        if idle.would_spin && fx.slow.is_empty() && self.must_give_thread_back(now) {
+            return self.retire(slot, now, fx);
+        }
         self.admit_from_line(|| now, fx);
         self.announce_idle(fx);
         if !fx.slow.is_empty() {
             return self.run_effects_first(slot, fx);
         }
         if self.workers.threads() > self.config.max_threads {
-            return self.retire(slot, fx);
+            return self.retire(slot, now, fx);
         }
         if let Some(entry) = self.queue.pop() {
+            if let Some(rule) = self.borrowing.as_mut().filter(|_| !idle.length.is_zero()) {
+                rule.on_wait_paid();
+            }
             let entry = self.may_start(entry, now, fx);
             return self.start(slot, entry, now, fx);
         }
@@ -108,13 +114,13 @@ impl Machine {
         if !self.has_waiting_tasks() {
             self.shedder.on_spare_worker();
         }
-        let has_expired = idle.length >= self.keep_alive();
+        let has_expired = !self.may_keep_thread(idle) || idle.length >= self.keep_alive();
         if has_expired && idle.has_locals {
             self.workers.assign(slot, WorkerState::Leaving);
             return Step::DropLocals;
         }
         if has_expired || self.is_drained() {
-            return self.retire(slot, fx);
+            return self.retire(slot, now, fx);
         }
         if idle.would_spin && self.may_spin(now) {
             self.workers.assign(slot, WorkerState::Spinning);
@@ -203,8 +209,12 @@ impl Machine {
         Step::Again
     }
 
-    fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
+    fn retire(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::Gone);
+        if let Some(rule) = &mut self.borrowing {
+            rule.on_given_back(now);
+            self.spawn_for_queue(fx);
+        }
         self.rebalance(fx);
         Step::Exit
     }

@@ -92,7 +92,12 @@ impl Machine {
             Some(Due::Task(task)) => self.time_out(task, fx),
             Some(Due::Check(Check::Stuck)) => self.check_for_stuck(now, fx),
             Some(Due::Check(Check::Overload)) => self.check_for_overload(now, fx),
-            Some(Due::Check(Check::Cpus)) => self.check_cpus(now),
+            Some(Due::Check(Check::Cpus)) => {
+                // Readings are too frequent to retry failed spawns at each.
+                self.check_cpus(now);
+                self.rebalance(fx);
+                return true;
+            }
         }
         self.catch_up(fx);
         true

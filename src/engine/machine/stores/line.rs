@@ -203,9 +203,9 @@ impl Line {
         self.firsts().map(|(_, (kind, _))| *kind)
     }
 
-    /// Takes the first in line whose kind `may_pass`.
-    pub(crate) fn pop_passing(&mut self, may_pass: impl Fn(Kind) -> bool) -> Option<Next> {
-        let passing = self.firsts().filter(|(_, (kind, _))| may_pass(*kind));
+    /// Takes the first in line that `may_pass`, given its kind and whether it is a task.
+    pub(crate) fn pop_passing(&mut self, may_pass: impl Fn(Kind, bool) -> bool) -> Option<Next> {
+        let passing = self.firsts().filter(|(_, (kind, task))| may_pass(*kind, task.is_some()));
         let (rank, (_, task)) = passing.min_by_key(|(rank, _)| (rank.1, rank.2))?;
         let Some(task) = task.clone() else { return self.grant(Ticket(rank.2)) };
         let Place::Waiting(position) = task.header.place() else { unreachable!("it is in line") };

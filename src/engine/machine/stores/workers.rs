@@ -112,6 +112,7 @@ struct Counts {
     spinning: u32,
     in_user_code: u32,
     leaving: u32,
+    starting: u32,
 }
 
 impl Counts {
@@ -130,7 +131,8 @@ impl Counts {
             WorkerState::Leaving => shift(&mut self.leaving),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
-            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
+            WorkerState::Starting(None) => shift(&mut self.starting),
+            WorkerState::Returning | WorkerState::Idle => {}
         }
         shift(&mut self.threads);
     }
@@ -166,6 +168,12 @@ impl Workers {
     #[inline]
     pub(crate) fn spinning(&self) -> usize {
         self.counts.spinning as usize
+    }
+
+    /// Free workers that have not asked for work yet.
+    #[inline]
+    pub(crate) fn starting(&self) -> usize {
+        self.counts.starting as usize
     }
 
     /// Slots, vacant ones included.

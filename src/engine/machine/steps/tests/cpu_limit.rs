@@ -245,3 +245,39 @@ fn the_inbox_takes_only_the_kind_that_would_be_parked() {
     bench.m.take_unstarted(&heavy[3].header, &mut bench.fx);
     assert!(inbox.offer(heavy[3].clone(), WhenFull::Try, clock).is_ok());
 }
+
+#[test]
+fn permits_that_are_spent_on_a_waiting_kind_overfill_the_queue_only_by_those_that_were_out() {
+    let mut bench = limited(64);
+    bench.configure(|config| config.queue_capacity = Some(0));
+    let site = Kind::of::<()>(std::panic::Location::caller());
+    (0..40).for_each(|_| _ = bench.m.reserve(None, site, &mut Waker::noop().clone()));
+    while bench.m.line.permits() > 0 {
+        bench.add(1, 0, WhenFull::Permit(site));
+    }
+    assert!(bench.m.parked.len() <= 2 && bench.m.line.len() >= 36);
+}
+
+#[test]
+fn a_stall_lets_one_reserver_pass_and_not_all() {
+    let mut bench = limited(64);
+    bench.configure(|config| config.queue_capacity = Some(0));
+    let kind = bench.add(3, 0, WhenFull::Wait)[0].header.kind;
+    bench.compute();
+    (0..40).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
+    while bench.m.line.permits() == 0 {
+        bench.read(Some(Runnable));
+    }
+    assert_eq!(bench.m.line.permits(), 1);
+}
+
+#[test]
+fn after_shutdown_one_timer_thread_takes_every_reading() {
+    let mut bench = limited(64);
+    bench.add(50, 0, WhenFull::Try);
+    bench.m.shutdown(&mut bench.fx);
+    let TimerStep::Read(_) = bench.tick(NOW.get() + MS) else { panic!("no reading is due") };
+    bench.m.take_readings(&[], &mut bench.fx);
+    let step = bench.m.timer_step(&bench.timer, false, &mut bench.fx);
+    assert!(matches!(step, TimerStep::Watch(_)));
+}

@@ -57,13 +57,14 @@ impl Bench {
                 None,
                 false,
                 false,
+                false,
             )),
             signals: (0..threads).map(|_| Signal::new()).collect(),
             timer: Signal::new(),
         };
         while let Some(launch) = bench.m.prestart() {
             assert!(bench.m.arrive(launch, &mut bench.fx));
-            assert_eq!(bench.m.launched(launch, None, &mut bench.fx), Launched::Started);
+            assert_eq!(bench.m.launched(launch, Some(None), &mut bench.fx), Launched::Started);
             let idle =
                 IdleReport { thread: Some(OsThread(launch.slot as u32)), ..IdleReport::default() };
             assert!(matches!(bench.ask(launch.slot, idle), Step::Wait(_)));

@@ -1,0 +1,305 @@
+// Included once for each function and flavour of runtime.
+
+use std::sync::{Arc, Barrier, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use tokio::runtime::{Handle, Runtime, RuntimeFlavor};
+
+use crate::support::*;
+
+fn runtime() -> Runtime {
+    builder().build().unwrap()
+}
+
+/// Fails rather than hangs, even under a paused clock.
+fn drive<T: Send + 'static>(runtime: Runtime, main: impl Future<Output = T> + Send + 'static) -> T {
+    within(move || runtime.block_on(main))
+}
+
+fn compute(time: Duration) {
+    let start = std::time::Instant::now();
+    spin_until(|| start.elapsed() > time);
+}
+
+/// Starts a task, and leaves the runtime with one blocking thread, which is busy.
+fn running(runtime: &Runtime, f: impl FnOnce() + Send + 'static) -> (Gate, JoinHandle<()>) {
+    let (gate, _entered) = (Gate::new(), runtime.enter());
+    let pass = gate.task();
+    let handle = spawn_blocking(move || {
+        pass();
+        f();
+    });
+    gate.await_arrivals(1);
+    (gate, handle)
+}
+
+#[test]
+fn results_and_panics_come_back() {
+    drive(runtime(), async {
+        assert_eq!(spawn_blocking(|| 7).await.unwrap(), 7);
+        let error: JoinError = spawn_blocking(|| boom()).await.unwrap_err();
+        assert!(!error.is_cancelled() && error.into_panic().is::<&str>());
+    });
+}
+
+#[test]
+fn it_panics_outside_a_runtime() {
+    assert!(thread::spawn(|| drop(spawn_blocking(|| ()))).join().is_err());
+}
+
+#[test]
+fn a_task_is_in_its_runtime_and_may_block_on_it() {
+    drive(runtime(), async {
+        let id = Handle::current().id();
+        let task = move || {
+            let (runtime, _) = (Handle::current(), tokio::task::id());
+            let nested = tokio::task::block_in_place(|| spawn_blocking(|| 1));
+            // More steps than a cooperative budget allows.
+            let lock = tokio::sync::Mutex::new(());
+            (0..999).for_each(|_| drop(futures::executor::block_on(lock.lock())));
+            let spawned = runtime.block_on(tokio::spawn(async { 2 })).unwrap();
+            (runtime.id() == id, runtime.block_on(nested).unwrap() + spawned)
+        };
+        assert_eq!(spawn_blocking(task).await.unwrap(), (true, 3));
+    });
+}
+
+#[test]
+fn dropping_the_runtime_waits_for_a_running_task() {
+    let (runtime, done) = (runtime(), Count::new());
+    let finish = done.task();
+    let (gate, _) = running(&runtime, move || {
+        let_pass(ms(20));
+        finish();
+    });
+    gate.open();
+    within(|| drop(runtime));
+    assert_eq!(done.get(), 1);
+}
+
+#[test]
+fn a_write_at_exit_is_whole_or_never_begun() {
+    for warm in [false, true].repeat(50) {
+        let (runtime, steps, dropped) = (runtime(), Count::new(), Count::new());
+        let (step, token) = (steps.task(), dropped.token());
+        drive(runtime, async move {
+            if warm {
+                spawn_blocking(|| ()).await.unwrap();
+            }
+            spawn_blocking(move || {
+                let _token = token;
+                step();
+                thread::yield_now();
+                step();
+            });
+        });
+        assert!(matches!((steps.get(), dropped.get()), (0 | 2, 1)));
+    }
+}
+
+#[test]
+fn dropping_the_runtime_waits_for_a_flood() {
+    let (runtime, done) = (runtime(), Count::new());
+    let handles = {
+        let _entered = runtime.enter();
+        [(); 40].map(|()| {
+            let finish = done.task();
+            spawn_blocking(move || {
+                compute(ms(3));
+                finish();
+            })
+        })
+    };
+    within(|| drop(runtime));
+    assert!(handles.iter().all(JoinHandle::is_finished));
+    // tokio cancels a task for which it has only just woken a thread.
+    assert_eq!(done.get(), handles.into_iter().flat_map(wait).count());
+    assert!(done.get() >= 20);
+}
+
+#[test]
+fn tasks_that_wait_for_each_other_finish_while_the_runtime_is_dropped() {
+    let (runtime, barrier, done) = (runtime(), Arc::new(Barrier::new(40)), Count::new());
+    for _ in 0..40 {
+        let (barrier, finish, _entered) = (barrier.clone(), done.task(), runtime.enter());
+        spawn_blocking(move || {
+            barrier.wait();
+            Handle::current();
+            finish();
+        });
+    }
+    within(|| drop(runtime));
+    assert_eq!(done.get(), 40);
+}
+
+#[test]
+fn a_task_that_comes_after_shutdown_is_dropped_and_cancelled() {
+    let ends: [fn(Runtime); 2] = [drop, |runtime| runtime.shutdown_timeout(PATIENCE)];
+    for (end, warm) in ends.into_iter().flat_map(|end| [(end, false), (end, true)]) {
+        let (runtime, dropped) = (runtime(), Count::new());
+        let handle = runtime.handle().clone();
+        if warm {
+            runtime.block_on(async { spawn_blocking(|| ()).await.unwrap() });
+        }
+        end(runtime);
+        let (_entered, token) = (handle.enter(), dropped.token());
+        let late = spawn_blocking(move || -> () { unreachable!("{:p}", &token) });
+        assert!(wait(late).unwrap_err().is_cancelled());
+        assert_eq!(dropped.get(), 1);
+    }
+}
+
+#[test]
+fn a_child_of_a_task_that_outlives_its_runtime_is_cancelled() {
+    let (runtime, (report, child)) = (runtime(), mpsc::channel());
+    let (gate, _) = running(&runtime, move || report.send(wait(spawn_blocking(|| ()))).unwrap());
+    runtime.shutdown_background();
+    gate.open();
+    assert!(child.recv_timeout(PATIENCE).unwrap().unwrap_err().is_cancelled());
+}
+
+#[test]
+fn a_destructor_may_submit_while_the_runtime_drops_its_tasks() {
+    for warm in [false, true] {
+        let (runtime, ran, dropped) = (runtime(), Count::new(), Count::new());
+        let is_certain = runtime.handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
+        let gate = if warm { running(&runtime, || ()).0 } else { Gate::new() };
+        let (run, token, open) = (ran.task(), dropped.token(), gate.clone());
+        let closer = OnDrop::new(move || {
+            spawn_blocking(move || {
+                let _token = token;
+                run();
+            });
+        });
+        // Dropped after `closer`, so that tokio has no idle thread, whose task it might cancel.
+        let guards = (closer, OnDrop::new(move || open.open()));
+        runtime.spawn(async move {
+            let _guards = guards;
+            std::future::pending::<()>().await;
+        });
+        within(|| drop(runtime));
+        assert!(dropped.get() == 1 && (ran.get() == 1 || !is_certain));
+    }
+}
+
+#[test]
+fn a_timed_or_background_shutdown_does_not_wait_for_a_task() {
+    let ends: [fn(Runtime); 2] = [Runtime::shutdown_background, |runtime| runtime.shutdown_timeout(ms(1))];
+    for end in ends {
+        let runtime = runtime();
+        let (gate, handle) = running(&runtime, || ());
+        within(move || end(runtime));
+        gate.open();
+        wait(handle).unwrap();
+    }
+}
+
+#[test]
+fn a_task_may_shut_its_own_runtime_down() {
+    let runtime = runtime();
+    let handle = runtime.handle().clone();
+    let _entered = handle.enter();
+    wait(spawn_blocking(|| runtime.shutdown_background())).unwrap();
+}
+
+#[test]
+fn an_abort_cancels_a_task_that_has_no_thread_and_leaves_a_running_one() {
+    let runtime = builder().max_blocking_threads(1).build().unwrap();
+    let ((gate, first), _entered) = (running(&runtime, || ()), runtime.enter());
+    let second = spawn_blocking(|| unreachable!());
+    first.abort();
+    second.abort_handle().abort();
+    gate.open();
+    assert!(wait(first).is_ok() && wait(second).unwrap_err().is_cancelled());
+}
+
+#[test]
+fn the_runtimes_stack_size_names_and_hooks_apply() {
+    thread_local!(static IS_SET_UP: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+    fn recurse(depth: usize) -> u8 {
+        let frame = std::hint::black_box([1u8; 1 << 14]);
+        if depth == 0 { 1 } else { recurse(depth - 1) * std::hint::black_box(&frame)[depth] }
+    }
+    let mut builder = builder();
+    builder.thread_stack_size(32 << 20).thread_name("mine").on_thread_start(|| IS_SET_UP.set(true));
+    drive(builder.build().unwrap(), async {
+        let task = || (recurse(400), thread::current().name().map(str::to_owned), IS_SET_UP.get());
+        assert_eq!(spawn_blocking(task).await.unwrap(), (1, Some("mine".to_owned()), true));
+    });
+}
+
+#[test]
+fn max_blocking_threads_applies_above_and_below_the_default() {
+    let peak = Peak::default();
+    let seen = peak.clone();
+    drive(builder().max_blocking_threads(2).build().unwrap(), async move {
+        let handles = [(); 100].map(|()| {
+            let peak = seen.clone();
+            spawn_blocking(move || peak.during(|| let_pass(ms(1))))
+        });
+        assert!(futures::future::join_all(handles).await.iter().all(Result::is_ok));
+    });
+    assert!(peak.get() <= 2);
+    let mut builder = builder();
+    drive(builder.max_blocking_threads(600).thread_stack_size(1 << 18).build().unwrap(), async {
+        let barrier = Arc::new(Barrier::new(600));
+        let handles = [(); 600].map(|()| {
+            let barrier = barrier.clone();
+            spawn_blocking(move || barrier.wait())
+        });
+        assert!(futures::future::join_all(handles).await.iter().all(Result::is_ok));
+    });
+}
+
+#[test]
+fn under_steady_traffic_on_one_thread_tokios_own_calls_get_their_turn() {
+    drive(builder().max_blocking_threads(1).build().unwrap(), async {
+        let (mut callers, calls) = (tokio::task::JoinSet::new(), Count::new());
+        for _ in 0..16 {
+            let call = calls.task();
+            callers.spawn(async move {
+                loop {
+                    spawn_blocking(call.clone()).await.unwrap();
+                }
+            });
+        }
+        for round in 1..=20 {
+            while calls.get() < 50 * round {
+                tokio::task::yield_now().await;
+            }
+            tokio::fs::metadata(".").await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_paused_clock_is_held_while_tasks_are_queued_or_running_and_then_let_go() {
+    let mut builder = builder();
+    if builder.build().unwrap().handle().runtime_flavor() != RuntimeFlavor::CurrentThread {
+        return;
+    }
+    drive(builder.start_paused(true).build().unwrap(), async {
+        let start = tokio::time::Instant::now();
+        let flood = futures::future::join_all([(); 20].map(|()| spawn_blocking(|| compute(ms(3)))));
+        tokio::time::timeout(ms(1), flood).await.unwrap();
+        assert_eq!(start.elapsed(), Duration::ZERO);
+        tokio::time::sleep(HOUR).await;
+        spawn_blocking(|| let_pass(ms(5)));
+        spawn_blocking(|| boom());
+        tokio::time::sleep(HOUR).await;
+    });
+}
+
+#[test]
+fn one_runtimes_backlog_or_end_does_not_touch_another() {
+    let (busy, heavy) = (runtime(), Treadmill::default());
+    let submit = |task: Box<dyn FnOnce() + Send>| spawn_blocking(task);
+    let entered = busy.enter();
+    (0..12).for_each(|_| drop(submit(Box::new(heavy.task()))));
+    drop(entered);
+    for _ in 0..2 {
+        drive(runtime(), async move { submit(Box::new(|| ())).await.unwrap() });
+    }
+    heavy.open();
+}

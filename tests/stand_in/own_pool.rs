@@ -1,0 +1,104 @@
+//! A runtime's pool as a `ThreadPool`.
+
+use std::thread;
+
+use surgepool::*;
+use tokio::runtime::Handle;
+
+use crate::support::*;
+use crate::{current_thread, multi_thread};
+
+#[test]
+fn each_runtime_has_one_pool_which_runs_tasks_in_its_context_whoever_submits_them() {
+    let [one, other] = [current_thread(), multi_thread()].map(|mut b| b.build().unwrap());
+    let (pool, _entered) = (ThreadPool::of(one.handle()), other.enter());
+    assert_eq!(wait(pool.submit(|| Handle::current().id())).unwrap(), one.handle().id());
+    one.block_on(async { task::spawn_blocking(|| ()).await }).unwrap();
+    assert_eq!((pool.stats().completed, ThreadPool::current().stats().completed), (2, 0));
+    assert!(pool.profile().iter().all(|kind| kind.location.file().ends_with("own_pool.rs")));
+    assert_eq!(pool.config().cpu_limit, global().config().cpu_limit);
+    assert!(thread::spawn(ThreadPool::current).join().is_err());
+}
+
+#[test]
+fn the_pool_ends_with_its_runtime_and_cancels_what_is_not_yet_due() {
+    for mut builder in [current_thread(), multi_thread()] {
+        let runtime = builder.build().unwrap();
+        let pool = ThreadPool::of(runtime.handle());
+        wait(pool.schedule(ms(1), || ())).unwrap();
+        let timers = [pool.schedule(HOUR, || ()), pool.schedule_at_fixed_rate(ms(0), ms(1), || ())];
+        within(|| drop(runtime));
+        wait(pool.terminated());
+        assert!(timers.into_iter().all(|timer| wait(timer).unwrap_err().is_cancelled()));
+        assert!(wait(pool.submit(|| ())).unwrap_err().is_cancelled());
+        assert!(wait(pool.run(|| ())).unwrap_err().is_cancelled());
+    }
+}
+
+#[test]
+fn every_task_that_the_limit_held_back_has_run_when_the_runtime_is_dropped() {
+    for mut builder in [current_thread, multi_thread].repeat(50).into_iter().map(|new| new()) {
+        let (runtime, done) = (builder.build().unwrap(), Count::new());
+        let pool = ThreadPool::of(runtime.handle());
+        wait(pool.submit(|| ())).unwrap();
+        (0..300).for_each(|_| pool.execute(done.task()).unwrap());
+        within(|| drop(runtime));
+        assert_eq!(done.get(), 300);
+    }
+}
+
+#[test]
+fn it_shuts_down_like_any_pool_and_gives_its_threads_back() {
+    let runtime = multi_thread().max_blocking_threads(1).build().unwrap();
+    let (pool, dropped) = (ThreadPool::of(runtime.handle()), Count::new());
+    let made = dropped.clone();
+    let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || Ok(made.token()));
+    wait(pool.submit(local.lend(|_| ()))).unwrap().unwrap();
+    finish(&pool);
+    assert_eq!((dropped.get(), pool.stats().threads), (1, 0));
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_rejected());
+    wait(runtime.spawn_blocking(|| ())).unwrap();
+}
+
+#[test]
+fn nested_joins_need_no_second_thread() {
+    fn count(depth: u32) -> u32 {
+        let children = (0..depth).map(|less| task::spawn_blocking(move || count(less)));
+        let children: Vec<_> = children.collect();
+        1 + children.into_iter().map(|child| child.blocking_join().unwrap()).sum::<u32>()
+    }
+    for has_limit in [true, false] {
+        let runtime = multi_thread().max_blocking_threads(1).build().unwrap();
+        let pool = ThreadPool::of(runtime.handle());
+        reconfigure(&pool, |config| config.cpu_limit = config.cpu_limit.filter(|_| has_limit));
+        assert_eq!(wait(pool.submit(|| count(8))).unwrap(), 256);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_thousand_runtimes_leave_no_thread_file_or_memory_behind() {
+    use crate::process::{live_bytes, threads};
+
+    alone(|| {
+        let files = || std::fs::read_dir("/proc/self/fd").unwrap().count();
+        let round = |n: usize| {
+            let runtime = [current_thread, multi_thread][n % 2]().build().unwrap();
+            let pool = ThreadPool::of(runtime.handle());
+            runtime.block_on(async {
+                let handles = [(); 8].map(|()| task::spawn_blocking(|| ()));
+                handles.into_iter().next().unwrap().await.unwrap();
+            });
+            pool
+        };
+        let threads_before = threads().len();
+        (0..10).for_each(|n| drop(round(n)));
+        until(|| threads().len() == threads_before);
+        let (files_before, bytes_before) = (files(), live_bytes());
+        (0..1_000).for_each(|n| drop(round(n)));
+        // A pool that is kept does not keep its runtime's files.
+        let _kept = [round(0), round(1)];
+        until(|| threads().len() == threads_before && files() <= files_before);
+        assert!(live_bytes() < bytes_before + 32 * 1024, "{}", live_bytes() - bytes_before);
+    });
+}
