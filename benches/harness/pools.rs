@@ -25,8 +25,8 @@ const SURGEPOOL: Entrant = Entrant {
     sample: |row| match row.kind {
         Kind::Bare(_) => workloads::bare::<Surge>(row),
         Kind::Service(kind) => services::with_surgepool(row, kind),
-        Kind::Mixed(_) => mixed::<tuning::Global>(row),
-        Kind::Neighbours(_) => neighbours::<tuning::Global>(row),
+        Kind::Mixed(_) => mixed::<tuning::Task>(row),
+        Kind::Neighbours(_) => neighbours::<tuning::Task>(row),
         Kind::Goodput { .. } => goodput::<tuning::Shedding>(row),
         Kind::Lanes { .. } => services::empty::<flows::InLanes>(row),
         Kind::Stream { .. } => flows::streamed(row),
@@ -51,6 +51,14 @@ const TOKIO: Entrant = Entrant {
 pub const OWN: &[Entrant] = &[
     SURGEPOOL,
     TOKIO,
+    Entrant {
+        name: "global()",
+        enters: |row| matches!(row.kind, Kind::Mixed(_) | Kind::Neighbours(_)),
+        sample: |row| match row.kind {
+            Kind::Mixed(_) => mixed::<tuning::Global>(row),
+            _ => neighbours::<tuning::Global>(row),
+        },
+    },
     Entrant {
         name: "new()",
         enters: |row| matches!(row.kind, Kind::Mixed(mix) if mix != Mix::Empty),

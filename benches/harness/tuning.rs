@@ -16,6 +16,7 @@ use super::workloads::{Done, Pool, Reply, Value, arithmetic, callers, measure, n
 const CALLERS: usize = 256;
 
 style!(pub Global(() = |_| ()), |_, f| surgepool::spawn_blocking(f));
+style!(pub Task(() = |_| ()), |_, f| surgepool::task::spawn_blocking(f));
 style!(pub Unlimited(ThreadPool = |_| ThreadPool::new()), |pool, f| pool.submit(f));
 style!(pub PerCpu(ThreadPool = |_| ThreadPool::builder().build().unwrap()), |pool, f| pool.submit(f));
 

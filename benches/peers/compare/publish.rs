@@ -141,7 +141,7 @@ pub fn write(results: &[Summary]) {
         matches!(kind, Kind::Mixed(Mix::Empty) | Kind::Lanes { .. } | Kind::Stream { .. })
     });
     let bare = rows(|kind| matches!(kind, Kind::Bare(_)));
-    let is_yardstick = |pool: &str| !matches!(pool, "spawn_blocking" | "produce");
+    let is_yardstick = |pool: &str| !matches!(pool, "spawn_blocking" | "produce" | "global()");
     let tables = [
         ("services", table(AGAINST_TOKIO, services.iter().copied(), against_tokio)),
         ("neighbours", neighbours(&rows(|kind| matches!(kind, Kind::Neighbours(_))))),
