@@ -3,6 +3,8 @@
 //! `SOAK_SECONDS` and `SOAK_TASKS` set the length, whichever is reached first, and `SOAK_SEED` the
 //! first seed. A seed fixes each submitter's operations, though not how they interleave.
 
+#[path = "soak/borrowed.rs"]
+mod borrowed;
 #[path = "support/process.rs"]
 mod process;
 mod support;
@@ -468,8 +470,14 @@ fn every_task_is_accounted_for_and_everything_is_given_back() {
     let (first, start, threads_before) = (setting("SOAK_SEED", 1), Instant::now(), threads());
     let (mut seed, mut tasks, bytes_before) = (first, 0, process::live_bytes());
     while tasks < most && start.elapsed().as_secs() < seconds {
-        tasks +=
-            std::panic::catch_unwind(|| round(seed)).unwrap_or_else(|_| panic!("SOAK_SEED={seed}"));
+        tasks += std::panic::catch_unwind(|| {
+            if seed % 5 == 0 {
+                thread::spawn(move || borrowed::round(seed)).join().unwrap()
+            } else {
+                round(seed)
+            }
+        })
+        .unwrap_or_else(|_| panic!("SOAK_SEED={seed}"));
         seed += 1;
     }
     until(|| threads() == threads_before);

@@ -6,13 +6,14 @@
 //! - A worker that tokio accepted, and then cancels, runs from its destructor. That is on one of the
 //!   threads that are being waited for.
 //! - A worker that tokio refuses gets a thread of its own, since tasks may be waiting for each other.
-//! - From then on, a borrowed worker keeps its thread until the pool has terminated.
+//! - From then on, a borrowed worker keeps its thread for as long as there are such *stand-ins*.
 
 use std::cell::Cell;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 
 use super::{Engine, WorkerThread};
 use crate::sys::contain::{catch, drop_contained, message};
@@ -28,7 +29,8 @@ pub(super) struct Lender {
     /// Until the pool has terminated. A handle keeps its runtime's files open.
     runtime: Mutex<Option<Handle>>,
     is_closed: AtomicBool,
-    has_stand_ins: AtomicBool,
+    /// Each stand-in holds a receiver, so this is closed when there are none.
+    stand_ins: watch::Sender<()>,
 }
 
 thread_local! {
@@ -47,8 +49,9 @@ impl Drop for Loan {
         }
         let engine = worker.engine();
         worker.run();
-        if engine.lender.as_ref().is_some_and(|lender| lender.has_stand_ins.load(SeqCst)) {
-            signal::block_on(engine.terminated());
+        if let Some(lender) = engine.lender.as_ref().filter(|lender| !lender.stand_ins.is_closed())
+        {
+            signal::block_on(lender.stand_ins.closed());
         }
         drop_contained(engine);
     }
@@ -56,8 +59,8 @@ impl Drop for Loan {
 
 impl Lender {
     pub(super) fn new(runtime: Handle) -> Lender {
-        let (is_closed, has_stand_ins) = Default::default();
-        Lender { runtime: Mutex::new(Some(runtime)), is_closed, has_stand_ins }
+        let (is_closed, stand_ins) = Default::default();
+        Lender { runtime: Mutex::new(Some(runtime)), is_closed, stand_ins }
     }
 
     /// Finds `worker` a thread, and returns it if it is the pool's to join. `newcomer` is the task
@@ -71,11 +74,11 @@ impl Lender {
         let runtime = self.runtime.lock().clone().expect("a launch holds termination back");
         let Some(worker) = offer(&runtime, worker)? else { return Ok(None) };
         newcomer.map(|task| engine.withdraw(task, Stop::Cancel));
-        self.has_stand_ins.store(true, SeqCst);
+        let alive = self.stand_ins.subscribe();
         engine.lose_runtime();
         let builder = thread::Builder::new().name(worker.name().to_owned());
         let body = move || {
-            let _entered = Entered::new(Some(&runtime));
+            let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
             worker.run();
         };
         builder.stack_size(STAND_IN_STACK).spawn(body).map(Some)

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::lender::Lender;
-use super::machine::Machine;
+use super::machine::{Inbox, Machine};
 use crate::State;
 use crate::sys::contain::{dispose, log};
 use crate::sys::sync::thread;
@@ -53,6 +53,7 @@ impl Engine {
     pub(super) fn terminate(&self) {
         self.machine.lock().enter(State::Tidying);
         self.log_state(State::Tidying);
+        *self.inbox.lock() = Inbox::default();
         self.lender.iter().for_each(Lender::release_runtime);
         if let Some(hook) = &self.hooks.on_terminated {
             hook.call("the on_terminated hook");

@@ -10,7 +10,7 @@ use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use super::{TaskBuilder, ThreadPool, preset, shared};
 use crate::JoinHandle;
 use crate::config::THREAD_LIMIT;
-use crate::task::Options;
+use crate::task::{Options, current};
 
 /// How long an idle worker keeps its thread, at most.
 const KEEP_ALIVE: Duration = Duration::from_millis(5);
@@ -89,7 +89,8 @@ fn look_up(runtime: &Handle) -> ThreadPool {
     let id = runtime.id();
     let known = pools().get(&id).cloned();
     let pool = known.unwrap_or_else(|| register(runtime));
-    if pool.engine().has_lost_runtime() {
+    // A worker could not run another pool's task itself, if it joined one that found no thread.
+    if pool.engine().has_lost_runtime() && !current::is_worker() {
         // A runtime drops its async tasks before it closes its blocking pool, and their destructors
         // may still have work for that. This pool asks it afresh, and ends with its last handle.
         return build(runtime);

@@ -127,3 +127,19 @@ fn a_dropped_worker_against_its_starter() {
         assert_eq!((pool.stats().spawn_failures, pool.stats().rejected), (1, 1));
     });
 }
+
+/// The first task outlasts the lease, so its worker leaves whether or not the second is queued.
+#[test]
+fn giving_a_borrowed_thread_back_against_a_submit() {
+    for cpu_limit in [None, Some(1)] {
+        model(2, move || {
+            let pool = sized(0, 1).as_if_borrowing().build().unwrap();
+            let mut config = pool.config();
+            config.cpu_limit = cpu_limit;
+            pool.set_config(config).unwrap();
+            pool.execute(|| interrupt::sleep(10 * SOON).unwrap()).unwrap();
+            pool.submit(|| ()).blocking_join().unwrap();
+            clean_up(&pool);
+        });
+    }
+}

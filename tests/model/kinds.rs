@@ -29,11 +29,13 @@ proptest! {
     #[test]
     fn no_kind_waits_for_another_and_none_is_lost(
         limit in 1..3usize,
+        borrows in any::<bool>(),
         capacity in select(vec![None, Some(0), Some(3)]),
         tasks in prop::collection::vec((0..4usize, -1..=1, any::<bool>()), 1..60),
     ) {
-        let pool = ThreadPool::builder().cpu_limit(limit).build().unwrap();
-        reconfigure(&pool, |config| config.queue_capacity = capacity);
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
+        reconfigure(&pool, |config| (config.cpu_limit, config.queue_capacity) = (Some(limit), capacity));
         let (heavy, gate) = ([(); 4].map(|()| Treadmill::default()), Gate::new());
         let (mut handles, mut blockers) = (Vec::new(), 0);
         for &(kind, priority, computes) in &tasks {

@@ -23,8 +23,9 @@ macro_rules! per_thread {
 }
 pub(crate) use per_thread;
 
-// All threads of a model share one OS thread, and so this clock.
-std::thread_local!(static CLOCK: Cell<Duration> = const { Cell::new(Duration::ZERO) });
+// All threads of a model share one OS thread, and so this clock. It runs on from one schedule to
+// the next, and starts late so that the first finds time zero as long past as the others do.
+std::thread_local!(static CLOCK: Cell<Duration> = const { Cell::new(Duration::from_secs(3600)) });
 
 pub(crate) struct Parker(loom::sync::Notify);
 

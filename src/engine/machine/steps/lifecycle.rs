@@ -3,6 +3,7 @@
 use super::withdraw::interrupt;
 use super::{Effects, Machine};
 use crate::State;
+use crate::engine::machine::stores::{Parked, Queue};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::sync::thread::JoinHandle;
@@ -125,5 +126,7 @@ impl Machine {
     /// `Tidying` and `Terminated`, for whoever carries out `Effect::Terminate`.
     pub(crate) fn enter(&mut self, state: State) {
         self.state = state;
+        // A handle may keep the pool for long after this, but not the room that its tasks took.
+        (self.queue, self.parked) = (Queue::new(Place::Queued), Parked::default());
     }
 }

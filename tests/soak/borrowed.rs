@@ -1,0 +1,60 @@
+//! A runtime's own pool, with the runtime dropped under its submitters.
+
+use super::*;
+
+/// Returns the number of tasks.
+pub fn round(seed: u64) -> u64 {
+    let mut rng = Rng::with_seed(seed);
+    let mut builder = match rng.bool() {
+        true => tokio::runtime::Builder::new_current_thread(),
+        false => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder
+        .worker_threads(1)
+        .max_blocking_threads([1, 2, 512][rng.usize(..3)])
+        .build()
+        .unwrap();
+    let (handle, submitted) = (runtime.handle().clone(), Count::new());
+    if rng.bool() {
+        reconfigure(&ThreadPool::of(&handle), |config| config.cpu_limit = None);
+    }
+    let submit = |mut rng: Rng| {
+        let (_entered, mut tasks) = (handle.enter(), Vec::new());
+        for _ in 0..OPERATIONS {
+            let (ran, dropped, behaviour) = (Count::new(), Count::new(), rng.u8(..100));
+            let (run, capture) = (ran.task(), dropped.token());
+            let task = task::spawn_blocking(move || {
+                let _capture = capture;
+                run();
+                match behaviour {
+                    0 => thread::sleep(ms(1)),
+                    1 | 2 => drop(task::spawn_blocking(|| ()).blocking_join()),
+                    _ => {}
+                }
+            });
+            match rng.u8(..100) {
+                0 => task.abort(),
+                1 => until(|| task.is_finished()),
+                2 => drop(wait(handle.spawn_blocking(|| ()))),
+                _ => {}
+            }
+            submitted.add();
+            tasks.push((task, ran, dropped));
+        }
+        for (task, ran, dropped) in tasks {
+            let result = wait(task);
+            assert!(result.as_ref().err().is_none_or(JoinError::is_cancelled), "{result:?}");
+            assert_eq!((ran.get(), dropped.get()), (usize::from(result.is_ok()), 1));
+        }
+    };
+    thread::scope(|scope| {
+        for rng in [(); 3].map(|()| rng.fork()) {
+            scope.spawn(move || submit(rng));
+        }
+        // Late, since each call after this makes a pool of its own.
+        let cut_at = 3 * OPERATIONS - rng.usize(..100);
+        until(|| submitted.get() >= cut_at);
+        within(|| drop(runtime));
+    });
+    submitted.get() as u64
+}
