@@ -23,7 +23,7 @@ pub enum State {
 ///
 /// A task on its way to a new thread, or past a full queue to an idle one, is briefly neither
 /// `queued` nor `active`. `Display` gives one line, in which the fields from `waiting` on
-/// appear only when they are not zero.
+/// appear only when they are not zero or false.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -68,6 +68,9 @@ pub struct Stats {
     /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) does not count: it last
     /// found them blocked, or they began before it was set. It looks only when it may hold work back.
     pub blocked: usize,
+    /// Whether [`target_delay`](crate::Builder::target_delay) judges the pool overloaded, and so
+    /// sheds. It suits a readiness probe.
+    pub overloaded: bool,
 }
 
 impl fmt::Display for Stats {
@@ -86,6 +89,7 @@ impl fmt::Display for Stats {
             ("waiting", self.waiting as u64),
             ("reserved", self.reserved as u64),
             ("stuck", self.stuck as u64),
+            ("overloaded", u64::from(self.overloaded)),
             ("shed", self.shed),
             ("blocked", self.blocked as u64),
         ];

@@ -69,6 +69,7 @@ pub const OWN: &[Entrant] = &[
         enters: |row| row.kind == Kind::Mixed(Mix::Empty),
         sample: mixed::<tuning::PerCpu>,
     },
+    Entrant { name: "a key each", enters: has_load, sample: goodput::<tuning::OwnKeys> },
     Entrant { name: "timeout alone", enters: has_load, sample: goodput::<tuning::TimedOut> },
     Entrant { name: "queue of 1,000", enters: has_load, sample: goodput::<tuning::LongQueue> },
     Entrant { name: "queue of 8", enters: has_load, sample: goodput::<tuning::ShortQueue> },

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use surgepool::{Builder, ThreadPool, interrupt};
+use surgepool::{Builder, Lanes, ThreadPool, interrupt};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -101,6 +101,10 @@ async fn if_room(pool: &ThreadPool, f: impl FnOnce() -> u64 + Send + 'static) ->
 style!(
     pub Shedding(ThreadPool = |row| threads(row).target_delay(TASK_TIME).build().unwrap()),
     |pool, f| in_time(pool.run(f))
+);
+style!(
+    pub OwnKeys((Lanes<usize>, AtomicUsize) = |row| (Shedding::new(row).0.lanes(1, 1), AtomicUsize::new(0))),
+    |(lanes, keys), f| in_time(lanes.task(keys.fetch_add(1, Relaxed)).run(f))
 );
 style!(pub Impatient(() = |_| ()), |_, f| in_time(spawn_blocking(f)));
 style!(pub TimedOut(ThreadPool = |row| threads(row).build().unwrap()), |pool, f| in_time(pool.run(f)));

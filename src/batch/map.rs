@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
 use futures::stream::{FusedStream, Stream};
@@ -24,7 +25,8 @@ impl ThreadPool {
     ///
     /// At most `limit` items are taken and not yet yielded, so memory is constant over an endless
     /// input. The stream does nothing until polled, waits for room in the pool, and aborts its
-    /// tasks when dropped. After shutdown each remaining item yields a rejection.
+    /// tasks when dropped. After shutdown each remaining item yields a rejection. Once one of its
+    /// tasks has started, none is [shed](crate::Builder::target_delay).
     ///
     /// ```
     /// use futures::{TryStreamExt, stream};
@@ -131,6 +133,8 @@ pin_project! {
         pool: ThreadPool,
         options: Options,
         submitted: u64,
+        // Set by the first task to start, and dropped once that has been seen.
+        has_begun: Option<Arc<AtomicBool>>,
         // The last task whose number is a multiple of `STRIDE`.
         marker: Option<AbortHandle>,
         limit: usize,
@@ -153,6 +157,7 @@ impl<S: Stream, F> Feed<S, F> {
             pool,
             options,
             submitted: 0,
+            has_begun: Some(Arc::default()),
             marker: None,
             limit,
             f,
@@ -202,8 +207,17 @@ impl<S: Stream, F> Feed<S, F> {
             };
             budget.inspect(|budget| budget.made_progress());
             let f = Arc::clone(this.f);
-            let task = TaskBuilder::new(this.pool, this.options.clone());
-            let handle = task.submit_or_wait(move || f(item));
+            let mut options = this.options.clone();
+            this.has_begun.take_if(|flag| flag.load(Relaxed));
+            let has_begun = this.has_begun.clone();
+            match &has_begun {
+                Some(flag) => options.extras().has_begun = Some(Arc::clone(flag)),
+                None => options.is_spared = true,
+            }
+            let handle = TaskBuilder::new(this.pool, options).submit_or_wait(move || {
+                has_begun.inspect(|flag| flag.store(true, Relaxed));
+                f(item)
+            });
             if is_marker {
                 *this.marker = Some(handle.abort_handle());
             }

@@ -1,12 +1,12 @@
 //! A set of tasks, joined in the order in which they finish.
 
-use std::collections::BTreeMap;
-use std::fmt;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker, ready};
+use std::{fmt, mem};
 
 use async_channel::{Receiver, Sender};
 use futures::Stream;
@@ -16,6 +16,7 @@ use tokio::task::coop;
 
 use crate::sys::signal;
 use crate::sys::sync::Mutex;
+use crate::task::{Help, current, report_deadlock};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool};
 
 /// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
@@ -45,6 +46,9 @@ pub struct TaskSet<T> {
     /// Keyed by order of insertion.
     members: BTreeMap<usize, AbortHandle>,
     inserted: usize,
+    /// The pool whose worker last offered to help, and the first key that has had no such offer.
+    helper: usize,
+    unoffered: usize,
     outbox: Arc<Outbox<T>>,
     inbox: Pin<Box<Receiver<Member<T>>>>,
 }
@@ -55,6 +59,8 @@ pub(super) type Member<T> = (usize, JoinHandle<T>);
 struct Outbox<T> {
     sender: Sender<Member<T>>,
     reader: Arc<Reader>,
+    /// The members whose pools want a joining worker to look at them.
+    asking: Mutex<BTreeSet<usize>>,
 }
 
 /// Whoever waits for the set's next result. The channel would call a waiting receiver's waker
@@ -99,9 +105,11 @@ impl<T: Send + 'static> MemberWaker<T> {
 
 impl<T: Send + 'static> Wake for MemberWaker<T> {
     fn wake(self: Arc<MemberWaker<T>>) {
-        self.deliver();
-        // Wake the reader even if there is no result. It may be a worker in `blocking_join_next`,
-        // which can run a delayed member now that it is queued.
+        // A wake with no result is for a worker in `blocking_join_next`, which may have to run a task.
+        if !self.deliver() {
+            let key = self.member.lock().as_ref().map(|(key, _)| *key);
+            self.outbox.asking.lock().extend(key);
+        }
         self.outbox.reader.wake();
     }
 }
@@ -144,8 +152,15 @@ impl<T: Send + 'static> TaskSet<T> {
 impl<T> TaskSet<T> {
     fn empty() -> TaskSet<T> {
         let (sender, inbox) = async_channel::unbounded();
-        let outbox = Arc::new(Outbox { sender, reader: Arc::default() });
-        TaskSet { members: BTreeMap::new(), inserted: 0, outbox, inbox: Box::pin(inbox) }
+        let outbox = Arc::new(Outbox { sender, reader: Arc::default(), asking: Mutex::default() });
+        TaskSet {
+            members: BTreeMap::new(),
+            inserted: 0,
+            helper: 0,
+            unoffered: 0,
+            outbox,
+            inbox: Box::pin(inbox),
+        }
     }
 
     /// The tasks that have not been joined, finished or not.
@@ -186,19 +201,53 @@ impl<T> TaskSet<T> {
     /// stalls the executor.
     ///
     /// Like [`JoinHandle::blocking_join`], on a worker it runs that pool's queued members here.
+    ///
+    /// # Panics
+    ///
+    /// If every member waits in a lane whose slots this caller holds.
     pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {
         signal::block_on(poll_fn(|cx| {
             loop {
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
                 }
-                if !crate::task::current::is_worker()
-                    || !self.members.values().any(AbortHandle::help)
-                {
+                if !current::is_worker() || !self.help() {
                     return Poll::Pending;
                 }
             }
         }))
+    }
+
+    /// Offers to help each member once, and again when its pool asks. Says whether that ran a task.
+    fn help(&mut self) -> bool {
+        if mem::replace(&mut self.helper, current::pool()) != self.helper {
+            self.unoffered = 0;
+        }
+        let (mut deadlocked, mut has_helped) = (Vec::new(), false);
+        while !has_helped {
+            let asking = self.outbox.asking.lock().pop_first();
+            let Some(key) = asking.or_else(|| self.next_unoffered()) else { break };
+            match self.members.get(&key).map(|member| member.help(false)) {
+                // That may have been a task ahead of it in its lane, so it gets another offer.
+                Some(Help::Given) => {
+                    self.outbox.asking.lock().insert(key);
+                    has_helped = true;
+                }
+                Some(Help::Deadlock) => deadlocked.push(key),
+                Some(Help::Waiting) | None => {}
+            }
+        }
+        if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
+            report_deadlock(self.members[key].id());
+        }
+        self.outbox.asking.lock().extend(deadlocked);
+        has_helped
+    }
+
+    fn next_unoffered(&mut self) -> Option<usize> {
+        let key = *self.members.range(self.unoffered..).next()?.0;
+        self.unoffered = key + 1;
+        Some(key)
     }
 
     /// [Aborts](JoinHandle::abort) every task. They stay in the set until they are joined.

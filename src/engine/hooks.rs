@@ -1,6 +1,7 @@
 //! The user's hooks, and the calling of those around a task.
 
 use std::io;
+use std::thread::current;
 use std::time::Duration;
 
 use super::{Engine, WorkerThread, metrics};
@@ -71,7 +72,9 @@ impl AroundTask<'_> {
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) {
         if let Some(hook) = &self.engine.hooks.before_task {
-            contain("the before_task hook", || hook(&task.info().running(Duration::ZERO)));
+            contain("the before_task hook", || {
+                hook(&task.info().running(Duration::ZERO, Some(current())))
+            });
         }
         if metrics::ENABLED || self.engine.hooks.after_task.is_some() {
             let waiting_since = std::mem::replace(&mut self.since, Moment::now());
@@ -87,7 +90,9 @@ impl Observer for AroundTask<'_> {
         let time = Moment::now().since(self.since);
         self.engine.metrics.record_run(time);
         if let Some(hook) = hook {
-            contain("the after_task hook", || hook(&task.info().running(time), outcome));
+            contain("the after_task hook", || {
+                hook(&task.info().running(time, Some(current())), outcome)
+            });
         }
     }
 }

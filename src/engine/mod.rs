@@ -31,7 +31,7 @@ use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
-use crate::task::{Header, PoolShared, TaskRef, current};
+use crate::task::{Header, PoolShared, TaskRef, Traits, current};
 use crate::{Config, KindStats, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
 use lender::Lender;
 use machine::{Effect, Effects, Inbox, Launched, Machine};
@@ -105,9 +105,12 @@ impl Engine {
                 setup.name,
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
-                setup.hold_paused_clock,
-                fixed.spin_cpus > 1,
-                setup.runtime.is_some(),
+                Traits {
+                    spins: fixed.spin_cpus > 1,
+                    holds_clock: fixed.holds_clock,
+                    borrows: setup.runtime.is_some(),
+                    watches_for_stuck: fixed.stuck_after.is_some(),
+                },
             )),
             me: me.clone(),
             lender: setup.runtime.map(Lender::new),
@@ -171,11 +174,14 @@ impl Engine {
 
     #[inline]
     fn unlock(&self, mut machine: MutexGuard<'_, Machine>, fx: &mut Effects) {
-        if metrics::ENABLED {
+        if metrics::ENABLED && !fx.is_keeping_time {
             let (before, after) = machine.publish();
             drop(machine);
-            // A recorder is user code, which must not hold up a wake.
+            // A recorder is user code, which must not hold up a wake or a timer.
             self.raise_signals(fx);
+            if std::mem::take(&mut fx.start_timer) {
+                self.start_timer(fx);
+            }
             self.metrics.record_change(&before, &after);
         }
     }
@@ -209,6 +215,7 @@ impl Engine {
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
                 Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
                 Some(Effect::HoldClock(task)) => task.header.update_hold(),
+                Some(Effect::LogLimitOff(error)) => self.log_cpu_limit_off(&error),
                 Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
                 Some(Effect::Reap) => self.start_reaper(),
                 Some(Effect::Terminate) => self.terminate(),

@@ -3,10 +3,10 @@
 use tokio::runtime::Handle;
 
 use super::hooks::AroundTask;
-use super::machine::Entry;
+use super::machine::{Entry, Joiner};
 use super::{Engine, worker};
 use crate::sys::contain::{dispose, drop_contained};
-use crate::task::{Entered, Header, Owner, Stop, TaskRef, Withdrawal, current};
+use crate::task::{Entered, Header, Help, Owner, Stop, TaskRef, Withdrawal, current};
 
 impl Owner for Engine {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal {
@@ -17,9 +17,13 @@ impl Owner for Engine {
         self.decide(|m, fx| m.settle(task, fx));
     }
 
-    fn run_inline(&self, header: &Header) -> bool {
-        let started = self.decide(|m, fx| m.start_inline(header, current::is_in_task(), fx));
-        let Some(entry) = started else { return false };
+    fn run_inline(&self, header: &Header, waits_for_no_other: bool) -> Help {
+        let (thread, is_in_task) = (std::thread::current(), current::is_in_task());
+        let joiner = Joiner { thread, is_in_task, waits_for_no_other };
+        let entry = match self.decide(|m, fx| m.start_inline(header, &joiner, fx)) {
+            Ok(entry) => entry,
+            Err(help) => return help,
+        };
         let (header, _hold) = (&entry.task.header, self.hold_clock(&entry.task));
         let would_borrow_runtime =
             header.runtime.is_none() && self.lender.is_none() && Handle::try_current().is_ok();
@@ -27,7 +31,7 @@ impl Owner for Engine {
             self.run_here(&entry);
         }
         self.settle(header);
-        true
+        Help::Given
     }
 
     fn note_dropped(&self) {

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
-use super::machine::{AlarmKey, Effects, Machine, TimerStep};
+use super::machine::{AlarmKey, Effect, Effects, Machine, Reading, TimerStep};
 use super::{Engine, cpu_watch};
 use crate::sys::clock::Moment;
 use crate::sys::contain::drop_contained;
@@ -24,21 +24,20 @@ impl Engine {
     fn keep_time(&self) {
         let signal = Signal::new();
         let mut unused_until = Moment::NEVER;
-        let mut read = None;
+        let mut read: Option<(Vec<Reading>, Option<io::Error>)> = None;
         loop {
             let now = Moment::now();
             let lingered = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
-            let (readings, mut failure) = read.take().unzip();
             let step = self.decide(|m, fx| {
                 // In one transition with the step, which gives up the watch before any user code.
-                if readings.is_some_and(|readings: Vec<_>| m.take_readings(&readings, fx)) {
-                    failure = None;
+                if let Some((readings, failure)) = read.take() {
+                    let is_readable = m.take_readings(&readings, fx);
+                    if let Some(error) = failure.filter(|_| !is_readable) {
+                        fx.push(Effect::LogLimitOff(error));
+                    }
                 }
                 m.timer_step(&signal, lingered, fx)
             });
-            if let Some(error) = failure.flatten() {
-                self.log_cpu_limit_off(&error);
-            }
             match step {
                 TimerStep::Again => {}
                 TimerStep::Read(probes) => read = Some(cpu_watch::read(probes)),

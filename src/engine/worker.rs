@@ -18,7 +18,7 @@ use crate::sys::spin::{self, Spun};
 use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    if !engine.decide(|m, fx| m.arrive(launch, fx)) {
+    if !engine.decide(|m, fx| m.arrive(launch, std::thread::current(), fx)) {
         return;
     }
     log!(debug, pool = engine.shared.name, worker = name, "worker started");

@@ -9,7 +9,9 @@ use futures::stream::{FusedStream, Stream};
 use tokio::sync::Semaphore;
 
 use super::pipe::{Reader, Writer, cancelled_if_interrupted, pipe};
+use super::turn::note_item;
 use crate::pool::TaskBuilder;
+use crate::sys::clock::Moment;
 use crate::sys::signal;
 use crate::task::Options;
 use crate::{Interrupted, JoinHandle, TaskFailure, ThreadPool, interrupt};
@@ -51,8 +53,11 @@ impl ThreadPool {
         assert!(buffer > 0, "the buffer of a stream must be above zero");
         let (writer, reader) = pipe();
         let room = Arc::new(Semaphore::new(buffer.min(Semaphore::MAX_PERMITS)));
-        let (emitter, options) =
-            (Emitter { writer, room: Arc::clone(&room) }, Options::around::<F>());
+        let is_watched = self.engine().shared.traits.watches_for_stuck;
+        let emitter = Emitter { writer, room: Arc::clone(&room), is_watched };
+        let mut options = Options::around::<F>();
+        // This gives the task somewhere to note its items.
+        options.extras();
         let task = move || {
             let room = Arc::clone(&emitter.room);
             let _guard = interrupt::on_request(move || room.close());
@@ -71,6 +76,7 @@ pub struct Emitter<T> {
     writer: Writer<T>,
     /// A permit for each free place in the buffer. An interrupt closes it.
     room: Arc<Semaphore>,
+    is_watched: bool,
 }
 
 impl<T> Emitter<T> {
@@ -81,7 +87,12 @@ impl<T> Emitter<T> {
     /// If the task has been interrupted or the stream dropped. The item is dropped.
     pub fn send(&self, item: T) -> Result<(), Interrupted> {
         interrupt::check()?;
-        let place = self.room.try_acquire().or_else(|_| signal::block_on(self.room.acquire()));
+        let note = |began: fn() -> Moment| self.is_watched.then(|| note_item(began()));
+        let place = self.room.try_acquire().or_else(|_| {
+            note(|| Moment::NEVER);
+            signal::block_on(self.room.acquire())
+        });
+        note(Moment::now);
         place.map_err(|_| Interrupted)?.forget();
         self.writer.write(item).then_some(()).ok_or(Interrupted)
     }

@@ -7,23 +7,19 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 use std::{fmt, mem};
 
 use futures::stream::{FusedStream, Stream};
 use tracing::Span;
 
+use super::on_pool::{Home, OnPool};
 use super::pipe::{Reader, Writer, cancelled_if_interrupted, pipe};
-use crate::engine::Engine;
+use super::turn::TurnClock;
 use crate::pool::submit_without_policy;
-use crate::sys::clock::Moment;
 use crate::sys::spin;
 use crate::sys::sync::Mutex;
 use crate::task::{Options, WhenFull, current_span};
 use crate::{JoinError, JoinHandle, ThreadPool, interrupt};
-
-/// After this many items, or this long, a turn ends if other work is waiting.
-const TURN: (usize, Duration) = (128, Duration::from_micros(500));
 
 impl ThreadPool {
     /// Runs a blocking iterator on the pool, at most `buffer` items ahead of the reader.
@@ -33,7 +29,7 @@ impl ThreadPool {
     /// one thread. For an iterator that borrows or is not `Send`, use [`produce`](Self::produce).
     ///
     /// If the iterator panics, is interrupted or is refused a turn, as after shutdown, that error
-    /// is the last item. Dropping the stream stops the work.
+    /// is the last item. Dropping the stream stops the work, and the iterator is dropped on the pool.
     ///
     /// ```
     /// use futures::TryStreamExt;
@@ -57,8 +53,9 @@ impl ThreadPool {
     {
         assert!(buffer > 0, "the buffer of a stream must be above zero");
         let ((writer, reader), engine) = (pipe(), Arc::clone(self.engine()));
-        let (source, options) = (Source::New(items), Options::around::<I>());
-        let work = Work { source, writer, written: 0, buffer, engine, options };
+        let source =
+            OnPool::new(Source::New(items), Home { engine, options: Options::around::<I>() });
+        let work = Work { source, writer, written: 0, buffer };
         IterStream { state: State::Paused(Box::new(work)), reader, pool: self.clone() }
     }
 }
@@ -104,12 +101,10 @@ impl<I: IntoIterator> Drop for Turn<I> {
 }
 
 struct Work<I: IntoIterator> {
-    source: Source<I>,
+    source: OnPool<Source<I>>,
     writer: Writer<I::Item>,
     written: usize,
     buffer: usize,
-    engine: Arc<Engine>,
-    options: Options,
 }
 
 /// `into_iter` may block too, so the first turn calls it.
@@ -123,11 +118,12 @@ where
     I: IntoIterator<IntoIter: Send + 'static, Item: Send + 'static> + Send + 'static,
 {
     fn submit(mut self: Box<Self>) -> Turn<I> {
-        let extras = self.options.extras();
-        extras.is_continuation = matches!(self.source, Source::Open(_));
+        let has_begun = matches!(self.source.get(), Source::Open(_));
+        let extras = self.source.home.options.extras();
+        extras.is_continuation = has_begun;
         // Every turn is in the span of the first poll.
         extras.span.get_or_insert_with(|| current_span().unwrap_or_else(Span::none));
-        let (engine, options) = (Arc::clone(&self.engine), self.options.clone());
+        let Home { engine, options } = self.source.home.clone();
         let next = Arc::new(Mutex::new(None));
         let link = Arc::clone(&next);
         let turn = move || match self.take_turn() {
@@ -143,17 +139,18 @@ where
 
     fn take_turn(mut self: Box<Self>) -> State<I> {
         let id = std::ptr::from_ref(&*self).addr();
-        let mut items = match self.source {
+        let mut items = match self.source.take() {
             Source::New(items) => items.into_iter(),
             Source::Open(items) => items,
         };
-        let (mut room, mut taken, mut began) = (0, 0usize, Moment::now());
+        let engine = &self.source.home.engine;
+        let (mut room, mut clock) = (0, TurnClock::new(engine));
         let is_full = loop {
             if room == 0 {
                 let unread = || self.writer.unread(self.written);
                 // A reader that is keeping up makes room sooner than a new turn could start.
-                let is_over = || unread() <= self.buffer / 2 || self.engine.may_have_backlog();
-                if self.engine.shared.spin && !is_over() {
+                let is_over = || unread() <= self.buffer / 2 || engine.may_have_backlog();
+                if engine.shared.traits.spins && !is_over() {
                     spin::briefly(id, is_over);
                 }
                 room = self.buffer - unread();
@@ -161,25 +158,18 @@ where
             if room == 0 {
                 break true;
             }
-            // Reading the clock costs more than a cheap item, so a stream on its own seldom does.
-            let is_wanted = taken > 0 && self.engine.may_have_backlog();
-            if (is_wanted && taken == TURN.0)
-                || ((is_wanted || taken.is_power_of_two()) && Moment::now() >= began + TURN.1)
-            {
-                if self.engine.should_end_turn() {
-                    break false;
-                }
-                (taken, began) = (0, Moment::now());
+            if !clock.may_go_on() {
+                break false;
             }
             let item = interrupt::check().ok().and_then(|()| items.next());
             // An iterator may answer an interrupt by ending early.
             if !item.is_some_and(|item| self.writer.write(item)) {
                 return State::Ended(cancelled_if_interrupted());
             }
-            (room, taken) = (room - 1, taken % TURN.0 + 1);
+            room -= 1;
             self.written = self.written.wrapping_add(1);
         };
-        self.source = Source::Open(items);
+        self.source.put(Source::Open(items));
         if is_full { State::Paused(self) } else { State::Running(self.submit()) }
     }
 }
@@ -230,7 +220,7 @@ where
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
-        if !this.reader.has_item() && this.pool.engine().shared.spin {
+        if !this.reader.has_item() && this.pool.engine().shared.traits.spins {
             this.keep_going(None);
             if let State::Running(turn) = &this.state {
                 spin::for_result(cx.waker(), || this.reader.has_item() || turn.task.is_finished());

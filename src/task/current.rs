@@ -51,10 +51,15 @@ pub(crate) fn set_pool(pool: Option<&PoolShared>) {
 }
 
 pub(crate) fn is_worker() -> bool {
-    POOL.with(Cell::get) != 0
+    pool() != 0
 }
 
-pub(super) fn is_worker_of(pool: &PoolShared) -> bool {
+/// Tells the pool that this thread works for from any other that is alive. 0 if there is none.
+pub(crate) fn pool() -> usize {
+    POOL.with(Cell::get)
+}
+
+pub(crate) fn is_worker_of(pool: &PoolShared) -> bool {
     POOL.with(Cell::get) == address(pool)
 }
 

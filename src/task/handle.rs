@@ -12,7 +12,7 @@ use tokio::task::coop;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
-use super::{Cell, Header, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
+use super::{Cell, Header, Help, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
@@ -85,18 +85,21 @@ impl<T> JoinHandle<T> {
     ///
     /// On a worker of the same pool, a queued task that no other worker would take runs right here,
     /// on the caller's stack, so nested work cannot deadlock a full pool. It never jumps its
-    /// [lane](crate::guide::lanes), so a task must not join a later one of its own key.
+    /// [lane](crate::guide::lanes).
     ///
     /// # Panics
     ///
-    /// If the handle has already returned its result as a future.
+    /// If the handle has already returned its result as a future. Or if the task is in a lane whose
+    /// every slot is held by a task that waits for a later one of that key, as this caller does.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
             signal::block_on(poll_fn(|cx| {
                 // Register before helping, so that a task that is queued later wakes this thread.
                 while self.register(cx.waker()) {
-                    if !help(&*self.cell) {
-                        return Poll::Pending;
+                    match help(&*self.cell, true) {
+                        Help::Given => {}
+                        Help::Waiting => return Poll::Pending,
+                        Help::Deadlock => report_deadlock(self.id()),
                     }
                 }
                 Poll::Ready(())
@@ -142,7 +145,7 @@ impl<T> Future for JoinHandle<T> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let turn = ready!(coop::poll_proceed(cx));
         let header = &self.cell.header;
-        if header.is_pending() && header.pool.spin {
+        if header.is_pending() && header.pool.traits.spins {
             spin::for_result(cx.waker(), || !header.is_pending());
         }
         if self.register(cx.waker()) {
@@ -209,8 +212,8 @@ impl AbortHandle {
         matches!(self.task.header.place(), Place::Waiting(_))
     }
 
-    pub(crate) fn help(&self) -> bool {
-        help(&self.task)
+    pub(crate) fn help(&self, waits_for_no_other: bool) -> Help {
+        help(&self.task, waits_for_no_other)
     }
 }
 
@@ -242,21 +245,28 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-/// Resolves the task on the joiner's thread where waiting could deadlock, and says whether it did.
+/// Resolves the task on the joiner's thread where waiting could deadlock.
 ///
 /// A worker runs a task that is queued on its own pool. Any thread ends a task that will not run,
 /// because the joiner may be a destructor that the thread with that job is running first.
-fn help(task: &Cell<dyn Body>) -> bool {
+fn help(task: &Cell<dyn Body>, waits_for_no_other: bool) -> Help {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
         if let Some(owner) = header.pool.owner().filter(|_| has_ended) {
             owner.note_dropped();
         }
-        return has_ended;
+        return if has_ended { Help::Given } else { Help::Waiting };
     }
-    current::is_worker_of(&header.pool)
-        && header.pool.owner().is_some_and(|owner| owner.run_inline(header))
+    let owner = header.pool.owner().filter(|_| current::is_worker_of(&header.pool));
+    owner.map_or(Help::Waiting, |owner| owner.run_inline(header, waits_for_no_other))
+}
+
+pub(crate) fn report_deadlock(task: TaskId) -> ! {
+    panic!(
+        "deadlock: task {task} cannot start until an earlier task of its key ends, and each task \
+         that has a slot in that lane is waiting for a later one"
+    )
 }
 
 fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {

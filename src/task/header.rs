@@ -37,6 +37,18 @@ pub(crate) enum Interest {
     Detached,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Flag {
+    /// A worker is blocked joining the task, and must hear when it is queued.
+    JoinedByWorker = 1,
+    /// Shedding it would leave a hole in its key's order, or in a `map`.
+    Spared = 2,
+    /// Its key had other tasks in the pool when it came.
+    Follows = 4,
+    /// It is in the list of those that newcomers may overtake (see `stores::queue`).
+    Behind = 8,
+}
+
 pub(crate) struct Header {
     pub(crate) id: TaskId,
     pub(crate) priority: i32,
@@ -47,9 +59,8 @@ pub(crate) struct Header {
     place: AtomicU64,
     phase: AtomicU8,
     interrupted: AtomicBool,
-    /// A worker is blocked joining this task, and must hear when it is queued. The pool's lock
-    /// orders this flag.
-    joined_by_worker: plain::AtomicBool,
+    /// A bit for each `Flag`. They are written only under the pool's lock.
+    flags: plain::AtomicU8,
     /// An `Interest`. Only the handle writes it, and `Detached` only under the cell's lock.
     interest: plain::AtomicU8,
 }
@@ -57,8 +68,8 @@ pub(crate) struct Header {
 impl Header {
     #[inline(always)]
     pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
-        let Options { priority, location, kind, mut extras } = options;
-        let runtime = if pool.is_borrowing { None } else { Handle::try_current().ok() };
+        let Options { priority, location, kind, is_spared, mut extras } = options;
+        let runtime = if pool.traits.borrows { None } else { Handle::try_current().ok() };
         if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
             extras.timing.submit(now());
         }
@@ -78,7 +89,7 @@ impl Header {
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
             interrupted: AtomicBool::new(false),
-            joined_by_worker: plain::AtomicBool::new(false),
+            flags: plain::AtomicU8::new(if is_spared { Flag::Spared as u8 } else { 0 }),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
         }
     }
@@ -91,6 +102,7 @@ impl Header {
             priority: self.priority,
             location: self.kind.location(),
             running_for: None,
+            thread: None,
         }
     }
 
@@ -121,10 +133,27 @@ impl Header {
         self.extras.as_ref().is_some_and(|extras| extras.is_continuation)
     }
 
-    /// Whether overload may cost the task its run. Cutting a stream short would waste its earlier
-    /// turns.
-    pub(crate) fn is_sheddable(&self) -> bool {
+    /// Whether it is a call that overload has a say in. A scheduled task was accepted long ago, and
+    /// cutting a stream short would waste its earlier turns.
+    pub(crate) fn is_call(&self) -> bool {
         self.extras.as_ref().is_none_or(|e| !e.timing.is_scheduled() && !e.is_continuation)
+    }
+
+    /// Whether overload may cost the task its run. Once false, it stays so.
+    pub(crate) fn is_sheddable(&self) -> bool {
+        let has_begun = self.extras.as_ref().and_then(|extras| extras.has_begun.as_ref());
+        self.is_call()
+            && !self.has(Flag::Spared)
+            && !has_begun.is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+
+    /// For a stream, when its current item began. `Moment::NEVER` while it waits for its reader.
+    pub(crate) fn item_began(&self) -> Moment {
+        Moment(self.extras.as_ref().map_or(0, |extras| extras.item_began.load(Ordering::Relaxed)))
+    }
+
+    pub(crate) fn set_item_began(&self, at: Moment) {
+        self.extras.iter().for_each(|extras| extras.item_began.store(at.0, Ordering::Relaxed));
     }
 
     #[inline]
@@ -216,12 +245,15 @@ impl Header {
         self.interrupted.store(on, Ordering::Release);
     }
 
-    pub(crate) fn is_joined_by_worker(&self) -> bool {
-        self.joined_by_worker.load(Ordering::Relaxed)
+    #[inline]
+    pub(crate) fn has(&self, flag: Flag) -> bool {
+        self.flags.load(Ordering::Relaxed) & flag as u8 != 0
     }
 
-    pub(crate) fn set_joined_by_worker(&self) {
-        self.joined_by_worker.store(true, Ordering::Relaxed);
+    #[inline]
+    pub(crate) fn set(&self, flag: Flag, on: bool) {
+        let others = self.flags.load(Ordering::Relaxed) & !(flag as u8);
+        self.flags.store(if on { others | flag as u8 } else { others }, Ordering::Relaxed);
     }
 
     #[inline]

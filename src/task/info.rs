@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::Thread;
 use std::time::Duration;
 
 /// Identifies a task among all pools of the process.
@@ -44,6 +45,7 @@ pub struct TaskInfo {
     pub(super) priority: i32,
     pub(super) location: &'static Location<'static>,
     pub(super) running_for: Option<Duration>,
+    pub(super) thread: Option<Thread>,
 }
 
 impl TaskInfo {
@@ -68,13 +70,19 @@ impl TaskInfo {
     }
 
     /// How long the task had been running when this description was made. `None` if it was not
-    /// running. For a series, this is the current run.
+    /// running. For a series, this is the current run, and for a stream it starts afresh as items come.
     pub fn running_for(&self) -> Option<Duration> {
         self.running_for
     }
 
-    pub(crate) fn running(self, time: Duration) -> TaskInfo {
-        TaskInfo { running_for: Some(time), ..self }
+    /// The thread that was running the task when this description was made. `None` if it was not
+    /// running.
+    pub fn thread(&self) -> Option<&Thread> {
+        self.thread.as_ref()
+    }
+
+    pub(crate) fn running(self, time: Duration, thread: Option<Thread>) -> TaskInfo {
+        TaskInfo { running_for: Some(time), thread, ..self }
     }
 }
 
@@ -85,7 +93,11 @@ impl fmt::Display for TaskInfo {
             write!(f, " {name:?}")?;
         }
         write!(f, " from {}", self.location)?;
-        self.running_for.map_or(Ok(()), |time| write!(f, ", running for {time:.1?}"))
+        self.running_for.map_or(Ok(()), |time| write!(f, ", running for {time:.1?}"))?;
+        self.thread().map_or(Ok(()), |thread| match thread.name() {
+            Some(name) => write!(f, " on {name}"),
+            None => write!(f, " on {:?}", thread.id()),
+        })
     }
 }
 

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tracing::Span;
 
@@ -20,6 +22,8 @@ pub(crate) enum WhenFull {
     Wait,
     /// It brings a permit, which was granted for this kind, so there is room.
     Permit(Kind),
+    /// To be accepted anyway, since it only finishes what the pool has begun.
+    Exceed,
 }
 
 #[derive(Clone, Debug)]
@@ -28,6 +32,8 @@ pub(crate) struct Options {
     pub(crate) location: &'static Location<'static>,
     /// Set where the task's closure only wraps the user's.
     pub(super) kind: Option<Kind>,
+    /// It is not to be shed.
+    pub(crate) is_spared: bool,
     pub(super) extras: Option<Box<Extras>>,
 }
 
@@ -35,7 +41,13 @@ impl Options {
     #[inline]
     #[track_caller]
     pub(crate) fn here() -> Options {
-        Options { priority: 0, location: Location::caller(), kind: None, extras: None }
+        Options {
+            priority: 0,
+            location: Location::caller(),
+            kind: None,
+            is_spared: false,
+            extras: None,
+        }
     }
 
     /// `here`, for tasks that wrap a closure of type `F`.
@@ -65,6 +77,9 @@ pub(crate) struct Extras {
     pub(crate) lane: Option<Membership>,
     /// It carries on with a stream that has begun.
     pub(crate) is_continuation: bool,
+    /// Shared by the first tasks of a `map`. Once one of them has started, none is shed.
+    pub(crate) has_begun: Option<Arc<AtomicBool>>,
+    pub(super) item_began: AtomicU64,
     /// Keeps tokio's paused clock still, if the pool was built to.
     pub(super) hold: Mutex<Option<ClockHold>>,
 }
@@ -78,6 +93,8 @@ impl Clone for Extras {
             span: self.span.clone(),
             lane: self.lane.clone(),
             is_continuation: self.is_continuation,
+            has_begun: self.has_begun.clone(),
+            item_began: AtomicU64::default(),
             hold: Mutex::default(),
         }
     }

@@ -25,6 +25,17 @@ pub(crate) enum Withdrawal {
     Unowned,
 }
 
+/// What came of a joiner's offer to help a task along.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Help {
+    /// It ran or ended the task, or one ahead of it.
+    Given,
+    /// There is nothing for it to do until the handle's waker is woken.
+    Waiting,
+    /// The task needs a slot of its lane, and every one is held by a task that waits like this.
+    Deadlock,
+}
+
 pub(crate) trait Owner: Send + Sync {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal;
 
@@ -32,8 +43,8 @@ pub(crate) trait Owner: Send + Sync {
     fn settle(&self, task: &Header);
 
     /// Runs the task here, or one ahead of it in its lane, if that is queued and no other worker
-    /// will take it. Says whether it did. For the pool's own workers.
-    fn run_inline(&self, task: &Header) -> bool;
+    /// will take it. For the pool's own workers.
+    fn run_inline(&self, task: &Header, waits_for_no_other: bool) -> Help;
 
     /// The caller has ended a task that was `Dropping`, which termination was waiting for.
     fn note_dropped(&self);
@@ -53,15 +64,24 @@ impl Observer for () {}
 
 pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync;
 
+/// What a pool's tasks and handles must know of its settings.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traits {
+    pub(crate) spins: bool,
+    pub(crate) holds_clock: bool,
+    /// Its threads are a runtime's, so its tasks need not bring their submitters'.
+    pub(crate) borrows: bool,
+    /// Streams must say when each item begins.
+    pub(crate) watches_for_stuck: bool,
+}
+
 /// The part of a pool that its tasks keep alive. A handle may outlive all the rest.
 ///
 /// Aligned so that its reference count, which submitters write, has a cache line to itself.
 #[repr(align(64))]
 pub(crate) struct PoolShared {
     pub(crate) name: String,
-    pub(crate) spin: bool,
-    /// Its threads are a runtime's, so its tasks need not bring their submitters'.
-    pub(crate) is_borrowing: bool,
+    pub(crate) traits: Traits,
     owner: Weak<dyn Owner>,
     on_unobserved_panic: Option<Box<PanicHandler>>,
     holds: Option<ClockHolds>,
@@ -72,17 +92,14 @@ impl PoolShared {
         name: String,
         owner: Weak<dyn Owner>,
         on_unobserved_panic: Option<Box<PanicHandler>>,
-        hold_paused_clock: bool,
-        spin: bool,
-        is_borrowing: bool,
+        traits: Traits,
     ) -> PoolShared {
         PoolShared {
             name,
-            spin,
-            is_borrowing,
+            traits,
             owner,
             on_unobserved_panic,
-            holds: hold_paused_clock.then(ClockHolds::new),
+            holds: traits.holds_clock.then(ClockHolds::new),
         }
     }
 

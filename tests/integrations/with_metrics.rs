@@ -130,3 +130,13 @@ fn series_that_the_exporter_dropped_come_back_with_right_gauges() {
         third.open();
     });
 }
+
+#[test]
+fn overload_is_a_gauge() {
+    let ([pool], page) = recorded([sized(1, 1).name("p").target_delay(ms(1))]);
+    let (lanes, (gate, _)) = (pool.lanes(1, 1), occupy(&pool, 1));
+    let _steps = [(); 2].map(|()| lanes.task(()).submit(|| ()));
+    until(|| value(&page, "overloaded", "p") == 1.0);
+    gate.open();
+    until(|| value(&page, "overloaded", "p") == 0.0);
+}

@@ -219,3 +219,11 @@ fn a_profile_is_written_with_its_locations_as_text() {
         (&json!(profile[0].name), &json!(1))
     );
 }
+
+#[test]
+fn a_capital_m_is_minutes_alone_as_it_is_in_company() {
+    let read =
+        |text| serde_json::from_value::<Config>(json!({ "keep_alive": text })).unwrap().keep_alive;
+    assert_eq!(["5M", "5M 0S", "5m"].map(read), [Duration::from_secs(300); 3]);
+    assert!(read("1month") > 24 * 28 * HOUR);
+}

@@ -103,3 +103,19 @@ fn a_lanes_runs_in_the_inbox_against_its_hand_over() {
         clean_up(&pool);
     });
 }
+
+#[test]
+fn shedding_against_a_later_step_of_the_same_key() {
+    model(1, || {
+        let pool = sized(1, 1).target_delay(Duration::from_micros(1)).build().unwrap();
+        warm_up(&pool);
+        let lanes = pool.lanes(1, 1);
+        let first = lanes.task(()).submit(|| ());
+        let second = lanes.task(()).try_submit(|| ());
+        // The first may have been shed already, but not once the second is behind it.
+        let was_waiting = second.is_ok() && pool.stats().shed == 0;
+        assert!(first.blocking_join().is_ok() || !was_waiting);
+        drop(second.map(JoinHandle::blocking_join));
+        clean_up(&pool);
+    });
+}

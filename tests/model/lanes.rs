@@ -25,7 +25,22 @@ impl Model {
     /// Gives the job back if it has got a slot.
     fn take_slot(&mut self, key: usize, job: Job) -> Option<Job> {
         let slots = &mut self.lanes[key].slots;
-        (slots.len() < KEYS[key].0).then(|| slots.push(job.id)).map(|()| job)
+        if slots.len() == KEYS[key].0 {
+            return None;
+        }
+        self.spared.extend(&*slots);
+        slots.push(job.id);
+        Some(Job { follows: slots.len() > 1, ..job })
+    }
+
+    /// A quiet key's task may overtake busy keys' in a pool that they keep full.
+    fn may_take_backlogs_room(&self, job: Job) -> bool {
+        let first = self.line.iter().find(|first| !self.reservers.contains(&first.id));
+        self.held().count() > 0
+            && !job.follows
+            && !self.has_room()
+            && first.is_none_or(|first| first.follows || first.priority < job.priority)
+            && self.queue.iter().any(|other| other.is_behind && other.priority == job.priority)
     }
 
     pub fn submit_to_lane(&mut self, key: usize, job: Job, may_wait: bool) {
@@ -33,14 +48,16 @@ impl Model {
             return;
         }
         match self.take_slot(key, job) {
+            Some(job) if self.may_take_backlogs_room(job) => self.place(job),
             Some(job) if may_wait => self.wait_for_room(job),
             Some(job) => self.submit(job, Policy::Abort),
             None => {
                 self.lanes[key].overflow.push(job);
                 self.hold_overflow(key);
                 if !may_wait && self.lanes[key].overflow.pop().is_some() {
-                    self.end(job.id, Ending::Saturated);
+                    return self.end(job.id, Ending::Saturated);
                 }
+                self.spared.extend(&self.lanes[key].slots);
             }
         }
     }
@@ -48,7 +65,10 @@ impl Model {
     pub fn come_due_in_lane(&mut self, key: usize, job: Job) {
         match self.take_slot(key, job) {
             Some(job) => self.enqueue(job),
-            None => self.lanes[key].hold(job),
+            None => {
+                self.spared.extend(&self.lanes[key].slots);
+                self.lanes[key].hold(job)
+            }
         }
     }
 
@@ -65,16 +85,21 @@ impl Model {
         }
     }
 
+    pub fn has_lane_tasks(&self) -> bool {
+        self.lanes.iter().any(|lane| !lane.slots.is_empty())
+    }
+
     pub fn has_slot(&self, id: usize) -> bool {
         self.lanes.iter().any(|lane| lane.slots.contains(&id))
     }
 
     /// Takes a task out of its lane, if it has one, and passes on its slot.
-    pub fn leave_lane(&mut self, id: usize) {
+    pub fn leave_lane(&mut self, id: usize, has_run: bool) {
         for lane in &mut self.lanes {
             lane.held.retain(|job| job.id != id);
             lane.overflow.retain(|job| job.id != id);
         }
+        let is_few = self.held().count() <= 2;
         let Some(lane) = self.lanes.iter_mut().find(|lane| lane.slots.contains(&id)) else {
             return;
         };
@@ -83,8 +108,19 @@ impl Model {
         let is_held = first(&lane.held) < first(&lane.overflow);
         let list = if is_held { &mut lane.held } else { &mut lane.overflow };
         if !list.is_empty() {
-            let heir = list.remove(0);
+            let heir = Job { follows: true, ..list.remove(0) };
             lane.slots.push(heir.id);
+            self.spared.extend(&lane.slots);
+            let is_owed = |first: &Job| match self.reservers.contains(&first.id) {
+                true => heir.priority <= 0 && self.permits == 0,
+                false => !first.follows && first.priority >= heir.priority,
+            };
+            if is_held && has_run && !is_few && self.line.first().is_some_and(is_owed) {
+                // The worker that is about to call a waker is still counted on.
+                let is_away = std::mem::take(&mut self.is_one_away);
+                self.admit_first();
+                self.is_one_away = is_away;
+            }
             if is_held { self.enqueue(heir) } else { self.wait_for_room(heir) }
         }
     }

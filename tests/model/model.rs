@@ -30,6 +30,31 @@ pub struct Job {
     pub priority: i32,
     pub is_timer: bool,
     pub has_lane: bool,
+    /// Its key had other tasks in the pool when it came.
+    pub follows: bool,
+    /// Newcomers of its priority overtake it.
+    pub is_behind: bool,
+    /// When it joined the line.
+    pub arrived: usize,
+}
+
+impl Job {
+    fn rank(&self) -> i32 {
+        2 * self.priority - i32::from(self.is_behind)
+    }
+}
+
+/// Each task that overtakes brings one of the overtaken forward, so that none starves.
+fn push(list: &mut Vec<Job>, job: Job) {
+    let is_behind = job.follows && (list.len() > 1 || list.iter().any(|other| other.rank() != 0));
+    list.push(Job { is_behind, ..job });
+    let first_behind =
+        list.iter().position(|other| other.is_behind && other.priority == job.priority);
+    if let Some(index) = first_behind.filter(|_| !is_behind) {
+        let forward = Job { is_behind: false, ..list.remove(index) };
+        list.push(forward);
+    }
+    list.sort_by_key(|job| -job.rank());
 }
 
 /// Everything that is compared after each step.
@@ -72,6 +97,9 @@ pub struct Model {
     pub lanes: [Lane; KEYS.len()],
     /// A worker has passed its lane on and is calling a waker, so nothing counts on it.
     pub is_one_away: bool,
+    /// The tasks that shedding must leave, since it would make holes in their keys.
+    pub spared: BTreeSet<usize>,
+    arrivals: usize,
     endings: BTreeMap<usize, Ending>,
     counts: Counts,
 }
@@ -91,6 +119,8 @@ impl Model {
             reservers: BTreeSet::new(),
             lanes: Default::default(),
             is_one_away: false,
+            spared: BTreeSet::new(),
+            arrivals: 0,
             endings: BTreeMap::new(),
             counts: Counts::default(),
         }
@@ -123,7 +153,7 @@ impl Model {
             Ending::Expired => &mut self.counts.expired,
         } += 1;
         self.endings.insert(id, ending);
-        self.leave_lane(id);
+        self.leave_lane(id, ending == Ending::Returned);
     }
 
     /// False, with the task refused, after shutdown.
@@ -139,13 +169,35 @@ impl Model {
     }
 
     pub fn enqueue(&mut self, job: Job) {
-        self.queue.push(job);
-        self.queue.sort_by_key(|job| -job.priority);
+        push(&mut self.queue, job);
     }
 
     pub fn wait_for_room(&mut self, job: Job) {
-        self.line.push(job);
-        self.line.sort_by_key(|job| -job.priority);
+        self.arrivals += 1;
+        let job = Job { arrived: self.arrivals, ..job };
+        let (mut reservers, mut tasks) = self.split_line();
+        if self.reservers.contains(&job.id) {
+            reservers.push(job)
+        } else {
+            push(&mut tasks, job)
+        }
+        self.merge_line(reservers, tasks);
+    }
+
+    fn split_line(&self) -> (Vec<Job>, Vec<Job>) {
+        self.line.iter().partition(|job| self.reservers.contains(&job.id))
+    }
+
+    /// A reserver stands among the tasks of priority 0, before the first that came after it.
+    fn merge_line(&mut self, reservers: Vec<Job>, tasks: Vec<Job>) {
+        let mut reservers = reservers.into_iter().peekable();
+        self.line.clear();
+        for task in tasks {
+            let is_ahead = |reserver: &Job| (0, task.arrived) > (task.priority, reserver.arrived);
+            self.line.extend(std::iter::from_fn(|| reservers.next_if(is_ahead)));
+            self.line.push(task);
+        }
+        self.line.extend(reservers);
     }
 
     pub fn submit(&mut self, job: Job, policy: Policy) {
@@ -193,7 +245,9 @@ impl Model {
 
     /// An overload that lasts until it has refused all that it can. Returns how many that is.
     pub fn shed_all(&mut self) -> u64 {
-        let is_spared = |job: &Job| job.is_timer || self.reservers.contains(&job.id);
+        let is_spared = |job: &Job| {
+            job.is_timer || self.reservers.contains(&job.id) || self.spared.contains(&job.id)
+        };
         let waiting = self.queue.iter().chain(&self.line);
         let shed: Vec<_> = waiting.filter(|job| !is_spared(job)).map(|job| job.id).collect();
         self.queue.retain(is_spared);
@@ -204,10 +258,11 @@ impl Model {
 
     /// Lets the workers, the waiters and the lifecycle catch up.
     pub fn settle(&mut self) {
+        let (reservers, tasks) = self.split_line();
+        self.merge_line(reservers, tasks);
         self.spawn_for_queue();
         while self.state == State::Running && self.has_room() && !self.line.is_empty() {
-            let job = self.line.remove(0);
-            if self.reservers.remove(&job.id) { self.permits += 1 } else { self.place(job) }
+            self.admit_first();
         }
         self.is_one_away = false;
         (0..KEYS.len()).for_each(|key| self.hold_overflow(key));
@@ -217,6 +272,11 @@ impl Model {
         if self.state != State::Running {
             self.wind_down();
         }
+    }
+
+    pub fn admit_first(&mut self) {
+        let job = self.line.remove(0);
+        if self.reservers.remove(&job.id) { self.permits += 1 } else { self.place(job) }
     }
 
     fn spawn_for_queue(&mut self) {

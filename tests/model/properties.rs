@@ -2,6 +2,7 @@
 //!
 //! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
 
+mod fairness;
 mod kinds;
 mod lanes;
 mod model;
@@ -139,11 +140,9 @@ impl Real {
         self.handles.insert(id, handle);
     }
 
-    /// Whether the pool starts a thread depends on who passes the lane on, and on the CPU limit's
-    /// timing. So this lets the worker do it, with no limit.
+    /// Whether the pool starts a thread depends on who passes the lane on, so the worker must.
     fn finish_in_lane(&mut self, id: usize) {
-        let (config, woken) = (self.pool.config(), Count::new());
-        reconfigure(&self.pool, |config| config.cpu_limit = None);
+        let woken = Count::new();
         let waker = waker(woken.task());
         let mut cx = Context::from_waker(&waker);
         let result = match self.handles.get_mut(&id) {
@@ -153,7 +152,6 @@ impl Real {
         assert!(result.is_pending());
         self.gates[&id].open();
         until(|| woken.get() > 0);
-        self.pool.set_config(config).unwrap();
     }
 
     /// A `run` has no handle to tell its id, so it is named after its number.
@@ -208,9 +206,20 @@ impl Drop for Real {
 
 fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
     let (pool, task) = (real.pool.clone(), real.task(id));
-    let job = |priority| Job { id, priority, is_timer: false, has_lane: false };
+    let job = |priority| Job {
+        id,
+        priority,
+        is_timer: false,
+        has_lane: false,
+        follows: false,
+        is_behind: false,
+        arrived: 0,
+    };
     let lane_job = |priority| Job { has_lane: true, ..job(priority) };
     match *op {
+        // Under a CPU limit a quiet key overtakes only within its kind, which the model leaves out.
+        Op::SubmitToLane(..) | Op::RunInLane(..) | Op::ScheduleInLane(_)
+            if model.config.cpu_limit.is_some() => {}
         Op::Submit(priority) => {
             real.keep(id, pool.task().priority(priority).submit(task));
             model.submit(job(priority), model.policy);
@@ -270,8 +279,8 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         Op::Reserve => {
             real.waiters.insert(id, Box::pin(async move { pool.reserve().await }));
-            model.wait_for_room(job(0));
             model.reservers.insert(id);
+            model.wait_for_room(job(0));
         }
         Op::DropWaiter(pick) if !model.reservers.is_empty() => {
             let id = *model.reservers.iter().nth(pick.index(model.reservers.len())).unwrap();
@@ -290,7 +299,7 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             let id = pick.get(&waiting).id;
             if real.runs.remove(&id).is_some() {
                 model.line.retain(|job| job.id != id);
-                model.leave_lane(id);
+                model.leave_lane(id, false);
             }
         }
         Op::SubmitToLane(key, priority) => {
@@ -322,8 +331,8 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
             real.permits.pop();
             model.permits -= 1;
         }
-        // A task that its lane let through meanwhile might or might not be shed.
-        Op::Overload if model.held().chain(model.overflow()).count() == 0 => {
+        // When a spared task is admitted from the line decides whom it overtakes.
+        Op::Overload if model.line.iter().all(|job| !model.spared.contains(&job.id)) => {
             let shed = pool.stats().shed + model.shed_all();
             reconfigure(&pool, |config| config.target_delay = Some(Duration::from_micros(1)));
             until(|| pool.stats().shed >= shed);
@@ -331,7 +340,8 @@ fn apply(op: &Op, id: usize, real: &mut Real, model: &mut Model) {
         }
         Op::Configure(mut config) => {
             // Under a limit the line would pass through the queue, which reorders it.
-            config.cpu_limit = config.cpu_limit.filter(|_| model.line.is_empty());
+            config.cpu_limit =
+                config.cpu_limit.filter(|_| model.line.is_empty() && !model.has_lane_tasks());
             // With several new threads to give out at once, kinds would take turns at a limit.
             reconfigure(&pool, |old| old.cpu_limit = None);
             let mut unlimited = config;

@@ -379,21 +379,6 @@ fn every_worker_may_join_a_task_of_one_lane() {
     assert_eq!(ran.get(), 8 * 50 * 3);
 }
 
-#[test]
-fn a_task_that_joins_one_behind_itself_waits_until_that_is_cancelled() {
-    let (pool, ran, (send, receive)) = (ThreadPool::single(), Count::new(), mpsc::channel());
-    let lanes = pool.lanes(1, 1);
-    let (inner, task) = (lanes.clone(), ran.task());
-    let parent = lanes.task(()).submit(move || {
-        let child = inner.task(()).submit(task);
-        send.send(child.abort_handle()).unwrap();
-        child.blocking_join()
-    });
-    let child = receive.recv_timeout(PATIENCE).unwrap();
-    assert!(pool.stats().queued == 1 && child.cancel());
-    assert!(wait(parent).unwrap().unwrap_err().is_cancelled() && ran.get() == 0);
-}
-
 /// Every key has the same hash, and each of its methods takes the pool's lock.
 #[derive(Clone)]
 struct Nosy(u8, ThreadPool, Arc<()>);

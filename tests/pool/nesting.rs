@@ -83,3 +83,82 @@ fn a_task_with_no_span_or_runtime_borrows_neither_from_its_joiner() {
     assert_eq!(wait(parent).unwrap(), [(false, false), (false, true)]);
     assert_eq!(pool.stats().completed, 3);
 }
+
+fn assert_deadlock(result: Result<(), JoinError>) {
+    let text = result.unwrap_err().to_string();
+    assert!(text.contains("deadlock") && text.contains("key"), "{text}");
+}
+
+#[test]
+fn joining_a_later_task_of_ones_own_key_panics_and_that_task_still_runs() {
+    let joins: [fn(JoinHandle<()>); 2] = [
+        |later| later.blocking_join().unwrap(),
+        |later| TaskSet::from_iter([later]).blocking_join_next().unwrap().unwrap(),
+    ];
+    for (index, join) in joins.into_iter().enumerate() {
+        let (pool, ran) = (ThreadPool::fixed(2), Count::new());
+        let (lanes, task) = (pool.lanes(1, 9), ran.task());
+        assert_deadlock(wait(
+            lanes.clone().task(()).submit(move || join(lanes.task(()).submit(task))),
+        ));
+        finish(&pool);
+        // Dropping a set aborts its tasks.
+        assert_eq!(ran.get(), 1 - index);
+    }
+}
+
+#[test]
+fn so_does_joining_it_from_a_child_that_runs_inline() {
+    let pool = ThreadPool::single();
+    let (lanes, inner) = (pool.lanes(1, 9), pool.clone());
+    let parent = lanes.clone().task(()).submit(move || {
+        inner.submit(move || lanes.task(()).submit(|| ()).blocking_join().unwrap()).blocking_join()
+    });
+    assert_deadlock(wait(parent).unwrap());
+}
+
+#[test]
+fn when_every_slot_waits_for_a_later_task_only_the_last_to_wait_panics() {
+    let (pool, gate) = (ThreadPool::new(), Gate::new());
+    let lanes = pool.lanes(2, 9);
+    let parents = [(); 2].map(|()| {
+        let (inner, pass) = (lanes.clone(), gate.task());
+        lanes.task(()).submit(move || {
+            pass();
+            inner.task(()).submit(|| ()).blocking_join().unwrap();
+        })
+    });
+    gate.open();
+    let mut failures: Vec<_> = parents.into_iter().map(wait).filter(Result::is_err).collect();
+    assert_deadlock(failures.pop().unwrap());
+    assert!(failures.is_empty());
+}
+
+#[test]
+fn a_set_with_other_members_or_a_timeout_is_no_deadlock() {
+    let pool = ThreadPool::new();
+    let (lanes, inner) = (pool.lanes(1, 9), pool.clone());
+    let parent = lanes.clone().task(()).submit(move || {
+        let mut set =
+            TaskSet::from_iter([lanes.task(()).submit(|| 1), inner.schedule(ms(5), || 2)]);
+        let expired = lanes.task(()).timeout(ms(5)).submit(|| ()).blocking_join();
+        (set.blocking_join_next().unwrap().unwrap(), expired.unwrap_err().is_expired())
+    });
+    assert_eq!(wait(parent).unwrap(), (2, true));
+}
+
+/// Looking at every member for each result would take minutes.
+#[test]
+fn a_worker_joins_a_large_set_of_lane_tasks_in_linear_time() {
+    for threads in [1, 2] {
+        let (pool, gate) = (ThreadPool::fixed(threads), Gate::new());
+        let lanes = pool.lanes(1, usize::MAX);
+        let parent = pool.submit(move || {
+            let mut set: TaskSet<_> =
+                (0..40_000).map(|_| lanes.task(()).submit(gate.task())).collect();
+            gate.open();
+            std::iter::from_fn(|| set.blocking_join_next()).flatten().count()
+        });
+        assert_eq!(wait(parent).unwrap(), 40_000);
+    }
+}

@@ -353,3 +353,25 @@ fn a_buffer_of_zero_panics() {
         assert_eq!(payload.downcast_ref(), Some(&"the buffer of a stream must be above zero"));
     }
 }
+
+#[test]
+fn an_iterator_is_dropped_on_the_pool_however_far_its_stream_has_come() {
+    for stage in ["unpolled", "queued", "paused"] {
+        let (pool, dropped_on) = (bounded(1, 0).name("home").build().unwrap(), Log::new());
+        let log = dropped_on.clone();
+        let owned = OnDrop::new(move || log.push(std::thread::current().name().map(str::to_owned)));
+        let mut items = pool.stream(2, (0..).inspect(move |_| _ = &owned));
+        if stage == "paused" {
+            wait(items.next());
+            wait(pool.idle());
+        }
+        let (gate, _) = occupy(&pool, 1);
+        if stage == "queued" {
+            assert_pending!(spawn(items.next()).poll());
+        }
+        drop(items);
+        gate.open();
+        finish(&pool);
+        assert_eq!(dropped_on.get(), [Some("home-1".to_owned())], "{stage}");
+    }
+}

@@ -1,5 +1,11 @@
 //! How long tasks have been running, and reports of those that take too long.
 
+use std::thread::{self, Thread};
+use std::time::Instant;
+
+use futures::StreamExt;
+use surgepool::TaskInfo;
+
 use crate::support::*;
 
 #[test]
@@ -57,4 +63,55 @@ fn a_child_run_inline_is_reported_and_a_stalled_hook_holds_up_only_termination()
     assert!(!wait(pool.await_termination(ms(30))));
     hook.open();
     finish(&pool);
+}
+
+#[test]
+fn a_description_names_the_thread_of_a_running_task() {
+    let seen = Log::new();
+    let log = seen.clone();
+    let builder =
+        sized(1, 1).name("named").before_task(move |task| log.push(task.thread().map(Thread::id)));
+    let (pool, gate) = (builder.build().unwrap(), Gate::new());
+    let (inner, child) = (pool.clone(), gate.task());
+    let parent =
+        pool.submit(move || (inner.submit(child).blocking_join(), thread::current().id()).1);
+    gate.await_arrivals(1);
+    pool.execute(|| ()).unwrap();
+    let (running, queued) = (pool.running_tasks(), pool.queued_tasks());
+    gate.open();
+    let id = wait(parent).unwrap();
+    assert!(running.len() == 2 && running.iter().all(|task| task.thread().unwrap().id() == id));
+    assert!(running[0].to_string().ends_with(" on named-1") && queued[0].thread().is_none());
+    assert_eq!(seen.get()[..2], [Some(id); 2]);
+}
+
+#[test]
+fn a_stream_is_stuck_only_when_one_item_takes_too_long() {
+    for is_produced in [false, true] {
+        // The first report tells how long the item that it is for has taken.
+        let (reported, item_began) = (Log::new(), Log::new());
+        let (log, began) = (reported.clone(), item_began.clone());
+        let report = move |_: &TaskInfo| log.push(began.get().last().map(Instant::elapsed));
+        let pool = sized(1, 1).on_stuck_task(ms(100), report).build().unwrap();
+        let (gate, steps) = (Gate::new(), item_began.clone());
+        let held = gate.clone();
+        let mut items = (0..=250).inspect(move |n| match n {
+            0..200 => steps.push(Instant::now()),
+            200..250 => _ = (steps.push(Instant::now()), let_pass(ms(5))),
+            _ => held.pass(),
+        });
+        let mut items = match is_produced {
+            true => {
+                pool.produce(1, move |out| items.try_for_each(|n| out.send(n))).map(drop).boxed()
+            }
+            false => pool.stream(999, items).map(drop).boxed(),
+        };
+        wait(items.next());
+        // A slow reader is not the task's fault either.
+        let_pass(ms(150));
+        assert_eq!(wait((&mut items).take(249).count()), 249);
+        until(|| !reported.get().is_empty());
+        assert!(reported.get()[0] >= Some(ms(90)), "{:?}", reported.get());
+        gate.open();
+    }
 }

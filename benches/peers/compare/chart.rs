@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-const COLOURS: [&str; 5] = ["#2b6cb0", "#dd8a2e", "#718096", "#9f4fb0", "#2f9e6b"];
+const COLOURS: [&str; 6] = ["#2b6cb0", "#dd8a2e", "#718096", "#9f4fb0", "#2f9e6b", "#c53030"];
 
 /// A name, and a value for each series that has one.
 pub type Group = (&'static str, Vec<f64>);
@@ -15,7 +15,7 @@ fn begin(title: &str, series: &[&str], height: usize) -> String {
          <text x='10' y='22' font-weight='bold'>{title}</text>\n"
     );
     for (index, (name, colour)) in series.iter().zip(COLOURS).enumerate() {
-        let x = 10 + 150 * index;
+        let x = 10 + 124 * index;
         writeln!(svg, "<text x='{x}' y='44' fill='{colour}'>■ {name}</text>").unwrap();
     }
     svg

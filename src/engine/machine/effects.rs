@@ -1,6 +1,7 @@
 //! What a transition asks the engine to do once the lock is released.
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -24,6 +25,8 @@ pub(crate) enum Effect {
     WakeJoiner(TaskRef),
     /// Take a hold on the paused clock for a task that has been admitted from the line.
     HoldClock(TaskRef),
+    /// Say that the CPU limit is off, unless that has been said.
+    LogLimitOff(io::Error),
     AnnounceIdle,
     /// Start a reaper, to join the threads that have exited.
     Reap,
@@ -36,6 +39,8 @@ pub(crate) enum Effect {
 pub(crate) struct Effects {
     pub(crate) signals: SmallQueue<Arc<Signal>>,
     pub(crate) start_timer: bool,
+    /// This thread keeps time, so it must leave the metrics recorder, which is user code, to others.
+    pub(crate) is_keeping_time: bool,
     pub(crate) slow: SmallQueue<Effect>,
 }
 
@@ -45,7 +50,7 @@ impl Effects {
         self.signals.push(signal);
     }
 
-    pub(super) fn push(&mut self, effect: Effect) {
+    pub(crate) fn push(&mut self, effect: Effect) {
         match effect {
             // Ahead of any waker or destructor that might stall, since queued tasks wait for it.
             Effect::Start(_) => self.slow.push_after(|e| matches!(e, Effect::Start(_)), effect),

@@ -24,10 +24,11 @@ mod stores;
 
 pub(super) use effects::{Effect, Effects};
 pub(super) use rules::readings::{Probe, Reading};
-pub(super) use steps::{Admission, IdleReport, Launched, Step, TimerStep};
+pub(super) use steps::{Admission, IdleReport, Joiner, Launched, Step, TimerStep};
 pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, Reservation, Ticket};
 
 use std::collections::{BTreeMap, VecDeque};
+use std::thread::Thread;
 use std::time::Duration;
 
 use crate::sys::clock::{Clock, Moment};
@@ -41,7 +42,7 @@ use rules::readings::Readings;
 use rules::shedding::Shedder;
 use rules::stuck::StuckWatch;
 use steps::{IdleWatch, Store};
-use stores::{Lanes, Line, Parked, Queue, Run, Termination, Terms, Timer, Workers};
+use stores::{Lanes, Line, Parked, Queue, Rank, Run, Termination, Terms, Timer, Workers};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,8 +75,8 @@ pub(super) struct Machine {
     state: State,
     queue: Queue,
     workers: Workers,
-    /// Tasks being run by the workers that are joining them.
-    inline: Vec<Run>,
+    /// Tasks being run by the workers that are joining them, with their threads.
+    inline: Vec<(Run, Thread)>,
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
     /// In the queue's order.
     joined: VecDeque<TaskRef>,
@@ -95,8 +96,8 @@ pub(super) struct Machine {
     stamped_from: Moment,
     shedder: Shedder,
     /// The lists whose oldest tasks were due to be shed at the last look, the very oldest last.
-    /// Each is a priority within a store.
-    to_shed: Vec<(Store, i32)>,
+    /// Each is a rank within a store.
+    to_shed: Vec<(Store, Rank)>,
     stuck: StuckWatch,
     /// The terms that the inbox was last given.
     lent: Terms,
@@ -106,6 +107,8 @@ pub(super) struct Machine {
     idle_watch: IdleWatch,
     /// What the metrics were last told.
     published: Stats,
+    /// When a timer thread first left a change for others to tell them of.
+    unpublished_since: Option<Moment>,
 }
 
 impl Machine {
@@ -145,6 +148,7 @@ impl Machine {
             termination: Termination::default(),
             idle_watch: IdleWatch::default(),
             published: Stats::default(),
+            unpublished_since: None,
         };
         // With no tasks and no workers, this has no effects.
         machine.set_config(config, &mut Effects::default());

@@ -16,7 +16,7 @@ const RECORDER: &str = "the metrics recorder";
 
 type Series<T> = (&'static str, &'static str, fn(&Stats) -> T);
 
-const GAUGES: [Series<usize>; 9] = [
+const GAUGES: [Series<usize>; 10] = [
     ("surgepool_threads", "Worker threads", |s| s.threads),
     ("surgepool_active_threads", "Workers that are running a task", |s| s.active),
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
@@ -26,6 +26,7 @@ const GAUGES: [Series<usize>; 9] = [
     ("surgepool_reserved_permits", "Permits held", |s| s.reserved),
     ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |s| s.stuck),
     ("surgepool_blocked_tasks", "Running tasks that the CPU limit found blocked", |s| s.blocked),
+    ("surgepool_overloaded", "1 while target_delay sheds", |s| s.overloaded.into()),
 ];
 
 const COUNTERS: [Series<u64>; 9] = [

@@ -94,9 +94,8 @@ impl Written {
     }
 
     pub(super) fn duration(&self) -> Result<Duration, String> {
-        // Case is tried as written first, since humantime reads "M" as months.
-        let parse =
-            |text: &str| parse_duration(text).or_else(|| parse_duration(&text.to_lowercase()));
+        // In lower case, since humantime reads "M" as months.
+        let parse = |text: &str| parse_duration(&text.to_lowercase());
         self.text()
             .and_then(parse)
             .ok_or_else(|| self.not("a duration with a unit, such as \"30s\""))

@@ -6,7 +6,11 @@
 //! Looking at a task shows the whole time for which it has been late. So it is enough to look at
 //! each as it leaves, and now and then at the oldest of any priority, and to join those times up.
 //! Only the oldest can show that there was a gap between them.
+//!
+//! While tasks of a lower priority are still being started, an urgent one waits only for their runs
+//! to end. It is no cause of the overload, and is not shed for it.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::sys::clock::Moment;
@@ -23,6 +27,10 @@ pub(crate) struct Shedder {
     turned_on: Moment,
     /// The start and end of the latest time throughout which some task was late.
     backlog: Option<(Moment, Moment)>,
+    /// Recent starts, each the last of its priority or below. Priorities and times both rise.
+    starts: VecDeque<(i32, Moment)>,
+    /// How long the last run of the lowest of those priorities took.
+    lowest_run: Duration,
 }
 
 impl Shedder {
@@ -50,35 +58,72 @@ impl Shedder {
         self.target.is_some_and(|target| now > since.max(self.turned_on) + target)
     }
 
-    /// Looks at a task that has waited from `since`, and says whether it must be shed.
+    /// Looks at a task that has waited from `since`.
     #[inline]
-    pub(crate) fn look(&mut self, since: Moment, now: Moment, is_oldest: bool) -> bool {
-        let Some(target) = self.target else { return false };
+    pub(crate) fn look(&mut self, since: Moment, now: Moment, is_oldest: bool) {
+        let Some(target) = self.target else { return };
         let late = since.max(self.turned_on) + target;
         if now <= late {
-            return false;
+            self.backlog.take_if(|(_, end)| is_oldest && now > *end);
+            return;
         }
         self.backlog = Some(match self.backlog {
             Some((start, end)) if late <= end => (start.min(late), end.max(now)),
-            Some(_) if !is_oldest => return false,
+            Some(_) if !is_oldest => return,
             _ => (late, now),
         });
-        now >= self.time_to_shed(since)
+    }
+
+    pub(crate) fn is_overloaded(&self) -> bool {
+        self.backlog.is_some_and(|(start, end)| end >= start + self.patience())
+    }
+
+    #[inline]
+    fn patience(&self) -> Duration {
+        self.target.unwrap_or_default().saturating_mul(PATIENCE)
+    }
+
+    /// How long after a start its priority counts as still being started.
+    fn memory(&self) -> Duration {
+        self.patience().saturating_add(self.lowest_run)
+    }
+
+    #[inline]
+    pub(crate) fn on_start(&mut self, priority: i32, now: Moment) {
+        if !self.is_on() {
+            return;
+        }
+        while self.starts.back().is_some_and(|(other, _)| *other >= priority) {
+            self.starts.pop_back();
+        }
+        while self.starts.front().is_some_and(|(_, at)| *at + self.memory() < now) {
+            self.starts.pop_front();
+        }
+        self.starts.push_back((priority, now));
+    }
+
+    #[inline]
+    pub(crate) fn on_end(&mut self, priority: i32, began: Moment, now: Moment) {
+        if self.starts.front().is_some_and(|(lowest, _)| priority <= *lowest) {
+            self.lowest_run = now.since(began);
+        }
     }
 
     /// When a task that has waited from `since` will be shed, if the backlog lasts.
-    pub(crate) fn time_to_shed(&self, since: Moment) -> Moment {
+    pub(crate) fn time_to_shed(&self, since: Moment, priority: i32) -> Moment {
         let (Some(target), Some((start, _))) = (self.target, self.backlog) else {
             return Moment::NEVER;
         };
         let too_old = since.max(self.turned_on) + target + target + Duration::from_nanos(1);
-        too_old.max(start + target.saturating_mul(PATIENCE))
+        let lower = self.starts.partition_point(|(other, _)| *other < priority).checked_sub(1);
+        let spared_until = lower.map_or(Moment(0), |last| self.starts[last].1 + self.memory());
+        too_old.max(start + self.patience()).max(spared_until)
     }
 
-    /// When the timer must look next, if the oldest task has waited from `since`.
-    pub(crate) fn next_look(&self, since: Moment, now: Moment) -> Moment {
+    /// When the timer must look next, if no task is to be shed before `first`.
+    pub(crate) fn next_look(&self, first: Moment, now: Moment) -> Moment {
         let within_a_target = now + self.target.unwrap_or_default();
-        self.time_to_shed(since).min(within_a_target).max(now + SHORTEST_PERIOD)
+        first.min(within_a_target).max(now + SHORTEST_PERIOD)
     }
 
     /// A gap that shedding itself makes in the backlog is no sign that the overload is over.
@@ -103,15 +148,20 @@ mod tests {
         Shedder::new(Some(Duration::from_nanos(10)))
     }
 
+    fn must_shed(shedder: &mut Shedder, since: u64, now: u64, is_oldest: bool) -> bool {
+        shedder.look(Moment(since), Moment(now), is_oldest);
+        Moment(now) >= shedder.time_to_shed(Moment(since), 0)
+    }
+
     #[test]
     fn a_burst_may_wait_and_after_that_a_task_may_wait_two_targets() {
         let mut shedder = with_target_of_10();
-        assert!(!shedder.look(Moment(0), Moment(209), true));
-        assert!(shedder.look(Moment(0), Moment(210), true));
-        assert!(!shedder.look(Moment(195), Moment(215), false));
-        assert!(shedder.look(Moment(195), Moment(216), false));
+        assert!(!must_shed(&mut shedder, 0, 209, true) && !shedder.is_overloaded());
+        assert!(must_shed(&mut shedder, 0, 210, true) && shedder.is_overloaded());
+        assert!(!must_shed(&mut shedder, 195, 215, false));
+        assert!(must_shed(&mut shedder, 195, 216, false));
         shedder.on_spare_worker();
-        assert!(!shedder.look(Moment(195), Moment(217), true));
+        assert!(!must_shed(&mut shedder, 195, 217, true) && !shedder.is_overloaded());
     }
 
     #[test]
@@ -119,10 +169,24 @@ mod tests {
         let mut shedder = with_target_of_10();
         shedder.look(Moment(0), Moment(100), true);
         shedder.look(Moment(150), Moment(170), false);
-        assert_eq!(shedder.time_to_shed(Moment(0)), Moment(210));
+        assert_eq!(shedder.time_to_shed(Moment(0), 0), Moment(210));
         shedder.look(Moment(150), Moment(170), true);
-        assert_eq!(shedder.time_to_shed(Moment(0)), Moment(360));
+        assert_eq!(shedder.time_to_shed(Moment(0), 0), Moment(360));
         shedder.on_shed(Moment(400));
-        assert!(shedder.look(Moment(405), Moment(426), true));
+        assert!(must_shed(&mut shedder, 405, 426, true));
+        shedder.look(Moment(430), Moment(430), true);
+        assert!(!shedder.is_overloaded());
+    }
+
+    #[test]
+    fn a_task_is_spared_for_a_burst_and_a_run_after_the_last_start_of_a_lower_priority() {
+        let mut shedder = with_target_of_10();
+        shedder.look(Moment(0), Moment(1_000), true);
+        for (priority, at) in [(-1, 900), (1, 950), (0, 990), (5, 995)] {
+            shedder.on_start(priority, Moment(at));
+        }
+        shedder.on_end(-1, Moment(900), Moment(960));
+        let times = [-1, 0, 1, 6].map(|priority| shedder.time_to_shed(Moment(0), priority).0);
+        assert_eq!(times, [210, 1_160, 1_250, 1_255]);
     }
 }

@@ -47,7 +47,8 @@ impl Machine {
         let entry = self.entry(task);
         let (kind, now) = (entry.task.header.kind, entry.since);
         let passes = self.cpu.is_some() && self.passes(kind, when_full != WhenFull::Wait, now);
-        if !passes && !matches!(when_full, WhenFull::Permit(_)) && self.is_full() {
+        if !passes && !matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed) && self.is_full()
+        {
             return self.saturated(entry, when_full, fx);
         }
         self.keep_timeout(&entry.task, fx);

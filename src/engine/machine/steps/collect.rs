@@ -7,7 +7,7 @@
 
 use super::{Effects, Machine};
 use crate::State;
-use crate::engine::machine::stores::{Entry, Inbox, Terms, WorkerState};
+use crate::engine::machine::stores::{Entry, Inbox, Terms, WorkerState, front_rank, rank};
 use crate::sys::clock::Moment;
 use crate::task::{Kind, Membership};
 
@@ -61,7 +61,9 @@ impl Machine {
         Terms {
             credit: self.room_before_growth().min(self.room()),
             takes_waiters: !self.line.is_empty() && self.admits_quietly(),
-            takes_lanes: !self.fixed.reports_waits && !self.fixed.holds_clock,
+            takes_lanes: !self.fixed.reports_waits
+                && !self.fixed.holds_clock
+                && !self.shedder.is_on(),
             position: self.queue.next_position(),
             ..closed
         }
@@ -79,8 +81,9 @@ impl Machine {
     /// in the inbox, whose highest priority is `top`.
     #[inline]
     pub(crate) fn can_skip_inbox(&self, slot: usize, top: i32, now: Moment) -> bool {
-        let goes_first =
-            |entry: &Entry| entry.task.header.priority >= top && self.is_in_good_time(entry, now);
+        let goes_first = |entry: &Entry| {
+            rank(&entry.task.header) >= front_rank(top) && self.is_in_good_time(entry, now)
+        };
         // The next task of its key would join the queue, where the inbox's tasks come first.
         let has_heir = matches!(self.workers.state(slot), WorkerState::Running(last)
             if last.task.header.lane().is_some_and(Membership::is_followed));

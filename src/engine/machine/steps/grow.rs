@@ -3,6 +3,8 @@
 //! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
 //! slow factory never pass max. Its thread is then spawned outside the lock.
 
+use std::thread::Thread;
+
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::{Entry, Launch, Purpose, WorkerState};
 use crate::error::Unrun;
@@ -84,8 +86,9 @@ impl Machine {
     }
 
     /// Called by the new thread itself. False if its spawn has been counted as failed.
-    pub(crate) fn arrive(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_expected = self.workers.spawn(launch).is_some();
+    pub(crate) fn arrive(&mut self, launch: Launch, thread: Thread, fx: &mut Effects) -> bool {
+        let is_expected =
+            self.workers.spawn(launch).map(|spawn| spawn.thread = Some(thread)).is_some();
         if is_expected {
             self.confirm(launch.slot);
             let is_first = self.workers.threads() == self.workers.starting();

@@ -5,48 +5,83 @@
 //! share one stack. For a task that its lane holds, the same goes for the tasks in that lane's slots.
 
 use std::cmp::Reverse;
+use std::thread::Thread;
 use std::{mem, ptr};
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::stores::{Entry, Run, member};
-use crate::task::{Header, Place, TaskRef};
+use crate::engine::machine::stores::{Entry, Run, member, rank};
+use crate::sys::sync::IS_MODEL;
+use crate::task::{Flag, Header, Help, Place, TaskRef};
+
+/// A worker that waits for a task.
+pub(crate) struct Joiner {
+    pub(crate) thread: Thread,
+    /// If not, it is in a hook, a waker or a destructor. It may itself be the free worker that would
+    /// take the task, so it always runs it.
+    pub(crate) is_in_task: bool,
+    /// If not, it waits for a set, and another member may release it.
+    pub(crate) waits_for_no_other: bool,
+}
+
+impl Joiner {
+    fn is_on(&self, thread: &Thread) -> bool {
+        // All threads of a model share one OS thread.
+        !IS_MODEL && thread.id() == self.thread.id()
+    }
+}
 
 impl Machine {
     /// Starts a task for a worker that is joining `header`, if the rule says that it must.
-    ///
-    /// A joiner that is not `in_task` is in a hook, a waker or a destructor. It may itself be the
-    /// free worker that would take the task, so it always runs it.
     pub(crate) fn start_inline(
         &mut self,
         header: &Header,
-        in_task: bool,
+        joiner: &Joiner,
         fx: &mut Effects,
-    ) -> Option<Entry> {
-        header.set_joined_by_worker();
+    ) -> Result<Entry, Help> {
+        header.set(Flag::JoinedByWorker, true);
         let Place::Held(position) = header.place() else {
-            return self.start_if_stranded(header, in_task, fx);
+            return self.start_if_stranded(header, joiner, fx).ok_or(Help::Waiting);
         };
-        let lane = self.lanes.of(member(header).lane);
-        lane.behind().note_joiner(position);
+        let spec = member(header).lane;
+        let is_on_its_stack = |task: &&TaskRef| match task.header.place() {
+            Place::Running(slot) => {
+                self.workers.thread(slot).is_some_and(|thread| joiner.is_on(thread))
+            }
+            Place::Inline => joiner.is_on(&self.inline[self.inline_index(&task.header)].1),
+            _ => false,
+        };
+        // A task that has finished, and whose worker is in a waker, is about to give its slot up.
+        let is_kept = |task: &&TaskRef| task.header.is_pending() && is_on_its_stack(task);
+        let kept = self.lanes.get(spec).in_slots().filter(is_kept).count();
+        // A timeout will end the wait.
+        let kept = if header.deadline().is_some() { 0 } else { kept };
+        let lane = self.lanes.of(spec);
+        if kept > 0 && kept + lane.behind().slots_kept_by_joiners(header) >= spec.limit {
+            return Err(Help::Deadlock);
+        }
+        lane.behind().note_joiner(position, if joiner.waits_for_no_other { kept } else { 0 });
         let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
         let ahead: Vec<_> = lane.in_slots().filter(is_unstarted).cloned().collect();
-        ahead.iter().find_map(|task| self.start_if_stranded(&task.header, in_task, fx))
+        ahead
+            .iter()
+            .find_map(|task| self.start_if_stranded(&task.header, joiner, fx))
+            .ok_or(Help::Waiting)
     }
 
     fn start_if_stranded(
         &mut self,
         header: &Header,
-        in_task: bool,
+        joiner: &Joiner,
         fx: &mut Effects,
     ) -> Option<Entry> {
         let entry = match header.place() {
-            Place::Queued(position) if in_task && self.is_spoken_for(header) => {
-                self.note_joined(self.queue.get(header.priority, position).task.clone());
+            Place::Queued(position) if joiner.is_in_task && self.is_spoken_for(header) => {
+                self.note_joined(self.queue.get(header, position).task.clone());
                 return None;
             }
             Place::Queued(position) => self.dequeue(header, position),
             // The joiner is about to block, which will let the task start.
-            Place::Parked(position) if in_task && self.has_sure_thread() => {
+            Place::Parked(position) if joiner.is_in_task && self.has_sure_thread() => {
                 self.parked_joins.insert(header.id, self.parked.get(header, position).task.clone());
                 return None;
             }
@@ -61,7 +96,7 @@ impl Machine {
             self.leave_limit(header);
             header.set_place(Place::Inline);
             let run = self.begin_run(entry, now, fx);
-            self.inline.push(run);
+            self.inline.push((run, joiner.thread.clone()));
         });
         self.rebalance(fx);
         started
@@ -70,7 +105,7 @@ impl Machine {
     /// Whether the task is near enough the front of the queue for another worker to take it.
     fn is_spoken_for(&self, header: &Header) -> bool {
         let count = self.available().saturating_sub(self.unlent());
-        matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header.priority, at))
+        matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header, at))
     }
 
     /// Whether a parked task would get a thread, if the running ones all blocked.
@@ -80,7 +115,7 @@ impl Machine {
 
     fn note_joined(&mut self, task: TaskRef) {
         let order = |task: &TaskRef| match task.header.place() {
-            Place::Queued(position) => Some((Reverse(task.header.priority), position)),
+            Place::Queued(position) => Some((Reverse(rank(&task.header)), position)),
             _ => None,
         };
         if let Err(index) = self.joined.binary_search_by_key(&order(&task), order) {
@@ -91,7 +126,7 @@ impl Machine {
     /// Takes a task out of the queue before its turn.
     pub(super) fn dequeue(&mut self, header: &Header, position: u64) -> Entry {
         self.joined.retain(|task| !ptr::eq(&task.header, header));
-        self.queue.remove(header.priority, position)
+        self.queue.remove(header, position)
     }
 
     /// Wakes each joiner whose task no worker will take any more, as when a more urgent task has
@@ -123,7 +158,7 @@ impl Machine {
     /// Has a joiner look at a task that is queued, or about to be: its own, or one behind it.
     #[inline]
     pub(super) fn wake_joiner(&mut self, task: &TaskRef, fx: &mut Effects) {
-        if task.header.is_joined_by_worker() {
+        if task.header.has(Flag::JoinedByWorker) {
             fx.push(Effect::WakeJoiner(task.clone()));
         } else {
             self.lanes.wake_a_joiner(&task.header, fx);
@@ -131,11 +166,11 @@ impl Machine {
     }
 
     pub(super) fn take_inline(&mut self, task: &Header) -> Run {
-        self.inline.swap_remove(self.inline_index(task))
+        self.inline.swap_remove(self.inline_index(task)).0
     }
 
     pub(super) fn inline_index(&self, task: &Header) -> usize {
-        let index = self.inline.iter().rposition(|run| run.task.header.id == task.id);
+        let index = self.inline.iter().rposition(|(run, _)| run.task.header.id == task.id);
         index.expect("an inline task is listed")
     }
 }

@@ -7,14 +7,23 @@
 //!
 //! A held task inherits the room of the task before it. **No more are held while anyone is in
 //! line**: the overflow then joins the back of the line, one task for each slot that comes free. So
-//! there is always room to inherit, and busy keys cannot keep the pool's room among themselves.
+//! there is always room to inherit. Each time that it is inherited, a task in line whose key is quiet
+//! is admitted first, beyond the capacity, so busy keys cannot keep the room among themselves.
 
 use super::admit::Admission;
 use super::{Effect, Effects, Machine};
 use crate::RejectReason;
-use crate::engine::machine::stores::{Entry, member};
+use crate::engine::machine::stores::{Entry, Next, Queue, member};
 use crate::error::Unrun;
-use crate::task::{Header, LaneSpec, Place, TaskRef, WhenFull};
+use crate::task::{Flag, Header, LaneSpec, Place, TaskRef, WhenFull};
+
+/// With fewer held tasks than this the room is about to come free, so the capacity is kept to.
+const FEW: usize = 2;
+
+/// Whether a task in line has a claim to room before a busy key's task of this priority.
+fn goes_ahead(waiter: &Entry, priority: i32) -> bool {
+    !waiter.task.header.has(Flag::Follows) && waiter.task.header.priority >= priority
+}
 
 impl Machine {
     /// `admit`, for a task of a lane.
@@ -24,23 +33,58 @@ impl Machine {
         may_wait: bool,
         fx: &mut Effects,
     ) -> Admission {
+        let (spec, kind) = (member(&task.header).lane, task.header.kind);
+        if self.shedder.is_overloaded() && self.lanes.has_backlog(spec) {
+            self.counters.shed += 1;
+            return self.refuse(RejectReason::Saturated);
+        }
         if self.lanes.take_slot(&task) {
-            if may_wait {
-                return self.admit_to_pool(task, WhenFull::Wait, fx);
-            }
-            let admission = self.admit_to_pool(task.clone(), WhenFull::Try, fx);
+            let when_full = match may_wait {
+                _ if self.may_take_backlogs_room(&task.header) => WhenFull::Exceed,
+                true => return self.admit_to_pool(task, WhenFull::Wait, fx),
+                false => WhenFull::Try,
+            };
+            let admission = self.admit_to_pool(task.clone(), when_full, fx);
             if let Admission::Refused(_) = admission {
                 self.leave_lane(&task.header, fx);
             }
             return admission;
         }
-        let can_hold = self.lanes.has_place(member(&task.header).lane) && self.line.is_empty();
+        // Work that passes the line takes no room from it.
+        let can_hold = self.lanes.has_place(spec)
+            && (self.line.is_empty() || self.passes(kind, true, self.stamp()));
         if !can_hold && !may_wait {
             return self.refuse(RejectReason::Saturated);
         }
         self.keep_timeout(&task, fx);
-        self.wait_for_slot(task);
+        self.wait_for_slot(task, can_hold);
         Admission::Accepted
+    }
+
+    /// Whether a quiet key's task may come into a pool that busy keys keep full. The task that it
+    /// overtakes then has no room of its own, as if it were back in its lane.
+    fn may_take_backlogs_room(&self, task: &Header) -> bool {
+        let overtakes = |queue: &Queue| queue.has_behind(task.priority);
+        self.lanes.held() > 0
+            && !task.has(Flag::Follows)
+            && self.is_full()
+            && !self.line.tasks().peek().is_some_and(|first| goes_ahead(first, task.priority))
+            && (overtakes(&self.queue) || self.parked.kinds().any(|(_, queue)| overtakes(queue)))
+    }
+
+    /// Lets the first in line go ahead of a held task that is about to inherit room, unless it is of
+    /// a busy key too.
+    fn admit_ahead_of(&mut self, heir: &Header, fx: &mut Effects) {
+        let is_owed = match self.line.next_task() {
+            Some(first) => goes_ahead(first, heir.priority),
+            // A permit may be kept for any time, so they must not add up.
+            None => !self.line.is_empty() && heir.priority <= 0 && self.line.permits() == 0,
+        };
+        match is_owed.then(|| self.line.pop()).flatten() {
+            Some(Next::Task(entry)) => self.admit_waiter(entry, (self.clock)(), fx),
+            Some(Next::Reserver(_, waker)) => fx.push(Effect::Wake(waker)),
+            None => {}
+        }
     }
 
     /// For a task from the inbox, which has been counted as accepted. Gives it back unless it must
@@ -51,14 +95,15 @@ impl Machine {
             return Some(entry);
         }
         self.counters.accepted -= 1;
-        self.wait_for_slot(entry.task);
+        let can_hold =
+            self.lanes.has_place(member(&entry.task.header).lane) && self.line.is_empty();
+        self.wait_for_slot(entry.task, can_hold);
         None
     }
 
-    fn wait_for_slot(&mut self, task: TaskRef) {
+    fn wait_for_slot(&mut self, task: TaskRef, is_accepted: bool) {
         let spec = member(&task.header).lane;
         let has_place = self.lanes.has_place(spec);
-        let is_accepted = has_place && self.line.is_empty();
         self.counters.accepted += u64::from(is_accepted);
         self.lanes.push(task, is_accepted);
         if has_place && !is_accepted {
@@ -100,7 +145,7 @@ impl Machine {
         if task.header.lane().is_none() || self.lanes.take_slot(&task) {
             return Some(task);
         }
-        if task.header.is_joined_by_worker() {
+        if task.header.has(Flag::JoinedByWorker) {
             fx.push(Effect::WakeJoiner(task.clone()));
         }
         self.lanes.push(task, true);
@@ -132,6 +177,10 @@ impl Machine {
             self.lanes.wake_a_joiner(&heir.header, fx);
             self.line.push(self.entry(heir));
         } else {
+            // Only a task that has run frees a thread, and so can make up for the room.
+            if matches!(header.place(), Place::Running(_)) && self.lanes.held() >= FEW {
+                self.admit_ahead_of(&heir.header, fx);
+            }
             self.enqueue_late(self.entry(heir), fx);
             // A task that leaves from the line, or ran inline, frees no worker for its heir.
             if let Place::Waiting(_) | Place::Inline = header.place() {

@@ -27,6 +27,7 @@ mod withdraw;
 
 pub(crate) use admit::Admission;
 pub(crate) use grow::Launched;
+pub(crate) use join::Joiner;
 pub(crate) use report::IdleWatch;
 pub(crate) use run::{IdleReport, Step};
 pub(crate) use shed::Store;

@@ -3,6 +3,7 @@
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
 use crate::engine::machine::stores::Run;
+use crate::sys::clock::Moment;
 use crate::task::{Outcome, Place, TaskRef};
 use crate::{KindStats, Stats, TaskInfo};
 
@@ -36,7 +37,7 @@ impl Machine {
         stats
     }
 
-    fn settled_stats(&self) -> Stats {
+    pub(super) fn settled_stats(&self) -> Stats {
         let (threads, active) = (self.workers.threads(), self.workers.running());
         Stats {
             threads,
@@ -45,6 +46,7 @@ impl Machine {
             queued: self.queued() + self.lanes.held(),
             waiting: self.line.len() + self.lanes.overflow(),
             reserved: self.line.permits(),
+            overloaded: self.shedder.is_overloaded(),
             stuck: self.stuck.count(),
             blocked: self.cpu.as_ref().map_or(0, CpuLimit::blocked),
             ..self.counters
@@ -54,6 +56,7 @@ impl Machine {
     /// The stats as last published and as they are now.
     pub(crate) fn publish(&mut self) -> (Stats, Stats) {
         let now = self.settled_stats();
+        self.unpublished_since = None;
         (std::mem::replace(&mut self.published, now), now)
     }
 
@@ -94,8 +97,17 @@ impl Machine {
         let now = (self.clock)();
         self.runs()
             .filter(|run| run.task.header.outcome().is_none())
-            .map(|run| run.info(now))
+            .map(|run| self.describe(run, now))
             .collect()
+    }
+
+    pub(super) fn describe(&self, run: &Run, now: Moment) -> TaskInfo {
+        let task = &run.task;
+        let thread = match task.header.place() {
+            Place::Running(slot) => self.workers.thread(slot),
+            _ => Some(&self.inline[self.inline_index(&task.header)].1),
+        };
+        task.header.info().running(now.since(run.since()), thread.cloned())
     }
 
     /// The running tasks, and those whose thread is still starting.

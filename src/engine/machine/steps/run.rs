@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Effects, Machine};
 use crate::State;
 use crate::engine::machine::rules::cpu_limit::Mark;
-use crate::engine::machine::stores::{Entry, Run, WorkerState};
+use crate::engine::machine::stores::{Check, Entry, Run, WorkerState};
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::thread_state::OsThread;
@@ -56,7 +56,7 @@ impl Machine {
             self.pacer.on_lost_cpu(away, now);
         }
         if idle.thread.is_some() {
-            self.workers.spawn_in(slot).thread = idle.thread;
+            self.workers.spawn_in(slot).os_thread = idle.thread;
         }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
@@ -196,7 +196,10 @@ impl Machine {
 
     #[inline]
     pub(super) fn begin_run(&mut self, entry: &Entry, now: Moment, fx: &mut Effects) -> Run {
-        self.watch_for_stuck(now, now, fx);
+        if let Some(deadline) = self.stuck.deadline(now) {
+            self.timer.check_by(Check::Stuck, now, deadline, fx);
+        }
+        self.shedder.on_start(entry.task.header.priority, now);
         if let Some(profile) = &mut self.profile {
             profile.on_start(entry.task.header.kind, now.since(entry.since.max(self.stamped_from)));
         }

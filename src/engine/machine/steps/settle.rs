@@ -17,7 +17,7 @@ impl Machine {
     #[inline(always)]
     pub(super) fn count_run(
         &mut self,
-        Run { task, began, started, is_stuck, mark }: Run,
+        Run { task, began, is_stuck, mark }: Run,
         now: Moment,
         fx: &mut Effects,
     ) {
@@ -27,6 +27,7 @@ impl Machine {
         if let Some(profile) = &mut self.profile {
             profile.on_end(task.header.kind, now.since(began));
         }
+        self.shedder.on_end(task.header.priority, began, now);
         self.counters.completed += 1;
         self.stuck.on_end(is_stuck);
         self.drop_timeout(&task.header);
@@ -34,7 +35,7 @@ impl Machine {
         match task.header.outcome() {
             Some(outcome) => self.counters.panicked += u64::from(outcome == Outcome::Panicked),
             None if task.header.is_pending() => {
-                self.repeat(task, started, fx);
+                self.repeat(task, began, fx);
                 return self.rebalance(fx);
             }
             // It was stopped during this run, and its worker has resolved its handle.
@@ -88,7 +89,7 @@ impl Machine {
     }
 
     pub(super) fn runs(&self) -> impl Iterator<Item = &Run> {
-        self.workers.runs().chain(&self.inline)
+        self.workers.runs().chain(self.inline.iter().map(|(run, _)| run))
     }
 
     /// The tasks that have started and are not yet counted as completed.

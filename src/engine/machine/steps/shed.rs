@@ -1,12 +1,12 @@
 //! Shedding tasks that have waited too long.
 //!
-//! **While any task waits, the timer will look at the oldest within one target.**
+//! **While any task waits, or the pool is overloaded, the timer will look at the oldest within one target.**
 
 use std::cmp::Reverse;
 
 use super::{Effects, Machine};
 use crate::RejectReason;
-use crate::engine::machine::stores::{Check, Entry, Queue, Search};
+use crate::engine::machine::stores::{Check, Entry, Queue, Search, rank};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::task::{Kind, TaskRef};
@@ -21,10 +21,12 @@ pub(crate) enum Store {
 
 impl Machine {
     #[inline]
-    pub(super) fn must_shed(&mut self, entry: &Entry, now: Moment) -> bool {
-        self.shedder.is_on()
-            && entry.task.header.is_sheddable()
-            && self.shedder.look(entry.since, now, false)
+    pub(super) fn must_shed(&mut self, Entry { task, since }: &Entry, now: Moment) -> bool {
+        if !self.shedder.is_late(*since, now) || !task.header.is_call() {
+            return false;
+        }
+        self.shedder.look(*since, now, false);
+        task.header.is_sheddable() && now >= self.shedder.time_to_shed(*since, task.header.priority)
     }
 
     /// Ends a task that has been taken out of its place.
@@ -49,33 +51,44 @@ impl Machine {
     /// Restores the invariant.
     #[inline]
     pub(super) fn watch_delay(&mut self, fx: &mut Effects) {
-        if self.is_delay_unwatched() && self.has_waiting_tasks() {
+        if self.is_delay_unwatched() && (self.has_waiting_tasks() || self.shedder.is_overloaded()) {
             let now = (self.clock)();
-            self.timer.check_by(Check::Overload, now, self.shedder.next_look(now, now), fx);
+            self.timer.check_by(
+                Check::Overload,
+                now,
+                self.shedder.next_look(Moment::NEVER, now),
+                fx,
+            );
         }
     }
 
     /// Sheds at most one task, so that a slow destructor holds up no other.
     pub(super) fn check_for_overload(&mut self, now: Moment, fx: &mut Effects) {
         if self.to_shed.is_empty() {
-            let parked = self.parked.kinds().map(|(kind, _)| Store::Parked(kind));
-            let mut firsts = Vec::new();
-            for store in [Store::Queue, Store::Line].into_iter().chain(parked).collect::<Vec<_>>() {
-                let found = self.store(store).find(Search::Sheddable, 0);
-                firsts.extend(found.map(|entry| (entry.since, store, entry.task.header.priority)));
+            let oldest = self.firsts(Search::Call).into_iter().map(|(entry, _)| entry.since).min();
+            self.shedder.look(oldest.unwrap_or(now), now, true);
+            let mut firsts = self.firsts(Search::Sheddable);
+            let time =
+                |entry: &Entry| self.shedder.time_to_shed(entry.since, entry.task.header.priority);
+            let first = firsts.iter().map(|(entry, _)| time(entry)).min().unwrap_or(Moment::NEVER);
+            if now < first {
+                if oldest.is_some() || self.shedder.is_overloaded() {
+                    self.timer.check_by(
+                        Check::Overload,
+                        now,
+                        self.shedder.next_look(first, now),
+                        fx,
+                    );
+                }
+                return;
             }
-            let Some(oldest) = firsts.iter().map(|(since, ..)| *since).min() else { return };
-            if !self.shedder.look(oldest, now, true) {
-                let at = self.shedder.next_look(oldest, now);
-                return self.timer.check_by(Check::Overload, now, at, fx);
-            }
-            firsts.retain(|(since, ..)| now >= self.shedder.time_to_shed(*since));
-            firsts.sort_by_key(|(since, ..)| Reverse(*since));
+            firsts.retain(|(entry, _)| now >= time(entry));
+            firsts.sort_by_key(|(entry, _)| Reverse(entry.since));
             self.to_shed =
-                firsts.into_iter().map(|(_, store, priority)| (store, priority)).collect();
+                firsts.iter().map(|(entry, store)| (*store, rank(&entry.task.header))).collect();
         }
-        while let Some(&(store, priority)) = self.to_shed.last() {
-            match self.store(store).find_at(priority, Search::Sheddable).cloned() {
+        while let Some(&(store, rank)) = self.to_shed.last() {
+            match self.store(store).find_at(rank, Search::Sheddable).cloned() {
                 Some(entry) if self.must_shed(&entry, now) => {
                     self.take_unstarted(&entry.task.header, fx);
                     self.shed(entry.task, fx);
@@ -85,6 +98,16 @@ impl Machine {
             }
         }
         self.timer.check_by(Check::Overload, now, now, fx);
+    }
+
+    /// The oldest match in each list of each store.
+    fn firsts(&mut self, search: Search) -> Vec<(Entry, Store)> {
+        let parked = self.parked.kinds().map(|(kind, _)| Store::Parked(kind));
+        let mut firsts = Vec::new();
+        for store in [Store::Queue, Store::Line].into_iter().chain(parked).collect::<Vec<_>>() {
+            firsts.extend(self.store(store).find(search, 0).map(|entry| (entry.clone(), store)));
+        }
+        firsts
     }
 
     fn store(&mut self, store: Store) -> &mut Queue {

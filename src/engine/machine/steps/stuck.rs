@@ -3,29 +3,30 @@
 //! **While a run is in progress, the timer will look at it by the time that it becomes stuck.**
 //! Starting a run only makes sure that a check is due; the check finds the runs and sets the next.
 
+use std::time::Duration;
+
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::stores::Check;
+use crate::engine::machine::stores::{Check, Run};
 use crate::sys::clock::Moment;
 
-impl Machine {
-    #[inline]
-    pub(super) fn watch_for_stuck(&mut self, started: Moment, now: Moment, fx: &mut Effects) {
-        if let Some(deadline) = self.stuck.deadline(started) {
-            self.timer.check_by(Check::Stuck, now, deadline, fx);
-        }
-    }
+/// However low the threshold, the timer rests this long between checks.
+const SHORTEST_PERIOD: Duration = Duration::from_micros(250);
 
+impl Machine {
     /// Reports one stuck run, so that a slow hook holds up no other report.
     pub(super) fn check_for_stuck(&mut self, now: Moment, fx: &mut Effects) {
-        let runs = self.workers.runs_mut().chain(&mut self.inline);
+        let runs = self.workers.runs_mut().chain(self.inline.iter_mut().map(|(run, _)| run));
         let unreported = runs.filter(|run| !run.is_stuck && run.task.header.is_pending());
-        let Some(oldest) = unreported.min_by_key(|run| run.started) else { return };
-        let started = oldest.started;
-        if self.stuck.look(started, now) {
+        let Some(oldest) = unreported.min_by_key(|run| run.since()) else { return };
+        let since = oldest.since();
+        if self.stuck.look(since, now) {
             oldest.is_stuck = true;
+            let run = Run { task: oldest.task.clone(), ..*oldest };
             self.termination.hold();
-            fx.push(Effect::ReportStuck(Box::new(oldest.info(now))));
+            fx.push(Effect::ReportStuck(Box::new(self.describe(&run, now))));
         }
-        self.watch_for_stuck(started, now, fx);
+        if let Some(deadline) = self.stuck.deadline(since.min(now)) {
+            self.timer.check_by(Check::Stuck, now, deadline.max(now + SHORTEST_PERIOD), fx);
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::rules::readings::Probe;
@@ -14,6 +15,8 @@ use crate::{RejectReason, State};
 
 /// Due tasks queued in one hold of the lock.
 const BATCH: usize = 128;
+/// A worker usually tells the metrics of a timer's change, which saves handing over the watch.
+const PUBLISH_WITHIN: Duration = Duration::from_millis(250);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum TimerStep {
@@ -40,16 +43,19 @@ impl Machine {
         let now = (self.clock)();
         let may_linger = !lingered && self.state == State::Running;
         if !self.timer.threads.take_watch(signal) {
-            // The spare must be free to take the watch, so it has no user code to run.
+            // A spare must be free to take the watch, so it has no user code to run.
             if !fx.slow.is_empty() {
                 return TimerStep::Again;
             }
-            if may_linger && self.timer.threads.keep_as_spare(signal) {
+            if may_linger {
+                fx.is_keeping_time = true;
+                self.timer.threads.keep_as_spare(signal);
                 return TimerStep::Linger(now + LINGER);
             }
             self.timer.threads.on_exit();
             return TimerStep::Exit;
         }
+        fx.is_keeping_time = true;
         if let Some(probes) = fx.slow.is_empty().then(|| self.readings.take_probes()).flatten() {
             return TimerStep::Read(probes);
         }
@@ -58,26 +64,41 @@ impl Machine {
             let is_user_code =
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
             if fx.slow.iter().any(is_user_code) {
-                self.timer.threads.give_up_watch();
-                if let Some(first) =
-                    self.readings.has_probes().then_some(now).or(self.timer.first())
-                {
-                    self.timer.threads.wake_by(first, fx);
-                }
+                self.hand_over_watch(now, fx);
             }
             return TimerStep::Again;
         }
-        let (step, until) = match self.timer.first() {
+        let publish_by = self.publish_by(now);
+        if publish_by.is_some_and(|time| time <= now) {
+            self.hand_over_watch(now, fx);
+            return TimerStep::Again;
+        }
+        let (step, until) = match self.timer.first().into_iter().chain(publish_by).min() {
             Some(first) => (TimerStep::Watch(first), first),
             None if may_linger => (TimerStep::Linger(now + LINGER), now + LINGER),
             None => {
-                self.timer.threads.give_up_watch();
+                self.hand_over_watch(now, fx);
                 self.timer.threads.on_exit();
                 return TimerStep::Exit;
             }
         };
         self.timer.threads.sleep(signal, until, now);
         step
+    }
+
+    fn hand_over_watch(&mut self, now: Moment, fx: &mut Effects) {
+        fx.is_keeping_time = false;
+        self.timer.threads.give_up_watch();
+        if let Some(first) = self.readings.has_probes().then_some(now).or(self.timer.first()) {
+            self.timer.threads.wake_by(first, fx);
+        }
+    }
+
+    /// When this thread must tell the metrics of its changes, if no other has by then.
+    fn publish_by(&mut self, now: Moment) -> Option<Moment> {
+        let has_news = self.fixed.reports_waits && self.settled_stats() != self.published;
+        self.unpublished_since = has_news.then(|| self.unpublished_since.unwrap_or(now));
+        self.unpublished_since.map(|since| since + PUBLISH_WITHIN)
     }
 
     /// Fires a run of due tasks, or else one thing that may lead to user code. That one goes

@@ -16,7 +16,7 @@ impl Machine {
         }
         let task = match header.place() {
             Place::Unowned => return Withdrawal::Unowned,
-            Place::Inline => &self.inline[self.inline_index(header)].task,
+            Place::Inline => &self.inline[self.inline_index(header)].0.task,
             Place::Running(slot) => match self.workers.state(slot) {
                 WorkerState::Running(run) => &run.task,
                 _ => unreachable!("a running task's worker is running it"),

@@ -28,7 +28,7 @@ pub(crate) struct Terms {
     /// Under a CPU limit, the credit is only for the one kind that would be parked.
     pub(crate) only: Option<Kind>,
     pub(crate) takes_waiters: bool,
-    /// False if the metrics, or a paused clock, must know at once whether a lane accepts a task.
+    /// False if the metrics, a paused clock or shedding must know at once whether a lane accepts a task.
     pub(crate) takes_lanes: bool,
     pub(crate) timer_awake_by: Moment,
     /// Whether to note when each task arrives.
@@ -131,10 +131,12 @@ impl Inbox {
         (self.plain.len() + self.others.len() - self.waiters, self.waiters)
     }
 
-    /// In one move, unless a quick step has queued a task and so shifted their positions.
+    /// In one move, unless they overtake others, or a quick step has shifted their positions.
     #[inline]
     pub(crate) fn move_plain(&mut self, queue: &mut Queue) {
-        if self.terms.position == queue.next_position() + self.plain.len() as u64 {
+        if self.terms.position == queue.next_position() + self.plain.len() as u64
+            && !queue.has_behind(0)
+        {
             queue.append(&mut self.plain);
         } else {
             self.drain_plain(|entry| queue.push(entry));

@@ -6,7 +6,7 @@ use super::list::{Entry, List};
 use crate::TaskId;
 use crate::engine::machine::{Effect, Effects};
 use crate::sys::clock::Moment;
-use crate::task::{Header, Membership, Place, TaskRef};
+use crate::task::{Flag, Header, Membership, Place, TaskRef};
 
 /// A lane that has a slot taken.
 #[derive(Default)]
@@ -14,6 +14,8 @@ pub(crate) struct Lane {
     /// The task in slot 0. Most keys never have another, and so need no list.
     first: Option<TaskRef>,
     others: Vec<TaskRef>,
+    /// The slot of the task that was last given one, while it has it.
+    newest: Option<usize>,
     pub(super) behind: Option<Box<Behind>>,
 }
 
@@ -29,7 +31,9 @@ impl Lane {
 
     #[inline]
     pub(crate) fn give_slot(&mut self, task: TaskRef) {
-        member(&task.header).set_slot(Some(self.slots_taken()));
+        self.spare_newest();
+        self.newest = Some(self.slots_taken());
+        member(&task.header).set_slot(self.newest);
         match self.first {
             None => self.first = Some(task),
             Some(_) => self.others.push(task),
@@ -42,7 +46,9 @@ impl Lane {
         let slot = leaving.slot().expect("the task has a slot");
         leaving.set_slot(None);
         let last = self.others.pop().or_else(|| self.first.take()).expect("a slot is taken");
+        self.newest = self.newest.filter(|newest| *newest != slot);
         if slot < self.slots_taken() {
+            self.newest = self.newest.map(|at| if at == self.slots_taken() { slot } else { at });
             member(&last.header).set_slot(Some(slot));
             match slot.checked_sub(1) {
                 None => self.first = Some(last),
@@ -51,11 +57,37 @@ impl Lane {
         }
     }
 
+    fn newest(&self) -> Option<&TaskRef> {
+        self.in_slots().nth(self.newest?)
+    }
+
+    /// A later task of its key has come, so shedding the one before would leave a hole.
+    #[inline]
+    pub(super) fn spare_newest(&self) {
+        self.newest().inspect(|task| task.header.set(Flag::Spared, true));
+    }
+
+    /// Whether one of its tasks has yet to start.
+    pub(crate) fn has_backlog(&self) -> bool {
+        let is_waiting = |task: &TaskRef| {
+            matches!(task.header.place(), Place::Waiting(_) | Place::Parked(_) | Place::Queued(_))
+        };
+        self.newest().is_some_and(is_waiting)
+            || self.behind.as_ref().is_some_and(|b| b.next().is_some())
+    }
+
     pub(crate) fn behind(&mut self) -> &mut Behind {
         self.behind.get_or_insert_with(|| {
             let (held, overflow) = (List::new(Place::Held), List::new(Place::Overflow));
             let joined = BTreeMap::new();
-            Box::new(Behind { held, overflow, arrivals: 0, last_held: Moment(0), joined })
+            Box::new(Behind {
+                held,
+                overflow,
+                arrivals: 0,
+                last_held: Moment(0),
+                joined,
+                slots_kept: 0,
+            })
         })
     }
 }
@@ -68,7 +100,9 @@ pub(crate) struct Behind {
     arrivals: u64,
     last_held: Moment,
     /// Held tasks whose joiners, which are workers, may have to run the tasks ahead of them.
-    joined: BTreeMap<TaskId, TaskRef>,
+    /// With each, how many of the lane's slots its joiner keeps meanwhile.
+    joined: BTreeMap<TaskId, (TaskRef, usize)>,
+    slots_kept: usize,
 }
 
 impl Behind {
@@ -110,19 +144,26 @@ impl Behind {
             Place::Overflow(position) => self.overflow.remove(position),
             _ => unreachable!("the task is in its lane"),
         };
-        self.joined.remove(&task.header.id);
+        self.slots_kept -= self.joined.remove(&task.header.id).map_or(0, |(_, kept)| kept);
         task
     }
 
-    pub(crate) fn note_joiner(&mut self, position: u64) {
+    pub(crate) fn note_joiner(&mut self, position: u64, kept: usize) {
         let task = &self.held.get(position).task;
-        self.joined.insert(task.header.id, task.clone());
+        let before = self.joined.insert(task.header.id, (task.clone(), kept));
+        self.slots_kept = self.slots_kept + kept - before.map_or(0, |(_, kept)| kept);
+    }
+
+    /// Leaves out the joiner of `task`.
+    pub(crate) fn slots_kept_by_joiners(&self, task: &Header) -> usize {
+        self.slots_kept - self.joined.get(&task.id).map_or(0, |(_, kept)| *kept)
     }
 
     /// One joiner is enough to look at the tasks in the slots.
     #[inline]
     pub(crate) fn wake_a_joiner(&mut self, fx: &mut Effects) {
-        if let Some((_, task)) = self.joined.pop_first() {
+        if let Some((_, (task, kept))) = self.joined.pop_first() {
+            self.slots_kept -= kept;
             fx.push(Effect::WakeJoiner(task));
         }
     }

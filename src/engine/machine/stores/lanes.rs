@@ -6,7 +6,7 @@ use std::mem;
 use super::lane::{Behind, Lane, member};
 use super::list::List;
 use crate::engine::machine::Effects;
-use crate::task::{Header, LaneSpec, Place, TaskRef};
+use crate::task::{Flag, Header, LaneSpec, Place, TaskRef};
 
 #[derive(Default)]
 pub(crate) struct Lanes {
@@ -25,6 +25,7 @@ impl Lanes {
         let lane = self.by_id.entry(spec.id).or_default();
         let is_free = lane.slots_taken() < spec.limit;
         if is_free {
+            task.header.set(Flag::Follows, lane.slots_taken() > 0);
             lane.give_slot(task.clone());
         }
         is_free
@@ -53,6 +54,9 @@ impl Lanes {
             return None;
         };
         let place = heir.header.place();
+        // Overload refuses a key with a backlog at submission, and spares what it has taken on.
+        heir.header.set(Flag::Spared, true);
+        heir.header.set(Flag::Follows, true);
         lane.give_slot(heir);
         Some(self.take(spec, place))
     }
@@ -86,6 +90,14 @@ impl Lanes {
         !self.deferred.is_empty()
     }
 
+    pub(crate) fn has_backlog(&self, spec: LaneSpec) -> bool {
+        self.by_id.get(&spec.id).is_some_and(Lane::has_backlog)
+    }
+
+    pub(crate) fn get(&self, spec: LaneSpec) -> &Lane {
+        &self.by_id[&spec.id]
+    }
+
     pub(crate) fn of(&mut self, spec: LaneSpec) -> &mut Lane {
         self.by_id.get_mut(&spec.id).expect("a lane is kept while its slots are taken")
     }
@@ -96,7 +108,9 @@ impl Lanes {
 
     pub(crate) fn push(&mut self, task: TaskRef, is_accepted: bool) {
         *self.count(is_accepted) += 1;
-        self.of(member(&task.header).lane).behind().push(task, is_accepted);
+        let lane = self.of(member(&task.header).lane);
+        lane.spare_newest();
+        lane.behind().push(task, is_accepted);
     }
 
     pub(crate) fn take(&mut self, spec: LaneSpec, place: Place) -> TaskRef {

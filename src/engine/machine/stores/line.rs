@@ -134,7 +134,7 @@ impl Line {
     }
 
     pub(crate) fn remove(&mut self, task: &Header, position: u64) -> Entry {
-        let entry = self.tasks.remove(task.priority, position);
+        let entry = self.tasks.remove(task, position);
         self.unlist(|| rank(&entry));
         entry
     }

@@ -28,22 +28,25 @@ pub(crate) struct List {
     searched: [u64; Search::COUNT],
 }
 
-/// What to look for. Whether a task matches never changes.
+/// What to look for. A task that does not match never will.
 #[derive(Clone, Copy)]
 pub(crate) enum Search {
     /// `DiscardOldest` may drop it.
     Evictable,
     /// `target_delay` may refuse it.
     Sheddable,
+    /// Its wait shows whether the pool is overloaded.
+    Call,
 }
 
 impl Search {
-    const COUNT: usize = 2;
+    const COUNT: usize = 3;
 
     fn matches(self, task: &Header) -> bool {
         match self {
-            Search::Evictable => task.is_sheddable() && task.lane().is_none(),
+            Search::Evictable => task.is_call() && task.lane().is_none(),
             Search::Sheddable => task.is_sheddable(),
+            Search::Call => task.is_call(),
         }
     }
 }

@@ -20,7 +20,7 @@ pub(crate) use lanes::Lanes;
 pub(crate) use line::{Line, Next, Reservation, Ticket};
 pub(crate) use list::{Entry, Search};
 pub(crate) use parked::Parked;
-pub(crate) use queue::Queue;
+pub(crate) use queue::{Queue, Rank, front_rank, rank};
 pub(crate) use termination::Termination;
 pub(crate) use timer::{AlarmKey, Check, Due, Timer};
 pub(crate) use timer_threads::LINGER;

@@ -119,11 +119,11 @@ impl Parked {
     }
 
     pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
-        self.kinds.get(task.kind).expect("the task is parked").queue.get(task.priority, position)
+        self.kinds.get(task.kind).expect("the task is parked").queue.get(task, position)
     }
 
     pub(crate) fn remove(&mut self, task: &Header, position: u64) -> Entry {
-        self.change(task.kind, |tasks| tasks.queue.remove(task.priority, position))
+        self.change(task.kind, |tasks| tasks.queue.remove(task, position))
     }
 
     /// For looking with `Queue::find`. Tasks must be added and removed through the other methods.

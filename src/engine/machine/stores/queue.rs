@@ -1,18 +1,38 @@
 //! Tasks by priority, then arrival. The work queue is one of these, and so is the line for room.
+//!
+//! One exception is for fairness between keys, after Linux's fq_codel. A task whose key has others
+//! in the pool waits *behind*, in a second list for its priority, and newcomers overtake that list.
+//! Each that does brings the list's first task forward, to stand next after it. So a quiet key does
+//! not wait for a backlog, and under any traffic the backlog has every other turn.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use super::list::{Entry, List, Search};
-use crate::task::{Place, TaskRef};
+use crate::task::{Flag, Header, Place, TaskRef};
+
+/// Names a list. Higher ranks go first.
+pub(crate) type Rank = i64;
+
+/// The rank of the list that newcomers of this priority join.
+#[inline]
+pub(crate) fn front_rank(priority: i32) -> Rank {
+    2 * Rank::from(priority)
+}
+
+/// The rank of the list that a waiting task is in.
+#[inline]
+pub(crate) fn rank(task: &Header) -> Rank {
+    front_rank(task.priority) - Rank::from(task.has(Flag::Behind))
+}
 
 pub(crate) struct Queue {
     len: usize,
-    /// Priority 0, where nearly every task goes.
+    /// Rank 0, where nearly every task goes.
     normal: List,
-    /// The other priorities that have tasks, highest first.
-    ranked: BTreeMap<Reverse<i32>, List>,
+    /// The other ranks that have tasks, highest first.
+    ranked: BTreeMap<Reverse<Rank>, List>,
     /// The list that `ranked` last emptied, kept for its memory.
     spare: Option<List>,
     place: fn(u64) -> Place,
@@ -35,12 +55,47 @@ impl Queue {
 
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
+        let (header, front) = (&entry.task.header, front_rank(entry.task.header.priority));
+        // With one task ahead or none, there is little to overtake and a list to be saved.
+        let is_behind = header.has(Flag::Follows) && (self.len > 1 || !self.ranked.is_empty());
+        header.set(Flag::Behind, is_behind);
         self.len += 1;
-        let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
-        match entry.task.header.priority {
-            0 => self.normal.push(entry),
-            priority => self.ranked.entry(Reverse(priority)).or_insert_with(new_list).push(entry),
+        self.list(front - Rank::from(is_behind)).push(entry);
+        if !is_behind && !self.ranked.is_empty() {
+            self.bring_forward(front);
         }
+    }
+
+    fn bring_forward(&mut self, front: Rank) {
+        let Some(entry) = self.take_from(front - 1, List::pop).flatten() else { return };
+        entry.task.header.set(Flag::Behind, false);
+        self.list(front).push(entry);
+    }
+
+    #[inline]
+    fn list(&mut self, rank: Rank) -> &mut List {
+        let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
+        if rank == 0 {
+            &mut self.normal
+        } else {
+            self.ranked.entry(Reverse(rank)).or_insert_with(new_list)
+        }
+    }
+
+    /// `None` if that rank, which is not 0, has no tasks.
+    fn take_from<R>(&mut self, rank: Rank, take: impl FnOnce(&mut List) -> R) -> Option<R> {
+        let list = self.ranked.get_mut(&Reverse(rank))?;
+        let taken = take(list);
+        if list.is_empty() {
+            self.spare = self.ranked.remove(&Reverse(rank));
+        }
+        Some(taken)
+    }
+
+    /// Whether a newcomer of this priority would overtake a task.
+    #[inline]
+    pub(crate) fn has_behind(&self, priority: i32) -> bool {
+        self.ranked.contains_key(&Reverse(front_rank(priority) - 1))
     }
 
     /// The position that the next task of priority 0 will have. No `pop` changes it.
@@ -49,7 +104,7 @@ impl Queue {
         self.normal.next_position()
     }
 
-    /// Moves in tasks of priority 0 that have been given their places.
+    /// Moves in tasks of priority 0 that have been given their places, and overtake none.
     #[inline]
     pub(crate) fn append(&mut self, entries: &mut VecDeque<Option<Entry>>) {
         self.len += entries.len();
@@ -80,36 +135,34 @@ impl Queue {
         }
     }
 
-    pub(crate) fn remove(&mut self, priority: i32, position: u64) -> Entry {
+    pub(crate) fn remove(&mut self, task: &Header, position: u64) -> Entry {
         self.len -= 1;
-        if priority == 0 {
-            return self.normal.remove(position);
+        match rank(task) {
+            0 => self.normal.remove(position),
+            rank => {
+                self.take_from(rank, |list| list.remove(position)).expect("its rank has a list")
+            }
         }
-        let list = self.ranked.get_mut(&Reverse(priority)).expect("the task's priority has a list");
-        let entry = list.remove(position);
-        if list.is_empty() {
-            self.spare = self.ranked.remove(&Reverse(priority));
-        }
-        entry
     }
 
-    pub(crate) fn get(&self, priority: i32, position: u64) -> &Entry {
-        if priority == 0 { &self.normal } else { &self.ranked[&Reverse(priority)] }.get(position)
+    pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
+        if rank(task) == 0 { &self.normal } else { &self.ranked[&Reverse(rank(task))] }
+            .get(position)
     }
 
     /// Whether a task is one of the first `count` to run.
-    pub(crate) fn is_within(&self, mut count: usize, priority: i32, position: u64) -> bool {
-        for (rank, list) in self.lists() {
-            if count == 0 || rank == priority {
+    pub(crate) fn is_within(&self, mut count: usize, task: &Header, position: u64) -> bool {
+        for (other, list) in self.lists() {
+            if count == 0 || other == rank(task) {
                 return count > 0 && list.is_within(count, position);
             }
             count = count.saturating_sub(list.len());
         }
-        unreachable!("the task's priority has a list")
+        unreachable!("the task's rank has a list")
     }
 
-    /// Each priority and its list, from the highest.
-    fn lists(&self) -> impl Iterator<Item = (i32, &List)> {
+    /// Each rank and its list, from the highest.
+    fn lists(&self) -> impl Iterator<Item = (Rank, &List)> {
         let ranked = |range| self.ranked.range(range).map(|(rank, list)| (rank.0, list));
         let zero = Excluded(Reverse(0));
         ranked((Unbounded, zero)).chain([(0, &self.normal)]).chain(ranked((zero, Unbounded)))
@@ -124,13 +177,13 @@ impl Queue {
         self.lists().flat_map(|(_, list)| list.entries())
     }
 
-    /// The oldest task of one priority that matches.
-    pub(crate) fn find_at(&mut self, priority: i32, search: Search) -> Option<&Entry> {
-        let ranked = self.ranked.get_mut(&Reverse(priority));
-        if priority == 0 { Some(&mut self.normal) } else { ranked }?.find(search, 0)
+    /// The oldest task of one rank that matches.
+    pub(crate) fn find_at(&mut self, rank: Rank, search: Search) -> Option<&Entry> {
+        let ranked = self.ranked.get_mut(&Reverse(rank));
+        if rank == 0 { Some(&mut self.normal) } else { ranked }?.find(search, 0)
     }
 
-    /// For each priority from the lowest up, its oldest task that matches, leaving out the first
+    /// For each rank from the lowest up, its oldest task that matches, leaving out the first
     /// `spoken_for` in run order.
     pub(crate) fn find(
         &mut self,

@@ -128,7 +128,7 @@ impl Timer {
 
     /// After shutdown no thread lingers.
     pub(crate) fn dismiss_if_unused(&mut self, fx: &mut Effects) {
-        self.threads.dismiss_spare(fx);
+        self.threads.dismiss_spares(fx);
         if self.len() == 0 {
             self.threads.wake_watcher(fx);
         }

@@ -2,7 +2,7 @@
 //!
 //! One thread at a time is *on watch*, asleep until the first thing is due. Firing that can run
 //! user code (a destructor, a waker, an interrupt callback), so a thread with such effects *gives
-//! up the watch* first, and another takes it over: the *spare*, or a new one. A pool that only
+//! up the watch* first, and another takes it over: a *spare*, or a new one. A pool that only
 //! schedules has no such effects, and so one timer thread. Threads leave when unused.
 
 use std::mem;
@@ -31,7 +31,7 @@ enum Watch {
 #[derive(Default)]
 pub(crate) struct TimerThreads {
     watch: Watch,
-    spare: Option<Arc<Signal>>,
+    spares: Vec<Arc<Signal>>,
     count: usize,
     /// This transition found that there is no thread to be had, and must not ask for another.
     has_failed: bool,
@@ -54,7 +54,7 @@ impl TimerThreads {
         match &self.watch {
             Watch::Asleep { signal, until, .. } if at < *until => fx.raise(Arc::clone(signal)),
             Watch::Asleep { .. } | Watch::Coming => return,
-            Watch::Nobody => match self.spare.take() {
+            Watch::Nobody => match self.spares.pop() {
                 Some(spare) => fx.raise(spare),
                 None if self.count < MAX_THREADS => {
                     self.count += 1;
@@ -68,7 +68,7 @@ impl TimerThreads {
 
     /// Gives the watch to the thread that owns `signal`. False if another thread has it.
     pub(crate) fn take_watch(&mut self, signal: &Arc<Signal>) -> bool {
-        self.spare.take_if(|spare| Arc::ptr_eq(spare, signal));
+        self.spares.retain(|spare| !Arc::ptr_eq(spare, signal));
         let is_taken = matches!(&self.watch, Watch::Asleep { signal: other, .. } if !Arc::ptr_eq(other, signal));
         if !is_taken {
             self.watch = Watch::Coming;
@@ -85,9 +85,9 @@ impl TimerThreads {
         self.watch = Watch::Asleep { signal: Arc::clone(signal), until, is_long };
     }
 
-    /// False if there is a spare already.
-    pub(crate) fn keep_as_spare(&mut self, signal: &Arc<Signal>) -> bool {
-        Arc::ptr_eq(self.spare.get_or_insert_with(|| Arc::clone(signal)), signal)
+    /// The newest is used first, so that those that are not needed leave.
+    pub(crate) fn keep_as_spare(&mut self, signal: &Arc<Signal>) {
+        self.spares.push(Arc::clone(signal));
     }
 
     pub(crate) fn on_exit(&mut self) {
@@ -114,8 +114,8 @@ impl TimerThreads {
         matches!(self.watch, Watch::Asleep { is_long: true, .. })
     }
 
-    pub(super) fn dismiss_spare(&mut self, fx: &mut Effects) {
-        self.spare.take().into_iter().for_each(|spare| fx.raise(spare));
+    pub(super) fn dismiss_spares(&mut self, fx: &mut Effects) {
+        self.spares.drain(..).for_each(|spare| fx.raise(spare));
     }
 
     pub(super) fn wake_watcher(&mut self, fx: &mut Effects) {

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
+use std::thread::Thread;
 
 use super::list::Entry;
-use crate::TaskInfo;
 use crate::engine::machine::rules::cpu_limit::Mark;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
@@ -24,8 +24,6 @@ pub(crate) struct Launch {
 pub(crate) struct Run {
     pub(crate) task: TaskRef,
     pub(crate) began: Moment,
-    /// The same, except that a stream renews it as it gives items.
-    pub(crate) started: Moment,
     /// It has been reported as taking too long.
     pub(crate) is_stuck: bool,
     /// How the CPU limit counts it, if the pool has one. An inline run counts as its joiner's.
@@ -34,12 +32,13 @@ pub(crate) struct Run {
 
 impl Run {
     #[inline]
-    pub(crate) fn new(task: &TaskRef, started: Moment) -> Run {
-        Run { task: Arc::clone(task), began: started, started, is_stuck: false, mark: None }
+    pub(crate) fn new(task: &TaskRef, began: Moment) -> Run {
+        Run { task: Arc::clone(task), began, is_stuck: false, mark: None }
     }
 
-    pub(crate) fn info(&self, now: Moment) -> TaskInfo {
-        self.task.header.info().running(now.since(self.started))
+    /// When it began, or for a stream its current item. `Moment::NEVER` while that waits for its reader.
+    pub(crate) fn since(&self) -> Moment {
+        self.began.max(self.task.header.item_began())
     }
 }
 
@@ -87,7 +86,8 @@ pub(crate) struct Spawn {
     pub(crate) confirmed: bool,
     pub(crate) purpose: Purpose,
     pub(crate) handle: Option<JoinHandle<()>>,
-    pub(crate) thread: Option<OsThread>,
+    pub(crate) thread: Option<Thread>,
+    pub(crate) os_thread: Option<OsThread>,
 }
 
 #[derive(Default)]
@@ -211,6 +211,7 @@ impl Workers {
             purpose,
             handle: None,
             thread: None,
+            os_thread: None,
         });
         self.assign(slot, WorkerState::Starting(first));
         Launch { slot, serial }
@@ -273,7 +274,11 @@ impl Workers {
     }
 
     pub(crate) fn os_thread(&self, slot: usize) -> Option<OsThread> {
-        self.spawns[slot].as_ref()?.thread
+        self.spawns[slot].as_ref()?.os_thread
+    }
+
+    pub(crate) fn thread(&self, slot: usize) -> Option<&Thread> {
+        self.spawns[slot].as_ref()?.thread.as_ref()
     }
 
     pub(crate) fn run_mut(&mut self, slot: usize) -> Option<&mut Run> {

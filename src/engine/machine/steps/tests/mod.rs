@@ -55,15 +55,13 @@ impl Bench {
                 String::new(),
                 Weak::<Engine>::new(),
                 None,
-                false,
-                false,
-                false,
+                Default::default(),
             )),
             signals: (0..threads).map(|_| Signal::new()).collect(),
             timer: Signal::new(),
         };
         while let Some(launch) = bench.m.prestart() {
-            assert!(bench.m.arrive(launch, &mut bench.fx));
+            assert!(bench.m.arrive(launch, std::thread::current(), &mut bench.fx));
             assert_eq!(bench.m.launched(launch, Some(None), &mut bench.fx), Launched::Started);
             let idle =
                 IdleReport { thread: Some(OsThread(launch.slot as u32)), ..IdleReport::default() };

@@ -181,3 +181,25 @@ fn the_inbox_takes_no_task_whose_wait_nobody_would_watch() {
     bench.offer(0, WhenFull::Try);
     assert_eq!(bench.credit(), 100);
 }
+
+#[test]
+fn urgent_tasks_are_not_shed_while_a_flood_of_long_lowly_ones_is_being_served() {
+    let (mut bench, mut urgent) = (stuck(), Vec::new());
+    for round in 0..30 {
+        bench.pass_time((60 * round + 5) * MS);
+        urgent.extend([(); 2].map(|()| bench.offer(10, WhenFull::Try)));
+        bench.pass_time((60 * round + 55) * MS);
+        (0..3).for_each(|_| drop(bench.offer(-10, WhenFull::Try)));
+        bench.pass_time((60 * round + 60) * MS);
+        loop {
+            bench.fx = Effects::default();
+            if let Step::Run(entry) = bench.next(0) {
+                entry.task.run(&mut ());
+                if entry.task.header.priority < 0 {
+                    break;
+                }
+            }
+        }
+    }
+    assert!(bench.m.counters.shed > 30 && !urgent.iter().any(is_shed));
+}

@@ -250,3 +250,32 @@ fn a_task_that_came_after_its_worker_read_the_clock_still_keeps_its_deadline() {
     let step = bench.m.next(0, &bench.signals[0], IdleReport::default(), Moment(4), &mut bench.fx);
     assert!(matches!(step, Step::Again));
 }
+
+#[test]
+fn every_timer_thread_that_comes_back_stays_as_a_spare() {
+    let mut bench = Bench::new(1);
+    for at in [0, 0, 0, 10, 10, 10, 20] {
+        bench.m.set_alarm(Moment(at), Waker::noop().clone(), &mut bench.fx);
+    }
+    let threads = [(); 4].map(|()| Signal::new());
+    threads.iter().for_each(|signal| _ = bench.step(signal, false));
+    assert!(
+        threads[..3].iter().all(|signal| matches!(bench.step(signal, false), TimerStep::Linger(_)))
+    );
+    NOW.set(10);
+    for signal in threads.iter().rev().take(3) {
+        assert_eq!((bench.step(signal, false), bench.fx.start_timer), (TimerStep::Again, false));
+    }
+}
+
+#[test]
+fn a_timer_thread_hands_over_the_watch_before_it_tells_the_metrics() {
+    let mut bench = Bench::new(1);
+    bench.m.fixed.reports_waits = true;
+    let _tasks = [0, 999 * MS as u32].map(|delay| bench.schedule(delay, Schedule::Delayed));
+    assert_eq!(bench.tick(0), TimerStep::Watch(Moment(250 * MS)));
+    assert!(bench.fx.is_keeping_time);
+    NOW.set(250 * MS);
+    assert_eq!(bench.step(&bench.timer.clone(), false), TimerStep::Again);
+    assert!(bench.fx.start_timer && !bench.fx.is_keeping_time);
+}

@@ -1,0 +1,97 @@
+//! Shedding beside lanes, priorities and `map`: the cause of an overload pays for it.
+
+use futures::{StreamExt, stream};
+use surgepool::*;
+use tokio_test::task::spawn;
+
+use crate::support::*;
+
+fn overload(pool: &ThreadPool) {
+    reconfigure(pool, |config| config.target_delay = Some(ms(1)));
+    until(|| pool.stats().overloaded);
+}
+
+#[test]
+fn no_accepted_step_of_a_key_is_skipped_and_its_next_is_refused_instead() {
+    for limit in [1, 3] {
+        let (pool, log) = (ThreadPool::single(), Log::new());
+        let (lanes, (gate, _)) = (pool.lanes(limit, 100), occupy(&pool, 1));
+        let steps: Vec<_> = (0..12).map(|n| lanes.task("busy").submit(log.task(n))).collect();
+        overload(&pool);
+        let refused = lanes.task("busy").try_submit(|| ()).unwrap_err();
+        assert_eq!(refused.reason(), RejectReason::Saturated);
+        assert!(wait(lanes.task("busy").run(|| ())).unwrap_err().is_rejected());
+        assert!(lanes.task("quiet").try_submit(|| ()).is_ok() && pool.stats().shed >= 2);
+        gate.open();
+        steps.into_iter().for_each(|step| wait(step).unwrap());
+        assert!(log.get().into_iter().eq(0..12));
+        until(|| !pool.stats().overloaded);
+    }
+}
+
+#[test]
+fn an_overload_ends_when_nothing_waits_even_if_every_worker_is_stuck() {
+    let pool = ThreadPool::single();
+    let (gate, _) = occupy(&pool, 1);
+    assert!(!pool.stats().overloaded);
+    let lanes = pool.lanes(1, 1);
+    let steps = [(); 2].map(|()| lanes.task(()).submit(|| ()));
+    overload(&pool);
+    assert!(pool.stats().to_string().ends_with(" overloaded=1"));
+    assert!(steps.iter().rev().all(JoinHandle::cancel));
+    until(|| !pool.stats().overloaded);
+    gate.open();
+}
+
+#[test]
+fn a_quiet_key_or_a_plain_task_goes_ahead_of_backlogs_which_keep_every_other_turn() {
+    let (pool, log) = (ThreadPool::single(), Log::new());
+    let (lanes, (gate, _)) = (pool.lanes(50, 0), occupy(&pool, 1));
+    (0..50).for_each(|_| lanes.task(0).execute(log.task('b')).unwrap());
+    (1..3).for_each(|key| lanes.task(key).execute(log.task('q')).unwrap());
+    pool.execute(log.task('p')).unwrap();
+    gate.open();
+    wait(pool.idle());
+    assert_eq!(String::from_iter(&log.get()[..9]), "bbqbqbpbb");
+}
+
+#[test]
+fn a_quiet_key_gets_a_turn_in_a_bounded_pool_that_busy_keys_fill() {
+    for way in 0..3 {
+        let (pool, gate, log) = (bounded(4, 4).build().unwrap(), Gate::new(), Log::new());
+        let lanes = pool.lanes(4, 1_000);
+        for key in [0, 1].repeat(1_000) {
+            let (pass, note) = (gate.task(), log.task(key));
+            lanes.task(key).execute(move || _ = (pass(), note())).unwrap();
+        }
+        gate.await_arrivals(4);
+        // The queue's order is what is tested, so the others must not run on while this starts.
+        reconfigure(&pool, |config| (config.core_threads, config.max_threads) = (1, 1));
+        let mut run = spawn(match way {
+            0 => lanes.task(2).run(log.task(2)),
+            _ => pool.task().run(log.task(2)),
+        });
+        match way {
+            2 => lanes.task(2).execute(log.task(2)).unwrap(),
+            _ => assert!(run.poll().is_pending()),
+        }
+        gate.open();
+        wait(pool.idle());
+        assert!(log.get().iter().position(|key| *key == 2).unwrap() < 12);
+    }
+}
+
+#[test]
+fn a_map_that_has_begun_is_not_shed_and_one_that_has_not_is() {
+    let (pool, gate) = (ThreadPool::single(), Gate::new());
+    let held = gate.clone();
+    let mut begun =
+        spawn(pool.map(stream::iter(0..100), 16, move |_| held.pass()).collect::<Vec<_>>());
+    assert!(begun.poll().is_pending());
+    gate.await_arrivals(1);
+    overload(&pool);
+    let late = wait(pool.map_unordered(stream::iter(0..3), 2, |n| n).collect::<Vec<_>>());
+    assert!(late.iter().all(|result| result.as_ref().is_err_and(JoinError::is_rejected)));
+    gate.open();
+    assert_eq!(wait(begun).into_iter().flatten().count(), 100);
+}
