@@ -24,7 +24,7 @@ pub use builder::Builder;
 pub use config::{Config, ConfigError, Growth};
 pub use engine::WorkerThread;
 pub use error::{JoinError, RejectReason, ShutdownError, SubmitError};
-pub use flow::{Emitter, IterStream, Produce};
+pub use flow::{Emitter, IterStream, Produce, Reader, Writer};
 #[cfg(feature = "tower")]
 pub use integrations::tower::{BlockingService, ResponseFuture};
 pub use interrupt::{InterruptGuard, Interrupted};

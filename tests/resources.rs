@@ -233,3 +233,25 @@ fn a_pinned_thread_does_not_decide_the_cpu_count_for_others() {
         assert_eq!((pinned, Config::default().max_threads), (1, cpus));
     });
 }
+
+#[test]
+fn a_gibibyte_through_a_reader_and_a_writer_takes_flat_memory_and_a_large_buffer_none_ahead() {
+    use std::io::{Read, repeat, sink};
+
+    use tokio::io::AsyncWriteExt;
+
+    alone(|| {
+        let (pool, before) = (ThreadPool::fixed(2), live_bytes());
+        let mut unused = (pool.reader(1 << 30, &b"x"[..]), pool.writer(1 << 30, sink()));
+        wait(tokio::io::copy_buf(&mut unused.0, &mut unused.1)).unwrap();
+        assert!(live_bytes() < before + KEPT);
+        let (mut reader, mut writer) =
+            (pool.reader(1 << 20, repeat(7).take(1 << 30)), pool.writer(1 << 20, sink()));
+        for _ in 0..64 {
+            let mut part = tokio::io::AsyncReadExt::take(&mut reader, 1 << 24);
+            assert_eq!(wait(tokio::io::copy_buf(&mut part, &mut writer)).unwrap(), 1 << 24);
+            assert!(live_bytes() < before + (9 << 20));
+        }
+        wait(writer.shutdown()).unwrap();
+    });
+}

@@ -43,6 +43,10 @@ impl<T> OnPool<T> {
         self.value = Some(value);
     }
 
+    pub(super) fn get_mut(&mut self) -> &mut T {
+        self.value.as_mut().expect("the value has not been taken")
+    }
+
     pub(super) fn get(&self) -> &T {
         self.value.as_ref().expect("the value has not been taken")
     }

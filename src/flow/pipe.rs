@@ -1,4 +1,4 @@
-//! Carries a stream's items from a worker to its reader.
+//! Carries items, or bytes, from one thread to another.
 //!
 //! A channel sends a cache line between the two threads for each item, which costs more than a
 //! cheap item does. Here the reader takes all that has been written in one swap.
@@ -25,10 +25,10 @@ pub(super) fn cancelled_if_interrupted() -> Option<JoinError> {
 
 /// It has no bound, so that a large buffer takes memory only as it fills. The writer keeps to the
 /// limit itself.
-pub(super) fn pipe<T>() -> (Writer<T>, Reader<T>) {
+pub(super) fn pipe<T>() -> (Sender<T>, Receiver<T>) {
     let inner = Mutex::new(Inner { items: VecDeque::new(), waker: None, is_closed: false });
     let shared = Arc::new(Shared { inner, has_items: Padded::default(), read: Padded::default() });
-    (Writer(Arc::clone(&shared)), Reader { batch: VecDeque::new(), shared })
+    (Sender(Arc::clone(&shared)), Receiver { batch: VecDeque::new(), shared })
 }
 
 struct Shared<T> {
@@ -45,25 +45,32 @@ struct Inner<T> {
     is_closed: bool,
 }
 
-pub(super) struct Writer<T>(Arc<Shared<T>>);
+pub(super) struct Sender<T>(Arc<Shared<T>>);
 
-impl<T> Writer<T> {
+impl<T> Sender<T> {
     /// False if the reader has gone.
     #[inline]
     pub(super) fn write(&self, item: T) -> bool {
+        self.add(|items| items.push_back(item)).is_some()
+    }
+
+    /// Returns whether the pipe was empty, or `None` if the reader has gone.
+    #[inline]
+    fn add(&self, add: impl FnOnce(&mut VecDeque<T>)) -> Option<bool> {
         let mut inner = self.0.inner.lock();
         if inner.is_closed {
             drop(inner);
-            return false;
+            return None;
         }
-        inner.items.push_back(item);
-        if inner.items.len() == 1 {
+        let was_empty = inner.items.is_empty();
+        add(&mut inner.items);
+        if was_empty {
             self.0.has_items.store(true, Relaxed);
             let waker = inner.waker.take();
             drop(inner);
             waker.into_iter().for_each(contain::wake);
         }
-        true
+        Some(was_empty)
     }
 
     /// How many of the `written` items are unread. On the writer's thread it may be too many.
@@ -73,28 +80,52 @@ impl<T> Writer<T> {
     }
 }
 
-pub(super) struct Reader<T> {
+impl Sender<u8> {
+    /// `bytes` is not empty. Returns whether the pipe was, or `None` if the reader has gone.
+    pub(super) fn write_bytes(&self, bytes: &[u8]) -> Option<bool> {
+        self.add(|items| items.extend(bytes))
+    }
+}
+
+pub(super) struct Receiver<T> {
     batch: VecDeque<T>,
     shared: Arc<Shared<T>>,
 }
 
-impl<T> Reader<T> {
+impl<T> Receiver<T> {
     /// Never ends: only the writer's task can say how a stream ended.
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
         let turn = ready!(coop::poll_proceed(cx));
-        if self.batch.is_empty() {
-            self.refill(cx.waker());
-        }
+        self.refill(cx.waker());
         let Some(item) = self.batch.pop_front() else { return Poll::Pending };
         turn.made_progress();
-        let read = &self.shared.read;
-        read.store(read.load(Relaxed).wrapping_add(1), Relaxed);
+        self.count_read(1);
         Poll::Ready(item)
     }
 
-    /// Takes what has been written, or else leaves `waker` to hear of the next item.
-    fn refill(&mut self, waker: &Waker) {
+    #[inline]
+    fn count_read(&self, count: usize) {
+        self.shared.read.store(self.read().wrapping_add(count), Relaxed);
+    }
+
+    /// How many items it has given out, wrapping.
+    #[inline]
+    fn read(&self) -> usize {
+        self.shared.read.load(Relaxed)
+    }
+
+    /// If it has nothing, takes what has been written, or else leaves `waker` to hear of the next item.
+    #[inline]
+    pub(super) fn refill(&mut self, waker: &Waker) {
+        if self.batch.is_empty() {
+            self.swap(waker);
+        }
+    }
+
+    fn swap(&mut self, waker: &Waker) {
+        // The next batch then starts at the front of this buffer, and so is in one piece.
+        self.batch.clear();
         let mut spare = Some(waker.clone());
         let mut inner = self.shared.inner.lock();
         if inner.items.is_empty() {
@@ -113,12 +144,26 @@ impl<T> Reader<T> {
     }
 }
 
+impl Receiver<u8> {
+    /// The next bytes, of those that `refill` has taken.
+    pub(super) fn bytes(&self) -> &[u8] {
+        self.batch.as_slices().0
+    }
+
+    pub(super) fn consume(&mut self, count: usize) {
+        self.batch.drain(..count);
+        self.count_read(count);
+    }
+}
+
 /// The unread items go now, rather than with a writer that may be stuck.
-impl<T> Drop for Reader<T> {
+impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         let closed = Inner { items: VecDeque::new(), waker: None, is_closed: true };
         let Inner { items, waker, .. } = mem::replace(&mut *self.shared.inner.lock(), closed);
         drop_contained(waker);
-        self.batch.drain(..).chain(items).for_each(drop_contained);
+        if mem::needs_drop::<T>() {
+            self.batch.drain(..).chain(items).for_each(drop_contained);
+        }
     }
 }

@@ -8,8 +8,8 @@ use std::{fmt, mem};
 use futures::stream::{FusedStream, Stream};
 use tokio::sync::Semaphore;
 
-use super::pipe::{Reader, Writer, cancelled_if_interrupted, pipe};
-use super::turn::note_item;
+use super::pipe::{Receiver, Sender, cancelled_if_interrupted, pipe};
+use super::turn_clock::note_item;
 use crate::pool::TaskBuilder;
 use crate::sys::clock::Moment;
 use crate::sys::signal;
@@ -73,7 +73,7 @@ impl ThreadPool {
 
 /// Where a [`produce`](ThreadPool::produce) closure sends its items.
 pub struct Emitter<T> {
-    writer: Writer<T>,
+    writer: Sender<T>,
     /// A permit for each free place in the buffer. An interrupt closes it.
     room: Arc<Semaphore>,
     is_watched: bool,
@@ -113,7 +113,7 @@ impl<T> fmt::Debug for Emitter<T> {
 pub struct Produce<T, E> {
     /// First, so that a drop interrupts the task before its sends begin to fail.
     state: State<E>,
-    reader: Reader<T>,
+    reader: Receiver<T>,
     room: Arc<Semaphore>,
     pool: ThreadPool,
 }

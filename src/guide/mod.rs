@@ -10,10 +10,10 @@
 //! | [`scheduling`] | Delays, periodic tasks and timeouts |
 //! | [`many_tasks`] | Batches, sets, and mapping over a stream |
 //! | [`lanes`] | Order and fair shares for each key |
-//! | [`streams`] | Rows and lines out of blocking code |
+//! | [`streams`] | Rows, lines and bytes out of blocking code, and bytes into it |
 //! | [`observing`] | Stats, hooks, `tracing` and metrics |
 //! | [`in_a_service`] | Per-worker state, tower, configuration files, paused time |
-//! | [`recipes`] | Ten whole programs for common needs |
+//! | [`recipes`] | Whole programs for common needs |
 //! | [`from_java`] | Moving from `ThreadPoolExecutor` |
 //! | [`promises`] | What is guaranteed, how that is tested, and what is not |
 //! | [`architecture`] | How the code is laid out and why it is fast |

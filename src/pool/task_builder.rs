@@ -183,7 +183,7 @@ where
 {
     let cell = new_cell(engine, options, Once(f));
     let answer = engine.admit(cell.clone(), when_full);
-    if when_full == WhenFull::Wait {
+    if matches!(when_full, WhenFull::Wait | WhenFull::Follow) {
         cell.header.update_hold();
     }
     into_handle(engine, cell, answer)

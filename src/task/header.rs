@@ -133,6 +133,10 @@ impl Header {
         self.extras.as_ref().is_some_and(|extras| extras.is_continuation)
     }
 
+    pub(crate) fn is_owed(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.is_owed)
+    }
+
     /// Whether it is a call that overload has a say in. A scheduled task was accepted long ago, and
     /// cutting a stream short would waste its earlier turns.
     pub(crate) fn is_call(&self) -> bool {

@@ -24,6 +24,9 @@ pub(crate) enum WhenFull {
     Permit(Kind),
     /// To be accepted anyway, since it only finishes what the pool has begun.
     Exceed,
+    /// To wait in line, or after a graceful shutdown to be accepted. It follows its submitter, which
+    /// is a running task.
+    Follow,
 }
 
 #[derive(Clone, Debug)]
@@ -77,6 +80,8 @@ pub(crate) struct Extras {
     pub(crate) lane: Option<Membership>,
     /// It carries on with a stream that has begun.
     pub(crate) is_continuation: bool,
+    /// It writes bytes that have been accepted, so a graceful shutdown must let it run.
+    pub(crate) is_owed: bool,
     /// Shared by the first tasks of a `map`. Once one of them has started, none is shed.
     pub(crate) has_begun: Option<Arc<AtomicBool>>,
     pub(super) item_began: AtomicU64,
@@ -93,6 +98,7 @@ impl Clone for Extras {
             span: self.span.clone(),
             lane: self.lane.clone(),
             is_continuation: self.is_continuation,
+            is_owed: self.is_owed,
             has_begun: self.has_begun.clone(),
             item_began: AtomicU64::default(),
             hold: Mutex::default(),

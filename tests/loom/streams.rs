@@ -49,3 +49,35 @@ fn a_dropped_stream_against_its_turn() {
         assert_eq!(Arc::strong_count(&source), 1);
     });
 }
+
+#[test]
+fn a_writers_pause_against_more_bytes_and_its_drop() {
+    use tokio::io::AsyncWrite;
+
+    struct Counting(Count);
+
+    impl std::io::Write for Counting {
+        fn write(&mut self, _: &[u8]) -> std::io::Result<usize> {
+            self.0.task()();
+            Ok(1)
+        }
+
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+
+    model(2, || {
+        let (pool, written) = (sized(1, 1).build().unwrap(), Count::default());
+        warm_up(&pool);
+        let mut writer = pool.writer(1, Counting(written.clone()));
+        for _ in 0..2 {
+            let write =
+                std::future::poll_fn(|cx| std::pin::Pin::new(&mut writer).poll_write(cx, b"x"));
+            interrupt::block_on(write).unwrap().unwrap();
+        }
+        drop(writer);
+        clean_up(&pool);
+        assert_eq!(written.get(), 2);
+    });
+}

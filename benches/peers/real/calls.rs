@@ -1,8 +1,7 @@
 //! Real calls, on `surgepool::task::spawn_blocking` and on tokio's: `[ROW...] [--samples=N]`.
 
-use std::process::Command;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
 use tokio::task::JoinSet;
 
@@ -81,25 +80,17 @@ async fn sample(is_ours: bool, call: Call, count: u64) -> f64 {
 }
 
 fn main() {
-    let args: Vec<String> = env::args().skip(1).collect();
-    if let [flag, row, pool] = &args[..] {
-        if flag == "--sample" {
-            let (_, call, count, _) = ROWS.into_iter().find(|(name, ..)| name == row).unwrap();
-            return println!("{}", sample(pool == "surgepool", call, count));
-        }
+    if let Some((row, pool)) = asked_sample() {
+        let (_, call, count, _) = ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
+        return println!("{}", sample(pool == "surgepool", call, count));
     }
     create_files();
     println!("| Row | surgepool, µs | tokio, µs | × tokio | Target |\n|---|--:|--:|--:|--:|");
     for (name, .., target) in ROWS.into_iter().filter(|(name, ..)| is_chosen(name)) {
-        let take = |pool: &str| {
-            let mut command = Command::new(env::current_exe().unwrap());
-            let output = command.args(["--sample", name, pool]).output().unwrap();
-            String::from_utf8(output.stdout).unwrap().trim().parse::<f64>().unwrap()
-        };
+        let take = |pool: &str| sample_in_fresh_process(name, pool);
         let turns = in_turns(samples(9), ["surgepool", "tokio"], take);
         let [ours, theirs] = [0, 1].map(|pool| median(turns.iter().map(|turn| turn[pool])) / 1e3);
         let ratio = median(turns.iter().map(|turn| turn[1] / turn[0]));
-        let verdict = if ratio < target - 0.005 { ", **missed**" } else { "" };
-        println!("| {name} | {ours:.1} | {theirs:.1} | {ratio:.2} | {target}{verdict} |");
+        println!("| {name} | {ours:.1} | {theirs:.1} | {} |", judged(ratio, target));
     }
 }

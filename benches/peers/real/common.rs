@@ -1,6 +1,9 @@
 //! What the benchmarks of real work share: the calls, and taking samples in turns.
 
+#![allow(dead_code, reason = "each benchmark uses its own part")]
+
 use std::cell::LazyCell;
+use std::process::Command;
 use std::{array, env, fs};
 
 use rusqlite::Connection;
@@ -76,4 +79,24 @@ pub fn percentile(values: impl Iterator<Item = f64>, percent: usize) -> f64 {
 
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     percentile(values, 50)
+}
+
+/// The row and the entrant, if this process was started by `sample_in_fresh_process`.
+pub fn asked_sample() -> Option<(String, String)> {
+    let mut args = env::args().skip_while(|arg| arg != "--sample").skip(1);
+    args.next().zip(args.next())
+}
+
+pub fn sample_in_fresh_process(row: &str, entrant: &str) -> f64 {
+    let output = Command::new(env::current_exe().unwrap())
+        .args(["--sample", row, entrant])
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().trim().parse().unwrap()
+}
+
+/// Two cells: the ratio and its target.
+pub fn judged(ratio: f64, target: f64) -> String {
+    format!("{ratio:.2} | {target}{}", if ratio < target - 0.005 { ", **missed**" } else { "" })
 }

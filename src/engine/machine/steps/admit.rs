@@ -28,6 +28,13 @@ impl Machine {
         if let WhenFull::Permit(kind) = when_full {
             self.spend_permit(kind);
         }
+        let when_full = match (when_full, self.state) {
+            (WhenFull::Follow, State::Shutdown) if !self.is_idle() => {
+                return self.admit_to_pool(task, WhenFull::Exceed, fx);
+            }
+            (WhenFull::Follow, _) => WhenFull::Wait,
+            (other, _) => other,
+        };
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
         }

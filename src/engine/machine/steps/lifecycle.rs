@@ -22,7 +22,7 @@ impl Machine {
                 self.take_unstarted(&task.header, fx);
                 self.end(task, Unrun::Cancelled, fx);
             }
-            self.rebalance(fx);
+            self.catch_up(fx);
         }
         before
     }

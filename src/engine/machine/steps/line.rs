@@ -38,13 +38,18 @@ impl Machine {
         }
     }
 
-    /// Refuses everyone in line, at shutdown.
+    /// Refuses everyone in line at shutdown, except a writer's turn, whose bytes have been accepted.
     pub(super) fn close_line(&mut self, fx: &mut Effects) {
         while let Some(waker) = self.line.pop_reserver() {
             fx.push(Effect::Wake(waker));
         }
         while let Some(entry) = self.line.pop_task() {
-            self.end(entry.task, Unrun::Rejected(RejectReason::Shutdown), fx);
+            if entry.task.header.is_owed() {
+                self.counters.accepted += 1;
+                self.enqueue(entry);
+            } else {
+                self.end(entry.task, Unrun::Rejected(RejectReason::Shutdown), fx);
+            }
         }
     }
 

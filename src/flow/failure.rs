@@ -1,0 +1,24 @@
+//! The error that has stopped a reader or a writer, which every later call repeats.
+
+use std::io;
+
+pub(super) struct Failure {
+    /// The error itself, for the first call.
+    unreported: Option<io::Error>,
+    kind: io::ErrorKind,
+    text: String,
+}
+
+impl Failure {
+    pub(super) fn new(error: io::Error) -> Failure {
+        Failure { kind: error.kind(), text: error.to_string(), unreported: Some(error) }
+    }
+
+    pub(super) fn report(&mut self) -> io::Error {
+        self.unreported.take().unwrap_or_else(|| io::Error::new(self.kind, self.text.clone()))
+    }
+
+    pub(super) fn unreported(&self) -> Option<&io::Error> {
+        self.unreported.as_ref()
+    }
+}

@@ -1,0 +1,184 @@
+//! A blocking `Write` as an async one.
+
+use std::future::poll_fn;
+use std::io::{self, Write};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::{fmt, mem};
+
+use tokio::io::AsyncWrite;
+use tokio::task::coop;
+
+use super::drain::Drain;
+use super::on_pool::Home;
+use super::pipe::Sender;
+use crate::ThreadPool;
+use crate::sys::spin;
+use crate::task::Options;
+
+/// The most that one call copies, so that it holds the pipe's lock only briefly.
+const LARGEST_WRITE: usize = 128 << 10;
+
+impl ThreadPool {
+    /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
+    ///
+    /// It waits for room, is never shed, and gives its thread back as [`stream`](Self::stream) does.
+    /// [`Interrupted`](io::ErrorKind::Interrupted) is retried. `flush` and `shutdown` resolve once
+    /// every byte has been written and flushed. `inner` is dropped on the pool.
+    ///
+    /// **Bytes that it has accepted are written**, in order, even if it is dropped and the pool is
+    /// shut down gracefully. If they cannot be, the error comes from the next call and every later
+    /// one, or is logged if there is none.
+    ///
+    /// ```
+    /// use tokio::io::AsyncWriteExt;
+    ///
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// let mut writer = surgepool::ThreadPool::current().writer(64 * 1024, Vec::new());
+    /// writer.write_all(b"any std writer").await?;
+    /// assert_eq!(writer.into_inner().await?, b"any std writer");
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `buffer` is 0.
+    #[track_caller]
+    pub fn writer<W: Write + Send + 'static>(&self, buffer: usize, inner: W) -> Writer<W> {
+        assert!(buffer > 0, "the buffer of a writer must be above zero");
+        let home = Home { engine: Arc::clone(self.engine()), options: Options::around::<W>() };
+        let (drain, sender) = Drain::new(home, buffer, inner);
+        Writer { drain, sender, written: 0, flush: Flush::Unused, pool: self.clone() }
+    }
+}
+
+/// A blocking writer as tokio's `AsyncWrite`, from [`ThreadPool::writer`].
+///
+/// It keeps its pool alive. Dropping it leaves the pool to write and flush what it has accepted.
+///
+/// # Cancel safety
+///
+/// A `write` that has not returned has accepted nothing. A `flush` that is dropped still happens.
+#[must_use = "a writer does nothing until it is written to"]
+pub struct Writer<W> {
+    drain: Arc<Drain<W>>,
+    sender: Sender<u8>,
+    written: usize,
+    flush: Flush,
+    pool: ThreadPool,
+}
+
+/// What has come of flushing since the last write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Flush {
+    /// Nothing has been written, though the inner writer may have come with bytes of its own.
+    Unused,
+    Needed,
+    Asked,
+    Done,
+}
+
+impl<W> Writer<W> {
+    /// Writes and flushes all that has been accepted, and gives the blocking writer back.
+    ///
+    /// # Errors
+    ///
+    /// If that fails. The blocking writer is then dropped on the pool.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future is dropping the writer.
+    pub async fn into_inner(mut self) -> io::Result<W> {
+        poll_fn(|cx| Pin::new(&mut self).poll_flush(cx)).await?;
+        Ok(self.drain.take_inner())
+    }
+
+    fn room(&self) -> usize {
+        // After a failed write the drain may have taken more than was counted.
+        self.drain.buffer.saturating_sub(self.sender.unread(self.written))
+    }
+
+    /// The failure, if there has been one. Otherwise the drain wakes `cx` unless `is_ready`.
+    fn wait(
+        &self,
+        cx: &Context<'_>,
+        wants_room: bool,
+        is_ready: impl Fn(bool) -> bool,
+    ) -> Poll<io::Result<()>> {
+        let mut spare = Some(cx.waker().clone());
+        let mut state = self.drain.state.lock();
+        let answer = match (state.wants_flush, &mut state.failure) {
+            (_, Some(failure)) => Poll::Ready(Err(failure.report())),
+            (wants_flush, None) if is_ready(wants_flush) => Poll::Ready(Ok(())),
+            _ => {
+                mem::swap(&mut state.waker, &mut spare);
+                state.wants_room = wants_room;
+                Poll::Pending
+            }
+        };
+        drop(state);
+        answer
+    }
+
+    fn check(&self) -> io::Result<()> {
+        self.drain.state.lock().failure.as_mut().map_or(Ok(()), |failure| Err(failure.report()))
+    }
+}
+
+impl<W> AsyncWrite for Writer<W> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        if bytes.is_empty() {
+            return Poll::Ready(this.check().map(|()| 0));
+        }
+        if this.room() == 0 {
+            if this.pool.engine().shared.traits.spins {
+                spin::for_result(cx.waker(), || this.room() > 0);
+            }
+            ready!(this.wait(cx, true, |_| this.room() > 0))?;
+        }
+        budget.made_progress();
+        let count = bytes.len().min(this.room()).min(LARGEST_WRITE);
+        // Only a failure closes the pipe. If it had bytes already, they have a turn.
+        let was_empty = this.sender.write_bytes(&bytes[..count]);
+        if was_empty != Some(false) {
+            this.drain.see_to_turn();
+            this.check()?;
+        }
+        (this.written, this.flush) = (this.written.wrapping_add(count), Flush::Needed);
+        Poll::Ready(Ok(count))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        if matches!(this.flush, Flush::Unused | Flush::Needed) {
+            (this.flush, this.drain.state.lock().wants_flush) = (Flush::Asked, true);
+            this.drain.see_to_turn();
+        }
+        ready!(this.wait(cx, false, |wants_flush| !wants_flush))?;
+        budget.made_progress();
+        this.flush = Flush::Done;
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
+    }
+}
+
+impl<W> Drop for Writer<W> {
+    fn drop(&mut self) {
+        self.drain.abandon(matches!(self.flush, Flush::Needed | Flush::Asked));
+    }
+}
+
+impl<W> fmt::Debug for Writer<W> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writer").field("pool", &self.pool.name()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! `reader`: bytes out of a blocking `Read`.
+
+use std::io::{self, ErrorKind, Read};
+
+use futures::future;
+use surgepool::*;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt};
+use tokio_test::task::spawn;
+
+use crate::support::*;
+
+pub struct ReadFn<F>(pub F);
+
+impl<F: FnMut(&mut [u8]) -> io::Result<usize>> Read for ReadFn<F> {
+    fn read(&mut self, space: &mut [u8]) -> io::Result<usize> {
+        (self.0)(space)
+    }
+}
+
+#[test]
+fn any_number_of_readers_share_one_thread_and_give_lines() {
+    let pool = bounded(1, 0).build().unwrap();
+    let count_lines = async |n: usize| {
+        let (mut lines, mut count) =
+            (pool.reader(7, io::Cursor::new("a line\n".repeat(n))).lines(), 0);
+        while let Some(line) = lines.next_line().await.unwrap() {
+            count += usize::from(line == "a line");
+        }
+        count
+    };
+    assert!(wait(future::join_all((0..50).map(count_lines))).into_iter().eq(0..50));
+}
+
+#[test]
+fn it_reads_ahead_by_its_buffer_and_then_gives_its_thread_back() {
+    let (pool, given) = (ThreadPool::single(), Log::new());
+    let log = given.clone();
+    let endless = ReadFn(move |space: &mut [u8]| Ok(space.len().min(30)).inspect(|n| log.push(*n)));
+    let mut reader = pool.reader(100, endless);
+    assert_eq!(pool.stats().accepted, 0);
+    wait(reader.fill_buf()).unwrap();
+    wait(pool.idle());
+    assert_eq!(given.get().iter().sum::<usize>(), 100);
+}
+
+#[test]
+fn bytes_come_while_the_next_read_blocks_and_a_drop_interrupts_that_on_the_pool() {
+    let (pool, dropped_on) = (sized(1, 1).name("home").build().unwrap(), Log::new());
+    let log = dropped_on.clone();
+    let owned = OnDrop::new(move || log.push(std::thread::current().name().map(str::to_owned)));
+    let blocks = ReadFn(move |_: &mut [u8]| {
+        let _ = (&owned, interrupt::sleep(HOUR));
+        Err(ErrorKind::Interrupted.into())
+    });
+    let mut reader = pool.reader(usize::MAX, Read::chain(&b"first"[..], blocks));
+    assert_eq!(wait(reader.fill_buf()).unwrap(), b"first");
+    drop(reader);
+    finish(&pool);
+    assert_eq!(dropped_on.get(), [Some("home-1".to_owned())]);
+}
+
+#[test]
+fn a_reader_that_was_cut_short_fails_on_every_read() {
+    let cuts: [(fn() -> io::Result<usize>, _); 3] = [
+        (|| Err(io::Error::new(ErrorKind::InvalidData, "boom")), ErrorKind::InvalidData),
+        (|| boom(), ErrorKind::Other),
+        (|| Ok(usize::MAX), ErrorKind::Other),
+    ];
+    for (cut, kind) in cuts {
+        let inner = Read::chain(&b"some"[..], ReadFn(move |_: &mut [u8]| cut()));
+        let (mut reader, mut bytes) = (ThreadPool::single().reader(99, inner), Vec::new());
+        let errors = [(); 3].map(|()| wait(reader.read_to_end(&mut bytes)).unwrap_err());
+        assert!(bytes == b"some" && errors.iter().all(|error| error.kind() == kind));
+        assert_eq!(errors[0].to_string(), errors[2].to_string());
+    }
+}
+
+#[test]
+fn overload_does_not_refuse_a_reader_even_its_first_turn() {
+    let pool = sized(1, 1).target_delay(ms(1)).build().unwrap();
+    let (gate, _) = occupy(&pool, 1);
+    let mut reader = pool.reader(9, &b"x"[..]);
+    assert!(spawn(reader.read_u8()).poll().is_pending());
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_rejected());
+    gate.open();
+    assert_eq!(wait(reader.read_u8()).unwrap(), b'x');
+}
+
+#[test]
+fn a_buffer_of_zero_panics() {
+    let pool = ThreadPool::single();
+    assert!(std::panic::catch_unwind(|| drop(pool.reader(0, io::empty()))).is_err());
+    assert!(std::panic::catch_unwind(|| drop(pool.writer(0, io::sink()))).is_err());
+}
