@@ -104,7 +104,7 @@ impl<W: Write + Send + 'static> Drain<W> {
     fn take_turn(self: &Arc<Self>) {
         let Some(mut work) = self.state.lock().work.take() else { return };
         let (engine, mut has_flushed) = (&self.home.engine, false);
-        let mut clock = TurnClock::new(engine);
+        let (mut clock, mut has_woken) = (TurnClock::new(engine), false);
         loop {
             // The writer adds bytes, or asks for a flush, before it looks for a turn under this lock.
             let mut state = self.state.lock();
@@ -118,6 +118,7 @@ impl<W: Write + Send + 'static> Drain<W> {
             let wakes = state.wants_room;
             let waker = state.waker.take_if(|_| wakes);
             drop(state);
+            has_woken |= waker.is_some();
             waker.into_iter().for_each(contain::wake);
             if has_bytes && !clock.may_go_on() {
                 self.state.lock().work = Some(work);
@@ -134,7 +135,7 @@ impl<W: Write + Send + 'static> Drain<W> {
             // A writer that is keeping up has more sooner than a new turn could start.
             let is_over = || work.receiver.has_item() || engine.may_have_backlog();
             if engine.shared.traits.spins && !is_over() && !self.is_waited_for() {
-                spin::briefly(Arc::as_ptr(self).addr(), is_over);
+                spin::for_other_end(Arc::as_ptr(self).addr(), mem::take(&mut has_woken), is_over);
             }
         }
     }

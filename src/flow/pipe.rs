@@ -27,7 +27,12 @@ pub(super) fn cancelled_if_interrupted() -> Option<JoinError> {
 /// limit itself.
 pub(super) fn pipe<T>() -> (Sender<T>, Receiver<T>) {
     let inner = Mutex::new(Inner { items: VecDeque::new(), waker: None, is_closed: false });
-    let shared = Arc::new(Shared { inner, has_items: Padded::default(), read: Padded::default() });
+    let shared = Arc::new(Shared {
+        inner,
+        has_woken: false.into(),
+        has_items: Padded::default(),
+        read: Padded::default(),
+    });
     (Sender(Arc::clone(&shared)), Receiver { batch: VecDeque::new(), shared })
 }
 
@@ -35,6 +40,8 @@ struct Shared<T> {
     inner: Mutex<Inner<T>>,
     /// For a reader that spins. Written under the lock, and read without.
     has_items: Padded<AtomicBool>,
+    /// The writer has had to wake the reader since it last asked.
+    has_woken: AtomicBool,
     /// How many items the reader has given out, wrapping.
     read: Padded<AtomicUsize>,
 }
@@ -68,9 +75,16 @@ impl<T> Sender<T> {
             self.0.has_items.store(true, Relaxed);
             let waker = inner.waker.take();
             drop(inner);
-            waker.into_iter().for_each(contain::wake);
+            if let Some(waker) = waker {
+                self.0.has_woken.store(true, Relaxed);
+                contain::wake(waker);
+            }
         }
         Some(was_empty)
+    }
+
+    pub(super) fn take_has_woken(&self) -> bool {
+        self.0.has_woken.swap(false, Relaxed)
     }
 
     /// How many of the `written` items are unread. On the writer's thread it may be too many.

@@ -15,7 +15,7 @@ use crate::ThreadPool;
 use crate::task::Options;
 
 /// The size of the first read, and of the largest. It doubles each time that a read is filled.
-const READ_SIZE: (usize, usize) = (8 << 10, 128 << 10);
+const READ_SIZE: (usize, usize) = (8 << 10, 256 << 10);
 
 impl ThreadPool {
     /// Reads `inner` on the pool, at most `buffer` bytes ahead of the caller.
@@ -44,8 +44,7 @@ impl ThreadPool {
     #[track_caller]
     pub fn reader<R: Read + Send + 'static>(&self, buffer: usize, inner: R) -> Reader {
         assert!(buffer > 0, "the buffer of a reader must be above zero");
-        // With half of the buffer in each read, the caller works on one while the next is made.
-        let most = buffer.div_ceil(2).min(READ_SIZE.1);
+        let most = buffer.min(READ_SIZE.1);
         let bytes = Bytes {
             inner: Box::new(inner),
             scratch: Vec::new(),

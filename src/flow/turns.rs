@@ -105,7 +105,7 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
                 // A reader that is keeping up makes room sooner than a new turn could start.
                 let is_over = || unread() <= self.buffer / 2 || engine.may_have_backlog();
                 if engine.shared.traits.spins && !is_over() {
-                    spin::briefly(id, is_over);
+                    spin::for_other_end(id, self.sender.take_has_woken(), is_over);
                 }
                 room = self.buffer - unread();
             }

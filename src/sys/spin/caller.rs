@@ -11,6 +11,8 @@ use crate::sys::sync::IS_MODEL;
 
 /// How long a poll may wait for a result: enough for a worker to get out of a wake-up call.
 const RESULT_SPIN: Duration = Duration::from_micros(12);
+/// About the longest that a sleeping runtime takes to poll a task that has been woken.
+const WAKE_SPIN: Duration = Duration::from_micros(60);
 /// How many waits in a row show that a caller has its thread to itself.
 const STREAK: u8 = 4;
 const LONGEST_PENALTY: u8 = 127;
@@ -33,11 +35,16 @@ thread_local! {
 /// another from putting its runtime to sleep each time. With other callers taking turns on the
 /// thread there is better use for it, and this returns at once.
 pub(crate) fn for_result(waker: &Waker, is_ready: impl Fn() -> bool) {
-    briefly(waker.data().addr(), is_ready);
+    spin(waker.data().addr(), RESULT_SPIN, is_ready);
 }
 
-/// The same for any caller that `id` tells from the others.
-pub(crate) fn briefly(id: usize, is_ready: impl Fn() -> bool) {
+/// The same for a worker that waits for the async end of a flow, which `id` tells from the others.
+/// An end that it `has_woken` was keeping up, and needs only the time to get out of its sleep.
+pub(crate) fn for_other_end(id: usize, has_woken: bool, is_ready: impl Fn() -> bool) {
+    spin(id, if has_woken { WAKE_SPIN } else { RESULT_SPIN }, is_ready);
+}
+
+fn spin(id: usize, longest: Duration, is_ready: impl Fn() -> bool) {
     if IS_MODEL {
         return;
     }
@@ -47,7 +54,7 @@ pub(crate) fn briefly(id: usize, is_ready: impl Fn() -> bool) {
     } else if caller.sit_out > 0 {
         caller.sit_out -= 1;
     } else {
-        let deadline = Moment::now() + RESULT_SPIN;
+        let deadline = Moment::now() + longest;
         while !is_ready() && Moment::now() < deadline {
             pause();
         }

@@ -9,7 +9,7 @@ mod worker;
 
 use std::hint::spin_loop;
 
-pub(crate) use caller::{briefly, for_result};
+pub(crate) use caller::{for_other_end, for_result};
 pub(crate) use worker::{Spun, for_task};
 
 fn pause() {
