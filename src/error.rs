@@ -139,7 +139,8 @@ impl JoinError {
         matches!(self.failure, Failure::Panic(_))
     }
 
-    /// The task was cancelled before it started, or was a series that has been ended.
+    /// The task was cancelled before it started, by a handle or by its runtime's shutdown. Or it was
+    /// periodic, and has been stopped.
     pub fn is_cancelled(&self) -> bool {
         matches!(self.failure, Failure::Unrun(Unrun::Cancelled))
     }

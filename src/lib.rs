@@ -3,6 +3,9 @@
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[cfg(not(target_has_atomic = "64"))]
+compile_error!("surgepool needs 64-bit atomics, which this target does not have");
+
 mod batch;
 mod builder;
 mod config;

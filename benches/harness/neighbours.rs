@@ -23,7 +23,7 @@ static WORK: AtomicU64 = AtomicU64::new(0);
 /// Ends early when the sample does, so that nothing waits for a backlog.
 fn heavy(millis: u64) -> u64 {
     let slices = (0..millis).take_while(|_| !IS_OVER.load(Relaxed));
-    computing(|| slices.map(|_| WORK.fetch_add(arithmetic(1_000), Relaxed)).count() as u64)
+    computing(|| slices.fold(0, |_, _| WORK.fetch_add(arithmetic(1_000), Relaxed)))
 }
 
 fn light() -> u64 {

@@ -1,7 +1,6 @@
 //! One measurement.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::mem;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -104,11 +103,19 @@ impl Meter {
     }
 }
 
+/// Only Unix says how much CPU time a process has used, and how often it has switched.
+#[cfg(not(unix))]
+fn totals() -> Sample {
+    let allocations = ALLOCATIONS.load(Relaxed) as f64;
+    Sample { cpu: f64::NAN, switches: f64::NAN, allocations, ..Sample::default() }
+}
+
 /// The whole process's use so far.
+#[cfg(unix)]
 fn totals() -> Sample {
     // SAFETY: `rusage` is plain integers, and `getrusage` only writes to it.
     let usage = unsafe {
-        let mut usage = mem::zeroed();
+        let mut usage = std::mem::zeroed();
         libc::getrusage(libc::RUSAGE_SELF, &mut usage);
         usage
     };

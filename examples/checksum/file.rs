@@ -39,6 +39,8 @@ pub fn line(digest: &[u8; 32], path: &Path) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(name.len());
     for &byte in name {
         match byte {
+            // On Windows it only separates folders, as a slash does there too.
+            b'\\' if cfg!(windows) => escaped.push(b'/'),
             b'\\' => escaped.extend(b"\\\\"),
             b'\n' => escaped.extend(b"\\n"),
             b'\r' => escaped.extend(b"\\r"),

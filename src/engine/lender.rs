@@ -22,8 +22,9 @@ use crate::sys::sync::Mutex;
 use crate::sys::sync::thread::{self, JoinHandle};
 use crate::task::{Entered, Header, Owner, Stop};
 
-/// tokio does not tell its threads' stack size, so one that stands in for them gets plenty.
-const STAND_IN_STACK: usize = 64 << 20;
+/// tokio does not tell its threads' stack size, so one that stands in for them gets plenty, if there
+/// is the address space.
+const STAND_IN_STACK: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
 
 pub(super) struct Lender {
     /// Until the pool has terminated. A handle keeps its runtime's files open.

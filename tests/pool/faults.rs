@@ -283,9 +283,12 @@ fn in_an_interrupt_callback() {
         let (strike, armed) = (striker(trap), Count::new());
         let note = armed.task();
         let handle = pool.submit(move || {
-            let _guard = interrupt::on_request(strike);
+            let called = Count::new();
+            let call = called.task();
+            let _guard = interrupt::on_request(move || _ = (call(), strike()));
             note();
-            interrupt::sleep(HOUR)
+            // The sleep may see the request first, and dropping the guard would then disarm it.
+            interrupt::sleep(HOUR).inspect_err(|_| until(|| called.get() == 1))
         });
         until(|| armed.get() == 1);
         handle

@@ -55,7 +55,9 @@ fn the_timed_form_returns_at_its_limit_while_tasks_still_wait_for_room() {
     let tasks: [Attempt<()>; 5] = std::array::from_fn(|n| -> Attempt<()> {
         if n == 0 { Box::new(|| ()) } else { Box::new(gate.task()) }
     });
-    let mut all = spawn(pool.invoke_all_timeout(tasks, ms(200)));
+    // Every task must be submitted within the limit, so starting a thread is kept out of that.
+    pool.prestart_core_thread();
+    let mut all = spawn(pool.invoke_all_timeout(tasks, ms(1_000)));
     let _ = all.poll();
     gate.await_arrivals(1);
     let results = wait(all);

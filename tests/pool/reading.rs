@@ -61,7 +61,7 @@ fn bytes_come_while_the_next_read_blocks_and_a_drop_interrupts_that_on_the_pool(
 
 #[test]
 fn a_reader_that_was_cut_short_fails_on_every_read() {
-    let cuts: [(fn() -> io::Result<usize>, _); 3] = [
+    let cuts: [(fn() -> _, _); 3] = [
         (|| Err(io::Error::new(ErrorKind::InvalidData, "boom")), ErrorKind::InvalidData),
         (|| boom(), ErrorKind::Other),
         (|| Ok(usize::MAX), ErrorKind::Other),

@@ -25,11 +25,14 @@ fn lowering_max_retires_workers_despite_backlog() {
     let pool = ThreadPool::fixed(8);
     let (gate, _) = occupy(&pool, 8);
     let (peak, ran) = (Peak::default(), Count::new());
-    for _ in 0..10_000 {
+    for n in 0..10_000 {
         let (peak, count) = (peak.clone(), ran.task());
         pool.execute(move || {
             peak.during(|| {
-                std::thread::yield_now();
+                // On a busy machine each yield costs a time slice.
+                if n < 100 {
+                    std::thread::yield_now();
+                }
                 count()
             })
         })

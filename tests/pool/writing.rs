@@ -99,7 +99,7 @@ impl<W: Write> Write for Leaky<W> {
 
 #[test]
 fn an_error_comes_from_the_next_call_and_every_later_one() {
-    let faults: [(fn() -> io::Result<usize>, _); 3] = [
+    let faults: [(fn() -> _, _); 3] = [
         (|| Err(ErrorKind::StorageFull.into()), ErrorKind::StorageFull),
         (|| Ok(0), ErrorKind::WriteZero),
         (|| boom(), ErrorKind::Other),

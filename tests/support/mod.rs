@@ -245,7 +245,15 @@ pub fn no_threads() -> std::io::Result<thread::JoinHandle<()>> {
 
 /// Runs one test of this binary alone in a new process, where `is_child` is true.
 pub fn in_child(test: &str) -> std::process::Output {
-    let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+    let program = std::env::current_exe().unwrap();
+    // An emulator must start the child too. Under wine a Windows program can start another itself.
+    let ours = format!("CARGO_TARGET_{}_", std::env::consts::ARCH.to_uppercase());
+    let is_runner =
+        |name: &str| cfg!(unix) && name.starts_with(&ours) && name.ends_with("LINUX_GNU_RUNNER");
+    let runner = std::env::vars().find(|(name, _)| is_runner(name)).unwrap_or_default().1;
+    let mut words = runner.split_whitespace().map(std::path::Path::new).chain([program.as_path()]);
+    let mut command = std::process::Command::new(words.next().unwrap());
+    command.args(words);
     command.args(["--exact", test, "--nocapture"]).env("SURGEPOOL_CHILD", "1");
     within(move || command.output().unwrap())
 }

@@ -107,19 +107,6 @@ fn goodput(rows: &[Results<'_>]) -> String {
     })
 }
 
-fn every_pool(results: &[Summary]) -> String {
-    let heading = "Pool | ns | Quartiles | Ratio | CPU ns | Switches | Allocations | p99 ns";
-    table(heading, results, |Summary { row, pool, figure, spread: (low, high), ratio, median }| {
-        let Sample { cpu, switches, allocations, p99, .. } = median;
-        let p99 = if *p99 > 0.0 { *p99 } else { f64::NAN };
-        let cells = format!(
-            "{pool} | {figure:.0} | {low:.0}–{high:.0} | {ratio:.2} | {cpu:.0} | {switches:.3} | \
-             {allocations:.2} | {p99:.0}"
-        );
-        (row.name, cells)
-    })
-}
-
 fn names(rows: &[Results<'_>]) -> Vec<&'static str> {
     rows[0].iter().map(|pool| pool.pool).collect()
 }
@@ -149,7 +136,6 @@ pub fn write(results: &[Summary]) {
         ("goodput", goodput(&loads)),
         ("features", against_best(&features, "Beside", is_yardstick)),
         ("bare", against_best(&bare, "Best peer", |pool| pool != JAVA)),
-        ("every pool", every_pool(results)),
     ];
     let path = format!("{FOLDER}/README.md");
     let mut text = fs::read_to_string(&path).unwrap();
