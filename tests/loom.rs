@@ -68,6 +68,12 @@ fn warm_up(pool: &ThreadPool) {
     loom::explore();
 }
 
+fn reconfigure(pool: &ThreadPool, change: impl FnOnce(&mut Config)) {
+    let mut config = pool.config();
+    change(&mut config);
+    pool.set_config(config).unwrap();
+}
+
 fn beside<T: 'static>(
     pool: &ThreadPool,
     f: impl FnOnce(ThreadPool) -> T + 'static,

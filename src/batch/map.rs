@@ -12,7 +12,7 @@ use pin_project_lite::pin_project;
 use tokio::task::coop;
 
 use super::TaskSet;
-use crate::task::Options;
+use crate::task::{Flag, Options};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskBuilder, ThreadPool};
 
 /// The most tasks that a poll submits when it has a result to yield.
@@ -149,7 +149,11 @@ impl<S: Stream, F> Feed<S, F> {
         F: 'static,
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let (pool, options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
+        let (pool, mut options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
+        // Its backlog is not shed, so other calls must not be for waiting behind it.
+        if pool.config().target_delay.is_some() {
+            options.set(Flag::Follows);
+        }
         Feed {
             input,
             exhausted: false,
@@ -212,7 +216,7 @@ impl<S: Stream, F> Feed<S, F> {
             let has_begun = this.has_begun.clone();
             match &has_begun {
                 Some(flag) => options.extras().has_begun = Some(Arc::clone(flag)),
-                None => options.is_spared = true,
+                None => options.set(Flag::Spared),
             }
             let handle = TaskBuilder::new(this.pool, options).submit_or_wait(move || {
                 has_begun.inspect(|flag| flag.store(true, Relaxed));

@@ -52,7 +52,9 @@ impl Engine {
 
     fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         let may_refuse = matches!(when_full, WhenFull::Policy | WhenFull::Try);
-        let newcomer = self.lender.is_some().then(|| task.clone());
+        // A task that finishes what the pool has begun must run even if the runtime has shut down.
+        let is_new = !matches!(when_full, WhenFull::Follow | WhenFull::Exceed);
+        let newcomer = (is_new && self.lender.is_some()).then(|| task.clone());
         let admission = self.decide(|m, fx| {
             if may_refuse
                 && self.waking.load(Relaxed) != 0

@@ -16,7 +16,7 @@ use crate::task::Header;
 pub struct WorkerThread {
     /// Taken by `run`.
     engine: Option<Arc<Engine>>,
-    launch: Launch,
+    pub(super) launch: Launch,
     name: String,
     stack_size: Option<usize>,
 }

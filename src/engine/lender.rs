@@ -5,7 +5,8 @@
 //!
 //! - A worker that tokio accepted, and then cancels, runs from its destructor. That is on one of the
 //!   threads that are being waited for.
-//! - A worker that tokio refuses gets a thread of its own, since tasks may be waiting for each other.
+//! - A worker that tokio refuses gets a thread of its own, since tasks may be waiting for each other,
+//!   unless others are still queued there.
 //! - From then on, a borrowed worker keeps its thread for as long as there are such *stand-ins*.
 
 use std::cell::Cell;
@@ -77,6 +78,9 @@ impl Lender {
         newcomer.map(|task| engine.withdraw(task, Stop::Cancel));
         let alive = self.stand_ins.subscribe();
         engine.lose_runtime();
+        if engine.decide(|m, fx| m.forgo(worker.launch, fx)) {
+            return Ok(None);
+        }
         let builder = thread::Builder::new().name(worker.name().to_owned());
         let body = move || {
             let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);

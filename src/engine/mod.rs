@@ -108,7 +108,7 @@ impl Engine {
                 Traits {
                     spins: fixed.spin_cpus > 1,
                     holds_clock: fixed.holds_clock,
-                    borrows: setup.runtime.is_some(),
+                    lender: setup.runtime.as_ref().map(Handle::id),
                     watches_for_stuck: fixed.stuck_after.is_some(),
                 },
             )),

@@ -46,8 +46,9 @@ pub(super) struct State<W> {
 }
 
 struct Work<W> {
-    inner: OnPool<W>,
+    /// First, so that the pipe is closed before a destructor that may block.
     receiver: Receiver<u8>,
+    inner: OnPool<W>,
 }
 
 /// A turn that the pool has. If it is dropped unrun, the bytes that it stood for are lost.

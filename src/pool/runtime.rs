@@ -89,8 +89,10 @@ fn look_up(runtime: &Handle) -> ThreadPool {
     let id = runtime.id();
     let known = pools().get(&id).cloned();
     let pool = known.unwrap_or_else(|| register(runtime));
-    // A worker could not run another pool's task itself, if it joined one that found no thread.
-    if pool.engine().has_lost_runtime() && !current::is_worker() {
+    // The runtime's own workers could not run another pool's task, if they joined one with no thread.
+    let is_own_worker =
+        || current::with_task(|task| task.header.pool.traits.lender) == Some(Some(id));
+    if pool.engine().has_lost_runtime() && !is_own_worker() {
         // A runtime drops its async tasks before it closes its blocking pool, and their destructors
         // may still have work for that. This pool asks it afresh, and ends with its last handle.
         return build(runtime);

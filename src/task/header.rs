@@ -43,7 +43,7 @@ pub(crate) enum Flag {
     JoinedByWorker = 1,
     /// Shedding it would leave a hole in its key's order, or in a `map`.
     Spared = 2,
-    /// Its key had other tasks in the pool when it came.
+    /// Its key had other tasks in the pool when it came, or it is of a `map` in a pool that sheds.
     Follows = 4,
     /// It is in the list of those that newcomers may overtake (see `stores::queue`).
     Behind = 8,
@@ -68,8 +68,8 @@ pub(crate) struct Header {
 impl Header {
     #[inline(always)]
     pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
-        let Options { priority, location, kind, is_spared, mut extras } = options;
-        let runtime = if pool.traits.borrows { None } else { Handle::try_current().ok() };
+        let Options { priority, location, kind, flags, mut extras } = options;
+        let runtime = if pool.traits.lender.is_some() { None } else { Handle::try_current().ok() };
         if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
             extras.timing.submit(now());
         }
@@ -89,7 +89,7 @@ impl Header {
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
             interrupted: AtomicBool::new(false),
-            flags: plain::AtomicU8::new(if is_spared { Flag::Spared as u8 } else { 0 }),
+            flags: plain::AtomicU8::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
         }
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tracing::Span;
 
-use super::{ClockHold, Kind, Membership, Timing};
+use super::{ClockHold, Flag, Kind, Membership, Timing};
 use crate::sys::sync::Mutex;
 
 /// What a submission wants when the pool is full.
@@ -35,8 +35,8 @@ pub(crate) struct Options {
     pub(crate) location: &'static Location<'static>,
     /// Set where the task's closure only wraps the user's.
     pub(super) kind: Option<Kind>,
-    /// It is not to be shed.
-    pub(crate) is_spared: bool,
+    /// The `Flag`s that the task begins with.
+    pub(super) flags: u8,
     pub(super) extras: Option<Box<Extras>>,
 }
 
@@ -44,19 +44,17 @@ impl Options {
     #[inline]
     #[track_caller]
     pub(crate) fn here() -> Options {
-        Options {
-            priority: 0,
-            location: Location::caller(),
-            kind: None,
-            is_spared: false,
-            extras: None,
-        }
+        Options { priority: 0, location: Location::caller(), kind: None, flags: 0, extras: None }
     }
 
     /// `here`, for tasks that wrap a closure of type `F`.
     #[track_caller]
     pub(crate) fn around<F: 'static>() -> Options {
         Options::here().wrapping::<F>()
+    }
+
+    pub(crate) fn set(&mut self, flag: Flag) {
+        self.flags |= flag as u8;
     }
 
     pub(crate) fn wrapping<F: 'static>(self) -> Options {

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::{Arc, Weak};
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, Id};
 
 use super::hold::ClockHolds;
 use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
@@ -69,8 +69,8 @@ pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Syn
 pub(crate) struct Traits {
     pub(crate) spins: bool,
     pub(crate) holds_clock: bool,
-    /// Its threads are a runtime's, so its tasks need not bring their submitters'.
-    pub(crate) borrows: bool,
+    /// The runtime whose threads it borrows. Its tasks then need not bring their submitters'.
+    pub(crate) lender: Option<Id>,
     /// Streams must say when each item begins.
     pub(crate) watches_for_stuck: bool,
 }

@@ -56,9 +56,3 @@ fn clearing_a_parked_task_against_a_cancel_and_the_limits_removal() {
         clean_up(&pool);
     });
 }
-
-fn reconfigure(pool: &ThreadPool, change: impl FnOnce(&mut Config)) {
-    let mut config = pool.config();
-    change(&mut config);
-    pool.set_config(config).unwrap();
-}

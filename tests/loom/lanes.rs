@@ -105,17 +105,20 @@ fn a_lanes_runs_in_the_inbox_against_its_hand_over() {
 }
 
 #[test]
-fn shedding_against_a_later_step_of_the_same_key() {
+fn a_quiet_caller_against_a_busy_keys_hand_overs() {
     model(1, || {
-        let pool = sized(1, 1).target_delay(Duration::from_micros(1)).build().unwrap();
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
         warm_up(&pool);
-        let lanes = pool.lanes(1, 1);
-        let first = lanes.task(()).submit(|| ());
-        let second = lanes.task(()).try_submit(|| ());
-        // The first may have been shed already, but not once the second is behind it.
-        let was_waiting = second.is_ok() && pool.stats().shed == 0;
-        assert!(first.blocking_join().is_ok() || !was_waiting);
-        drop(second.map(JoinHandle::blocking_join));
+        let (lanes, gate, ran) = (pool.lanes(1, 9), Gate::default(), Count::default());
+        loom::stop_exploring();
+        lanes.task(()).execute(gate.passer()).unwrap();
+        let steps = [(); 4].map(|()| lanes.task(()).submit(ran.task()));
+        loom::explore();
+        gate.open();
+        let mut quiet = pin!(pool.run(ran.task()));
+        interrupt::block_on(&mut quiet).unwrap().unwrap();
+        steps.into_iter().for_each(|step| step.blocking_join().unwrap());
+        assert_eq!(ran.get(), 5);
         clean_up(&pool);
     });
 }

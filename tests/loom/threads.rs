@@ -134,9 +134,7 @@ fn giving_a_borrowed_thread_back_against_a_submit() {
     for cpu_limit in [None, Some(1)] {
         model(2, move || {
             let pool = sized(0, 1).as_if_borrowing().build().unwrap();
-            let mut config = pool.config();
-            config.cpu_limit = cpu_limit;
-            pool.set_config(config).unwrap();
+            reconfigure(&pool, |config| config.cpu_limit = cpu_limit);
             pool.execute(|| interrupt::sleep(10 * SOON).unwrap()).unwrap();
             pool.submit(|| ()).blocking_join().unwrap();
             clean_up(&pool);

@@ -95,3 +95,15 @@ fn a_map_that_has_begun_is_not_shed_and_one_that_has_not_is() {
     gate.open();
     assert_eq!(wait(begun).into_iter().flatten().count(), 100);
 }
+
+#[test]
+fn in_a_pool_that_sheds_other_calls_overtake_a_map() {
+    let (pool, log) = (sized(1, 1).target_delay(HOUR).build().unwrap(), Log::new());
+    let ((gate, _), items) = (occupy(&pool, 1), log.clone());
+    let mut all = spawn(pool.map(stream::iter(0..16), 16, move |n| items.push(n)).count());
+    assert!(all.poll().is_pending());
+    pool.execute(log.task(99)).unwrap();
+    gate.open();
+    wait(all);
+    assert!(log.get().into_iter().eq([0, 1, 99].into_iter().chain(2..16)));
+}

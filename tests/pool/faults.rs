@@ -390,6 +390,7 @@ fn in_the_destructor_of_worker_state() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "it blocks in a thread-local destructor, which holds the loader lock")]
 fn a_thread_local_destructor_may_use_the_pool() {
     thread_local!(static LOCAL: RefCell<Option<OnDrop>> = const { RefCell::new(None) });
     let (pool, log) = (sized(0, 2).keep_alive(ms(0)).build().unwrap(), Log::new());

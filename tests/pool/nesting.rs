@@ -162,3 +162,20 @@ fn a_worker_joins_a_large_set_of_lane_tasks_in_linear_time() {
         assert_eq!(wait(parent).unwrap(), 40_000);
     }
 }
+
+#[test]
+fn a_joiner_that_runs_a_task_of_its_key_inline_is_not_counted_twice() {
+    let (pool, [first, second]) = (ThreadPool::fixed(2), [(); 2].map(|()| Gate::new()));
+    let (lanes, pass) = (pool.lanes(3, 9), first.task());
+    let join_later = |lanes: &Lanes<()>| lanes.task(()).submit(|| ()).blocking_join().unwrap();
+    let (a, b) = (lanes.clone(), lanes.clone());
+    let outer = lanes.task(()).submit(move || _ = (pass(), join_later(&a)));
+    lanes.task(()).submit(second.task());
+    first.await_arrivals(1);
+    second.await_arrivals(1);
+    let inline = lanes.task(()).submit(move || join_later(&b));
+    first.open();
+    until(|| pool.stats().queued == 2 || inline.is_finished());
+    second.open();
+    [inline, outer].into_iter().for_each(|handle| wait(handle).unwrap());
+}

@@ -142,6 +142,7 @@ fn an_unused_pool_terminates_within_shutdown_for_all_its_waiters() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "it blocks in a thread-local destructor, which holds the loader lock")]
 fn terminated_waits_for_thread_local_destructors() {
     thread_local!(static LOCAL: RefCell<Option<OnDrop>> = const { RefCell::new(None) });
     // The thread leaves at shutdown, or long before it, or before another that outlasts it.
@@ -292,6 +293,7 @@ fn a_destructor_may_join_a_task_that_the_same_shutdown_ends() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "it blocks in a thread-local destructor, which holds the loader lock")]
 fn workers_leave_side_by_side() {
     thread_local!(static LOCAL: RefCell<Option<OnDrop>> = const { RefCell::new(None) });
     let destructors = Gate::new();

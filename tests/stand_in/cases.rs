@@ -303,3 +303,42 @@ fn one_runtimes_backlog_or_end_does_not_touch_another() {
     }
     heavy.open();
 }
+
+#[test]
+fn on_one_thread_tasks_of_every_kind_run_in_order_even_during_the_drop() {
+    let (runtime, log) = (builder().max_blocking_threads(1).build().unwrap(), Log::new());
+    let (gate, _) = running(&runtime, || ());
+    let entered = runtime.enter();
+    for n in 0..300 {
+        match n % 7 {
+            0..5 => spawn_blocking(log.task(n)),
+            5 => spawn_blocking(log.task(n)),
+            _ => spawn_blocking(log.task(n)),
+        };
+    }
+    drop(entered);
+    gate.open();
+    // When a multi-thread runtime shuts down, its workers' threads take blocking tasks too.
+    if runtime.handle().runtime_flavor() != RuntimeFlavor::CurrentThread {
+        until(|| log.get().len() == 300);
+    }
+    within(|| drop(runtime));
+    assert_eq!(log.get(), Vec::from_iter(0..300));
+}
+
+#[test]
+fn a_runtime_that_is_dropped_inside_a_task_still_runs_its_clean_up() {
+    let ran = Count::new();
+    let run = ran.task();
+    let nested = move || {
+        let inner = crate::current_thread().build().unwrap();
+        let (gate, _) = running(&inner, || ());
+        let guards = (OnDrop::new(|| drop(spawn_blocking(run))), OnDrop::new(move || gate.open()));
+        inner.spawn(async move {
+            let _guards = guards;
+            std::future::pending::<()>().await;
+        });
+    };
+    drive(runtime(), async { spawn_blocking(nested).await.unwrap() });
+    assert_eq!(ran.get(), 1);
+}

@@ -1,5 +1,6 @@
 //! A runtime's pool as a `ThreadPool`.
 
+use std::sync::{Arc, Barrier};
 use std::thread;
 
 use surgepool::*;
@@ -61,6 +62,18 @@ fn it_shuts_down_like_any_pool_and_gives_its_threads_back() {
 }
 
 #[test]
+fn with_no_cpu_limit_tasks_that_wait_for_each_other_finish_while_the_runtime_is_dropped() {
+    let runtime = current_thread().build().unwrap();
+    let (pool, barrier) = (ThreadPool::of(runtime.handle()), Arc::new(Barrier::new(200)));
+    reconfigure(&pool, |config| config.cpu_limit = None);
+    for barrier in vec![barrier; 200] {
+        pool.submit(move || barrier.wait());
+    }
+    within(|| drop(runtime));
+    assert_eq!(pool.stats().completed, 200);
+}
+
+#[test]
 fn nested_joins_need_no_second_thread() {
     fn count(depth: u32) -> u32 {
         let children = (0..depth).map(|less| task::spawn_blocking(move || count(less)));
@@ -101,4 +114,34 @@ fn a_thousand_runtimes_leave_no_thread_file_or_memory_behind() {
         until(|| threads().len() == threads_before && files() <= files_before);
         assert!(live_bytes() < bytes_before + 32 * 1024, "{}", live_bytes() - bytes_before);
     });
+}
+
+#[test]
+fn a_writer_that_gives_way_while_the_runtime_is_dropped_loses_nothing() {
+    use std::io::{self, Write};
+
+    struct Slow(Count);
+
+    impl Write for Slow {
+        fn write(&mut self, _: &[u8]) -> io::Result<usize> {
+            thread::sleep(ms(1));
+            self.0.add();
+            Ok(1)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let (runtime, written) = (current_thread().build().unwrap(), Count::new());
+    let pool = ThreadPool::of(runtime.handle());
+    for _ in 0..20 {
+        let written = written.clone();
+        pool.submit(move || spin_until(|| written.get() == 50));
+    }
+    let mut writer = pool.writer(50, Slow(written.clone()));
+    wait(tokio::io::AsyncWriteExt::write_all(&mut writer, &[0; 50])).unwrap();
+    within(|| drop((writer, runtime)));
+    assert_eq!(written.get(), 50);
 }

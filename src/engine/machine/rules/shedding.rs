@@ -115,9 +115,13 @@ impl Shedder {
             return Moment::NEVER;
         };
         let too_old = since.max(self.turned_on) + target + target + Duration::from_nanos(1);
+        too_old.max(start + self.patience()).max(self.spared_until(priority))
+    }
+
+    /// Until when lower priorities count as still being started.
+    pub(crate) fn spared_until(&self, priority: i32) -> Moment {
         let lower = self.starts.partition_point(|(other, _)| *other < priority).checked_sub(1);
-        let spared_until = lower.map_or(Moment(0), |last| self.starts[last].1 + self.memory());
-        too_old.max(start + self.patience()).max(spared_until)
+        lower.map_or(Moment(0), |last| self.starts[last].1 + self.memory())
     }
 
     /// When the timer must look next, if no task is to be shed before `first`.

@@ -73,8 +73,10 @@ impl Machine {
             }
             false => self.accept(entry, Purpose::FirstTask),
         };
-        // A permit that was spent on another kind than it was granted for leaves that one a start.
-        if self.cpu.is_some() && matches!(when_full, WhenFull::Permit(_)) {
+        // A permit that was spent on another kind than it was granted for leaves that one a start,
+        // and a backlog beyond the capacity lets a `QueueFirst` pool grow.
+        let is_permit = matches!(when_full, WhenFull::Permit(_));
+        if self.cpu.is_some() && (is_permit || self.parked.len() > self.capacity()) {
             self.refill_within_limit(now, fx);
         }
         self.wake_for_queue(fx);

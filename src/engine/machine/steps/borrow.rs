@@ -1,12 +1,19 @@
 //! Workers whose threads are borrowed.
 //!
 //! The lender may keep a worker queued for any time. So no task is tied to a worker that has not
-//! started, and no joiner counts on one.
+//! started, and no joiner counts on one. While one is queued the lender's limit may be what holds
+//! work back, so the workers that there are take tasks by priority and arrival, cleared or not.
 
-use super::Machine;
+use std::cmp::Reverse;
+
 use super::run::IdleReport;
+use super::{Effects, Machine};
 use crate::State;
+use crate::config::ELASTIC_MAX;
+use crate::engine::machine::rules::borrowing::MOST_QUEUED;
+use crate::engine::machine::stores::{Entry, Launch, WorkerState};
 use crate::sys::clock::Moment;
+use crate::task::Kind;
 
 impl Machine {
     /// Workers that are queued at the lender.
@@ -31,10 +38,63 @@ impl Machine {
         let (is_last, queued) = (self.workers.threads() == 1, self.unlent());
         let is_core = self.workers.staying() <= self.config.core_threads;
         let has_expired = idle.length >= self.keep_alive();
+        // For the same reason as above.
+        let is_launching = self.termination.is_held();
         let Some(rule) = &mut self.borrowing else { return true };
         if is_last && has_expired {
             rule.on_wait_in_vain();
         }
-        has_expired || is_core || rule.may_wait(is_last, queued)
+        has_expired || is_core || is_launching || rule.may_wait(is_last, queued)
     }
+
+    /// After shutdown a new thread may not be the lender's, so its limit must be guessed: a worker
+    /// that it has queued suggests that the limit is reached, and its default is assumed otherwise.
+    #[inline]
+    pub(super) fn may_borrow_more(&self) -> bool {
+        match self.state {
+            _ if self.borrowing.is_none() => true,
+            State::Running => self.unlent() < MOST_QUEUED,
+            _ => self.unlent() == 0 && self.workers.threads() < ELASTIC_MAX,
+        }
+    }
+
+    /// Whether clearing a task of this kind now would queue it behind one that came later.
+    #[inline]
+    pub(super) fn would_fall_behind(&self, kind: Kind) -> bool {
+        let is_before =
+            |first: &Entry| self.queue.entries().any(|queued| order(first) < order(queued));
+        self.unlent() > 0 && self.parked.first(kind).is_some_and(is_before)
+    }
+
+    /// A parked task that came before every queued one, if few enough have really started.
+    #[inline]
+    pub(super) fn take_overtaken(
+        &mut self,
+        now: Moment,
+        fx: &mut Effects,
+    ) -> Option<Option<Entry>> {
+        let cpu = self.cpu.as_ref().filter(|_| self.unlent() > 0)?;
+        let next = self.queue.peek().filter(|_| self.workers.busy() - cpu.blocked() < cpu.n())?;
+        let firsts = self.parked.kinds().filter_map(|(_, tasks)| tasks.peek());
+        let first =
+            firsts.min_by_key(|first| order(first)).filter(|first| order(first) < order(next))?;
+        let kind = first.task.header.kind;
+        let entry = self.parked.pop(kind, None);
+        self.parked_joins.remove(&entry.task.header.id);
+        Some(self.may_start(entry, now, fx).inspect(|_| self.count_start(kind, now)))
+    }
+
+    /// The lender has refused this worker. Does without it, and returns true, if others are queued.
+    pub(crate) fn forgo(&mut self, launch: Launch, fx: &mut Effects) -> bool {
+        let is_needless = self.unlent() > 1;
+        if is_needless {
+            self.workers.assign(launch.slot, WorkerState::Gone);
+            self.worker_exited(launch.slot, fx);
+        }
+        is_needless
+    }
+}
+
+fn order(entry: &Entry) -> (Reverse<i32>, Moment) {
+    (Reverse(entry.task.header.priority), entry.since)
 }

@@ -39,7 +39,7 @@ impl Machine {
         fx: &mut Effects,
     ) -> Result<Entry, Help> {
         header.set(Flag::JoinedByWorker, true);
-        let Place::Held(position) = header.place() else {
+        let Place::Held(_) = header.place() else {
             return self.start_if_stranded(header, joiner, fx).ok_or(Help::Waiting);
         };
         let spec = member(header).lane;
@@ -59,13 +59,19 @@ impl Machine {
         if kept > 0 && kept + lane.behind().slots_kept_by_joiners(header) >= spec.limit {
             return Err(Help::Deadlock);
         }
-        lane.behind().note_joiner(position, if joiner.waits_for_no_other { kept } else { 0 });
+        lane.behind().note_joiner(header, 0);
         let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
         let ahead: Vec<_> = lane.in_slots().filter(is_unstarted).cloned().collect();
-        ahead
-            .iter()
-            .find_map(|task| self.start_if_stranded(&task.header, joiner, fx))
-            .ok_or(Help::Waiting)
+        let started =
+            ahead.iter().find_map(|task| self.start_if_stranded(&task.header, joiner, fx));
+        // Its slots are kept for good only if it now sleeps.
+        if started.is_none()
+            && joiner.waits_for_no_other
+            && matches!(header.place(), Place::Held(_))
+        {
+            self.lanes.of(spec).behind().note_joiner(header, kept);
+        }
+        started.ok_or(Help::Waiting)
     }
 
     fn start_if_stranded(

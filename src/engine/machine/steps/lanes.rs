@@ -34,7 +34,10 @@ impl Machine {
         fx: &mut Effects,
     ) -> Admission {
         let (spec, kind) = (member(&task.header).lane, task.header.kind);
-        if self.shedder.is_overloaded() && self.lanes.has_backlog(spec) {
+        if self.shedder.is_overloaded()
+            && self.lanes.has_backlog(spec)
+            && (self.clock)() >= self.shedder.spared_until(task.header.priority)
+        {
             self.counters.shed += 1;
             return self.refuse(RejectReason::Saturated);
         }

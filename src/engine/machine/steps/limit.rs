@@ -71,10 +71,11 @@ impl Machine {
             would_be_refused
                 && self.is_full()
                 && cpu.may_squeeze_in(kind)
-                && self.parked.first(kind).is_none()
                 && self.line.kinds().all(|other| other != kind)
         };
-        self.has_room_to_pass() && (self.limit_allows(kind) || squeezes_in())
+        self.parked.first(kind).is_none()
+            && self.has_room_to_pass()
+            && (self.limit_allows(kind) || squeezes_in())
     }
 
     #[inline]
@@ -132,7 +133,7 @@ impl Machine {
         if self.parked.is_empty() || self.spare_threads(0) == 0 {
             return None;
         }
-        self.parked.find_kind(|kind| self.limit_allows(kind))
+        self.parked.find_kind(|kind| self.limit_allows(kind) && !self.would_fall_behind(kind))
     }
 
     #[inline]

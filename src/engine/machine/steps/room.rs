@@ -2,7 +2,6 @@
 
 use super::Machine;
 use crate::Growth;
-use crate::engine::machine::rules::borrowing::MOST_QUEUED;
 
 impl Machine {
     #[inline]
@@ -13,7 +12,7 @@ impl Machine {
     /// How many of those may be asked for now.
     #[inline]
     pub(super) fn new_threads_now(&self) -> usize {
-        if self.unlent() < MOST_QUEUED { self.new_threads() } else { 0 }
+        if self.may_borrow_more() { self.new_threads() } else { 0 }
     }
 
     /// Free workers that may take a task. Those above the max leave instead.

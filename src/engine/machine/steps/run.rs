@@ -92,6 +92,9 @@ impl Machine {
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, now, fx);
         }
+        if let Some(entry) = self.take_overtaken(now, fx) {
+            return self.start(slot, entry, now, fx);
+        }
         if let Some(entry) = self.queue.pop() {
             if let Some(rule) = self.borrowing.as_mut().filter(|_| !idle.length.is_zero()) {
                 rule.on_wait_paid();
@@ -158,6 +161,10 @@ impl Machine {
         let mark = self.cpu.as_ref().map(|_| Mark::Fresh);
         let run = Run { mark, ..self.begin_run(&entry, now, fx) };
         self.workers.assign(slot, WorkerState::Running(run));
+        // This worker may have been what kept more from being borrowed.
+        if self.borrowing.is_some() {
+            self.spawn_for_queue(fx);
+        }
         self.wake_for_queue(fx);
         Step::Run(entry)
     }

@@ -19,7 +19,7 @@ use std::mem;
 use super::list::{Entry, KEEP_SLOTS};
 use super::queue::Queue;
 use crate::sys::clock::{Clock, Moment};
-use crate::task::{Kind, Place, TaskRef, WhenFull};
+use crate::task::{Flag, Kind, Place, TaskRef, WhenFull};
 
 /// The answers that the machine gives in advance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -99,8 +99,8 @@ impl Inbox {
             task.header.set_place(Place::Queued(self.terms.position));
         }
         let entry = Entry { task, since: if self.terms.stamps { clock() } else { Moment(0) } };
-        if !is_waiting && !has_lane && priority == 0 && deadline.is_none() && self.others.is_empty()
-        {
+        let is_plain = !has_lane && !entry.task.header.has(Flag::Follows) && priority == 0;
+        if is_plain && !is_waiting && deadline.is_none() && self.others.is_empty() {
             self.terms.position += 1;
             self.plain.push_back(Some(entry));
         } else {

@@ -72,8 +72,7 @@ impl Lane {
         let is_waiting = |task: &TaskRef| {
             matches!(task.header.place(), Place::Waiting(_) | Place::Parked(_) | Place::Queued(_))
         };
-        self.newest().is_some_and(is_waiting)
-            || self.behind.as_ref().is_some_and(|b| b.next().is_some())
+        self.in_slots().any(is_waiting) || self.behind.as_ref().is_some_and(|b| b.next().is_some())
     }
 
     pub(crate) fn behind(&mut self) -> &mut Behind {
@@ -148,7 +147,8 @@ impl Behind {
         task
     }
 
-    pub(crate) fn note_joiner(&mut self, position: u64, kept: usize) {
+    pub(crate) fn note_joiner(&mut self, task: &Header, kept: usize) {
+        let Place::Held(position) = task.place() else { unreachable!("the task is held") };
         let task = &self.held.get(position).task;
         let before = self.joined.insert(task.header.id, (task.clone(), kept));
         self.slots_kept = self.slots_kept + kept - before.map_or(0, |(_, kept)| kept);
