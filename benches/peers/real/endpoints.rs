@@ -1,8 +1,12 @@
 //! A server's light endpoints beside its logins, under open-loop load: `[ROW...] [--samples=N]`.
+//! With every row, it also draws `benches/charts/server.svg`.
 //!
 //! The *tuned* rival is tokio with a permit for each CPU around the hashing alone. Linux only, since
 //! peak memory comes from `/proc`.
 
+#[path = "../compare/chart.rs"]
+#[allow(dead_code, reason = "this draws only bars")]
+mod chart;
 mod common;
 
 use std::io::{BufRead, BufReader};
@@ -167,12 +171,23 @@ fn main() {
     println!(
         "| Logins | Server | Health | File | SQL | Login | Peak MiB |\n|---|---|--:|--:|--:|--:|--:|"
     );
+    let mut groups = Vec::new();
     for (row, logins) in ROWS.into_iter().filter(|(row, _)| is_chosen(row)) {
         let turns = in_turns(samples(5), SERVERS, |name| sample(name, logins, hash_time));
+        let slowest = |[health, file, sql, ..]: [f64; 5]| health.max(file).max(sql);
+        groups.push((
+            row,
+            [0, 1, 2].map(|at| median(turns.iter().map(|turn| slowest(turn[at])))).to_vec(),
+        ));
         for (index, name) in SERVERS.into_iter().enumerate() {
             let [a, b, c, d, peak] =
                 [0, 1, 2, 3, 4].map(|at| median(turns.iter().map(|turn| turn[index][at])));
             println!("| {row} | {name} | {a:.1} | {b:.1} | {c:.1} | {d:.0} | {peak:.0} |");
         }
+    }
+    if groups.len() == ROWS.len() {
+        let title = "p99 of the slowest light endpoint, as the logins grow";
+        let svg = chart::bars(title, &SERVERS, " ms", &[1.0, 10.0, 100.0, 1_000.0], &groups);
+        fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/server.svg"), svg).unwrap();
     }
 }

@@ -44,6 +44,8 @@ async fn serve() -> Result<(), Box<dyn Error>> {
     pools.start_upkeep(move || metrics.run_upkeep());
     let app = routes::router(pools.clone())
         .route("/export", get(routes::export).with_state(pools.clone()))
+        .route("/profile", get(routes::profile).with_state(pools.clone()))
+        .route("/ready", get(routes::ready).with_state(pools.clone()))
         .route("/metrics", get(async move || page.render()));
 
     let stop_requested = stop_signal()?;

@@ -42,13 +42,15 @@ pub struct Pools {
 impl Pools {
     pub fn new(database: PathBuf) -> Result<Pools, ConfigError> {
         // A thread a CPU. The delay bounds the queue, so it needs no capacity.
-        let cpu = ThreadPool::builder().name("cpu").target_delay(HASH_DELAY).build()?;
+        let cpu =
+            ThreadPool::builder().name("cpu").target_delay(HASH_DELAY).profile(true).build()?;
         // An account has one hash in progress and two waiting, at most.
         let accounts = cpu.lanes(1, 2);
         let db = ThreadPool::builder()
             .name("db")
             .max_threads(4)
             .queue_capacity(64)
+            .profile(true)
             .on_stuck_task(STUCK_AFTER, |task| eprintln!("stuck query: {task}"))
             .build()?;
         Ok(Pools { cpu, accounts, db, connection: WorkerLocal::new(move || db::open(&database)) })
@@ -78,6 +80,22 @@ impl Pools {
         };
         let period = Duration::from_secs(5);
         self.db.task().name("upkeep").schedule_with_fixed_delay(Duration::ZERO, period, upkeep);
+    }
+
+    /// False while hashes are being shed, and from shutdown on.
+    pub fn is_ready(&self) -> bool {
+        !self.cpu.stats().overloaded && !self.cpu.is_shutdown()
+    }
+
+    /// A line for each kind of work.
+    pub fn profile(&self) -> String {
+        let lines = |pool: &ThreadPool| {
+            pool.profile()
+                .iter()
+                .map(|kind| format!("{}: {kind}\n", pool.name()))
+                .collect::<String>()
+        };
+        lines(&self.cpu) + &lines(&self.db)
     }
 
     /// Whether both pools ended in time.

@@ -37,6 +37,15 @@ pub async fn export(State(pools): State<Pools>) -> Result<Body, Error> {
     Ok(Body::from_stream(text.inspect_err(|cause| eprintln!("{cause}"))))
 }
 
+/// For a load balancer, which should send new clients elsewhere while this fails.
+pub async fn ready(State(pools): State<Pools>) -> Result<&'static str, Error> {
+    if pools.is_ready() { Ok("ready\n") } else { Err(Error::Busy) }
+}
+
+pub async fn profile(State(pools): State<Pools>) -> String {
+    pools.profile()
+}
+
 #[derive(Deserialize)]
 struct Account {
     name: String,

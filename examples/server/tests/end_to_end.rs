@@ -58,6 +58,9 @@ fn accounts_work_and_bad_input_gets_a_4xx() {
         (200, "1".to_owned())
     );
     until(|| metric(&server, r#"surgepool_tasks_completed_total{pool="cpu"}"#) == 4.0);
+    let (_, profile) = server.request("GET /profile", "").unwrap();
+    assert!(profile.lines().any(|kind| kind.starts_with("cpu: ") && kind.contains("sign_up")));
+    assert_eq!(server.request("GET /ready", "").unwrap().0, 200);
     signal(&server, libc::SIGINT);
     assert_exits_cleanly(&mut server);
 }
@@ -162,6 +165,7 @@ fn overload_gets_503_and_sigterm_loses_no_acknowledged_write() {
         (0..clients).for_each(|n| drop(scope.spawn(move || client(n))));
         until(|| created.get().len() >= 20 && refused.get() > 0);
         until(|| metric(&server, r#"surgepool_tasks_shed_total{pool="cpu"}"#) > 0.0);
+        until(|| server.request("GET /ready", "").unwrap().0 == 503);
         signal(&server, libc::SIGTERM);
     });
     assert_exits_cleanly(&mut server);
