@@ -70,7 +70,7 @@ fn a_queued_task_takes_at_most_192_bytes_and_the_memory_comes_back() {
 fn memory_does_not_grow_with_the_limits() {
     alone(|| {
         let before = live_bytes();
-        let pool = sized(1 << 28, (1 << 29) - 1).queue_capacity(1 << 40).build().unwrap();
+        let pool = sized(1 << 28, (1 << 29) - 1).queue_capacity(usize::MAX / 2).build().unwrap();
         wait(pool.submit(|| ())).unwrap();
         assert!(live_bytes() < before + KEPT);
     });

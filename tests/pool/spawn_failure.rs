@@ -20,7 +20,7 @@ fn with_no_thread_every_kind_of_failure_gives_the_closure_back() {
         sized(1, 1).thread_factory(|_| no_threads()),
         sized(1, 1).thread_factory(|_| boom()),
         sized(1, 1).thread_factory(|_| Ok(thread::spawn(|| ()))),
-        sized(1, 1).stack_size(1 << 60),
+        sized(1, 1).stack_size(usize::MAX / 16 * 15),
         sized(1, 1).stack_size(usize::MAX),
     ];
     for builder in builders {
