@@ -242,10 +242,7 @@ impl Submitter<'_> {
                     })
                     .unwrap(),
                 // Long enough for the CPU limit to find it computing.
-                12 if fastrand::u8(..16) == 0 => {
-                    let start = Instant::now();
-                    spin_until(|| start.elapsed() > ms(3));
-                }
+                12 if fastrand::u8(..16) == 0 => spin_for(ms(3)),
                 _ => {}
             }
         };

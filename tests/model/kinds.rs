@@ -23,6 +23,10 @@ fn submit(
         .submit(f)
 }
 
+fn boxed(f: impl FnOnce() + Send + 'static) -> Box<dyn FnOnce() + Send> {
+    Box::new(f)
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: crate::settings().cases / 8, ..crate::settings() })]
 
@@ -32,6 +36,7 @@ proptest! {
         borrows in any::<bool>(),
         capacity in select(vec![None, Some(0), Some(3)]),
         tasks in prop::collection::vec((0..4usize, -1..=1, any::<bool>()), 1..60),
+        brief in prop::collection::vec(0..4usize, 0..6),
     ) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
@@ -40,7 +45,7 @@ proptest! {
         let (mut handles, mut blockers) = (Vec::new(), 0);
         for &(kind, priority, computes) in &tasks {
             if computes {
-                handles.push(submit(&pool, kind, priority, heavy[kind].task()));
+                handles.push(submit(&pool, kind, priority, boxed(heavy[kind].task())));
                 // Its kind has a task computing, whether that is this one or an earlier one.
                 until(|| heavy[kind].arrived() > 0);
             } else {
@@ -50,13 +55,15 @@ proptest! {
             }
             prop_assert!(pool.stats().queued <= capacity.unwrap_or(usize::MAX));
         }
+        // Of the same kinds as the endless ones, and long enough to be found computing.
+        handles.extend(brief.iter().map(|&kind| submit(&pool, kind, 2, boxed(|| spin_for(ms(3))))));
         wait(pool.run(|| ())).unwrap();
         gate.await_arrivals(blockers);
         heavy.iter().for_each(Treadmill::open);
         gate.open();
         let refused = handles.into_iter().filter_map(|handle| wait(handle).err()).count();
         let stats = pool.stats();
-        prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + 1 - refused) as u64));
+        prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + brief.len() + 1 - refused) as u64));
         prop_assert!(capacity.is_some() || refused == 0);
     }
 }

@@ -103,6 +103,8 @@ fn in_a_pool_that_sheds_other_calls_overtake_a_map() {
     let mut all = spawn(pool.map(stream::iter(0..16), 16, move |n| items.push(n)).count());
     assert!(all.poll().is_pending());
     pool.execute(log.task(99)).unwrap();
+    // This also empties the inbox. A task gets its place only then, by how many are ahead of it.
+    assert_eq!(pool.stats().queued, 17);
     gate.open();
     wait(all);
     assert!(log.get().into_iter().eq([0, 1, 99].into_iter().chain(2..16)));

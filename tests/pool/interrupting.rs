@@ -58,6 +58,7 @@ async fn block_on_drives_tokio_timers() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "shutting a socket down there does not wake its reader")]
 fn on_request_breaks_a_socket_read() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut socket = TcpStream::connect(listener.local_addr().unwrap()).unwrap();

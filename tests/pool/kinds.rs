@@ -60,7 +60,8 @@ fn light_work_passes_a_full_queue_and_a_line() {
         let mut runs = [(); BACKLOG].map(|()| tokio_test::task::spawn(pool.run(heavy.task())));
         assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
         light_work_by_every_way_in(&pool);
-        assert!(pool.stats().queued <= capacity && pool.stats().waiting > BACKLOG - 20);
+        let stats = pool.stats();
+        assert!(stats.queued <= capacity && stats.waiting > BACKLOG - 20, "{stats}");
     }
 }
 
@@ -95,6 +96,17 @@ fn long_runs_do_not_close_a_kind_whose_other_tasks_are_quick() {
     let start = std::time::Instant::now();
     assert!(wait(quick).iter().all(Result::is_ok) && start.elapsed() < PATIENCE);
     assert_eq!(pool.profile().len(), 1);
+}
+
+#[test]
+fn long_runs_do_not_close_a_kind_whose_other_tasks_compute_for_far_less() {
+    let (pool, heavy) = (limited().build().unwrap(), Treadmill::default());
+    let boxed = |f: Box<dyn FnOnce() + Send>| helper(&pool, f);
+    drop(boxed(Box::new(heavy.task())));
+    // Each is found computing. Forced starts alone would need longer than this test's patience.
+    let brief = [(); 150].map(|()| boxed(Box::new(|| spin_for(ms(8)))));
+    let (start, brief) = (std::time::Instant::now(), futures::future::join_all(brief));
+    assert!(wait(brief).iter().all(Result::is_ok) && start.elapsed() < PATIENCE);
 }
 
 #[test]

@@ -308,3 +308,9 @@ pub fn spin_until(condition: impl Fn() -> bool) {
         assert!(start.elapsed() < PATIENCE, "the condition never held");
     }
 }
+
+/// Stands for a computation of about this length.
+pub fn spin_for(length: Duration) {
+    let start = Instant::now();
+    spin_until(|| start.elapsed() >= length);
+}

@@ -12,9 +12,10 @@
 //!
 //! 1. The load of all kinds is below `n`.
 //! 2. Its own load is below 1, so that it waits for no other kind.
-//! 3. It has *credit*, few fresh runs, and the load of all is below `4n`. A run that ends quickly or
-//!    blocks earns a credit, and a long run beyond the limit spends one. So long runs do not close a
-//!    kind whose other tasks are light, and a flood of them settles at `n`.
+//! 3. It has *credit*, few fresh runs, and the load of all is below `4n`. A long run beyond the
+//!    limit spends a credit. A run earns one if it ends quickly, blocks, or is brief beside all its
+//!    kind's long runs. So those do not close a kind whose other tasks are lighter, and a flood of
+//!    them settles at `n`.
 //! 4. It has stalled, since its tasks may be spinning for each other.
 
 use std::time::Duration;
@@ -32,6 +33,8 @@ const STRETCH: u64 = 4;
 const LEARNING: u64 = 8;
 /// A run that is shorter than this holds nobody up for as long as a time slice would.
 const LONG: Duration = Duration::from_millis(2);
+/// A run is brief beside one that has lasted this many times as long.
+const BRIEF: u32 = 4;
 /// How long a kind waits for a forced start, until its tasks prove longer or too many compute.
 const STALL: Duration = Duration::from_millis(250);
 /// However long its tasks have proved, since they may spin for each other too.
@@ -49,6 +52,8 @@ pub(crate) enum Mark {
 struct Record {
     /// How many of its tasks have each mark.
     marked: [u64; 3],
+    /// When each of its long runs began.
+    long_runs: Vec<Moment>,
     share: u64,
     credit: u64,
     /// When one of its tasks last started or ended.
@@ -61,8 +66,8 @@ struct Record {
 impl Default for Record {
     /// Until readings show otherwise a kind computes, but one task may test that beside long runs.
     fn default() -> Record {
-        let (marked, progress, latest) = Default::default();
-        Record { marked, share: ONE, credit: 1, progress, latest, is_stalled: false }
+        let (marked, long_runs, progress, latest) = Default::default();
+        Record { marked, long_runs, share: ONE, credit: 1, progress, latest, is_stalled: false }
     }
 }
 
@@ -70,6 +75,23 @@ impl Record {
     #[inline]
     fn count(&self, mark: Mark) -> u64 {
         self.marked[mark as usize]
+    }
+
+    #[inline]
+    fn add(&mut self, mark: Mark, began: Moment) {
+        self.marked[mark as usize] += 1;
+        if mark == Mark::Long {
+            self.long_runs.push(began);
+        }
+    }
+
+    #[inline]
+    fn remove(&mut self, mark: Mark, began: Moment) {
+        self.marked[mark as usize] -= 1;
+        if mark == Mark::Long {
+            let index = self.long_runs.iter().position(|other| *other == began);
+            self.long_runs.swap_remove(index.expect("a long run is listed"));
+        }
     }
 
     #[inline]
@@ -165,7 +187,7 @@ impl CpuLimit {
     #[inline]
     pub(crate) fn on_start(&mut self, kind: Kind, mark: Mark, now: Moment) {
         self.update(kind, |record| {
-            record.marked[mark as usize] += 1;
+            record.add(mark, now);
             (record.progress, record.is_stalled) = (now, false);
         });
     }
@@ -179,11 +201,14 @@ impl CpuLimit {
     pub(crate) fn on_end(&mut self, kind: Kind, mark: Mark, began: Moment, now: Moment) {
         let length = now.since(began);
         self.update(kind, |record| {
-            record.marked[mark as usize] -= 1;
+            record.remove(mark, began);
             if mark == Mark::Fresh && length < LONG {
                 record.credit += 1;
                 // No reading ever catches the shortest runs, so each is slight evidence by itself.
                 record.share = ONE.min(record.share + 1);
+            } else if let Some(youngest) = record.long_runs.iter().max() {
+                // The second credit is for the one that it may have spent.
+                record.credit += 2 * u64::from(now.since(*youngest) / BRIEF >= length);
             }
             (record.progress, record.is_stalled) = (now, false);
             record.latest = record
@@ -192,17 +217,18 @@ impl CpuLimit {
         });
     }
 
-    /// The OS has answered for a run of this age. Returns its new mark.
+    /// The OS has answered for a run. Returns its new mark.
     pub(crate) fn on_reading(
         &mut self,
         kind: Kind,
         old: Mark,
-        age: Duration,
+        began: Moment,
+        now: Moment,
         is_blocked: bool,
     ) -> Mark {
         let new = match is_blocked {
             true => Mark::Blocked,
-            false if age >= LONG => Mark::Long,
+            false if now.since(began) >= LONG => Mark::Long,
             false => Mark::Fresh,
         };
         // A run that stays as it was says nothing about those to come.
@@ -215,8 +241,8 @@ impl CpuLimit {
                 record.credit = record.credit.saturating_sub(1);
             }
             record.credit += u64::from((old, new) == (Mark::Fresh, Mark::Blocked));
-            record.marked[old as usize] -= 1;
-            record.marked[new as usize] += 1;
+            record.remove(old, began);
+            record.add(new, began);
             let seen = if is_blocked { 0 } else { ONE + LEARNING };
             record.share =
                 ((record.share * (LEARNING - 1) + seen) / LEARNING).clamp(LEAST_SHARE, ONE);

@@ -17,7 +17,10 @@ fn flood(limit: &mut CpuLimit, kind: Kind) -> usize {
         let may_start = limit.may_start(kind);
         if may_start {
             limit.on_start(kind, Mark::Fresh, Moment(0));
-            assert_eq!(limit.on_reading(kind, Mark::Fresh, LONG, false), Mark::Long);
+            assert_eq!(
+                limit.on_reading(kind, Mark::Fresh, Moment(0), Moment(0) + LONG, false),
+                Mark::Long
+            );
         }
         may_start
     };
@@ -61,9 +64,30 @@ fn quick_runs_keep_a_kind_open_up_to_four_times_the_limit() {
     let (mut limit, mixed) = (CpuLimit::new(2), kind());
     (0..2).for_each(|_| limit.on_start(mixed, Mark::Fresh, Moment(0)));
     assert!(!limit.may_start(mixed), "they have not been read");
-    (0..2).for_each(|_| _ = limit.on_reading(mixed, Mark::Fresh, LONG, false));
+    (0..2)
+        .for_each(|_| _ = limit.on_reading(mixed, Mark::Fresh, Moment(0), Moment(0) + LONG, false));
     (0..99).for_each(|_| quick_run(&mut limit, mixed));
     assert_eq!(2 + flood(&mut limit, mixed), 8);
+}
+
+#[test]
+fn runs_that_are_brief_beside_long_ones_keep_their_kind_open_and_a_flood_of_them_stays_low() {
+    for (length, most) in [(5 * MS, 1..=3), (400 * MS, 0..=0)] {
+        let (mut limit, query, mut now) = (CpuLimit::new(2), kind(), Moment(0) + 500 * MS);
+        flood(&mut limit, query);
+        limit.look_for_stall(query, now);
+        for round in 0..50 {
+            let mut started = 0;
+            while limit.may_start(query) {
+                limit.on_start(query, Mark::Fresh, now);
+                limit.on_reading(query, Mark::Fresh, now, now + LONG, false);
+                started += 1;
+            }
+            assert!(round == 0 || most.contains(&started), "{started} in round {round}");
+            (0..started).for_each(|_| limit.on_end(query, Mark::Long, now, now + length));
+            now = now + length;
+        }
+    }
 }
 
 #[test]
@@ -79,7 +103,9 @@ fn a_kind_that_blocks_starts_ever_more_at_once_and_fewer_again_after_a_pause() {
     let (mut limit, sleeper) = (CpuLimit::new(2), kind());
     let rounds = [(); 7].map(|()| {
         let started = burst(&mut limit, sleeper);
-        (0..started).for_each(|_| _ = limit.on_reading(sleeper, Mark::Fresh, MS, true));
+        (0..started).for_each(|_| {
+            _ = limit.on_reading(sleeper, Mark::Fresh, Moment(0), Moment(0) + MS, true)
+        });
         started
     });
     assert!(rounds.is_sorted() && rounds[0] == 2 && rounds[6] == 49, "{rounds:?}");
@@ -91,7 +117,9 @@ fn a_kind_that_blocks_starts_ever_more_at_once_and_fewer_again_after_a_pause() {
 fn runs_that_stay_blocked_say_nothing_about_those_to_come() {
     let (mut limit, mixed) = (CpuLimit::new(2), kind());
     limit.on_start(mixed, Mark::Blocked, Moment(0));
-    (0..99).for_each(|_| _ = limit.on_reading(mixed, Mark::Blocked, LONG, true));
+    (0..99).for_each(|_| {
+        _ = limit.on_reading(mixed, Mark::Blocked, Moment(0), Moment(0) + LONG, true)
+    });
     assert_eq!(burst(&mut limit, mixed), 2);
 }
 
@@ -110,7 +138,7 @@ fn forced_starts_slow_down_past_four_times_the_limit_and_once_runs_prove_long() 
     };
     let waits = [(); 8].map(|()| next_start(&mut limit));
     assert_eq!(waits, [250, 250, 250, 250, 250, 1_000, 1_750, 2_500]);
-    limit.on_end(spinner, Mark::Long, Moment(1), Moment(1) + 6_500 * MS);
+    limit.on_end(spinner, Mark::Long, Moment(0), Moment(0) + 6_500 * MS);
     assert!(next_start(&mut limit) >= 13_000);
 }
 

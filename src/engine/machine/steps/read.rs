@@ -92,8 +92,7 @@ impl Machine {
         if is_blocked && old != Mark::Blocked {
             self.readings.on_newly_blocked();
         }
-        run.mark =
-            Some(cpu.on_reading(run.task.header.kind, old, now.since(run.began), is_blocked));
+        run.mark = Some(cpu.on_reading(run.task.header.kind, old, run.began, now, is_blocked));
         true
     }
 
