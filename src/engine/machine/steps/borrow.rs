@@ -1,8 +1,8 @@
 //! Workers whose threads are borrowed.
 //!
 //! The lender may keep a worker queued for any time. So no task is tied to a worker that has not
-//! started, and no joiner counts on one. While one is queued the lender's limit may be what holds
-//! work back, so the workers that there are take tasks by priority and arrival, cleared or not.
+//! started, and no joiner counts on one. While the lender's limit may be what holds work back, the
+//! workers that there are take tasks by priority and arrival, cleared or not.
 
 use std::cmp::Reverse;
 
@@ -20,6 +20,12 @@ impl Machine {
     #[inline]
     pub(super) fn unlent(&self) -> usize {
         if self.borrowing.is_some() { self.workers.starting() } else { 0 }
+    }
+
+    /// Whether the lender may have no more threads: it has a worker queued, or has lent only one.
+    #[inline]
+    fn may_be_short(&self) -> bool {
+        self.borrowing.is_some() && (self.workers.starting() > 0 || self.workers.threads() == 1)
     }
 
     /// Whether a worker that has run a task must leave, though there may be more.
@@ -63,7 +69,7 @@ impl Machine {
     pub(super) fn would_fall_behind(&self, kind: Kind) -> bool {
         let is_before =
             |first: &Entry| self.queue.entries().any(|queued| order(first) < order(queued));
-        self.unlent() > 0 && self.parked.first(kind).is_some_and(is_before)
+        self.may_be_short() && self.parked.first(kind).is_some_and(is_before)
     }
 
     /// A parked task that came before every queued one, if few enough have really started.
@@ -73,7 +79,7 @@ impl Machine {
         now: Moment,
         fx: &mut Effects,
     ) -> Option<Option<Entry>> {
-        let cpu = self.cpu.as_ref().filter(|_| self.unlent() > 0)?;
+        let cpu = self.cpu.as_ref().filter(|_| !self.parked.is_empty() && self.may_be_short())?;
         let next = self.queue.peek().filter(|_| self.workers.busy() - cpu.blocked() < cpu.n())?;
         let firsts = self.parked.kinds().filter_map(|(_, tasks)| tasks.peek());
         let first =

@@ -1,5 +1,6 @@
 //! The machine alone: no threads, and a clock that the tests set.
 
+mod borrowing;
 mod cpu_limit;
 mod quick;
 mod shedding;
