@@ -58,12 +58,21 @@ proptest! {
         // Of the same kinds as the endless ones, and long enough to be found computing.
         handles.extend(brief.iter().map(|&kind| submit(&pool, kind, 2, boxed(|| spin_for(ms(3))))));
         wait(pool.run(|| ())).unwrap();
+        // Light steps of one key, which must not bring a waiting kind in beyond the capacity.
+        let mut line = [(); 9].map(|()| tokio_test::task::spawn(pool.run(heavy[0].task())));
+        line.iter_mut().for_each(|run| drop(run.poll()));
+        let lanes = pool.lanes(1, 9);
+        let mut steps = [(); 9].map(|()| tokio_test::task::spawn(lanes.task(()).run(|| ())));
+        let early = steps.each_mut().map(|step| step.poll().is_ready());
+        steps.into_iter().zip(early).filter(|(_, is_ready)| !is_ready).for_each(|(step, _)| wait(step).unwrap());
+        prop_assert!(pool.stats().queued <= capacity.unwrap_or(usize::MAX));
         gate.await_arrivals(blockers);
         heavy.iter().for_each(Treadmill::open);
         gate.open();
+        line.into_iter().for_each(|run| wait(run).unwrap());
         let refused = handles.into_iter().filter_map(|handle| wait(handle).err()).count();
         let stats = pool.stats();
-        prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + brief.len() + 1 - refused) as u64));
+        prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + brief.len() + 19 - refused) as u64));
         prop_assert!(capacity.is_some() || refused == 0);
     }
 }

@@ -66,6 +66,19 @@ fn light_work_passes_a_full_queue_and_a_line() {
 }
 
 #[test]
+fn a_busy_lane_of_light_work_does_not_let_heavy_work_overfill_the_queue() {
+    let (pool, heavy) = (limited().queue_capacity(2).build().unwrap(), Treadmill::default());
+    let mut runs = [(); BACKLOG].map(|()| tokio_test::task::spawn(pool.run(heavy.task())));
+    assert!(runs.iter_mut().all(|run| run.poll().is_pending()));
+    let (lanes, gate) = (pool.lanes(1, 50), Gate::new());
+    let first = lanes.task(()).submit(gate.task());
+    let steps = [(); 50].map(|()| lanes.task(()).submit(|| ()));
+    gate.open();
+    [first].into_iter().chain(steps).for_each(|step| wait(step).unwrap());
+    assert_eq!(pool.stats().queued, 2);
+}
+
+#[test]
 fn permits_for_heavy_work_do_not_pass_a_full_queue_without_end() {
     let (pool, heavy) = (limited().queue_capacity(2).build().unwrap(), Treadmill::default());
     let granted = (0..BACKLOG).map_while(|_| {

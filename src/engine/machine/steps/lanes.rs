@@ -78,10 +78,14 @@ impl Machine {
     /// Lets the first in line go ahead of a held task that is about to inherit room, unless it is of
     /// a busy key too.
     fn admit_ahead_of(&mut self, heir: &Header, fx: &mut Effects) {
+        // A kind that waits for the CPU limit gains nothing from another kind's turn, and would only
+        // pile up beyond the capacity.
+        let could_start = |kind| kind == heir.kind || self.limit_allows(kind);
         let is_owed = match self.line.next_task() {
-            Some(first) => goes_ahead(first, heir.priority),
+            Some(first) => goes_ahead(first, heir.priority) && could_start(first.task.header.kind),
             // A permit may be kept for any time, so they must not add up.
-            None => !self.line.is_empty() && heir.priority <= 0 && self.line.permits() == 0,
+            None if self.line.is_empty() || self.line.permits() > 0 => false,
+            None => heir.priority <= 0 && self.line.kinds().all(could_start),
         };
         match is_owed.then(|| self.line.pop()).flatten() {
             Some(Next::Task(entry)) => self.admit_waiter(entry, (self.clock)(), fx),

@@ -94,13 +94,7 @@ impl Machine {
         self.readings.on_time(now);
         loop {
             while let Some(kind) = self.next_to_clear() {
-                self.count_start(kind, now);
-                // Kinds take turns at the limit. Where threads are what is short, arrival decides.
-                let is_turn = self.spare_threads(0) > 1 && !self.limit_allows(kind);
-                let entry = self.parked.pop(kind, is_turn.then_some(now));
-                if let Some(launch) = self.send_to_thread(entry, fx) {
-                    fx.push(Effect::Start(launch));
-                }
+                self.clear(kind, now, fx);
             }
             if self.line.is_empty() {
                 return;
@@ -119,12 +113,30 @@ impl Machine {
             };
             match next {
                 None => return,
-                Some(Next::Task(entry)) => self.admit_waiter(entry, now, fx),
+                Some(Next::Task(entry)) => {
+                    let (kind, parked) = (entry.task.header.kind, self.parked.len());
+                    self.admit_waiter(entry, now, fx);
+                    // At once, since there is no room for it to wait in.
+                    if is_passing && self.parked.len() > parked {
+                        self.clear(kind, now, fx);
+                    }
+                }
                 Some(Next::Reserver(kind, waker)) => {
                     self.promise_start(kind, is_passing, now);
                     fx.push(Effect::Wake(waker));
                 }
             }
+        }
+    }
+
+    #[inline]
+    fn clear(&mut self, kind: Kind, now: Moment, fx: &mut Effects) {
+        self.count_start(kind, now);
+        // Kinds take turns at the limit. Where threads are what is short, arrival decides.
+        let is_turn = self.spare_threads(0) > 1 && !self.limit_allows(kind);
+        let entry = self.parked.pop(kind, is_turn.then_some(now));
+        if let Some(launch) = self.send_to_thread(entry, fx) {
+            fx.push(Effect::Start(launch));
         }
     }
 
