@@ -149,6 +149,7 @@ fn a_due_task_that_can_get_no_thread_resolves() {
 /// when the address space is too small for one more stack.
 #[test]
 #[cfg(target_os = "linux")]
+#[cfg_attr(surgepool_emulated, ignore = "qemu ignores a limit on the address space")]
 fn timers_and_termination_survive_an_os_that_refuses_every_thread() {
     fn limit_address_space(rlim_cur: libc::rlim_t) {
         let limit = libc::rlimit { rlim_cur, rlim_max: libc::RLIM_INFINITY };

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use surgepool::{Builder, Config, JoinHandle, ThreadPool};
 
 /// Long enough that only a hang reaches it.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(if cfg!(surgepool_emulated) { 300 } else { 30 });
 /// Never comes within a test.
 pub const HOUR: Duration = Duration::from_secs(3600);
 
