@@ -8,8 +8,7 @@
 //!
 //! # The rule
 //!
-//! **While the queue is not empty and a worker is idle, a worker is searching.** The
-//! exception is a pool at its CPU limit, where the rule applies again when that rises or a task ends.
+//! **While the queue is not empty and a worker is idle, a worker is searching.**
 //!
 //! - **The submitter** pushes its task, then applies the rule. While a worker is searching it need
 //!   not even do that, and the inbox is open. That is what makes a burst cheap.
