@@ -3,6 +3,7 @@
 pub mod flows;
 pub mod neighbours;
 pub mod pools;
+pub mod quiet;
 pub mod report;
 pub mod rows;
 pub mod sample;

@@ -1,16 +1,12 @@
 //! Taking samples in turns, each in a fresh process.
 
+use std::env;
 use std::process::Command;
-use std::{env, fs};
 
 use super::pools::Entrant;
+use super::quiet::quietly;
 use super::rows::{ROWS, Row};
 use super::sample::{self, Sample};
-
-/// The share of the CPUs' time that a hypervisor may take from a turn, and how often a turn is
-/// tried before it is kept anyway.
-const MOST_STOLEN: f64 = 0.05;
-const TRIES: usize = 6;
 
 /// If this process was started as `--sample ROW POOL [--count]`, takes that sample and exits.
 pub fn serve_sample(entrants: &[Entrant]) {
@@ -37,31 +33,6 @@ fn in_fresh_process(row: &Row, pool: &Entrant, extra: &[&str]) -> Sample {
     Sample::from_fields(fields)
 }
 
-/// Ticks that the hypervisor has taken, and all ticks. Only Linux says.
-fn ticks() -> Option<(f64, f64)> {
-    let stat = fs::read_to_string("/proc/stat").ok()?;
-    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-    Some((*ticks.get(7)?, ticks.iter().sum()))
-}
-
-/// Takes a turn again while the host disturbs it, and keeps the quietest try. The figures have no
-/// say in that, so no pool is favoured.
-fn quietly(take_turn: impl Fn() -> Vec<Sample>) -> Vec<Sample> {
-    let mut quietest = (f64::INFINITY, Vec::new());
-    for _ in 0..TRIES {
-        let (before, samples, after) = (ticks(), take_turn(), ticks());
-        let stolen = before.zip(after).map_or(0.0, |(a, b)| (b.0 - a.0) / (b.1 - a.1).max(1.0));
-        if stolen <= MOST_STOLEN {
-            return samples;
-        }
-        if stolen < quietest.0 {
-            quietest = (stolen, samples);
-        }
-    }
-    eprintln!("noisy: the hypervisor took {:.0}% of a turn of the next row", 100.0 * quietest.0);
-    quietest.1
-}
-
 /// One pool's samples of one row. Samples with the same index were taken in the same turn.
 pub struct Series {
     pub pool: &'static str,
@@ -82,9 +53,9 @@ pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
     };
     let mut all: Vec<Series> = pools.iter().map(begin).collect();
     for turn in 0..row.most_samples().map_or(turns, |most| most.min(turns)) {
-        let order = || (0..pools.len()).map(|offset| (turn + offset) % pools.len());
-        let samples = quietly(|| order().map(|at| in_fresh_process(row, pools[at], &[])).collect());
-        order().zip(samples).for_each(|(at, sample)| all[at].samples.push(sample));
+        for at in (0..pools.len()).map(|offset| (turn + offset) % pools.len()) {
+            all[at].samples.push(quietly(|| in_fresh_process(row, pools[at], &[])));
+        }
     }
     all
 }

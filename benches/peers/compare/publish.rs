@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::chart::{self, Group};
 use crate::harness::report::Summary;
-use crate::harness::rows::{Kind, Mix};
+use crate::harness::rows::{Kind, Mix, ROWS};
 use crate::harness::sample::{Sample, percentile};
 use crate::pools::JAVA;
 
@@ -115,47 +115,53 @@ fn groups(rows: &[Results<'_>], values: fn(Results<'_>) -> Vec<f64>) -> Vec<Grou
     rows.iter().map(|row| (row[0].row.name, values(row))).collect()
 }
 
-/// Rewrites the charts, and each table of the README between its two marks.
+/// Rewrites each table of the README whose rows have all been run, and its chart.
 pub fn write(results: &[Summary]) {
-    let rows = |is_wanted: fn(Kind) -> bool| -> Vec<Results<'_>> {
+    let rows = |is_wanted: fn(Kind) -> bool| -> Option<Vec<Results<'_>>> {
         let all = results.chunk_by(|a, b| a.row.name == b.row.name);
-        all.filter(|row| is_wanted(row[0].row.kind)).collect()
+        let run: Vec<_> = all.filter(|row| is_wanted(row[0].row.kind)).collect();
+        (run.len() == ROWS.iter().filter(|row| is_wanted(row.kind)).count()).then_some(run)
     };
-    let services = rows(|kind| matches!(kind, Kind::Service(_)));
-    let mixes = rows(|kind| matches!(kind, Kind::Mixed(mix) if mix != Mix::Empty));
-    let loads = rows(|kind| matches!(kind, Kind::Goodput { .. }));
-    let features = rows(|kind| {
-        matches!(kind, Kind::Mixed(Mix::Empty) | Kind::Lanes { .. } | Kind::Stream { .. })
-    });
-    let bare = rows(|kind| matches!(kind, Kind::Bare(_)));
-    let is_yardstick = |pool: &str| !matches!(pool, "spawn_blocking" | "produce" | "global()");
-    let tables = [
-        ("services", table(AGAINST_TOKIO, services.iter().copied(), against_tokio)),
-        ("neighbours", neighbours(&rows(|kind| matches!(kind, Kind::Neighbours(_))))),
-        ("stall", mixed(&mixes)),
-        ("goodput", goodput(&loads)),
-        ("features", against_best(&features, "Beside", is_yardstick)),
-        ("bare", against_best(&bare, "Best peer", |pool| pool != JAVA)),
-    ];
-    let path = format!("{FOLDER}/README.md");
-    let mut text = fs::read_to_string(&path).unwrap();
-    for (name, table) in tables {
-        let mark = format!("<!-- generated: {name} -->\n");
-        let &[before, _, after] = text.split(&mark).collect::<Vec<_>>().as_slice() else {
-            panic!("{path} must contain {mark:?} twice");
-        };
-        text = [before, &format!("\n{table}\n"), after].join(&mark);
-    }
-    fs::write(&path, text).unwrap();
-
     let save = |name, svg| fs::write(format!("{FOLDER}/charts/{name}.svg"), svg).unwrap();
-    let title = "How many times faster than the same code with spawn_blocking";
-    let ratios = groups(&services, |row| vec![row[1].ratio]);
-    save("services", chart::bars(title, &["surgepool"], "×", &[0.5, 1.0, 2.0, 4.0, 8.0], &ratios));
-    let title = "The longest that a 1 ms async sleep took meanwhile";
-    let (ticks, stalls) = ([1.0, 10.0, 100.0, 1_000.0], groups(&mixes, stalls));
-    save("stall", chart::bars(title, &names(&mixes), " ms", &ticks, &stalls));
-    let title = "The share of capacity served in time, as the load grows";
-    let served = groups(&loads, |row| row.iter().map(Summary::goodput).collect());
-    save("goodput", chart::lines(title, &names(&loads), &served));
+    if let Some(services) = rows(|kind| matches!(kind, Kind::Service(_))) {
+        replace("services", &table(AGAINST_TOKIO, services.iter().copied(), against_tokio));
+        let title = "How many times faster than the same code with spawn_blocking";
+        let (ticks, ratios) =
+            ([0.5, 1.0, 2.0, 4.0, 8.0], groups(&services, |row| vec![row[1].ratio]));
+        save("services", chart::bars(title, &["surgepool"], "×", &ticks, &ratios));
+    }
+    if let Some(rows) = rows(|kind| matches!(kind, Kind::Neighbours(_))) {
+        replace("neighbours", &neighbours(&rows));
+    }
+    if let Some(mixes) = rows(|kind| matches!(kind, Kind::Mixed(mix) if mix != Mix::Empty)) {
+        replace("stall", &mixed(&mixes));
+        let title = "The longest that a 1 ms async sleep took meanwhile";
+        let (ticks, stalls) = ([1.0, 10.0, 100.0, 1_000.0], groups(&mixes, stalls));
+        save("stall", chart::bars(title, &names(&mixes), " ms", &ticks, &stalls));
+    }
+    if let Some(loads) = rows(|kind| matches!(kind, Kind::Goodput { .. })) {
+        replace("goodput", &goodput(&loads));
+        let title = "The share of capacity served in time, as the load grows";
+        let served = groups(&loads, |row| row.iter().map(Summary::goodput).collect());
+        save("goodput", chart::lines(title, &names(&loads), &served));
+    }
+    let is_feature =
+        |kind| matches!(kind, Kind::Mixed(Mix::Empty) | Kind::Lanes { .. } | Kind::Stream { .. });
+    if let Some(features) = rows(is_feature) {
+        let is_yardstick = |pool: &str| !matches!(pool, "spawn_blocking" | "produce" | "global()");
+        replace("features", &against_best(&features, "Beside", is_yardstick));
+    }
+    if let Some(bare) = rows(|kind| matches!(kind, Kind::Bare(_))) {
+        replace("bare", &against_best(&bare, "Best peer", |pool| pool != JAVA));
+    }
+}
+
+/// Puts a table between its two marks.
+fn replace(name: &str, table: &str) {
+    let (path, mark) = (format!("{FOLDER}/README.md"), format!("<!-- generated: {name} -->\n"));
+    let text = fs::read_to_string(&path).unwrap();
+    let &[before, _, after] = text.split(&mark).collect::<Vec<_>>().as_slice() else {
+        panic!("{path} must contain {mark:?} twice");
+    };
+    fs::write(&path, [before, &format!("\n{table}\n"), after].join(&mark)).unwrap();
 }

@@ -8,6 +8,9 @@ use std::{array, env, fs};
 
 use rusqlite::Connection;
 
+#[path = "../../harness/quiet.rs"]
+pub mod quiet;
+
 const FILE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.txt");
 const DATABASE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.db");
 const ROWS: u64 = 10_000;
@@ -64,7 +67,8 @@ pub fn in_turns<T, const N: usize>(
     take: impl Fn(&str) -> T,
 ) -> Vec<[T; N]> {
     let turn = |first: usize| {
-        let mut samples = array::from_fn(|offset| take(entrants[(first + offset) % N]));
+        let mut samples =
+            array::from_fn(|offset| quiet::quietly(|| take(entrants[(first + offset) % N])));
         samples.rotate_right(first % N);
         samples
     };

@@ -1,0 +1,29 @@
+//! Taking a sample again if the host disturbed it.
+
+use std::fs;
+
+/// How many clock ticks a hypervisor may take from a sample. One freeze of a vCPU would otherwise
+/// set a p99 or a stall, whichever pool it met.
+const MOST_STOLEN: u64 = 4;
+const TRIES: usize = 8;
+
+/// Only Linux says.
+fn stolen_ticks() -> Option<u64> {
+    fs::read_to_string("/proc/stat").ok()?.split_whitespace().nth(8)?.parse().ok()
+}
+
+/// Keeps the first quiet try, or else the quietest. The figures have no say in that, so no pool is
+/// favoured.
+pub fn quietly<T>(take: impl Fn() -> T) -> T {
+    let mut tries = Vec::new();
+    for _ in 0..TRIES {
+        let (before, sample, after) = (stolen_ticks(), take(), stolen_ticks());
+        match before.zip(after).map_or(0, |(before, after)| after - before) {
+            ..=MOST_STOLEN => return sample,
+            stolen => tries.push((stolen, sample)),
+        }
+    }
+    let (stolen, sample) = tries.into_iter().min_by_key(|(stolen, _)| *stolen).unwrap();
+    eprintln!("noisy: the hypervisor took {stolen} ticks from a sample of the next row");
+    sample
+}
