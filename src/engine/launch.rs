@@ -9,6 +9,11 @@ use crate::sys::contain::{contain, drop_contained, log};
 use crate::sys::sync::thread;
 use crate::task::Header;
 
+/// Stands for any larger stack, which std might overflow in rounding up to a page. The OS must refuse
+/// this too, and a 32-bit process can sometimes map half of its address space.
+const IMPOSSIBLE_STACK: usize =
+    if usize::BITS < 64 { usize::MAX / 16 * 15 } else { usize::MAX / 2 };
+
 /// A worker in need of a thread, given to a [`thread_factory`](crate::Builder::thread_factory).
 ///
 /// Dropping it unrun counts as a failure to start the thread.
@@ -111,8 +116,7 @@ impl Engine {
     pub(super) fn thread_builder(&self, name: String) -> thread::Builder {
         let builder = thread::Builder::new().name(name);
         match self.stack_size {
-            // Rounding up to a page would overflow inside std. The OS refuses this much as well.
-            Some(bytes) => builder.stack_size(bytes.min(isize::MAX as usize)),
+            Some(bytes) => builder.stack_size(bytes.min(IMPOSSIBLE_STACK)),
             None => builder,
         }
     }
