@@ -198,16 +198,26 @@ fn a_pinned_thread_that_is_first_to_use_the_global_pool_does_not_set_its_limit()
     });
 }
 
+/// The peak proves nothing: while a thread that holds the memory map has lost its CPU, the others
+/// really are blocked, for any length of time. So this asks only that the pool keeps coming back to
+/// its limit, and the machine's tests have the exact rule.
 #[test]
 fn tasks_that_fill_fresh_memory_are_not_taken_for_blocked() {
     alone(|| {
-        let (pool, peak) = (ThreadPool::builder().cpu_limit(2).build().unwrap(), Peak::default());
-        let handles = [(); 40].map(|()| {
-            let peak = peak.clone();
-            pool.submit(move || peak.during(|| std::hint::black_box(vec![1u8; 33 << 20]).len()))
+        let pool = ThreadPool::builder().cpu_limit(2).build().unwrap();
+        let (started, ended) = (Count::new(), Count::new());
+        let handles = [(); 120].map(|()| {
+            let (started, ended) = (started.clone(), ended.clone());
+            pool.submit(move || {
+                let company = started.add().saturating_sub(ended.get());
+                std::hint::black_box(vec![1u8; 33 << 20]);
+                ended.add();
+                company
+            })
         });
-        handles.into_iter().for_each(|handle| _ = wait(handle).unwrap());
-        assert!(peak.get() <= 12, "{}", peak.get());
+        let mut company = handles.map(|handle| wait(handle).unwrap());
+        company.sort();
+        assert!(company[company.len() / 4] <= 4, "{company:?}");
     });
 }
 

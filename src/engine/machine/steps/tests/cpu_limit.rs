@@ -109,6 +109,18 @@ fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_com
 }
 
 #[test]
+fn brief_waits_in_the_kernel_do_not_make_the_pool_grow_and_lasting_ones_do() {
+    let mut bench = limited(64);
+    bench.add(500, 0, WhenFull::Try);
+    assert_eq!(bench.compute(), 3);
+    for answer in [Uninterruptible, Runnable].repeat(10) {
+        assert_eq!(bench.read(Some(answer)), 3);
+    }
+    assert_eq!(bench.read(Some(Uninterruptible)), 3);
+    assert!(bench.read(Some(Uninterruptible)) > 3);
+}
+
+#[test]
 fn heavy_kinds_take_turns_and_a_higher_priority_goes_first_whatever_its_kind() {
     let mut bench = limited(64);
     bench.configure(|config| config.cpu_limit = Some(4));
