@@ -198,9 +198,8 @@ fn a_pinned_thread_that_is_first_to_use_the_global_pool_does_not_set_its_limit()
     });
 }
 
-/// The peak proves nothing: while a thread that holds the memory map has lost its CPU, the others
-/// really are blocked, for any length of time. So this asks only that the pool keeps coming back to
-/// its limit, and the machine's tests have the exact rule.
+/// The OS does not always name a wait, so this asks only that the pool keeps coming back to its
+/// limit. The machine's tests have the exact rule.
 #[test]
 fn tasks_that_fill_fresh_memory_are_not_taken_for_blocked() {
     alone(|| {

@@ -12,7 +12,7 @@ pub(crate) struct OsThread(pub(crate) u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
-    /// On a CPU, or waiting for one.
+    /// On a CPU, or waiting for one, or for the memory map, whose holder needs only a CPU.
     Runnable,
     Asleep,
     /// Waiting for a disk, or for a lock in the kernel.
@@ -52,10 +52,22 @@ impl OsThread {
         let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
         Ok(match state {
             b'R' => Activity::Runnable,
+            b'D' if self.waits_for_memory_map() => Activity::Runnable,
             b'D' => Activity::Uninterruptible,
             _ => Activity::Asleep,
         })
     }
+
+    /// On a busy machine such a wait lasts as long as one for a disk. Not every kernel will say.
+    fn waits_for_memory_map(self) -> bool {
+        let function = fs::read_to_string(format!("/proc/self/task/{}/wchan", self.0));
+        function.is_ok_and(|name| is_about_memory_map(&name))
+    }
+}
+
+fn is_about_memory_map(kernel_function: &str) -> bool {
+    const PARTS: [&str; 7] = ["vm_mmap", "munmap", "mremap", "mprotect", "madvise", "brk", "vma"];
+    PARTS.iter().any(|part| kernel_function.contains(part))
 }
 
 /// The line begins `number (name) state`, and the name may contain anything.
@@ -73,6 +85,12 @@ mod tests {
         assert_eq!(state_letter(b"12 (a) R (b) S 1 12"), Some(b'S'));
         assert_eq!(state_letter(b"12 (name)"), None);
         assert_eq!(state_letter(b""), None);
+    }
+
+    #[test]
+    fn a_wait_for_the_memory_map_is_told_from_one_for_a_disk() {
+        let waits = ["vm_mmap_pgoff", "__vm_munmap", "filemap_fault", "folio_wait_bit_common", "0"];
+        assert_eq!(waits.map(is_about_memory_map), [true, true, false, false, false]);
     }
 
     #[test]

@@ -61,8 +61,8 @@ impl Readings {
         self.is_in_progress
     }
 
-    /// A wait for the process's memory map looks like one for a disk, but is brief. So it takes two
-    /// readings in a row for such a wait to count.
+    /// A wait for a lock in the kernel can look like one for a disk, but is usually brief. So it takes
+    /// two readings in a row for such a wait to count.
     pub(crate) fn is_blocked(&mut self, thread: OsThread, activity: Activity) -> bool {
         if activity != Activity::Uninterruptible {
             return activity == Activity::Asleep;
