@@ -198,8 +198,6 @@ fn a_pinned_thread_that_is_first_to_use_the_global_pool_does_not_set_its_limit()
     });
 }
 
-/// The OS does not always name a wait, so this asks only that the pool keeps coming back to its
-/// limit. The machine's tests have the exact rule.
 #[test]
 fn tasks_that_fill_fresh_memory_are_not_taken_for_blocked() {
     alone(|| {
@@ -217,6 +215,7 @@ fn tasks_that_fill_fresh_memory_are_not_taken_for_blocked() {
         let mut company = handles.map(|handle| wait(handle).unwrap());
         company.sort();
         assert!(company[company.len() / 4] <= 4, "{company:?}");
+        assert!(company[company.len() - 1] <= 12, "{company:?}");
     });
 }
 
