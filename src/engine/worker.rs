@@ -9,12 +9,13 @@ use tokio::runtime::Handle;
 use super::Engine;
 use super::cpu_watch::Identity;
 use super::hooks::AroundTask;
-use super::machine::{Effects, Entry, IdleReport, Launch, Machine, Step};
+use super::machine::{Effects, Entry, IdleReport, LINGER, Launch, Machine, Step};
 use crate::local;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
+use crate::sys::sync::thread;
 use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
@@ -33,7 +34,9 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         .serve()
     });
     log!(debug, pool = engine.shared.name, worker = name, "worker exited");
-    engine.decide(|m, fx| m.worker_exited(launch.slot, fx));
+    while !engine.decide(|m, fx| m.exit(launch.slot, fx)) {
+        thread::yield_now();
+    }
 }
 
 /// Runs `f` between the thread hooks, with this thread counting as one of the pool's.
@@ -90,6 +93,7 @@ impl Worker<'_> {
                         idle_since.map_or(Duration::ZERO, |since| Moment::now().since(since));
                     self.next(IdleReport { length, ..IdleReport::default() })
                 }
+                Step::Linger => return self.signal.wait(Moment::now() + LINGER),
                 Step::Exit => return,
             };
         }

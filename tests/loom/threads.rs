@@ -141,3 +141,23 @@ fn giving_a_borrowed_thread_back_against_a_submit() {
         });
     }
 }
+
+/// The second task comes while the only proven thread is in the first, in its waker, or leaving.
+#[test]
+fn the_last_proven_thread_making_way_against_a_submit() {
+    for (max, awaits_first) in [(1, false), (2, false), (2, true)] {
+        model(2, move || {
+            let pool = sized(0, max).as_if_borrowing().build().unwrap();
+            let (first, ran) =
+                (pool.submit(|| interrupt::sleep(SOON / 2).unwrap()), Count::default());
+            if awaits_first {
+                first.blocking_join().unwrap();
+                // Only a wait moves the clock, and the second task must come later.
+                assert!(!pool.blocking_await_termination(SOON / 4));
+            }
+            pool.submit(ran.task()).blocking_join().unwrap();
+            clean_up(&pool);
+            assert_eq!((ran.get(), pool.stats().completed), (1, 2));
+        });
+    }
+}

@@ -20,12 +20,16 @@ pub fn round(seed: u64) -> u64 {
     }
     let submit = |mut rng: Rng| {
         let (_entered, mut tasks) = (handle.enter(), Vec::new());
-        for _ in 0..OPERATIONS {
+        for step in 0..OPERATIONS {
             let (ran, dropped, behaviour) = (Count::new(), Count::new(), rng.u8(..100));
             let (run, capture) = (ran.task(), dropped.token());
+            // Early and awaited, since at shutdown a worker no longer makes way for such a call.
+            let waits_for_tokio = behaviour == 3 && step < OPERATIONS / 2;
+            let earlier = waits_for_tokio.then(|| handle.spawn_blocking(|| ()));
             let task = task::spawn_blocking(move || {
                 let _capture = capture;
                 run();
+                earlier.map(wait);
                 match behaviour {
                     0 => thread::sleep(ms(1)),
                     1 | 2 => drop(task::spawn_blocking(|| ()).blocking_join()),
@@ -33,6 +37,7 @@ pub fn round(seed: u64) -> u64 {
                 }
             });
             match rng.u8(..100) {
+                _ if waits_for_tokio => until(|| task.is_finished()),
                 0 => task.abort(),
                 1 => until(|| task.is_finished()),
                 2 => drop(wait(handle.spawn_blocking(|| ()))),

@@ -274,6 +274,38 @@ fn under_steady_traffic_on_one_thread_tokios_own_calls_get_their_turn() {
 }
 
 #[test]
+fn a_task_may_wait_for_an_earlier_call_of_tokios_however_few_the_threads() {
+    for (threads, callers) in [(1, 1), (1, 8), (2, 8), (5, 32)] {
+        drive(builder().max_blocking_threads(threads).build().unwrap(), async move {
+            let caller = || async {
+                for _ in 0..50 {
+                    spawn_blocking(|| ()).await.unwrap();
+                    let earlier = tokio::task::spawn_blocking(|| ());
+                    spawn_blocking(|| Handle::current().block_on(earlier)).await.unwrap().unwrap();
+                }
+            };
+            tokio::task::JoinSet::from_iter((0..callers).map(|_| caller())).join_all().await;
+        });
+    }
+}
+
+#[test]
+fn on_one_thread_a_task_keeps_its_place_between_two_calls_of_tokios() {
+    drive(builder().max_blocking_threads(1).build().unwrap(), async {
+        for _ in 0..200 {
+            let log = Log::new();
+            let before = tokio::task::spawn_blocking(log.task(0));
+            let task = spawn_blocking(log.task(1));
+            let after = tokio::task::spawn_blocking(log.task(2));
+            futures::future::try_join(before, after).await.unwrap();
+            task.await.unwrap();
+            assert_eq!(log.get(), [0, 1, 2]);
+            spawn_blocking(|| ()).await.unwrap();
+        }
+    });
+}
+
+#[test]
 fn a_paused_clock_is_held_while_tasks_are_queued_or_running_and_then_let_go() {
     let mut builder = builder();
     if builder.build().unwrap().handle().runtime_flavor() != RuntimeFlavor::CurrentThread {

@@ -23,6 +23,7 @@ mod steps;
 mod stores;
 
 pub(super) use effects::{Effect, Effects};
+pub(super) use rules::borrowing::LINGER;
 pub(super) use rules::readings::{Probe, Reading};
 pub(super) use steps::{Admission, IdleReport, Joiner, Launched, Step, TimerStep};
 pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, Reservation, Ticket};
@@ -75,6 +76,8 @@ pub(super) struct Machine {
     state: State,
     queue: Queue,
     workers: Workers,
+    /// Launches whose starters have yet to report.
+    undecided: usize,
     /// Tasks being run by the workers that are joining them, with their threads.
     inline: Vec<(Run, Thread)>,
     /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
@@ -128,6 +131,7 @@ impl Machine {
             state: State::Running,
             queue: Queue::new(Place::Queued),
             workers: Workers::default(),
+            undecided: 0,
             inline: Vec::new(),
             joined: VecDeque::new(),
             parked: Parked::default(),

@@ -3,6 +3,10 @@
 //! The lender has other users, such as `tokio::fs`, and does not say when they are waiting. So under
 //! steady traffic one worker at a time goes to the back of the lender's queue, and an idle one stays
 //! only where that has lately saved a borrowing.
+//!
+//! Nor does it say how many threads it has, so only those that it has lent at once are *proven*. A
+//! task may wait for a call that is ahead of it in the lender's queue. So the last proven thread takes
+//! no task that came after its worker joined that queue, and goes back instead.
 
 use std::time::Duration;
 
@@ -15,6 +19,10 @@ const SHORT_LEASE: Duration = Duration::from_millis(1);
 /// The most workers that may be queued at the lender. Each that starts lets another be asked for.
 pub(crate) const MOST_QUEUED: usize = 64;
 const LONGEST_PENALTY: u8 = 63;
+/// How long the last proven thread lingers, for its successor to start beside it and prove another.
+pub(crate) const LINGER: Duration = Duration::from_millis(1);
+/// While that proves none it lingers half as often each time, down to once in this many.
+const RAREST_LINGER: u64 = 1024;
 
 #[derive(Default)]
 pub(crate) struct Borrowing {
@@ -24,11 +32,39 @@ pub(crate) struct Borrowing {
     sit_out: u8,
     /// What `sit_out` becomes when a wait is next in vain. It doubles each time.
     penalty: u8,
+    /// The threads that workers hold, and the most that they have held.
+    held: usize,
+    proven: usize,
+    /// How often the last proven thread has gone back since it was proven.
+    returns: u64,
 }
 
 impl Borrowing {
     pub(crate) fn on_first_thread(&mut self, now: Moment) {
         self.since = now;
+    }
+
+    pub(crate) fn on_arrival(&mut self) {
+        self.held += 1;
+        if self.held > self.proven {
+            (self.proven, self.returns) = (self.held, 0);
+        }
+    }
+
+    pub(crate) fn on_exit(&mut self) {
+        self.held -= 1;
+    }
+
+    /// Whether a free worker has the last proven thread, while `busy` others have tasks.
+    #[inline]
+    pub(crate) fn is_last_proven(&self, busy: usize) -> bool {
+        busy + 1 >= self.proven
+    }
+
+    /// Asked of the last proven thread as it goes back.
+    pub(crate) fn may_linger(&mut self) -> bool {
+        self.returns += 1;
+        self.returns.is_power_of_two() || self.returns % RAREST_LINGER == 0
     }
 
     /// Asked of a worker between two tasks. `queued` is how many workers have yet to get a thread.
@@ -76,6 +112,19 @@ mod tests {
                 && rule.must_give_back(1, ends + SHORT_LEASE)
         );
         assert!(!rule.may_wait(false, 1));
+    }
+
+    #[test]
+    fn the_last_proven_thread_lingers_ever_more_rarely_until_another_is_proven() {
+        let mut rule = Borrowing::default();
+        let mut lingers = |_: &u32| {
+            rule.on_arrival();
+            rule.on_exit();
+            rule.is_last_proven(0) && rule.may_linger()
+        };
+        assert_eq!((0..4096).filter(&mut lingers).count(), 14);
+        (0..2).for_each(|_| rule.on_arrival());
+        assert!(!rule.is_last_proven(0) && rule.is_last_proven(1) && rule.may_linger());
     }
 
     #[test]

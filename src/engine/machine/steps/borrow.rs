@@ -6,11 +6,11 @@
 
 use std::cmp::Reverse;
 
-use super::run::IdleReport;
+use super::run::{IdleReport, Step};
 use super::{Effects, Machine};
 use crate::State;
 use crate::config::ELASTIC_MAX;
-use crate::engine::machine::rules::borrowing::MOST_QUEUED;
+use crate::engine::machine::rules::borrowing::{Borrowing, MOST_QUEUED};
 use crate::engine::machine::stores::{Entry, Launch, WorkerState};
 use crate::sys::clock::Moment;
 use crate::task::Kind;
@@ -28,24 +28,50 @@ impl Machine {
         self.borrowing.is_some() && (self.workers.starting() > 0 || self.workers.threads() == 1)
     }
 
-    /// Whether a worker that has run a task must leave, though there may be more.
-    ///
-    /// Not after shutdown, nor while a launch is undecided: the lender may refuse a successor, and
-    /// some borrowed thread must then be left to keep it waiting for the pool.
+    /// Whether a worker that has run a task must leave, though there may be more. Not after shutdown,
+    /// when the lender may refuse a successor, nor while `exit` would keep it waiting.
     #[inline]
     pub(super) fn must_give_thread_back(&self, now: Moment) -> bool {
         self.borrowing.as_ref().is_some_and(|rule| rule.must_give_back(self.unlent(), now))
             && self.state == State::Running
-            && !self.termination.is_held()
+            && self.undecided == 0
     }
 
-    /// Whether a worker with no task may wait for one. A core thread that the user asked for may.
+    /// Whether a free worker may hold the only thread that the lender's other users could get.
+    #[inline]
+    pub(super) fn has_last_proven_thread(&self) -> bool {
+        self.borrowing.as_ref().is_some_and(|rule| rule.is_last_proven(self.workers.busy()))
+            && self.state == State::Running
+    }
+
+    /// Whether the worker in `slot` must leave the next task to one that is asked for after it came.
+    /// A task with a priority is exempt, since ever more urgent ones would each send a worker away.
+    #[inline]
+    pub(super) fn must_make_way(&self, slot: usize) -> bool {
+        let is_newer = |next: &Entry| {
+            next.task.header.priority == 0 && Some(next.since) > self.workers.asked(slot)
+        };
+        self.has_last_proven_thread()
+            && self.queue.peek().map_or_else(|| !self.is_within_core(), is_newer)
+    }
+
+    #[cold]
+    pub(super) fn make_way(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
+        let exit = self.retire(slot, now, fx);
+        let lingers = self.borrowing.as_mut().is_some_and(Borrowing::may_linger);
+        if lingers { Step::Linger } else { exit }
+    }
+
+    fn is_within_core(&self) -> bool {
+        self.workers.staying() <= self.config.core_threads
+    }
+
+    /// Whether a worker with no task may wait for one. A core thread that the user asked for may,
+    /// and so may one that `exit` would keep waiting.
     pub(super) fn may_keep_thread(&mut self, idle: IdleReport) -> bool {
         let (is_last, queued) = (self.workers.threads() == 1, self.unlent());
-        let is_core = self.workers.staying() <= self.config.core_threads;
+        let (is_core, is_launching) = (self.is_within_core(), self.undecided > 0);
         let has_expired = idle.length >= self.keep_alive();
-        // For the same reason as above.
-        let is_launching = self.termination.is_held();
         let Some(rule) = &mut self.borrowing else { return true };
         if is_last && has_expired {
             rule.on_wait_in_vain();
@@ -95,7 +121,7 @@ impl Machine {
         let is_needless = self.unlent() > 1;
         if is_needless {
             self.workers.assign(launch.slot, WorkerState::Gone);
-            self.worker_exited(launch.slot, fx);
+            self.free_slot(launch.slot, fx);
         }
         is_needless
     }

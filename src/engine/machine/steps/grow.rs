@@ -27,7 +27,8 @@ pub(crate) enum Launched {
 impl Machine {
     pub(super) fn add_worker(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.termination.hold();
-        self.workers.add(first, purpose)
+        self.undecided += 1;
+        self.workers.add(first, purpose, self.stamp())
     }
 
     pub(crate) fn prestart(&mut self) -> Option<Launch> {
@@ -66,6 +67,7 @@ impl Machine {
         fx: &mut Effects,
     ) -> Launched {
         self.termination.release(1);
+        self.undecided -= 1;
         let (has_thread, handle) = (thread.is_some(), thread.flatten());
         let outcome = match self.workers.spawn(launch) {
             // The thread has come and gone already.
@@ -92,8 +94,11 @@ impl Machine {
         if is_expected {
             self.confirm(launch.slot);
             let is_first = self.workers.threads() == self.workers.starting();
-            if let Some(rule) = self.borrowing.as_mut().filter(|_| is_first) {
-                rule.on_first_thread((self.clock)());
+            if let Some(rule) = &mut self.borrowing {
+                rule.on_arrival();
+                if is_first {
+                    rule.on_first_thread((self.clock)());
+                }
             }
             // Spawning works, so start the threads that earlier failures left the backlog without.
             self.spawn_for_queue(fx);
@@ -192,8 +197,21 @@ impl Machine {
         }
     }
 
-    /// Frees the slot of a worker whose thread is about to end.
-    pub(crate) fn worker_exited(&mut self, slot: usize, fx: &mut Effects) {
+    /// Lets a worker's thread end, or returns false if it must ask again.
+    ///
+    /// A borrowed thread stays while a launch is undecided. The lender may refuse that, and only a
+    /// thread of its own then keeps it waiting for the pool.
+    pub(crate) fn exit(&mut self, slot: usize, fx: &mut Effects) -> bool {
+        match &mut self.borrowing {
+            Some(_) if self.undecided > 0 => return false,
+            Some(rule) => rule.on_exit(),
+            None => {}
+        }
+        self.free_slot(slot, fx);
+        true
+    }
+
+    pub(super) fn free_slot(&mut self, slot: usize, fx: &mut Effects) {
         let spawn = self.workers.vacate(slot);
         self.termination.keep_for_join(spawn.handle, fx);
         self.rebalance(fx);

@@ -46,6 +46,7 @@ impl Machine {
         self.fixed.reports_waits
             || self.shedder.is_on()
             || self.cpu.is_some()
+            || self.borrowing.is_some()
             || self.profile.is_some()
     }
 

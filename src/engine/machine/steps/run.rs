@@ -23,6 +23,8 @@ pub(crate) enum Step {
     Wait(Duration),
     /// Drop the `WorkerLocal` values, and ask again.
     DropLocals,
+    /// Exit, but keep the borrowed thread for `LINGER` first.
+    Linger,
     Exit,
 }
 
@@ -91,6 +93,9 @@ impl Machine {
         }
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, now, fx);
+        }
+        if self.must_make_way(slot) {
+            return self.make_way(slot, now, fx);
         }
         if let Some(entry) = self.take_overtaken(now, fx) {
             return self.start(slot, entry, now, fx);
@@ -219,7 +224,7 @@ impl Machine {
         Step::Again
     }
 
-    fn retire(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
+    pub(super) fn retire(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::Gone);
         if let Some(rule) = &mut self.borrowing {
             rule.on_given_back(now);

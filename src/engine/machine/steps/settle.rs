@@ -14,6 +14,15 @@ impl Machine {
         self.count_run(run, now, fx);
     }
 
+    /// `finish`, before the worker is back. No task counts on one that will have to make way.
+    #[inline]
+    fn finish_for_worker(&mut self, slot: usize, fx: &mut Effects) {
+        self.finish(slot, self.stamp(), fx);
+        if self.has_last_proven_thread() {
+            self.workers.assign(slot, WorkerState::InUserCode);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn count_run(
         &mut self,
@@ -48,7 +57,7 @@ impl Machine {
     /// Counts a task whose run is over, unless that has been done.
     pub(crate) fn settle(&mut self, task: &Header, fx: &mut Effects) {
         match task.place() {
-            Place::Running(slot) => self.finish(slot, self.stamp(), fx),
+            Place::Running(slot) => self.finish_for_worker(slot, fx),
             Place::Inline => {
                 let run = self.take_inline(task);
                 self.count_run(run, self.stamp(), fx);
@@ -72,7 +81,7 @@ impl Machine {
             for slot in (mask.trailing_zeros() as usize..self.workers.slots()).step_by(64) {
                 if matches!(self.workers.state(slot), WorkerState::Running(run) if run.task.header.outcome().is_some())
                 {
-                    self.finish(slot, self.stamp(), fx);
+                    self.finish_for_worker(slot, fx);
                 }
             }
             mask &= mask - 1;

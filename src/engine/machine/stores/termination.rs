@@ -23,10 +23,6 @@ impl Termination {
         self.holds += 1;
     }
 
-    pub(crate) fn is_held(&self) -> bool {
-        self.holds > 0
-    }
-
     pub(crate) fn release(&mut self, holds: usize) {
         self.holds -= holds;
     }

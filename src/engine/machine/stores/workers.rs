@@ -78,6 +78,8 @@ pub(crate) enum Purpose {
 /// order.
 pub(crate) struct Spawn {
     pub(crate) serial: u64,
+    /// When it was decided on, if tasks are stamped.
+    pub(crate) asked: Moment,
     /// The starter has not reported yet.
     pub(crate) pending: bool,
     /// The `WorkerThread` was dropped unrun before that report.
@@ -191,7 +193,7 @@ impl Workers {
         self.vacant.len() == self.states.len()
     }
 
-    pub(crate) fn add(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
+    pub(crate) fn add(&mut self, first: Option<Entry>, purpose: Purpose, asked: Moment) -> Launch {
         self.unconfirmed[purpose as usize] += 1;
         self.serial += 1;
         let serial = self.serial;
@@ -205,6 +207,7 @@ impl Workers {
         }
         self.spawns[slot] = Some(Spawn {
             serial,
+            asked,
             pending: true,
             abandoned: false,
             confirmed: false,
@@ -271,6 +274,10 @@ impl Workers {
     #[inline]
     pub(crate) fn state(&self, slot: usize) -> &WorkerState {
         &self.states[slot]
+    }
+
+    pub(crate) fn asked(&self, slot: usize) -> Option<Moment> {
+        Some(self.spawns[slot].as_ref()?.asked)
     }
 
     pub(crate) fn os_thread(&self, slot: usize) -> Option<OsThread> {

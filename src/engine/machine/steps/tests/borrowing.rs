@@ -1,4 +1,4 @@
-//! A pool with a CPU limit whose lender has one thread.
+//! A pool whose lender has few threads.
 
 use std::collections::VecDeque;
 
@@ -38,8 +38,8 @@ impl Lender {
         let (slot, idle) = (self.worker?, IdleReport { would_spin, ..IdleReport::default() });
         let step = bench.m.next(slot, &Signal::new(), idle, clock(), &mut bench.fx);
         self.apply(bench);
-        if let Step::Exit = step {
-            bench.m.worker_exited(self.worker.take()?, &mut bench.fx);
+        if let Step::Exit | Step::Linger = step {
+            assert!(bench.m.exit(self.worker.take()?, &mut bench.fx));
             self.apply(bench);
         }
         let Step::Run(Entry { task, .. }) = step else { return None };
@@ -75,4 +75,100 @@ fn one_borrowed_thread_runs_tasks_of_every_kind_in_order_of_arrival() {
         }
         assert!(waiting.is_empty(), "seed {seed}");
     }
+}
+
+/// What has one of the lender's threads, or waits for one.
+enum Loan {
+    /// Another user's call, by the time at which it came.
+    Call(u64),
+    Worker(Launch),
+    /// A worker, and its task if it has one.
+    Serving(usize, Option<Entry>),
+    Leaving(usize),
+}
+
+#[test]
+fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
+    for seed in 0..500 {
+        let (mut bench, mut rng) = (Bench::new(0), fastrand::Rng::with_seed(seed));
+        let (threads, cpu_limit) = (rng.usize(1..5), rng.bool().then_some(2));
+        let config = Config { max_threads: 512, cpu_limit, ..bench.m.config };
+        let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
+        bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+        // The first `threads` of these have a thread.
+        let (mut loans, mut unended) = (Vec::new(), 0);
+        for round in 0..3_000 {
+            NOW.set(NOW.get() + 1);
+            let (m, at) = (&mut bench.m, rng.usize(..threads));
+            let first_call = loans.iter().find_map(|loan| match loan {
+                Loan::Call(came) => Some(Moment(*came)),
+                _ => None,
+            });
+            match loans.get_mut(at) {
+                _ if round < 400 && rng.u8(..8) == 0 => loans.push(Loan::Call(NOW.get())),
+                _ if round < 400 && rng.u8(..8) == 0 => {
+                    let kinds = [Options::here(), Options::here(), Options::here()];
+                    let task = bench.cell(rng.choice(kinds).unwrap(), Once(|| ()));
+                    unended += 1;
+                    if let Admission::Start(launch) =
+                        bench.m.admit(task, WhenFull::Try, &mut bench.fx)
+                    {
+                        bench.fx.push(Effect::Start(launch));
+                    }
+                }
+                Some(loan @ &mut Loan::Worker(launch)) => {
+                    m.arrive(launch, std::thread::current(), &mut bench.fx);
+                    *loan = Loan::Serving(launch.slot, None);
+                }
+                Some(Loan::Serving(_, Some(entry)))
+                    if first_call.is_some_and(|came| came < entry.since) => {}
+                Some(Loan::Serving(_, running @ Some(_))) => {
+                    running.take().unwrap().task.run(&mut ());
+                    unended -= 1;
+                }
+                Some(loan @ &mut Loan::Serving(slot, None)) => {
+                    // An idle worker's wait runs out in the end.
+                    let length = if rng.u8(..20) == 0 { Duration::MAX } else { Duration::ZERO };
+                    let idle = IdleReport { length, ..IdleReport::default() };
+                    match m.next(slot, &Signal::new(), idle, clock(), &mut bench.fx) {
+                        Step::Run(entry) => *loan = Loan::Serving(slot, Some(entry)),
+                        Step::Exit | Step::Linger => *loan = Loan::Leaving(slot),
+                        _ => {}
+                    }
+                }
+                Some(&mut Loan::Leaving(slot)) if !m.exit(slot, &mut bench.fx) => {}
+                Some(Loan::Leaving(_) | Loan::Call(_)) => drop(loans.remove(at)),
+                None => {}
+            }
+            while let Some(effect) = bench.fx.slow.pop() {
+                if let Effect::Start(launch) = effect {
+                    loans.push(Loan::Worker(launch));
+                    bench.m.launched(launch, Some(None), &mut bench.fx);
+                }
+            }
+        }
+        assert_eq!(unended, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_borrowed_thread_stays_until_the_lender_has_answered_for_every_launch() {
+    let (mut bench, mut lender) = (Bench::new(0), Lender::default());
+    let config = Config { max_threads: 512, ..bench.m.config };
+    let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
+    bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+    let [first, second] = [1, 2].map(|now| {
+        NOW.set(now);
+        match bench.m.admit(bench.plain(), WhenFull::Try, &mut bench.fx) {
+            Admission::Start(launch) => launch,
+            _ => panic!("no worker was asked for"),
+        }
+    });
+    lender.accept(&mut bench, first);
+    assert!(lender.step(&mut bench, false).is_some());
+    let step =
+        bench.m.next(first.slot, &Signal::new(), IdleReport::default(), clock(), &mut bench.fx);
+    assert!(matches!(step, Step::Linger) && !bench.m.exit(first.slot, &mut bench.fx));
+    lender.accept(&mut bench, second);
+    assert!(bench.m.exit(first.slot, &mut bench.fx));
 }
