@@ -253,6 +253,13 @@ impl Builder {
         self
     }
 
+    /// For the rest of this test, readings find every thread computing rather than blocked.
+    #[cfg(surgepool_loom)]
+    pub fn as_if_computing(self) -> Builder {
+        crate::sys::thread_state::MODELS_COMPUTE.set(true);
+        self
+    }
+
     /// Builds the pool. It starts no thread and needs no runtime.
     ///
     /// # Errors

@@ -6,6 +6,11 @@ use std::io::{self, Read};
 
 use super::sync::IS_MODEL;
 
+thread_local! {
+    /// What every thread of a loom model is found doing. They all share one OS thread.
+    pub(crate) static MODELS_COMPUTE: Cell<bool> = const { Cell::new(false) };
+}
+
 /// The OS's number for a thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct OsThread(pub(crate) u32);
@@ -44,7 +49,7 @@ impl OsThread {
     /// Keeps no file open.
     pub(crate) fn activity(self) -> io::Result<Activity> {
         if IS_MODEL {
-            return Ok(Activity::Asleep);
+            return Ok(if MODELS_COMPUTE.get() { Activity::Runnable } else { Activity::Asleep });
         }
         // Enough for the number, the name and the state, after which there are only digits.
         let mut start = [0; 64];

@@ -1,4 +1,4 @@
-//! The CPU limit. In a model, every thread that it reads is blocked.
+//! The CPU limit. In a model, every thread that it reads is blocked, unless the model says otherwise.
 
 use super::*;
 
@@ -54,5 +54,23 @@ fn clearing_a_parked_task_against_a_cancel_and_the_limits_removal() {
         assert_eq!(second.blocking_join().is_err(), is_cancelled);
         assert_eq!(ran.get(), 3 - usize::from(is_cancelled));
         clean_up(&pool);
+    });
+}
+
+/// The first task is found long. The others start on its kind's credit, and a reading may come at
+/// any point of either.
+#[test]
+fn credit_beside_a_long_run_against_the_readings() {
+    model(1, || {
+        let (pool, gate) =
+            (sized(2, 2).cpu_limit(1).as_if_computing().build().unwrap(), Gate::default());
+        warm_up(&pool);
+        // A forced start would come too late.
+        let submit = |f: Box<dyn FnOnce() + Send>| pool.task().timeout(200 * SOON).submit(f);
+        let long = submit(Box::new(gate.passer()));
+        drop((submit(Box::new(|| ())), submit(Box::new(gate.opener()))));
+        long.blocking_join().unwrap();
+        clean_up(&pool);
+        assert_eq!(pool.stats().completed, 3);
     });
 }

@@ -37,7 +37,7 @@ const LONG: Duration = Duration::from_millis(2);
 const BRIEF: u32 = 4;
 /// How long a kind waits for a forced start, until its tasks prove longer or too many compute.
 const STALL: Duration = Duration::from_millis(250);
-/// However long its tasks have proved, since they may spin for each other too.
+/// The most that its tasks' length adds to that wait, since long tasks may spin for each other too.
 const LONGEST_STALL: Duration = Duration::from_secs(30);
 /// After this long, a permit no longer stands for a task that is about to compute.
 const UNSPENT: Duration = Duration::from_millis(10);
@@ -207,7 +207,7 @@ impl CpuLimit {
                 // No reading ever catches the shortest runs, so each is slight evidence by itself.
                 record.share = ONE.min(record.share + 1);
             } else if let Some(youngest) = record.long_runs.iter().max() {
-                // The second credit is for the one that it may have spent.
+                // Two, since a run that was found long has spent one.
                 record.credit += 2 * u64::from(now.since(*youngest) / BRIEF >= length);
             }
             (record.progress, record.is_stalled) = (now, false);
@@ -253,9 +253,13 @@ impl CpuLimit {
     /// Asked after each reading, of each kind that has a task waiting. A flood of long tasks looks
     /// like tasks that spin for each other until one ends, so the wait grows with the excess, and
     /// with the length of the runs that do end.
+    ///
+    /// The excess is of all kinds' long runs, apart from the one that each is owed. It is reckoned as
+    /// if none had more than this kind, which so does not pay for another's flood.
     pub(crate) fn look_for_stall(&mut self, kind: Kind, now: Moment) {
-        let record = self.kinds.entry(kind);
-        let excess = (record.count(Mark::Long) + 1).saturating_sub(STRETCH * self.n);
+        let (record, kinds) = (self.kinds.entry(kind), self.loaded_kinds);
+        let longs = self.marked[Mark::Long as usize].min(kinds * record.count(Mark::Long));
+        let excess = (longs.saturating_sub(kinds) + 2).saturating_sub(STRETCH * self.n);
         let wait =
             STALL.saturating_mul(1 + 3 * excess as u32).max(LONGEST_STALL.min(2 * record.latest.1));
         record.is_stalled = now >= record.progress + wait;

@@ -142,6 +142,34 @@ fn forced_starts_slow_down_past_four_times_the_limit_and_once_runs_prove_long() 
     assert!(next_start(&mut limit) >= 13_000);
 }
 
+/// The long runs of each kind after `time`, if all have tasks waiting and none ends.
+fn climb<const N: usize>(limit: &mut CpuLimit, kinds: [Kind; N], time: Duration) -> [u64; N] {
+    for now in (0..time.as_millis() as u32).map(|millis| Moment(0) + millis * MS) {
+        kinds.iter().for_each(|kind| limit.look_for_stall(*kind, now));
+        for kind in kinds {
+            if limit.may_start(kind) {
+                limit.on_start(kind, Mark::Fresh, now);
+                limit.on_reading(kind, Mark::Fresh, now, now + LONG, false);
+            }
+        }
+    }
+    kinds.map(|kind| limit.kinds.entry(kind).count(Mark::Long))
+}
+
+#[test]
+fn floods_of_several_kinds_share_one_allowance_of_forced_starts() {
+    let time = 5_000 * MS;
+    assert_eq!(climb(&mut CpuLimit::new(2), [kind()], time), [10]);
+    assert_eq!(climb(&mut CpuLimit::new(2), [kind(), kind(), kind(), kind()], time), [4; 4]);
+}
+
+#[test]
+fn a_kind_with_few_long_runs_does_not_pay_for_the_excess_of_another() {
+    let (mut limit, flooding) = (CpuLimit::new(2), kind());
+    (0..20).for_each(|_| limit.on_start(flooding, Mark::Long, Moment(0)));
+    assert_eq!(climb(&mut limit, [kind()], 800 * MS), [4]);
+}
+
 #[test]
 fn a_permit_counts_as_a_start_until_it_is_spent_or_old() {
     let (mut limit, site) = (CpuLimit::new(2), kind());
