@@ -82,9 +82,9 @@ impl Pools {
         self.db.task().name("upkeep").schedule_with_fixed_delay(Duration::ZERO, period, upkeep);
     }
 
-    /// False while hashes are being shed, and from shutdown on.
+    /// False while hashes are being shed.
     pub fn is_ready(&self) -> bool {
-        !self.cpu.stats().overloaded && !self.cpu.is_shutdown()
+        !self.cpu.stats().overloaded
     }
 
     /// A line for each kind of work.
@@ -121,9 +121,11 @@ impl Blocking for Pools {
         account: String,
         f: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Error> {
-        // Only a lane can be full here. Overload comes later, through the handle.
         match self.accounts.task(account).try_submit(f) {
-            Err(refused) if refused.reason() == RejectReason::Saturated => Err(Error::AccountBusy),
+            // Under overload any account with a backlog is refused, which is no fault of its own.
+            Err(refused) if refused.reason() == RejectReason::Saturated && self.is_ready() => {
+                Err(Error::AccountBusy)
+            }
             submitted => Ok(submitted?.abort_on_drop().await?),
         }
     }
