@@ -187,14 +187,15 @@ fn a_subscriber_that_ships_its_warnings_through_the_global_pool_hears_one() {
 }
 
 #[test]
-fn a_pinned_thread_that_is_first_to_use_the_global_pool_does_not_set_its_limit() {
+fn a_pinned_thread_that_is_first_to_use_a_shared_pool_does_not_set_its_limit() {
     alone(|| {
         let cpus = std::thread::available_parallelism().unwrap().get();
-        let limit = within(|| {
+        let limits = within(|| {
             pin_to_one_cpu();
-            global().config().cpu_limit
+            let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+            [global(), &ThreadPool::of(runtime.handle())].map(|pool| pool.config().cpu_limit)
         });
-        assert_eq!(limit, Some(cpus));
+        assert_eq!(limits, [Some(cpus); 2]);
     });
 }
 

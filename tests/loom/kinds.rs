@@ -65,12 +65,10 @@ fn credit_beside_a_long_run_against_the_readings() {
         let (pool, gate) =
             (sized(2, 2).cpu_limit(1).as_if_computing().build().unwrap(), Gate::default());
         warm_up(&pool);
-        // A forced start would come too late.
-        let submit = |f: Box<dyn FnOnce() + Send>| pool.task().timeout(200 * SOON).submit(f);
-        let long = submit(Box::new(gate.passer()));
-        drop((submit(Box::new(|| ())), submit(Box::new(gate.opener()))));
+        let long = of_one_kind(&pool, gate.passer());
+        drop((of_one_kind(&pool, || ()), of_one_kind(&pool, gate.opener())));
         long.blocking_join().unwrap();
         clean_up(&pool);
-        assert_eq!(pool.stats().completed, 3);
+        assert!(pool.profile()[0].longest_wait < 200 * SOON, "a start was forced");
     });
 }

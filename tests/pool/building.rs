@@ -115,12 +115,14 @@ fn a_pool_that_may_not_spin_runs_tasks_all_the_same() {
 #[test]
 fn public_types_have_the_promised_auto_traits() {
     fn shared<T: Send + Sync + Unpin + std::fmt::Debug>() {}
+    fn adapter<T: Send + Unpin + std::fmt::Debug>() {}
     fn error<T: std::error::Error + Send + Sync + 'static>(_: Option<T>) {}
     fn send(_: impl Send) {}
     shared::<(ThreadPool, JoinHandle<std::cell::Cell<u8>>, AbortHandle, Permit, Task, WorkerThread)>(
     );
     shared::<(Builder, RejectionPolicy, TaskSet<u8>, WorkerLocal<std::rc::Rc<u8>>, ShutdownReport)>(
     );
+    adapter::<(Reader, Writer<Vec<u8>>)>();
     error(None::<JoinError>);
     error(None::<InvokeAnyError<std::io::Error>>);
 
@@ -132,6 +134,7 @@ fn public_types_have_the_promised_auto_traits() {
     error(refused);
     send((pool.run(|| ()), pool.reserve(), pool.idle(), pool.terminated()));
     send((pool.await_termination(HOUR), pool.shutdown_gracefully(HOUR, HOUR)));
+    send(pool.writer(1, Vec::new()).into_inner());
     let local = std::rc::Rc::new(0);
     send(pool.invoke_all((0..*local).map(|_| || ())));
 }

@@ -117,7 +117,7 @@ fn work_that_is_held_back_runs_after_shutdown_and_comes_back_from_shutdown_now()
 }
 
 #[test]
-fn one_changed_import_uses_the_global_pool_which_main_can_drain() {
+fn the_root_function_uses_the_global_pool_which_main_can_drain() {
     alone(|| {
         assert_eq!(wait(spawn_blocking(|| 7)).unwrap(), 7);
         assert_eq!(global().config(), ThreadPool::adaptive().config());

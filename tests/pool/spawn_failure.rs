@@ -146,7 +146,7 @@ fn a_due_task_that_can_get_no_thread_resolves() {
 }
 
 /// The timer and the reaper do not use the factory, so only the OS can refuse them. It does
-/// when the address space is too small for one more stack.
+/// when the address space is too small for one more stack, which only Linux can arrange.
 #[test]
 #[cfg(target_os = "linux")]
 #[cfg_attr(surgepool_emulated, ignore = "qemu ignores a limit on the address space")]

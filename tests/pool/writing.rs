@@ -130,3 +130,13 @@ fn the_inner_writer_is_dropped_on_the_pool_whether_or_not_it_was_used() {
         assert_eq!(dropped_on.get(), [Some("home-1".to_owned())]);
     }
 }
+
+#[test]
+fn overload_does_not_refuse_a_writer_even_its_first_turn() {
+    let pool = sized(1, 1).target_delay(ms(1)).build().unwrap();
+    let ((gate, _), mut writer) = (occupy(&pool, 1), pool.writer(9, Vec::new()));
+    wait(writer.write_all(b"x")).unwrap();
+    assert!(wait(pool.submit(|| ())).unwrap_err().is_rejected());
+    gate.open();
+    assert_eq!(wait(writer.into_inner()).unwrap(), b"x");
+}

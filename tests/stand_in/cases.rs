@@ -328,7 +328,8 @@ fn one_runtimes_backlog_or_end_does_not_touch_another() {
     let (busy, heavy) = (runtime(), Treadmill::default());
     let submit = |task: Box<dyn FnOnce() + Send>| spawn_blocking(task);
     let entered = busy.enter();
-    (0..12).for_each(|_| drop(submit(Box::new(heavy.task()))));
+    // Too many for forced starts to reach the back of, if the pool were shared.
+    (0..24).for_each(|_| drop(submit(Box::new(heavy.task()))));
     drop(entered);
     for _ in 0..2 {
         drive(runtime(), async move { submit(Box::new(|| ())).await.unwrap() });

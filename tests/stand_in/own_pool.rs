@@ -73,6 +73,18 @@ fn with_no_cpu_limit_tasks_that_wait_for_each_other_finish_while_the_runtime_is_
     assert_eq!(pool.stats().completed, 200);
 }
 
+/// This bounds how long an idle pool delays the runtime's drop, or holds a paused clock.
+#[test]
+fn an_idle_worker_keeps_its_thread_for_a_few_milliseconds_at_most() {
+    for mut builder in [current_thread(), multi_thread()] {
+        let runtime = builder.build().unwrap();
+        let pool = ThreadPool::of(runtime.handle());
+        occupy(&pool, 4).0.open();
+        until(|| pool.stats().threads == 0);
+        assert!(pool.config().keep_alive <= ms(5));
+    }
+}
+
 #[test]
 fn nested_joins_need_no_second_thread() {
     fn count(depth: u32) -> u32 {
@@ -88,6 +100,7 @@ fn nested_joins_need_no_second_thread() {
     }
 }
 
+/// It counts threads and files through Linux's `/proc`.
 #[test]
 #[cfg(target_os = "linux")]
 fn a_thousand_runtimes_leave_no_thread_file_or_memory_behind() {

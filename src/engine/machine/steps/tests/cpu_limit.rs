@@ -293,3 +293,21 @@ fn after_shutdown_one_timer_thread_takes_every_reading() {
     let step = bench.m.timer_step(&bench.timer, false, &mut bench.fx);
     assert!(matches!(step, TimerStep::Watch(_)));
 }
+
+#[test]
+fn with_no_queue_a_steady_stream_of_blocking_tasks_is_not_refused_once_warm() {
+    let (mut bench, mut sleeping) = (limited(64), std::collections::VecDeque::new());
+    bench.configure(|config| config.queue_capacity = Some(0));
+    // One every 5 ms, which sleeps for 50.
+    for round in 0..200 {
+        sleeping.extend(bench.add(1, 0, WhenFull::Try));
+        assert!(round < 20 || sleeping.back().is_some_and(is_running), "round {round}");
+        let next = (round + 1) * 5 * MS;
+        while NOW.get() + 4 * MS < next && bench.m.is_reading_due() {
+            bench.read(Some(Asleep));
+        }
+        NOW.set(NOW.get().max(next));
+        let oldest = (sleeping.len() == 10).then(|| sleeping.pop_front()).flatten();
+        oldest.filter(is_running).inspect(|task| bench.end_run(task));
+    }
+}

@@ -3,6 +3,7 @@
 use super::*;
 use crate::RejectReason;
 use crate::error::Unrun;
+use crate::task::{LaneSpec, Membership};
 
 /// One worker, which is running a task.
 fn stuck() -> Bench {
@@ -202,4 +203,31 @@ fn urgent_tasks_are_not_shed_while_a_flood_of_long_lowly_ones_is_being_served() 
         }
     }
     assert!(bench.m.counters.shed > 30 && !urgent.iter().any(is_shed));
+}
+
+#[test]
+fn a_key_that_calls_now_and_then_is_not_shed_beside_sixteen_full_ones() {
+    let (mut bench, mut quiet) = (Bench::new(4), Vec::new());
+    bench.configure(|config| config.target_delay = Some(Duration::from_millis(10)));
+    let offer = |bench: &mut Bench, id: u64| {
+        let mut options = Options::here();
+        let lane = LaneSpec { id, limit: 2, capacity: 1_000 };
+        options.extras().lane = Some(Membership::new(lane, None));
+        let task = bench.cell(options, Once(|| ()));
+        bench.m.admit(task.clone(), WhenFull::Try, &mut bench.fx);
+        bench.m.conclude(&mut bench.fx);
+        task
+    };
+    (0..1_600).for_each(|n| drop(offer(&mut bench, n % 16)));
+    // Each task takes 12 ms, and the other key calls every 75, which is within a fair share.
+    for round in 0..1_040 {
+        bench.pass_time(3 * round * MS);
+        if round % 25 == 0 && round < 1_000 {
+            quiet.push(offer(&mut bench, 99));
+        }
+        bench.work(round as usize % 4);
+    }
+    assert!(bench.m.shedder.is_overloaded());
+    assert!(quiet.iter().all(|task| task.header.place() == Place::Ended));
+    assert_eq!((bench.m.counters.shed, bench.m.counters.rejected), (0, 0));
 }
