@@ -42,13 +42,14 @@ impl Builder {
         self
     }
 
-    /// The threads that stay when idle. Default: `max_threads`.
+    /// The threads that stay when idle. Default: `max_threads`, or 0 with a `cpu_limit` alone.
     pub fn core_threads(mut self, n: usize) -> Builder {
         self.partial.core_threads = Some(n);
         self
     }
 
-    /// The most tasks that run at once. Default: `core_threads` if set, else the CPU count.
+    /// The most tasks that run at once. Default: `core_threads` if set, else 512 with a `cpu_limit`,
+    /// else the CPU count.
     pub fn max_threads(mut self, n: usize) -> Builder {
         self.partial.max_threads = Some(n);
         self
@@ -100,9 +101,9 @@ impl Builder {
     /// Sheds load by how long tasks wait. Default: off.
     ///
     /// A burst may wait. But once some task or other has been waiting longer than `target`
-    /// throughout 20 × `target`, every task that has waited over twice `target` is refused as
-    /// [`Saturated`](crate::RejectReason::Saturated), until the backlog is gone. See the
-    /// [guide](crate::guide::back_pressure).
+    /// throughout 20 × `target`, a task that has waited over twice `target` is refused as
+    /// [`Saturated`](crate::RejectReason::Saturated), until the backlog is gone. The
+    /// [guide](crate::guide::back_pressure) says which tasks are spared.
     pub fn target_delay(mut self, target: Duration) -> Builder {
         self.partial.target_delay = Some(target);
         self

@@ -150,7 +150,7 @@ impl<S: Stream, F> Feed<S, F> {
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
         let (pool, mut options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
-        // Its backlog is not shed, so other calls must not be for waiting behind it.
+        // Its backlog is never shed, so other calls overtake it rather than be shed for its delay.
         if pool.config().target_delay.is_some() {
             options.set(Flag::Follows);
         }

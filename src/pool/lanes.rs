@@ -54,7 +54,8 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
     /// [`run`](TaskBuilder::run) is the first poll.
     ///
     /// If the lane or the pool is full, `run` waits, and the other methods are refused as
-    /// `Saturated` whatever the rejection policy.
+    /// `Saturated` whatever the rejection policy. While the pool is
+    /// [overloaded](crate::Builder::target_delay), a key with a backlog is refused by `run` too.
     #[track_caller]
     pub fn task(&self, key: K) -> TaskBuilder<'_> {
         let key = self.keys.find_or_add(key);

@@ -34,7 +34,8 @@ use crate::{Builder, Config, ConfigError, KindStats, RejectionPolicy, Stats, Tas
 /// A pool of threads for blocking work.
 ///
 /// This is a cheap shared handle. Dropping the last one is [`shutdown`](Self::shutdown): it never
-/// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several.
+/// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several,
+/// unless it is a [runtime's own](Self::current), which ends with that instead.
 #[derive(Clone)]
 pub struct ThreadPool {
     handle: Arc<LastHandle>,

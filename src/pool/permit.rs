@@ -19,8 +19,9 @@ impl ThreadPool {
     /// Waits until the pool has room for one task, and holds that room.
     ///
     /// It waits in the same line as [`run`](Self::run), with priority 0, and `submit` cannot take
-    /// room ahead of it. Once room has been granted, nobody else can use it, even if this future is
-    /// not polled again. Prefer `run` when the closure is at hand.
+    /// room ahead of it, except that light work passes a line that only a CPU limit is holding. Once
+    /// room has been granted, nobody else can use it, even if this future is not polled again.
+    /// Prefer `run` when the closure is at hand.
     ///
     /// # Errors
     ///

@@ -89,7 +89,8 @@ fn look_up(runtime: &Handle) -> ThreadPool {
     let id = runtime.id();
     let known = pools().get(&id).cloned();
     let pool = known.unwrap_or_else(|| register(runtime));
-    // The runtime's own workers could not run another pool's task, if they joined one with no thread.
+    // A worker stays with its own pool: if it joins a task that gets no thread it must run that
+    // inline, which it cannot do for another pool.
     let is_own_worker =
         || current::with_task(|task| task.header.pool.traits.lender) == Some(Some(id));
     if pool.engine().has_lost_runtime() && !is_own_worker() {

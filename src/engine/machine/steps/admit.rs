@@ -17,7 +17,7 @@ pub(crate) enum Admission {
 }
 
 impl Machine {
-    /// The submitter keeps a reference to `task` (5).
+    /// The submitter keeps a reference to `task` (invariant 5).
     #[inline]
     pub(crate) fn admit(
         &mut self,

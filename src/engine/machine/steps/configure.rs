@@ -6,7 +6,7 @@ use crate::sys::thread_state::OsThread;
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
-    /// Returns the old policy, to be dropped outside the lock (5).
+    /// Returns the old policy, to be dropped outside the lock (invariant 5).
     pub(crate) fn set_policy(&mut self, policy: RejectionPolicy) -> RejectionPolicy {
         std::mem::replace(&mut self.policy, policy)
     }

@@ -139,7 +139,7 @@ impl Machine {
     /// come. `joined` is in the queue's order, so those tasks are at its back.
     #[cold]
     pub(super) fn review_joins(&mut self, fx: &mut Effects) {
-        // A task that has left the queue is held by its worker or by an effect as well (5).
+        // A task that has left the queue is held by its worker or by an effect as well (invariant 5).
         let has_left = |task: &TaskRef| !matches!(task.header.place(), Place::Queued(_));
         while self.joined.front().is_some_and(has_left) {
             self.joined.pop_front();

@@ -15,7 +15,7 @@ use crate::task::{Header, Place, TaskRef};
 use crate::{RejectReason, State};
 
 impl Machine {
-    /// The submitter keeps a reference to `task` (5).
+    /// The submitter keeps a reference to `task` (invariant 5).
     pub(crate) fn schedule(&mut self, task: TaskRef, fx: &mut Effects) -> Admission {
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
@@ -68,7 +68,7 @@ impl Machine {
         }
     }
 
-    /// The caller has another reference to the task (5).
+    /// The caller has another reference to the task (invariant 5).
     #[inline]
     pub(super) fn drop_timeout(&mut self, header: &Header) {
         self.timer.tasks.remove(header);

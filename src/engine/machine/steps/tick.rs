@@ -160,7 +160,7 @@ impl Machine {
         self.timer.set_alarm(at, waker, fx)
     }
 
-    /// Returns the alarm's waker if it has not rung, to be dropped outside the lock (5).
+    /// Returns the alarm's waker if it has not rung, to be dropped outside the lock (invariant 5).
     pub(crate) fn clear_alarm(&mut self, key: AlarmKey, fx: &mut Effects) -> Option<Waker> {
         let waker = self.timer.clear_alarm(key);
         self.rebalance(fx);

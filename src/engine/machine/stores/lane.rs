@@ -40,7 +40,8 @@ impl Lane {
         }
     }
 
-    /// The task in the last slot fills the gap. The caller has a reference to the one that leaves (5).
+    /// The task in the last slot fills the gap. The caller has a reference to the one that leaves
+    /// (the machine's invariant 5).
     #[inline]
     pub(crate) fn free_slot(&mut self, leaving: &Membership) {
         let slot = leaving.slot().expect("the task has a slot");

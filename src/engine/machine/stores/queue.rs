@@ -56,7 +56,7 @@ impl Queue {
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
         let (header, front) = (&entry.task.header, front_rank(entry.task.header.priority));
-        // With one task ahead or none, there is little to overtake and a list to be saved.
+        // With at most one task ahead, overtaking gains too little to pay for a second list.
         let is_behind = header.has(Flag::Follows) && (self.len > 1 || !self.ranked.is_empty());
         header.set(Flag::Behind, is_behind);
         self.len += 1;
