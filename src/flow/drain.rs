@@ -227,7 +227,7 @@ impl<W> Drop for Drain<W> {
         let failure = self.state.lock().failure.take();
         let (pool, from) = (&self.home.engine.shared.name, self.home.options.location);
         let stranded = self.state.lock().stranded.take();
-        // The pool has shut down, so this thread flushes. The writer's destructor may block it as long.
+        // The pool has shut down, so this thread flushes. The destructor may block it as long.
         let flush = |mut inner: OnPool<W>| {
             catch(|| retry(|| (self.flush)(inner.get_mut()))).unwrap_or_else(panicked).err()
         };

@@ -171,8 +171,8 @@ impl Machine {
                 outcome = Launched::Refused;
             }
         }
-        // Queued tasks counted on this thread, and must not be left with none (invariant 2). Try one more
-        // spawn for them, and refuse them if that fails too.
+        // Queued tasks counted on this thread, and must not be left with none (invariant 2). Try
+        // one more spawn for them, and refuse them if that fails too.
         if self.workers.threads() == 0 {
             if spawn.purpose == Purpose::Queue {
                 while let Some(entry) = self.queue.pop() {

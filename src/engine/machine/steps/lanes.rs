@@ -83,7 +83,7 @@ impl Machine {
         let could_start = |kind| kind == heir.kind || self.limit_allows(kind);
         let is_owed = match self.line.next_task() {
             Some(first) => goes_ahead(first, heir.priority) && could_start(first.task.header.kind),
-            // A permit may be kept for any time, so one is granted beyond the capacity only if none is out.
+            // A permit may be kept for any time, so only one at a time is beyond the capacity.
             None if self.line.is_empty() || self.line.permits() > 0 => false,
             None => heir.priority <= 0 && self.line.kinds().all(could_start),
         };

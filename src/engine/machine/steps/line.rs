@@ -53,7 +53,8 @@ impl Machine {
         }
     }
 
-    /// One poll of `reserve`. Whatever is left in `waker` is to be dropped outside the lock (invariant 5).
+    /// One poll of `reserve`. Whatever is left in `waker` is to be dropped outside the lock
+    /// (invariant 5).
     pub(crate) fn reserve(
         &mut self,
         ticket: Option<Ticket>,

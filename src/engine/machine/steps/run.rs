@@ -44,7 +44,7 @@ pub(crate) struct IdleReport {
 }
 
 impl Machine {
-    /// The worker in `slot` has no task. It keeps a reference to the one that it last ran (invariant 5).
+    /// The worker in `slot` has no task. It keeps a reference to its last one (invariant 5).
     #[inline(always)]
     pub(crate) fn next(
         &mut self,

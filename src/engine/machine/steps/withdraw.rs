@@ -32,7 +32,8 @@ impl Machine {
         Withdrawal::TooLate
     }
 
-    /// Takes a task that has not started out of its place. The caller gives it a new one (invariant 1).
+    /// Takes a task that has not started out of its place. The caller gives it a new one
+    /// (invariant 1).
     pub(super) fn take_unstarted(&mut self, header: &Header, fx: &mut Effects) -> Option<TaskRef> {
         match header.place() {
             Place::Overflow(_) | Place::Held(_) => Some(self.take_from_lane(header, fx)),
