@@ -12,20 +12,22 @@ use common::*;
 enum Call {
     File,
     Query,
-    Sleep,
+    /// For this many milliseconds.
+    Sleep(u64),
     /// A file read after each gap of this many milliseconds. The figure is CPU time.
     Sparse(u64),
 }
 
 /// A name, the call, how many callers make it, and the target as a multiple of tokio's rate.
-const ROWS: [(&str, Call, u64, f64); 9] = [
+const ROWS: [(&str, Call, u64, f64); 10] = [
     ("file/1", Call::File, 1, 1.0),
     ("file/16", Call::File, 16, 2.0),
     ("file/256", Call::File, 256, 2.5),
     ("sqlite/1", Call::Query, 1, 1.0),
     ("sqlite/16", Call::Query, 16, 1.5),
     ("sqlite/256", Call::Query, 256, 2.0),
-    ("sleep/256", Call::Sleep, 256, 0.95),
+    ("sleep-10ms/256", Call::Sleep(10), 256, 0.95),
+    ("sleep-2ms/256", Call::Sleep(2), 256, 0.95),
     ("cpu-time/2ms", Call::Sparse(2), 1, 0.95),
     ("cpu-time/25ms", Call::Sparse(25), 1, 0.8),
 ];
@@ -34,8 +36,8 @@ fn work(call: Call, n: u64) -> usize {
     match call {
         Call::File | Call::Sparse(_) => read_file(),
         Call::Query => query(n),
-        Call::Sleep => {
-            thread::sleep(Duration::from_millis(10));
+        Call::Sleep(millis) => {
+            thread::sleep(Duration::from_millis(millis));
             1
         }
     }
