@@ -1,4 +1,4 @@
-//! A server's light endpoints beside its logins, under open-loop load: `[ROW...] [--samples=N]`.
+//! A server's light endpoints beside its logins, under open-loop load: `[ROW...] [--samples=N] [--millis=N]`.
 //! With every row, it also draws `benches/charts/server.svg`.
 //!
 //! The *tuned* rival is tokio with a permit for each CPU around the hashing alone. Linux only, since
@@ -28,7 +28,6 @@ use tokio::task::JoinSet;
 const SERVERS: [&str; 3] = ["surgepool", "tuned", "tokio"];
 const LIGHT: [&str; 3] = ["/health", "/file", "/sql"];
 const LIGHT_GAP: Duration = Duration::from_millis(5);
-const LENGTH: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy)]
 enum Logins {
@@ -40,6 +39,12 @@ enum Logins {
 
 const ROWS: [(&str, Logins); 3] =
     [("50%", Logins::Share(0.5)), ("80%", Logins::Share(0.8)), ("32 at once", Logins::AtOnce(32))];
+
+/// Of a sample. On a busy host only short ones are ever left undisturbed.
+fn length() -> Duration {
+    let millis = env::args().find_map(|arg| arg.strip_prefix("--millis=")?.parse().ok());
+    Duration::from_millis(millis.unwrap_or(4_000))
+}
 
 fn cpus() -> usize {
     thread::available_parallelism().unwrap().get()
@@ -102,7 +107,7 @@ impl Client {
 
     async fn open_loop(self, path: &'static str, mut gap: impl FnMut() -> Duration) -> Vec<f64> {
         let (mut requests, mut due) = (JoinSet::new(), Instant::now());
-        let end = due + LENGTH;
+        let end = due + length();
         while due < end {
             tokio::time::sleep_until(due.into()).await;
             requests.spawn(self.clone().get(path, due));
@@ -112,7 +117,7 @@ impl Client {
     }
 
     async fn closed_loop(self) -> Vec<f64> {
-        let (mut times, end) = (Vec::new(), Instant::now() + LENGTH);
+        let (mut times, end) = (Vec::new(), Instant::now() + length());
         while Instant::now() < end {
             times.push(self.clone().get("/login", Instant::now()).await);
         }
