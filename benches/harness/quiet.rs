@@ -13,14 +13,16 @@ fn stolen_ticks() -> Option<u64> {
 }
 
 /// Keeps the first quiet try, or else the quietest. The figures have no say in that, so no pool is
-/// favoured.
-pub fn quietly<T>(take: impl Fn() -> T) -> T {
-    let mut tries = Vec::new();
+/// favoured. `take` may give up once its argument says that an earlier try was quieter.
+pub fn quietly<T>(take: impl Fn(&dyn Fn() -> bool) -> Option<T>) -> T {
+    let mut tries: Vec<(u64, T)> = Vec::new();
     for _ in 0..TRIES {
-        let (before, sample, after) = (stolen_ticks(), take(), stolen_ticks());
-        match before.zip(after).map_or(0, |(before, after)| after - before) {
-            ..=MOST_STOLEN => return sample,
-            stolen => tries.push((stolen, sample)),
+        let before = stolen_ticks();
+        let stolen = || before.zip(stolen_ticks()).map_or(0, |(before, now)| now - before);
+        let is_beaten = || tries.iter().any(|(earlier, _)| *earlier <= stolen());
+        match (take(&is_beaten), stolen()) {
+            (Some(sample), ..=MOST_STOLEN) => return sample,
+            (sample, stolen) => tries.extend(sample.map(|sample| (stolen, sample))),
         }
     }
     let (stolen, sample) = tries.into_iter().min_by_key(|(stolen, _)| *stolen).unwrap();

@@ -1,7 +1,8 @@
 //! Taking samples in turns, each in a fresh process.
 
-use std::env;
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+use std::{env, thread};
 
 use super::pools::Entrant;
 use super::quiet::quietly;
@@ -22,15 +23,31 @@ pub fn serve_sample(entrants: &[Entrant]) {
     std::process::exit(0);
 }
 
-fn in_fresh_process(row: &Row, pool: &Entrant, extra: &[&str]) -> Sample {
+/// `None` if it was given up.
+fn in_fresh_process(
+    row: &Row,
+    pool: &Entrant,
+    extra: &[&str],
+    gives_up: &dyn Fn() -> bool,
+) -> Option<Sample> {
     let mut command = Command::new(env::current_exe().unwrap());
-    let output = command.args(["--sample", row.name, pool.name]).args(extra).output().unwrap();
+    command.args(["--sample", row.name, pool.name]).args(extra);
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // Only samples that take seconds are worth the wake-ups of watching.
+    while row.most_samples().is_some() && child.try_wait().unwrap().is_none() {
+        if gives_up() {
+            drop((child.kill(), child.wait()));
+            return None;
+        }
+        thread::sleep(Duration::from_millis(50));
+    }
+    let output = child.wait_with_output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout).into_owned();
     let fields: Vec<f64> = text.split_whitespace().flat_map(str::parse).collect();
     let Ok(fields) = fields.try_into() else {
         panic!("{} on {}: {}", pool.name, row.name, String::from_utf8_lossy(&output.stderr));
     };
-    Sample::from_fields(fields)
+    Some(Sample::from_fields(fields))
 }
 
 /// One pool's samples of one row. Samples with the same index were taken in the same turn.
@@ -48,13 +65,15 @@ pub fn in_turns(row: &Row, entrants: &[Entrant], turns: usize) -> Vec<Series> {
         samples: Vec::new(),
         allocations: match row.most_samples() {
             Some(_) => f64::NAN,
-            None => in_fresh_process(row, pool, &["--count"]).allocations,
+            None => in_fresh_process(row, pool, &["--count"], &|| false).unwrap().allocations,
         },
     };
     let mut all: Vec<Series> = pools.iter().map(begin).collect();
     for turn in 0..row.most_samples().map_or(turns, |most| most.min(turns)) {
         for at in (0..pools.len()).map(|offset| (turn + offset) % pools.len()) {
-            all[at].samples.push(quietly(|| in_fresh_process(row, pools[at], &[])));
+            all[at]
+                .samples
+                .push(quietly(|is_beaten| in_fresh_process(row, pools[at], &[], is_beaten)));
         }
     }
     all

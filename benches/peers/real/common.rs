@@ -68,7 +68,7 @@ pub fn in_turns<T, const N: usize>(
 ) -> Vec<[T; N]> {
     let turn = |first: usize| {
         let mut samples =
-            array::from_fn(|offset| quiet::quietly(|| take(entrants[(first + offset) % N])));
+            array::from_fn(|offset| quiet::quietly(|_| Some(take(entrants[(first + offset) % N]))));
         samples.rotate_right(first % N);
         samples
     };

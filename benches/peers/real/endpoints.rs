@@ -171,7 +171,7 @@ fn main() {
         return serve(&name);
     }
     create_files();
-    let hash_time = quiet::quietly(hash_time);
+    let hash_time = quiet::quietly(|_| Some(hash_time()));
     println!("A hash takes {hash_time:.0?}.\n");
     println!(
         "| Logins | Server | Health | File | SQL | Login | Peak MiB |\n|---|---|--:|--:|--:|--:|--:|"
