@@ -56,8 +56,13 @@ pub fn is_chosen(row: &str) -> bool {
     filters.is_empty() || filters.iter().any(|filter| row.starts_with(filter))
 }
 
+/// The number in an argument that starts with `prefix`.
+pub fn number(prefix: &str) -> Option<usize> {
+    env::args().find_map(|arg| arg.strip_prefix(prefix)?.parse().ok())
+}
+
 pub fn samples(default: usize) -> usize {
-    env::args().find_map(|arg| arg.strip_prefix("--samples=")?.parse().ok()).unwrap_or(default)
+    number("--samples=").unwrap_or(default)
 }
 
 /// Each turn starts with a different entrant, and gives their samples in the order of `entrants`.

@@ -1,4 +1,5 @@
-//! A server's light endpoints beside its logins, under open-loop load: `[ROW...] [--samples=N] [--millis=N]`.
+//! A server's light endpoints beside its logins, under open-loop load:
+//! `[ROW...] [--samples=N] [--millis=N]`.
 //! With every row, it also draws `benches/charts/server.svg`.
 //!
 //! The *tuned* rival is tokio with a permit for each CPU around the hashing alone. Linux only, since
@@ -42,8 +43,7 @@ const ROWS: [(&str, Logins); 3] =
 
 /// Of a sample. On a busy host only short ones are ever left undisturbed.
 fn length() -> Duration {
-    let millis = env::args().find_map(|arg| arg.strip_prefix("--millis=")?.parse().ok());
-    Duration::from_millis(millis.unwrap_or(4_000))
+    Duration::from_millis(number("--millis=").unwrap_or(4_000) as u64)
 }
 
 fn cpus() -> usize {

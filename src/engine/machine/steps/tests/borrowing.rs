@@ -5,6 +5,14 @@ use std::collections::VecDeque;
 use super::*;
 use crate::engine::machine::stores::Launch;
 
+fn borrowing(cpu_limit: Option<usize>) -> Bench {
+    let mut bench = Bench::new(0);
+    let config = Config { max_threads: 512, cpu_limit, ..bench.m.config };
+    let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
+    bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+    bench
+}
+
 /// The lender's queue, and the worker that has its thread.
 #[derive(Default)]
 struct Lender {
@@ -51,10 +59,7 @@ impl Lender {
 #[test]
 fn one_borrowed_thread_runs_tasks_of_every_kind_in_order_of_arrival() {
     for seed in 0..500 {
-        let (mut bench, mut rng) = (Bench::new(0), fastrand::Rng::with_seed(seed));
-        let config = Config { max_threads: 512, cpu_limit: Some(2), ..bench.m.config };
-        let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
-        bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+        let (mut bench, mut rng) = (borrowing(Some(2)), fastrand::Rng::with_seed(seed));
         let (mut lender, mut waiting, mut has_run) = (Lender::default(), VecDeque::new(), false);
         for round in 0..200 {
             NOW.set(NOW.get() + rng.u64(1..MS));
@@ -90,11 +95,8 @@ enum Loan {
 #[test]
 fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
     for seed in 0..500 {
-        let (mut bench, mut rng) = (Bench::new(0), fastrand::Rng::with_seed(seed));
-        let (threads, cpu_limit) = (rng.usize(1..5), rng.bool().then_some(2));
-        let config = Config { max_threads: 512, cpu_limit, ..bench.m.config };
-        let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
-        bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (threads, mut bench) = (rng.usize(1..5), borrowing(rng.bool().then_some(2)));
         // The first `threads` of these have a thread.
         let (mut loans, mut unended) = (Vec::new(), 0);
         for round in 0..3_000 {
@@ -153,10 +155,7 @@ fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
 
 #[test]
 fn a_borrowed_thread_stays_until_the_lender_has_answered_for_every_launch() {
-    let (mut bench, mut lender) = (Bench::new(0), Lender::default());
-    let config = Config { max_threads: 512, ..bench.m.config };
-    let fixed = FixedSettings { borrows: true, ..FixedSettings::default() };
-    bench.m = Machine::new(config, fixed, RejectionPolicy::Abort, clock);
+    let (mut bench, mut lender) = (borrowing(None), Lender::default());
     let [first, second] = [1, 2].map(|now| {
         NOW.set(now);
         match bench.m.admit(bench.plain(), WhenFull::Try, &mut bench.fx) {
