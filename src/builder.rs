@@ -1,13 +1,14 @@
 //! Building a pool.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
 use tokio::runtime::Handle;
 
 use crate::config::{self, PartialConfig};
-use crate::engine::{Engine, Hooks, OnceHook, Setup};
+use crate::engine::{AutoLimit, Engine, Hooks, OnceHook, Setup};
 use crate::sys::sync::thread;
 use crate::{Config, ConfigError, Growth, Outcome, RejectionPolicy, TaskInfo};
 use crate::{ThreadPool, WorkerThread};
@@ -42,20 +43,21 @@ impl Builder {
         self
     }
 
-    /// The threads that stay when idle. Default: `max_threads`, or 0 with a `cpu_limit` alone.
+    /// The threads that stay when idle. Default: `max_threads`, or 0 if `cpu_limit` is set and
+    /// `max_threads` is not.
     pub fn core_threads(mut self, n: usize) -> Builder {
         self.partial.core_threads = Some(n);
         self
     }
 
-    /// The most tasks that run at once. Default: `core_threads` if set, else 512 with a `cpu_limit`,
-    /// else the CPU count.
+    /// The most tasks that run at once. Default: `core_threads` if set, else 512 if there is a
+    /// `cpu_limit`, else the CPU count.
     pub fn max_threads(mut self, n: usize) -> Builder {
         self.partial.max_threads = Some(n);
         self
     }
 
-    /// How long a thread above core stays idle before it leaves. Default: 60 s.
+    /// How long a thread beyond `core_threads` stays idle before it leaves. Default: 60 s.
     pub fn keep_alive(mut self, time: Duration) -> Builder {
         self.partial.keep_alive = Some(time);
         self
@@ -73,26 +75,31 @@ impl Builder {
         self
     }
 
-    /// When to start a thread rather than queue. Default: [`Growth::Eager`] with an unbounded queue,
-    /// where the other never reaches max, or with a `cpu_limit`. Otherwise [`Growth::QueueFirst`].
+    /// When to start a thread rather than queue a task. Default: [`Growth::QueueFirst`] if the
+    /// queue is bounded and there is no `cpu_limit`, and otherwise [`Growth::Eager`]. With an
+    /// unbounded queue, `QueueFirst` would never grow the pool to `max_threads`.
     pub fn growth(mut self, growth: Growth) -> Builder {
         self.partial.growth = Some(growth);
         self
     }
 
-    /// Lets about `n` tasks compute at once. Up to `max_threads`, more start while some are
-    /// blocked, and a kind of work with nothing computing never waits. Tasks declare nothing. If neither core nor max is set, they are 0 and
-    /// 512. Default: no limit.
+    /// Lets about `n` tasks compute at once. Default: no limit.
     ///
-    /// It needs Linux's `/proc`. Elsewhere the limit is off, which is logged once. The
+    /// Tasks need not declare whether they compute or block: the pool observes them. While some
+    /// tasks are blocked, more start, up to `max_threads`. The limit never holds back a
+    /// [kind](crate::KindStats) of work that has no task computing, and lets a kind that mixes short
+    /// runs with long ones go up to `4n`. If neither `core_threads` nor `max_threads` is set, they
+    /// become 0 and 512.
+    ///
+    /// The limit needs Linux's `/proc`. Elsewhere it is off, which is logged once. The
     /// [guide](crate::guide::sizing) says what it costs.
     pub fn cpu_limit(mut self, n: usize) -> Builder {
         self.partial.cpu_limit = Some(n);
         self
     }
 
-    /// Whether to keep the figures of [`ThreadPool::profile`], which costs a look at the clock for
-    /// each task. Default: while the pool has a `cpu_limit`.
+    /// Whether to keep the figures of [`ThreadPool::profile`], which costs one clock read for each
+    /// task. Default: while the pool has a `cpu_limit`.
     pub fn profile(mut self, keep: bool) -> Builder {
         self.setup.profile = Some(keep);
         self
@@ -100,10 +107,11 @@ impl Builder {
 
     /// Sheds load by how long tasks wait. Default: off.
     ///
-    /// A burst may wait. But once some task or other has been waiting longer than `target`
-    /// throughout 20 × `target`, a task that has waited over twice `target` is refused as
-    /// [`Saturated`](crate::RejectReason::Saturated), until the backlog is gone. The
-    /// [guide](crate::guide::back_pressure) says which tasks are spared.
+    /// Short bursts are tolerated. The pool becomes overloaded when, throughout a period of 20 ×
+    /// `target`, there has always been some task that has waited longer than `target`. From then
+    /// until the backlog is gone, a task that has waited over twice `target` is refused as
+    /// [`Saturated`](crate::RejectReason::Saturated). The [guide](crate::guide::back_pressure) says
+    /// which tasks are never shed.
     pub fn target_delay(mut self, target: Duration) -> Builder {
         self.partial.target_delay = Some(target);
         self
@@ -116,7 +124,8 @@ impl Builder {
         self
     }
 
-    /// What a full pool does with one more task. Default: [`RejectionPolicy::Abort`].
+    /// What happens to a task that is submitted while the pool is full. Default:
+    /// [`RejectionPolicy::Abort`].
     pub fn rejection_policy(mut self, policy: RejectionPolicy) -> Builder {
         self.setup.policy = policy;
         self
@@ -176,7 +185,7 @@ impl Builder {
     /// Reports each run that has lasted for `after`: once, with a `WARN` event and a call of `f` on
     /// the timer's thread. Until the run ends it counts in [`Stats::stuck`](crate::Stats::stuck).
     ///
-    /// The task is left alone. To interrupt one, give it a [timeout](crate::TaskBuilder::timeout).
+    /// The task is left alone. To interrupt it, give it a [timeout](crate::TaskBuilder::timeout).
     pub fn on_stuck_task(
         mut self,
         after: Duration,
@@ -187,8 +196,8 @@ impl Builder {
         self
     }
 
-    /// Receives each panic that no handle will report: the task had none, or it was dropped
-    /// unread. Default: a `tracing` error.
+    /// Receives each panic that no handle will report: the task had no handle, or its handle was
+    /// dropped unread. Default: a `tracing` error.
     pub fn on_unobserved_panic(
         mut self,
         f: impl Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync + 'static,
@@ -197,14 +206,15 @@ impl Builder {
         self
     }
 
-    /// Runs once, on the thread that first shuts the pool down, in either way.
+    /// Runs once, on the thread that first shuts the pool down, whether gracefully or with
+    /// `shutdown_now`.
     pub fn on_shutdown(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
         self.setup.hooks.on_shutdown = Some(OnceHook::new(f));
         self
     }
 
     /// Runs once, in [`Tidying`](crate::State::Tidying): after every worker has exited and before
-    /// any waiter wakes.
+    /// any caller that awaits termination is woken.
     pub fn on_terminated(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
         self.setup.hooks.on_terminated = Some(OnceHook::new(f));
         self
@@ -217,15 +227,16 @@ impl Builder {
         self
     }
 
-    /// Whether a series goes on after [`shutdown`](ThreadPool::shutdown), until it is aborted or
-    /// [`shutdown_now`](ThreadPool::shutdown_now) is called. Default: off.
+    /// Whether a periodic task keeps running after [`shutdown`](ThreadPool::shutdown), until it is
+    /// aborted or [`shutdown_now`](ThreadPool::shutdown_now) is called. Default: off.
     pub fn run_periodic_after_shutdown(mut self, on: bool) -> Builder {
         self.setup.periodic_after_shutdown = on;
         self
     }
 
-    /// Whether threads may wait actively while tasks come microseconds apart: one worker spins if
-    /// a CPU is spare, and a lone caller spins briefly in `poll`. Default: on.
+    /// Whether threads may spin instead of sleeping while tasks arrive microseconds apart. One idle
+    /// worker spins if a CPU is spare, and a caller that has its thread to itself spins briefly
+    /// when it polls a handle. Default: on.
     pub fn spin(mut self, on: bool) -> Builder {
         self.setup.spin = on;
         self
@@ -242,19 +253,32 @@ impl Builder {
         self
     }
 
+    pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
+        self.setup.auto_limit = Some(Arc::clone(&limit));
+        self.cpu_limit(limit.get())
+    }
+
     pub(crate) fn borrow_threads(mut self, runtime: Handle) -> Builder {
         (self.setup.runtime, self.setup.borrows) = (Some(runtime), true);
         self
     }
 
-    /// Follows the rules for borrowed threads, on threads that loom can see.
+    /// Makes the pool behave as if it borrowed tokio's threads, while it runs on threads that loom
+    /// controls.
     #[cfg(surgepool_loom)]
     pub fn as_if_borrowing(mut self) -> Builder {
         self.setup.borrows = true;
         self
     }
 
-    /// For the rest of this test, readings find every thread computing rather than blocked.
+    /// Makes the pools automatic, with one limit of 1 between them.
+    #[cfg(surgepool_loom)]
+    pub fn as_if_sharing<const N: usize>(builders: [Builder; N]) -> [Builder; N] {
+        let limit = AutoLimit::new(|| 1);
+        builders.map(|builder| builder.auto_limit(Arc::clone(&limit)))
+    }
+
+    /// For the rest of this test, every sample reports a thread as computing rather than blocked.
     #[cfg(surgepool_loom)]
     pub fn as_if_computing(self) -> Builder {
         crate::sys::thread_state::MODELS_COMPUTE.set(true);
@@ -265,8 +289,9 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If max is 0 or above 2<sup>29</sup> − 1, core is above max, `core_timeout` is set with a
-    /// zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or the name contains a NUL.
+    /// If `max_threads` is 0 or above 2<sup>29</sup> − 1, `core_threads` is above `max_threads`,
+    /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or
+    /// the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
         let config = self.partial.checked()?;
         config::check_name(&self.setup.name)?;
@@ -288,6 +313,7 @@ impl Default for Builder {
             profile: None,
             runtime: None,
             borrows: false,
+            auto_limit: None,
             hooks: Hooks::default(),
         };
         Builder { partial: PartialConfig::default(), setup }

@@ -4,10 +4,12 @@ use std::error::Error;
 use std::fmt;
 use std::time::Duration;
 
-/// Java's limit, kept so that its configurations carry over.
+/// The highest `max_threads`. It is the limit of Java's `ThreadPoolExecutor`, so that Java
+/// configurations carry over.
 pub(crate) const THREAD_LIMIT: usize = (1 << 29) - 1;
 
-/// The max of a pool that sizes itself, which is tokio's.
+/// The default `max_threads` of a pool that sizes itself, the same as tokio's
+/// `max_blocking_threads`.
 pub(crate) const ELASTIC_MAX: usize = 512;
 
 /// When a pool starts a thread rather than queue a task.
@@ -15,11 +17,13 @@ pub(crate) const ELASTIC_MAX: usize = 512;
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[cfg_attr(feature = "serde", serde(rename_all = "snake_case"))]
 pub enum Growth {
-    /// Java's order: a new thread below core (even with others idle), else the queue, else a new
-    /// thread below max, which runs the newcomer ahead of the queue. With an unbounded queue the
-    /// pool never passes core, or one thread if core is 0.
+    /// Java's order. Below `core_threads`, start a thread even if others are idle. Otherwise queue
+    /// the task. If the queue is full, start a thread up to `max_threads`, which runs the new task
+    /// ahead of the queue. With an unbounded queue the pool never grows beyond `core_threads`, or
+    /// one thread if that is 0.
     QueueFirst,
-    /// An idle thread, else a new thread below max, else the queue.
+    /// Use an idle thread if there is one. Otherwise start a thread, up to `max_threads`, and only
+    /// then queue the task.
     Eager,
 }
 
@@ -36,7 +40,7 @@ pub struct Config {
     pub core_threads: usize,
     /// The most tasks that run at once: from 1 to 2<sup>29</sup> − 1.
     pub max_threads: usize,
-    /// How long a thread above core stays idle before it leaves.
+    /// How long a thread beyond `core_threads` stays idle before it leaves.
     pub keep_alive: Duration,
     /// Whether core threads leave after `keep_alive` too. Needs a `keep_alive` above zero.
     pub core_timeout: bool,
@@ -77,7 +81,8 @@ impl Default for Config {
     }
 }
 
-/// A `Config` in which unset values still follow the others.
+/// A `Config` whose unset values have yet to get their defaults, which depend on the values that
+/// are set.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct PartialConfig {
     pub(crate) core_threads: Option<usize>,
@@ -91,7 +96,8 @@ pub(crate) struct PartialConfig {
 }
 
 impl PartialConfig {
-    /// An error names the setting that was given, even if the fault is in one that followed it.
+    /// Fills in the defaults and validates the result. If `max_threads` is invalid only because it
+    /// defaulted to `core_threads`, the error names `core_threads`, which the user set.
     pub(crate) fn checked(self) -> Result<Config, ConfigError> {
         let config = self.complete();
         match config.check() {

@@ -67,7 +67,7 @@ impl<F> fmt::Display for SubmitError<F> {
 
 impl<F> Error for SubmitError<F> {}
 
-/// The pool was shut down, so it has no room to give.
+/// The pool was shut down, so no capacity can be reserved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ShutdownError;
@@ -139,8 +139,8 @@ impl JoinError {
         matches!(self.failure, Failure::Panic(_))
     }
 
-    /// The task was cancelled before it started, by a handle or by its runtime's shutdown. Or it was
-    /// periodic, and has been stopped.
+    /// The task was cancelled before it started, by a handle or by its runtime's shutdown. This is
+    /// also true of a periodic task that has been stopped.
     pub fn is_cancelled(&self) -> bool {
         matches!(self.failure, Failure::Unrun(Unrun::Cancelled))
     }
@@ -155,7 +155,8 @@ impl JoinError {
         matches!(self.failure, Failure::Unrun(Unrun::Discarded))
     }
 
-    /// The task's timeout passed before it started, or its batch's limit before it finished.
+    /// The task's timeout passed before it started, or the limit of `invoke_all_timeout` passed
+    /// before it finished.
     pub fn is_expired(&self) -> bool {
         matches!(self.failure, Failure::Unrun(Unrun::Expired))
     }

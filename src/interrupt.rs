@@ -2,8 +2,8 @@
 //!
 //! [`abort`](crate::JoinHandle::abort), a [`timeout`](crate::TaskBuilder::timeout) and
 //! [`shutdown_now`](crate::ThreadPool::shutdown_now) request an interrupt. The request belongs to
-//! the task: it stays set until the task returns, and never reaches the next one. Outside a task,
-//! nothing is ever interrupted. See the [guide](crate::guide::cancelling).
+//! the task: it stays set until the task returns, and never reaches the next task on that thread.
+//! Outside a task, nothing is ever interrupted. See the [guide](crate::guide::cancelling).
 
 use std::error::Error;
 use std::future::{pending, poll_fn};
@@ -57,9 +57,10 @@ fn block_until<Fut: Future>(
 /// Calls `f` when an interrupt is requested, to break a blocking call: shut a socket, kill a
 /// child, interrupt a query.
 ///
-/// `f` runs at most once: right here if the request has come already, else on the thread that
-/// makes it, so keep it short. It never runs after the guard's drop has returned, or after the
-/// run that armed it. A panic in it is logged and goes no further.
+/// `f` runs at most once: immediately if an interrupt has already been requested, and otherwise on
+/// the thread that requests the interrupt, so keep it short. It never runs after the guard's drop
+/// has returned, or after the end of the task's current run. A panic in it is logged and goes no
+/// further.
 pub fn on_request(f: impl FnOnce() + Send + 'static) -> InterruptGuard {
     let callback = Callback::new(f);
     if let Some(task) = current::with_task(Arc::clone) {

@@ -12,7 +12,8 @@ use crate::sys::contain::{catch, drop_contained};
 use crate::sys::sync::per_thread;
 use crate::task::{Entered, current};
 
-/// One worker's value of one `WorkerLocal`. The weak key keeps its address from being reused.
+/// One worker's value for one `WorkerLocal`. The `WorkerLocal` is identified by the address of
+/// `key`, and the `Weak` keeps that address from being reused.
 struct Stored {
     key: Weak<()>,
     value: Box<dyn Any>,
@@ -34,19 +35,19 @@ struct Loan {
 }
 
 per_thread! {
-    /// The values that are not lent.
+    /// This worker's values, except those that a call of `with` is using.
     static VALUES: RefCell<Vec<Stored>> = RefCell::new(Vec::new());
 }
 per_thread! {
-    /// Innermost last.
+    /// The calls of `with` in progress on this thread, innermost last.
     static LOANS: RefCell<Vec<Loan>> = RefCell::new(Vec::new());
 }
 
 /// A value that each worker makes for itself on first use, and lends to its tasks as `&mut`.
 ///
 /// The value need not be `Send`: it is dropped on its own thread, in the tokio runtime that it was
-/// made in, when the worker leaves and before `on_thread_stop`. The values outlive the `WorkerLocal`
-/// itself until then. If `init` fails, that task gets the error and the next one tries again.
+/// made in, when the worker leaves and before `on_thread_stop`. Dropping the `WorkerLocal` does not
+/// drop the values at once. If `init` fails, that task gets the error and the next one tries again.
 /// Clones share the same values.
 ///
 /// ```
@@ -68,8 +69,8 @@ per_thread! {
 ///
 /// Three cases cost an extra `init`:
 /// - A panic while the value is lent drops it, since it may be half changed.
-/// - A thread that is no worker, as under `CallerRuns`, makes a value for that one call.
-/// - So does a call nested in another, as in a child task run by `blocking_join`.
+/// - A thread that is not a worker, as under `CallerRuns`, makes a value for that one call.
+/// - A call nested in another, as in a child task run by `blocking_join`, makes its own value.
 pub struct WorkerLocal<S, E = Infallible> {
     key: Arc<()>,
     init: Arc<dyn Fn() -> Result<S, E> + Send + Sync>,
@@ -160,7 +161,8 @@ fn take_where(test: impl Fn(&Stored) -> bool) -> Option<Stored> {
     })
 }
 
-/// One at a time, because a destructor may use another `WorkerLocal`.
+/// Drops the matching values one at a time, with `VALUES` not borrowed, because a destructor may
+/// use another `WorkerLocal`.
 fn drop_where(test: impl Fn(&Stored) -> bool) {
     while let Some(stored) = take_where(&test) {
         drop(stored);

@@ -1,4 +1,4 @@
-//! What a full pool does with one more task.
+//! What happens to a task that is submitted while the pool is full.
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,9 +18,10 @@ pub enum RejectionPolicy {
     CallerRuns,
     /// Drops the task. Its handle resolves as discarded.
     Discard,
-    /// Discards the oldest queued task of the lowest priority, and queues the newcomer. If the
-    /// newcomer ranks lower still, would overtake a caller that is waiting for room, or nothing is
-    /// queued, it is the one discarded. Tasks that are scheduled or in a lane are never evicted.
+    /// Discards the oldest queued task of the lowest priority, and queues the new task. The new
+    /// task is discarded instead if its priority is lower still, if it would overtake a caller that
+    /// is waiting for capacity, or if nothing is queued. Tasks that are scheduled or in a lane are
+    /// never evicted.
     DiscardOldest,
     /// Made by [`RejectionPolicy::custom`].
     Custom(CustomPolicy),

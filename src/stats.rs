@@ -4,7 +4,7 @@ use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 
-/// Where a pool is in its life. It only ever rises.
+/// Where a pool is in its life. A pool only moves forward through these states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum State {
     /// Accepts and runs tasks.
@@ -21,9 +21,10 @@ pub enum State {
 
 /// A pool's gauges and counters at one instant. Counters never fall.
 ///
-/// A task on its way to a new thread, or past a full queue to an idle one, is briefly neither
-/// `queued` nor `active`. `Display` gives one line, in which the fields from `waiting` on
-/// appear only when they are not zero or false.
+/// A task that is being handed directly to a thread is briefly neither `queued` nor `active`. That
+/// happens with a new thread's first task, and when a task bypasses a full queue because a thread
+/// is idle. `Display` gives one line, in which the fields from `waiting` on appear only when they
+/// are not zero or false.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -32,7 +33,7 @@ pub struct Stats {
     pub threads: usize,
     /// Workers that are running a task.
     pub active: usize,
-    /// Workers that are not: `threads - active`.
+    /// Workers that are not running a task: `threads - active`.
     pub idle: usize,
     /// The highest that `threads` has been, leaving out threads that failed to start.
     pub largest_threads: usize,
@@ -40,33 +41,37 @@ pub struct Stats {
     pub queued: usize,
     /// Tasks waiting for their due time.
     pub scheduled: usize,
-    /// Tasks that the pool took on. A series counts once.
+    /// Tasks that the pool accepted. A periodic task counts once.
     pub accepted: u64,
-    /// Runs that workers finished, panics included. Each run of a series counts, and a task run
-    /// by its caller does not.
+    /// Runs that workers finished, panics included. Each run of a periodic task counts, and a task
+    /// run by its caller does not.
     pub completed: u64,
     /// The `completed` runs that panicked.
     pub panicked: u64,
-    /// Accepted tasks that were cancelled or handed back unrun, and series that were ended.
+    /// Accepted tasks that were cancelled or handed back unrun, and periodic tasks that were
+    /// stopped.
     pub cancelled: u64,
     /// Tasks refused with a [`RejectReason`](crate::RejectReason) or given to a custom policy.
     pub rejected: u64,
-    /// Tasks dropped by `Discard` or `DiscardOldest`, whether newcomers or queued.
+    /// Tasks dropped by `Discard` or `DiscardOldest`, whether new or already queued.
     pub discarded: u64,
-    /// Tasks, and runs of a series, whose timeout passed before they started.
+    /// Tasks, and runs of a periodic task, whose timeout passed before they started.
     pub expired: u64,
     /// Threads that could not be started.
     pub spawn_failures: u64,
-    /// Callers waiting for room in the pool or a lane: tasks that are not yet `accepted`, and calls of `reserve`.
+    /// Callers waiting for capacity in the pool or a lane: tasks that are not yet `accepted`, and
+    /// calls of `reserve`.
     pub waiting: usize,
-    /// [Permits](crate::Permit) held, each of which keeps room for one task.
+    /// [Permits](crate::Permit) held, each of which reserves capacity for one task.
     pub reserved: usize,
-    /// Runs in progress that have been reported to [`on_stuck_task`](crate::Builder::on_stuck_task).
+    /// Runs in progress that have been reported to
+    /// [`on_stuck_task`](crate::Builder::on_stuck_task).
     pub stuck: usize,
     /// The `rejected` tasks that [`target_delay`](crate::Builder::target_delay) refused.
     pub shed: u64,
-    /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) does not count: it last
-    /// found them blocked, or they began before it was set. It looks only when it may hold work back.
+    /// Running tasks that the [`cpu_limit`](crate::Builder::cpu_limit) does not count, because they
+    /// were blocked when last sampled, are of a kind that mostly blocks, or began before the limit
+    /// was set. The pool samples threads only when the answer could matter.
     pub blocked: usize,
     /// Whether [`target_delay`](crate::Builder::target_delay) judges the pool overloaded, and so
     /// sheds. It suits a readiness probe.
@@ -100,14 +105,18 @@ impl fmt::Display for Stats {
 
 /// What one kind of work has cost a pool, from [`ThreadPool::profile`](crate::ThreadPool::profile).
 ///
-/// A kind is a closure's type, with the line that submitted it. `Display` gives one line.
+/// A kind is a closure's type, together with the source line that submitted it. `Display` gives one
+/// line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct KindStats {
-    /// The closure's type name, which holds its function's. For a `stream`, the iterator's.
+    /// The closure's type name, which includes the name of the enclosing function. For a `stream`,
+    /// this is the iterator's type name. For a [named kind](crate::TaskBuilder::kind) it is that
+    /// name.
     pub name: &'static str,
-    /// Where its tasks are submitted. It is serialized as `file:line:column`.
+    /// Where its tasks are submitted, or for a named kind where the first was.
+    /// It is serialized as `file:line:column`.
     #[cfg_attr(feature = "serde", serde(serialize_with = "crate::integrations::serde::as_text"))]
     pub location: &'static Location<'static>,
     /// Runs that have finished, panics included.

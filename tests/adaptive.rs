@@ -63,7 +63,17 @@ fn the_limit_follows_work_that_changes_from_computing_to_blocking_and_back() {
     alone(|| {
         let pool = ThreadPool::builder().cpu_limit(2).build().unwrap();
         for _ in 0..2 {
-            until(|| flood(&pool) <= 4);
+            let heavy = Treadmill::default();
+            let handles = [(); 60].map(|()| pool.submit(heavy.task()));
+            until(|| heavy.arrived() >= 2);
+            // These tasks start only as samples find them blocked, so the flood is sampled too.
+            barrier(&pool);
+            // Forced starts may take a kind to four times the limit.
+            assert!(heavy.arrived() <= 8, "{}", pool.stats());
+            // The backlog would otherwise end at once, and teach the pool that this kind is quick.
+            let started: Vec<_> = handles.into_iter().rev().filter(|task| !task.cancel()).collect();
+            heavy.open();
+            started.into_iter().for_each(|handle| wait(handle).unwrap());
             barrier(&pool);
         }
         finish(&pool);
@@ -241,5 +251,79 @@ fn a_pool_with_no_limit_runs_where_readlink_is_forbidden() {
         let pool = ThreadPool::fixed(2);
         assert_eq!(wait(pool.submit(|| 7)).unwrap(), 7);
         finish(&pool);
+    });
+}
+
+/// Keeps a crowd of computing threads from starving the rest. On Linux this affects one thread.
+fn lower_this_threads_priority() {
+    // SAFETY: `setpriority` has no preconditions.
+    assert_eq!(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 19) }, 0);
+}
+
+#[test]
+fn tasks_that_block_get_threads_beside_more_computing_tasks_than_one_sample_covers() {
+    alone(|| {
+        let pool = ThreadPool::builder().cpu_limit(2).build().unwrap();
+        let (asleep, heavy) = (Gate::new(), Treadmill::default());
+        let computing = [(); 100].map(|()| {
+            let (sleep, compute) = (asleep.task(), heavy.task());
+            pool.submit(move || {
+                sleep();
+                lower_this_threads_priority();
+                compute();
+            })
+        });
+        asleep.await_arrivals(100);
+        asleep.open();
+        until(|| heavy.arrived() == 100);
+        // A throttled backlog keeps the pool sampling until it has found them all computing.
+        (0..20).for_each(|_| pool.execute(heavy.task()).unwrap());
+        until(|| pool.stats().blocked == 0);
+        // Forced starts alone would need longer than this test's patience.
+        let (gate, _blocked) = occupy(&pool, 200);
+        gate.open();
+        heavy.open();
+        // A task that ran out of patience, and so made way, has panicked.
+        computing.into_iter().for_each(|handle| wait(handle).unwrap());
+        finish(&pool);
+    });
+}
+
+#[test]
+fn a_limit_that_is_added_while_a_worker_starts_holds() {
+    alone(|| {
+        // No hook runs inside the race, so each round shifts the worker against `set_config`.
+        for round in 0..100 {
+            let (starts, go) = (Count::new(), Count::new());
+            let (arrivals, signal) = (starts.clone(), go.clone());
+            let line_up = move || {
+                if arrivals.add() == 1 {
+                    spin_until(|| signal.get() > 0);
+                }
+            };
+            let builder = sized(0, 512).growth(Growth::Eager).on_thread_start(line_up);
+            let (pool, gate) = (builder.build().unwrap(), Gate::new());
+            let unlimited = pool.config();
+            let mut limited = unlimited;
+            limited.cpu_limit = Some(1);
+            pool.execute(gate.task()).unwrap();
+            // Spinning keeps this thread and the worker on different CPUs.
+            spin_until(|| starts.get() == 1);
+            go.add();
+            // These calls change nothing, but make the worker wait for the pool's lock.
+            (0..round % 20).for_each(|_| pool.set_config(unlimited).unwrap());
+            pool.set_config(limited).unwrap();
+            gate.await_arrivals(1);
+
+            let heavy = Treadmill::default();
+            (0..20).for_each(|_| pool.execute(heavy.task()).unwrap());
+            // The last of these starts only after a sample, or once the limit is lifted.
+            let (sampled, _blocked) = occupy(&pool, 3);
+            let stats = pool.stats();
+            assert!(stats.queued >= 10, "round {round}: {stats}");
+            heavy.open();
+            [gate, sampled].iter().for_each(Gate::open);
+            finish(&pool);
+        }
     });
 }

@@ -29,6 +29,8 @@ macro_rules! cases {
             use crate::$flavour as builder;
 
             include!("stand_in/cases.rs");
+            include!("stand_in/edges.rs");
+            include!("stand_in/order.rs");
         }
     )*};
 }

@@ -1,4 +1,4 @@
-//! Running a list of tasks for all of their results, or for the first good one.
+//! Running a list of tasks for all of their results, or for the first success.
 
 use std::error::Error;
 use std::future::poll_fn;
@@ -10,7 +10,7 @@ use std::{fmt, io};
 
 use tokio::task::coop;
 
-use super::set::{Reader, TaskSet};
+use super::set::{JoinWaker, TaskSet};
 use crate::engine::Alarm;
 use crate::error::{Failure, Unrun};
 use crate::sys::clock::Moment;
@@ -19,10 +19,11 @@ use crate::task::Options;
 use crate::{AbortHandle, JoinError, TaskBuilder, TaskId, ThreadPool};
 
 impl ThreadPool {
-    /// Runs every task, waiting for room as needed, and returns their results in input order.
+    /// Runs every task, waiting for capacity as needed, and returns their results in input order.
     ///
-    /// Every task joins the line for room at once, ahead of later callers of the same priority. For
-    /// a long or endless input, or to take turns with those callers, use [`map`](Self::map).
+    /// All the tasks start to wait for capacity at once, ahead of later callers of the same
+    /// priority. For a long or endless input, or to take turns with those callers, use
+    /// [`map`](Self::map).
     ///
     /// # Cancel safety
     ///
@@ -89,8 +90,8 @@ impl ThreadPool {
         }
     }
 
-    /// Runs the tasks, waiting for room as needed, until one returns `Ok`. The others are aborted,
-    /// and those that are still waiting for room never start.
+    /// Runs the tasks, waiting for capacity as needed, until one returns `Ok`. The others are
+    /// aborted, and those that are still waiting for capacity never start.
     ///
     /// # Errors
     ///
@@ -117,7 +118,7 @@ impl ThreadPool {
             let race = Arc::new(Race {
                 is_won: AtomicBool::new(false),
                 entrants: Mutex::default(),
-                caller: set.reader(),
+                caller: set.join_waker(),
             });
             for task in tasks {
                 if race.is_won.load(SeqCst) {
@@ -144,12 +145,13 @@ fn empty_slots<T>(count: usize) -> Vec<Option<T>> {
     std::iter::repeat_with(|| None).take(count).collect()
 }
 
-/// The tasks of one `invoke_any`. The winner cancels the others itself: the pool would give its
-/// room to the next of them before the caller heard of the win.
+/// The tasks of one `invoke_any` call. The first task to succeed cancels the others itself. If it
+/// left that to the caller, the pool would give the winner's capacity to another of the tasks
+/// before the caller had woken.
 struct Race {
     is_won: AtomicBool,
     entrants: Mutex<Vec<AbortHandle>>,
-    caller: Arc<Reader>,
+    caller: Arc<JoinWaker>,
 }
 
 impl Race {
@@ -165,7 +167,7 @@ impl Race {
             return;
         }
         let entrants = std::mem::take(&mut *self.entrants.lock());
-        // The winner's result follows, so the caller need not wake for each loser.
+        // The winner's result will wake the caller, so skip the wake-up for each cancelled task.
         self.caller.muted(|| entrants.iter().rev().for_each(|task| _ = task.cancel()));
     }
 }

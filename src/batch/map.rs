@@ -15,16 +15,18 @@ use super::TaskSet;
 use crate::task::{Flag, Options};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskBuilder, ThreadPool};
 
-/// The most tasks that a poll submits when it has a result to yield.
+/// The most tasks that one poll submits when it already has a result to yield.
 const TOP_UP: usize = 4;
-/// However high its limit, a stream has fewer than twice this many tasks in line for room.
-const STRIDE: u64 = 512;
+/// Every task whose number is a multiple of this is a *marker*, and a marker is not submitted while
+/// the previous marker still waits for capacity. So however high its limit, a stream has fewer than
+/// twice this many tasks waiting for capacity.
+const MARKER_INTERVAL: u64 = 512;
 
 impl ThreadPool {
     /// Runs `f` on each item of `input`, and yields the results in input order.
     ///
     /// At most `limit` items are taken and not yet yielded, so memory is constant over an endless
-    /// input. The stream does nothing until polled, waits for room in the pool, and aborts its
+    /// input. The stream does nothing until polled, waits for capacity in the pool, and aborts its
     /// tasks when dropped. After shutdown each remaining item yields a rejection. Once one of its
     /// tasks has started, none is [shed](crate::Builder::target_delay).
     ///
@@ -75,7 +77,7 @@ impl ThreadPool {
     }
 }
 
-/// The tasks in flight. Dropping it aborts them.
+/// The tasks whose results have not been yielded. Dropping the collection aborts them.
 trait InFlight<T>: Stream<Item = Result<T, JoinError>> + Unpin {
     fn add(&mut self, handle: JoinHandle<T>);
 
@@ -117,13 +119,14 @@ impl<T> Stream for InOrder<T> {
 
 impl<T> Drop for InOrder<T> {
     fn drop(&mut self) {
-        // Abort the newest first: interrupting an older task frees a worker, which would start one.
+        // Abort the newest first. Interrupting an older task frees a worker, which would otherwise
+        // start a newer task.
         while self.0.pop_back().is_some() {}
     }
 }
 
 pin_project! {
-    /// The input side, which both orders share.
+    /// Takes items from the input and submits their tasks, for both `Map` and `MapUnordered`.
     struct Feed<S: Stream, F> {
         #[pin]
         input: S,
@@ -133,9 +136,10 @@ pin_project! {
         pool: ThreadPool,
         options: Options,
         submitted: u64,
-        // Set by the first task to start, and dropped once that has been seen.
+        // Set by the first task that starts, after which no task may be shed. Once a poll has seen
+        // the flag set, this becomes `None` and new tasks get `Flag::NoShed` instead.
         has_begun: Option<Arc<AtomicBool>>,
-        // The last task whose number is a multiple of `STRIDE`.
+        // The last task whose number is a multiple of `MARKER_INTERVAL`.
         marker: Option<AbortHandle>,
         limit: usize,
         f: Arc<F>,
@@ -150,9 +154,10 @@ impl<S: Stream, F> Feed<S, F> {
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
         let (pool, mut options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
-        // Its backlog is never shed, so other calls overtake it rather than be shed for its delay.
+        // A map's queued tasks are never shed. Let other tasks overtake them, or those other tasks
+        // would be shed for a delay that the map caused.
         if pool.config().target_delay.is_some() {
-            options.set(Flag::Follows);
+            options.set(Flag::BusyKey);
         }
         Feed {
             input,
@@ -184,8 +189,9 @@ impl<S: Stream, F> Feed<S, F> {
         T: Send + 'static,
     {
         let mut this = self.project();
-        // Results first, and little feeding while they flow: under a high limit, feeding would
-        // otherwise spend the whole cooperative budget for each one.
+        // Look for a result first, and submit at most `TOP_UP` tasks if there is one. With a high
+        // limit, submitting would otherwise use up tokio's cooperative budget for each result
+        // yielded.
         let mut result = Pin::new(&mut *flight).poll_next(cx);
         let has_result = matches!(result, Poll::Ready(Some(_)));
         let goal = match has_result {
@@ -193,11 +199,12 @@ impl<S: Stream, F> Feed<S, F> {
             true => (*this.limit - 1).min(flight.len() + TOP_UP),
         };
         while flight.len() < goal && !*this.exhausted {
-            let is_marker = *this.submitted % STRIDE == 0;
+            let is_marker = *this.submitted % MARKER_INTERVAL == 0;
             if is_marker && this.marker.as_ref().is_some_and(AbortHandle::is_waiting) {
                 break;
             }
-            // A top-up is short, and its result has been charged to the budget already.
+            // With a result in hand, this poll submits only a few tasks and has already been
+            // charged to the budget.
             let budget = if has_result {
                 None
             } else {
@@ -216,7 +223,7 @@ impl<S: Stream, F> Feed<S, F> {
             let has_begun = this.has_begun.clone();
             match &has_begun {
                 Some(flag) => options.extras().has_begun = Some(Arc::clone(flag)),
-                None => options.set(Flag::Spared),
+                None => options.set(Flag::NoShed),
             }
             let handle = TaskBuilder::new(this.pool, options).submit_or_wait(move || {
                 has_begun.inspect(|flag| flag.store(true, Relaxed));

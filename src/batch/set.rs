@@ -23,8 +23,8 @@ use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool};
 /// Java's `ExecutorCompletionService`.
 ///
 /// Every task comes out exactly once, including those that were cancelled, refused or discarded.
-/// Dropping the set aborts the rest. As a [`Stream`] it ends whenever it is empty, and goes on if
-/// it is given more.
+/// Dropping the set aborts the rest. As a [`Stream`] the set yields `None` whenever it is empty,
+/// and resumes if more tasks are added.
 ///
 /// ```
 /// use surgepool::{TaskSet, ThreadPool};
@@ -46,39 +46,43 @@ pub struct TaskSet<T> {
     /// Keyed by order of insertion.
     members: BTreeMap<usize, AbortHandle>,
     inserted: usize,
-    /// The pool whose worker last offered to help, and the first key that has had no such offer.
-    helper: usize,
+    /// The id of the pool whose worker last called `help`.
+    helper_pool: usize,
+    /// The lowest key that `help` has not yet tried on a worker of that pool.
     unoffered: usize,
     outbox: Arc<Outbox<T>>,
-    inbox: Pin<Box<Receiver<Member<T>>>>,
+    receiver: Pin<Box<Receiver<Member<T>>>>,
 }
 
 /// A task in the set: its index in order of insertion, and its handle.
 pub(super) type Member<T> = (usize, JoinHandle<T>);
 
+/// The state that the set shares with its members' wakers.
 struct Outbox<T> {
     sender: Sender<Member<T>>,
-    reader: Arc<Reader>,
-    /// The members whose pools want a joining worker to look at them.
-    asking: Mutex<BTreeSet<usize>>,
+    join_waker: Arc<JoinWaker>,
+    /// The keys of the members that `help` must try again, for example because the pool has woken
+    /// the member's handle to say that no other worker will take the task.
+    needs_help: Mutex<BTreeSet<usize>>,
 }
 
-/// Whoever waits for the set's next result. The channel would call a waiting receiver's waker
-/// under a lock of its own, so the set never waits on the channel and is woken through this.
+/// Wakes whoever waits for the set's next result. The channel would call a receiver's waker, which
+/// is user code, under the channel's own lock. So the set never waits on the channel, and registers
+/// its waker here instead.
 #[derive(Default)]
-pub(super) struct Reader {
+pub(super) struct JoinWaker {
     waker: AtomicWaker,
     is_muted: AtomicBool,
 }
 
-impl Reader {
+impl JoinWaker {
     fn wake(&self) {
         if !self.is_muted.load(SeqCst) {
             self.waker.wake();
         }
     }
 
-    /// Drops the wakes that come during `f`. The caller must see that another follows.
+    /// Ignores wake-ups while `f` runs. The caller must make sure that another wake-up follows.
     pub(super) fn muted(&self, f: impl FnOnce()) {
         self.is_muted.store(true, SeqCst);
         f();
@@ -86,31 +90,34 @@ impl Reader {
     }
 }
 
-/// The waker of a member's handle: it sends that handle when the task ends.
+/// The waker that is registered with a member's handle. It owns the handle, and sends the handle to
+/// the set when the task completes.
 struct MemberWaker<T> {
     member: Mutex<Option<Member<T>>>,
     outbox: Arc<Outbox<T>>,
 }
 
 impl<T: Send + 'static> MemberWaker<T> {
-    /// Sends the handle if its task has ended, and otherwise waits to be woken by it.
+    /// Sends the handle to the set if the task has completed, and otherwise registers this waker
+    /// with the handle. Returns whether the handle was sent.
     fn deliver(self: &Arc<MemberWaker<T>>) -> bool {
         let waker = Waker::from(Arc::clone(self));
         let finished = self.member.lock().take_if(|(_, handle)| !handle.register(&waker));
         let Some(member) = finished else { return false };
-        // If the set has gone, the handle is dropped here, like any other detached one.
+        // If the set has gone, the handle is dropped here, which detaches the task as usual.
         self.outbox.sender.try_send(member).is_ok()
     }
 }
 
 impl<T: Send + 'static> Wake for MemberWaker<T> {
     fn wake(self: Arc<MemberWaker<T>>) {
-        // A wake with no result is for a worker in `blocking_join_next`, which may have to run a task.
+        // A wake-up without a result means that a worker in `blocking_join_next` may have to run
+        // this task itself.
         if !self.deliver() {
             let key = self.member.lock().as_ref().map(|(key, _)| *key);
-            self.outbox.asking.lock().extend(key);
+            self.outbox.needs_help.lock().extend(key);
         }
-        self.outbox.reader.wake();
+        self.outbox.join_waker.wake();
     }
 }
 
@@ -143,7 +150,7 @@ impl<T: Send + 'static> TaskSet<T> {
         self.members.insert(key, abort.clone());
         let member = Mutex::new(Some((key, handle)));
         if Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver() {
-            self.outbox.reader.wake();
+            self.outbox.join_waker.wake();
         }
         abort
     }
@@ -151,15 +158,16 @@ impl<T: Send + 'static> TaskSet<T> {
 
 impl<T> TaskSet<T> {
     fn empty() -> TaskSet<T> {
-        let (sender, inbox) = async_channel::unbounded();
-        let outbox = Arc::new(Outbox { sender, reader: Arc::default(), asking: Mutex::default() });
+        let (sender, receiver) = async_channel::unbounded();
+        let outbox =
+            Arc::new(Outbox { sender, join_waker: Arc::default(), needs_help: Mutex::default() });
         TaskSet {
             members: BTreeMap::new(),
             inserted: 0,
-            helper: 0,
+            helper_pool: 0,
             unoffered: 0,
             outbox,
-            inbox: Box::pin(inbox),
+            receiver: Box::pin(receiver),
         }
     }
 
@@ -200,7 +208,8 @@ impl<T> TaskSet<T> {
     /// [`join_next`](Self::join_next), blocking this thread. In async code it does not panic, but
     /// stalls the executor.
     ///
-    /// Like [`JoinHandle::blocking_join`], on a worker it runs that pool's queued members here.
+    /// Like [`JoinHandle::blocking_join`], when called on a worker it may run the set's queued
+    /// tasks of that pool on this thread.
     ///
     /// # Panics
     ///
@@ -218,19 +227,22 @@ impl<T> TaskSet<T> {
         }))
     }
 
-    /// Offers to help each member once, and again when its pool asks. Says whether that ran a task.
+    /// Tries to run one of the set's tasks on this worker, and returns whether it did. Each member
+    /// is tried once, and again only if it is in `needs_help`, so that repeated joins do not scan
+    /// the whole set.
     fn help(&mut self) -> bool {
-        if mem::replace(&mut self.helper, current::pool()) != self.helper {
+        if mem::replace(&mut self.helper_pool, current::pool()) != self.helper_pool {
             self.unoffered = 0;
         }
         let (mut deadlocked, mut has_helped) = (Vec::new(), false);
         while !has_helped {
-            let asking = self.outbox.asking.lock().pop_first();
-            let Some(key) = asking.or_else(|| self.next_unoffered()) else { break };
+            let needs_help = self.outbox.needs_help.lock().pop_first();
+            let Some(key) = needs_help.or_else(|| self.next_unoffered()) else { break };
             match self.members.get(&key).map(|member| member.help(false)) {
-                // That may have been a task ahead of it in its lane, so it gets another offer.
+                // The task that ran may have been ahead of this member in its lane, so try the
+                // member again next time.
                 Some(Help::Given) => {
-                    self.outbox.asking.lock().insert(key);
+                    self.outbox.needs_help.lock().insert(key);
                     has_helped = true;
                 }
                 Some(Help::Deadlock) => deadlocked.push(key),
@@ -240,7 +252,7 @@ impl<T> TaskSet<T> {
         if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
             report_deadlock(self.members[key].id());
         }
-        self.outbox.asking.lock().extend(deadlocked);
+        self.outbox.needs_help.lock().extend(deadlocked);
         has_helped
     }
 
@@ -252,7 +264,8 @@ impl<T> TaskSet<T> {
 
     /// [Aborts](JoinHandle::abort) every task. They stay in the set until they are joined.
     pub fn abort_all(&mut self) {
-        // Cancel the waiting tasks first: an interrupt frees a worker, which would start one.
+        // Cancel the tasks that have not started first. Interrupting a running task frees a worker,
+        // which would otherwise start one of them.
         for member in self.members.values().rev() {
             member.cancel();
         }
@@ -298,8 +311,8 @@ impl<T> TaskSet<T> {
         outputs
     }
 
-    pub(super) fn reader(&self) -> Arc<Reader> {
-        Arc::clone(&self.outbox.reader)
+    pub(super) fn join_waker(&self) -> Arc<JoinWaker> {
+        Arc::clone(&self.outbox.join_waker)
     }
 
     pub(super) fn poll_finished(&mut self, cx: &mut Context<'_>) -> Poll<Option<Member<T>>> {
@@ -308,7 +321,7 @@ impl<T> TaskSet<T> {
         }
         let budget = ready!(coop::poll_proceed(cx));
         let member = self.try_finished().or_else(|| {
-            self.outbox.reader.waker.register(cx.waker());
+            self.outbox.join_waker.waker.register(cx.waker());
             self.try_finished()
         });
         if member.is_none() {
@@ -319,7 +332,7 @@ impl<T> TaskSet<T> {
     }
 
     pub(super) fn try_finished(&mut self) -> Option<Member<T>> {
-        let member = self.inbox.try_recv().ok()?;
+        let member = self.receiver.try_recv().ok()?;
         self.members.remove(&member.0);
         Some(member)
     }
@@ -339,8 +352,8 @@ impl<T> Stream for TaskSet<T> {
 
 impl<T> Drop for TaskSet<T> {
     fn drop(&mut self) {
-        self.inbox.close();
-        drop(self.outbox.reader.waker.take());
+        self.receiver.close();
+        drop(self.outbox.join_waker.waker.take());
         self.abort_all();
         // Drop the unread results now. The channel lives until the last running member ends.
         while self.try_finished().is_some() {}
@@ -377,7 +390,8 @@ impl<T> fmt::Debug for TaskSet<T> {
 
 #[cfg(all(test, not(surgepool_loom)))]
 mod tests {
-    /// The blocking methods come with the `std` feature, without which the channel's locks spin.
+    /// `async_channel` has blocking methods only with its `std` feature, so this test proves that
+    /// the feature is on. Without it, the channel uses spin locks.
     #[test]
     fn the_channel_is_built_with_real_locks() {
         let (sender, receiver) = async_channel::unbounded();

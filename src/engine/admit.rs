@@ -1,4 +1,5 @@
-//! Giving a task to the pool: through the inbox if it will take it, or else to the machine.
+//! Submitting a task: through the inbox if the admission credits cover the task, and otherwise
+//! through a transition of the machine.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,10 +9,10 @@ use crate::sys::clock::Moment;
 use crate::task::{Header, TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy};
 
-/// Why the pool did not take a task. Its closure is still in its cell.
+/// Why the pool did not take a task. The closure is still in the task's cell.
 pub(crate) enum Refusal {
     Rejected(RejectReason),
-    /// The submitter applies this policy.
+    /// The pool is full, and the submitter must apply this policy.
     Full(RejectionPolicy),
 }
 
@@ -25,13 +26,13 @@ impl Refusal {
 }
 
 impl Engine {
-    /// The caller keeps a reference to `task`.
+    /// The caller must keep a reference to `task`, so that the task is not freed under the lock.
     #[inline]
     pub(crate) fn admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         self.post(task, when_full).or_else(|task| self.ask_to_admit(task, when_full))
     }
 
-    /// Puts a task in the inbox, or gives it back.
+    /// Puts a task in the inbox. Returns the task if the machine must decide instead.
     fn post(&self, task: TaskRef, when_full: WhenFull) -> Result<(), TaskRef> {
         if let WhenFull::Permit(_) = when_full {
             return Err(task);
@@ -53,8 +54,13 @@ impl Engine {
     fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         let may_refuse = matches!(when_full, WhenFull::Policy | WhenFull::Try);
         // A task that finishes what the pool has begun must run even if the runtime has shut down.
-        let is_new = !matches!(when_full, WhenFull::Follow | WhenFull::Exceed);
-        let newcomer = (is_new && self.lender.is_some()).then(|| task.clone());
+        let is_new = !matches!(when_full, WhenFull::Continue | WhenFull::Exceed);
+        let borrowed = self.lender.is_some().then(|| task.clone());
+        let is_late =
+            is_new && self.has_lost_runtime() && !matches!(when_full, WhenFull::Permit(_));
+        if is_late && self.pass_to_runtime(&task) {
+            return Ok(());
+        }
         let admission = self.decide(|m, fx| {
             if may_refuse
                 && self.waking.load(Relaxed) != 0
@@ -64,11 +70,23 @@ impl Engine {
             }
             m.admit(task, when_full, fx)
         });
-        self.follow(admission, newcomer.as_ref().map(|task| &task.header))
+        match (admission, &borrowed) {
+            // The runtime began to shut down a moment ago, or the pool has drained since.
+            (Admission::Refused(RejectReason::Shutdown), Some(task))
+                if !is_late && self.pass_to_runtime(task) =>
+            {
+                Ok(())
+            }
+            (admission, task) => self.finish_admission(
+                admission,
+                task.as_ref().filter(|_| is_new).map(|task| &task.header),
+            ),
+        }
     }
 
-    /// Called by a worker between publishing a result and calling its waker. It writes only on a
-    /// change, so in a pool that refuses nothing the word stays in every worker's cache.
+    /// Records that the worker in `slot` has published a result and is about to call the waker. The
+    /// bit is written only if it is unset, so in a pool that refuses nothing `waking` stays in
+    /// every worker's cache.
     #[inline]
     pub(super) fn note_waking(&self, slot: usize) {
         let bit = 1 << (slot % 64);
@@ -77,13 +95,19 @@ impl Engine {
         }
     }
 
-    /// The caller keeps a reference to `task`.
+    /// The caller must keep a reference to `task`, so that the task is not freed under the lock.
     pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
-        self.follow(self.decide(|m, fx| m.schedule(task, fx)), None)
+        self.finish_admission(self.decide(|m, fx| m.schedule(task, fx)), None)
     }
 
+    /// Acts on the machine's answer to a submission, by starting a worker if the answer asks for
+    /// one.
     #[inline]
-    fn follow(&self, admission: Admission, newcomer: Option<&Header>) -> Result<(), Refusal> {
+    fn finish_admission(
+        &self,
+        admission: Admission,
+        newcomer: Option<&Header>,
+    ) -> Result<(), Refusal> {
         match admission {
             Admission::Accepted => Ok(()),
             Admission::Refused(reason) => Err(Refusal::Rejected(reason)),

@@ -1,4 +1,4 @@
-//! The user's hooks, and the calling of those around a task.
+//! The user's hooks, and the observer that calls `before_task` and `after_task`.
 
 use std::io;
 use std::thread::current;
@@ -25,7 +25,8 @@ pub(crate) struct Hooks {
     pub(crate) before_task: Option<Box<TaskHook>>,
     pub(crate) on_stuck_task: Option<Box<TaskHook>>,
     pub(crate) after_task: Option<Box<AfterHook>>,
-    /// Moves to the pool's `PoolShared`, since a handle can need it after the pool has gone.
+    /// `Engine::new` moves this hook to `PoolShared`, since a handle can need it after the pool has
+    /// gone.
     pub(crate) on_unobserved_panic: Option<Box<PanicHandler>>,
     pub(crate) on_shutdown: Option<OnceHook>,
     pub(crate) on_terminated: Option<OnceHook>,
@@ -58,7 +59,7 @@ impl Engine {
 /// Calls the task hooks and records the metrics around one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
-    /// When the task began to wait, and after `before` when it began to run.
+    /// When the task began to wait. `before` replaces this with the time when the run began.
     since: Moment,
 }
 

@@ -1,4 +1,4 @@
-//! Finding a worker its thread.
+//! Getting a thread for a worker: from the OS, the user's factory or a tokio runtime.
 
 use std::sync::Arc;
 use std::{fmt, io};
@@ -7,10 +7,11 @@ use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::sys::contain::{contain, drop_contained, log};
 use crate::sys::sync::thread;
-use crate::task::Header;
+use crate::task::{Entered, Header};
 
-/// Stands for any larger stack, which std might overflow in rounding up to a page. The OS must refuse
-/// this too, and a 32-bit process can sometimes map half of its address space.
+/// Larger stack sizes are clamped to this, because std might overflow when it rounds them up to a
+/// page. The OS must still refuse the clamped size, and a 32-bit process can sometimes map half of
+/// its address space, so the value is higher there.
 const IMPOSSIBLE_STACK: usize =
     if usize::BITS < 64 { usize::MAX / 16 * 15 } else { usize::MAX / 2 };
 
@@ -92,7 +93,7 @@ impl Engine {
             stack_size: self.stack_size,
         };
         let spawned = contain("the thread factory", || match (&self.lender, &self.hooks.factory) {
-            (Some(lender), _) => lender.lend(self, worker, newcomer),
+            (Some(lender), _) => lender.spawn(self, worker, newcomer),
             (None, Some(factory)) => factory(worker).map(Some),
             (None, None) => {
                 self.thread_builder(worker.name.clone()).spawn(|| worker.run()).map(Some)
@@ -112,7 +113,7 @@ impl Engine {
         launched
     }
 
-    /// For a thread that will run tasks.
+    /// A builder with the pool's stack size, for a thread that will run tasks.
     pub(super) fn thread_builder(&self, name: String) -> thread::Builder {
         let builder = thread::Builder::new().name(name);
         match self.stack_size {
@@ -121,15 +122,26 @@ impl Engine {
         }
     }
 
-    /// Spawns a helper thread. The user's factory is for workers only.
+    /// Spawns a timer or reaper thread, and returns false on failure. The user's factory is for
+    /// workers only.
     pub(super) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
         let engine = self.arc();
         let builder = thread::Builder::new().name(format!("{job}:{}", self.shared.name));
         let body = move || {
+            let runtime = engine.lent_by();
+            let entered = Entered::new(runtime.as_ref());
             f(&engine);
+            drop(entered);
             drop_contained(engine);
         };
-        builder.spawn(body).inspect_err(|error| self.log_spawn_failure(error)).is_ok()
+        let Ok(thread) = builder.spawn(body).inspect_err(|error| self.log_spawn_failure(error))
+        else {
+            return false;
+        };
+        if let Some(lender) = &self.lender {
+            lender.add_helper(thread);
+        }
+        true
     }
 
     fn log_spawn_failure(&self, error: &io::Error) {

@@ -1,92 +1,182 @@
-//! Borrowing a worker's thread from a tokio runtime's blocking pool.
+//! Borrowing threads from the *lender*, which is a tokio runtime's blocking pool.
 //!
-//! Dropping a runtime closes that pool and waits for its threads. Three things see that every
-//! accepted task has run by then:
+//! Dropping a runtime closes the blocking pool and waits for its threads. These rules ensure that by
+//! the end of that wait every accepted task has run, and no thread of the pool is left:
 //!
-//! - A worker that tokio accepted, and then cancels, runs from its destructor. That is on one of the
-//!   threads that are being waited for.
-//! - A worker that tokio refuses gets a thread of its own, since tasks may be waiting for each other,
-//!   unless others are still queued there.
-//! - From then on, a borrowed worker keeps its thread for as long as there are such *stand-ins*.
+//! - If tokio accepts a job and later cancels it, the job runs from a destructor. tokio runs that
+//!   destructor on one of the threads that it is waiting for.
+//! - If tokio refuses a worker, the worker gets a plain *fallback thread*, since tasks may be
+//!   waiting for each other. The worker is dropped instead if other workers are still queued at the
+//!   lender.
+//! - One borrowed thread stays for as long as any fallback thread exists, and the last to leave
+//!   joins the pool's timer and reaper threads.
+//!
+//! Once the runtime has begun to shut down, the pool takes no more tasks. Each later task goes
+//! straight to tokio, which runs it or refuses it as it would its own.
 
 use std::cell::Cell;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::watch;
 
 use super::{Engine, WorkerThread};
-use crate::sys::contain::{catch, drop_contained, message};
-use crate::sys::signal;
-use crate::sys::sync::Mutex;
-use crate::sys::sync::thread::{self, JoinHandle};
-use crate::task::{Entered, Header, Owner, Stop};
 
-/// tokio does not tell its threads' stack size, so one that stands in for them gets plenty, if there
-/// is the address space.
-const STAND_IN_STACK: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
+use crate::sys::contain::{catch, dispose, drop_contained, message};
+use crate::sys::signal;
+use crate::sys::sync::thread::{self, JoinHandle};
+use crate::sys::sync::{Mutex, has_finished};
+use crate::task::{Entered, Flag, Header, Owner, Stop, Task, TaskRef};
+
+/// The stack size of a fallback thread. tokio does not reveal its own threads' stack size, so this
+/// is as generous as the address space allows.
+const FALLBACK_STACK: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
 
 pub(super) struct Lender {
-    /// Until the pool has terminated. A handle keeps its runtime's files open.
+    /// Cleared when the pool terminates, because a `Handle` keeps its runtime's files open.
     runtime: Mutex<Option<Handle>>,
     is_closed: AtomicBool,
-    /// Each stand-in holds a receiver, so this is closed when there are none.
-    stand_ins: watch::Sender<()>,
+    /// Each fallback thread holds a receiver, so the channel is closed when there are no such
+    /// threads.
+    fallbacks: watch::Sender<()>,
+    /// Whether a borrowed thread is waiting for the fallback threads.
+    has_guard: AtomicBool,
+    /// The timer and reaper threads that may still be running.
+    helpers: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// Something to do on one of the lender's threads.
+enum LenderJob {
+    Worker(WorkerThread),
+    /// Drop the closure of an aborted task.
+    Abort(Arc<Engine>),
+    /// Run a task that came too late for the pool.
+    Late(TaskRef),
+    /// Only what every job does last (see `RunOnDrop`).
+    JoinHelpers(Arc<Engine>),
+}
+
+impl LenderJob {
+    /// Returns the pool that the job was for.
+    fn run(self) -> Option<Arc<Engine>> {
+        match self {
+            LenderJob::Worker(worker) => Some(worker.engine()).inspect(|_| worker.run()),
+            LenderJob::Abort(engine) => {
+                engine.decide(|m, fx| m.drop_aborted(fx));
+                Some(engine)
+            }
+            LenderJob::Late(task) => {
+                match task.header.is_interrupted() {
+                    true => drop(Task::new(task)),
+                    false => Task::new(task).run(),
+                }
+                None
+            }
+            LenderJob::JoinHelpers(engine) => Some(engine),
+        }
+    }
 }
 
 thread_local! {
-    /// `Some` while this thread is offering tokio a worker. A refused one is left here.
-    static OFFER: Cell<Option<Option<WorkerThread>>> = const { Cell::new(None) };
+    /// Set while this thread is in `offer`. If tokio refuses a job, it drops the job on this thread,
+    /// and that drop clears the flag. It has no destructor, so it works in other locals'
+    /// destructors.
+    static IS_OFFERING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// A worker in tokio's hands, which runs when this is dropped.
-struct Loan(Option<WorkerThread>);
+/// A job that has been passed to tokio's `spawn_blocking`. The job runs when this is dropped, so it
+/// runs whether tokio calls the closure or cancels it.
+struct RunOnDrop(Arc<Mutex<Option<LenderJob>>>);
 
-impl Drop for Loan {
+impl Drop for RunOnDrop {
     fn drop(&mut self) {
-        let Some(worker) = self.0.take() else { return };
-        if OFFER.try_with(Cell::take).is_ok_and(|offer| offer.is_some()) {
-            return OFFER.set(Some(Some(worker)));
+        if IS_OFFERING.replace(false) {
+            return;
         }
-        let engine = worker.engine();
-        worker.run();
-        if let Some(lender) = engine.lender.as_ref().filter(|lender| !lender.stand_ins.is_closed())
-        {
-            signal::block_on(lender.stand_ins.closed());
-        }
+        let job = self.0.lock().take();
+        let Some(engine) = job.and_then(LenderJob::run) else { return };
+        engine.lender.iter().for_each(Lender::guard_fallbacks);
+        engine.join_helpers();
         drop_contained(engine);
     }
 }
 
+/// Queues `job` in the runtime's blocking pool. Gives the job back if the runtime has shut down, or
+/// with an error if it has no thread and the OS refuses one.
+fn offer(runtime: &Handle, job: LenderJob) -> Result<(), (LenderJob, Option<io::Error>)> {
+    let (shared, outer) = (Arc::new(Mutex::new(Some(job))), IS_OFFERING.replace(true));
+    let guard = RunOnDrop(Arc::clone(&shared));
+    let spawned = catch(|| drop(runtime.spawn_blocking(move || drop(guard))));
+    let error =
+        spawned.err().map(|panic| io::Error::other(message(&*panic).unwrap_or("tokio panicked")));
+    if IS_OFFERING.replace(outer) && error.is_none() {
+        return Ok(());
+    }
+    let job = shared.lock().take();
+    job.map_or(Ok(()), |job| Err((job, error)))
+}
+
 impl Lender {
     pub(super) fn new(runtime: Handle) -> Lender {
-        let (is_closed, stand_ins) = Default::default();
-        Lender { runtime: Mutex::new(Some(runtime)), is_closed, stand_ins }
+        let (is_closed, fallbacks, has_guard, helpers) = Default::default();
+        Lender { runtime: Mutex::new(Some(runtime)), is_closed, fallbacks, has_guard, helpers }
     }
 
-    /// Finds `worker` a thread, and returns it if it is the pool's to join. `newcomer` is the task
-    /// that is being submitted, which comes too late if the runtime has shut down.
-    pub(super) fn lend(
+    /// Finds a thread for `worker`. Returns a handle only for a fallback thread, which the pool
+    /// must join. `newcomer` is the task being submitted, and is cancelled if the runtime has shut
+    /// down.
+    pub(super) fn spawn(
         &self,
         engine: &Engine,
         worker: WorkerThread,
         newcomer: Option<&Header>,
     ) -> io::Result<Option<JoinHandle<()>>> {
         let runtime = self.runtime.lock().clone().expect("a launch holds termination back");
-        let Some(worker) = offer(&runtime, worker)? else { return Ok(None) };
+        let launch = worker.launch;
+        let job = match offer(&runtime, LenderJob::Worker(worker)) {
+            Ok(()) => return Ok(None),
+            Err((_, Some(error))) => return Err(error),
+            Err((job, None)) => job,
+        };
         newcomer.map(|task| engine.withdraw(task, Stop::Cancel));
-        let alive = self.stand_ins.subscribe();
+        let alive = self.fallbacks.subscribe();
         engine.lose_runtime();
-        if engine.decide(|m, fx| m.forgo(worker.launch, fx)) {
+        if engine.decide(|m, fx| m.cancel_launch(launch, fx)) {
             return Ok(None);
         }
-        let builder = thread::Builder::new().name(worker.name().to_owned());
-        let body = move || {
-            let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
-            worker.run();
-        };
-        builder.stack_size(STAND_IN_STACK).spawn(body).map(Some)
+        fall_back(engine, runtime, alive, job).map(Some)
+    }
+
+    /// Has a blocking thread drop an aborted task's closure, as tokio does. The thread that called
+    /// `abort` may hold a lock that a capture's destructor needs.
+    pub(super) fn drop_aborted(&self, engine: &Engine) {
+        // A joiner or a worker may have ended the task already, and so let the pool terminate.
+        let Some(runtime) = self.runtime.lock().clone() else { return };
+        let job = || LenderJob::Abort(engine.arc());
+        if offer(&runtime, job()).is_err() {
+            match fall_back(engine, runtime, self.fallbacks.subscribe(), job()) {
+                Ok(thread) => self.add_helper(thread),
+                Err(_) => drop(job().run()),
+            }
+        }
+    }
+
+    /// Keeps one borrowed thread until the fallback threads have ended. The others go back to tokio,
+    /// since a fallback thread may be waiting for a job that is queued there.
+    fn guard_fallbacks(&self) {
+        while !self.fallbacks.is_closed() && !self.has_guard.swap(true, SeqCst) {
+            signal::block_on(self.fallbacks.closed());
+            self.has_guard.store(false, SeqCst);
+        }
+    }
+
+    pub(super) fn add_helper(&self, thread: JoinHandle<()>) {
+        let mut helpers = self.helpers.lock();
+        helpers.retain(|helper| !has_finished(helper));
+        helpers.push(thread);
     }
 
     pub(super) fn release_runtime(&self) {
@@ -95,32 +185,91 @@ impl Lender {
     }
 }
 
-/// Gives `worker` back if the runtime has shut down.
-fn offer(runtime: &Handle, worker: WorkerThread) -> io::Result<Option<WorkerThread>> {
-    let outer = OFFER.try_with(|offer| offer.replace(Some(None))).ok().flatten();
-    let loan = Loan(Some(worker));
-    // tokio panics if it has no thread and the OS refuses one.
-    let spawned = catch(|| drop(runtime.spawn_blocking(move || drop(loan))));
-    let refused = OFFER.try_with(|offer| offer.replace(outer)).ok().flatten().flatten();
-    match spawned {
-        Ok(()) => Ok(refused),
-        Err(payload) => {
-            let cause = message(&*payload).unwrap_or("tokio panicked");
-            Err(io::Error::other(cause))
-        }
-    }
+fn fall_back(
+    engine: &Engine,
+    runtime: Handle,
+    alive: watch::Receiver<()>,
+    job: LenderJob,
+) -> io::Result<JoinHandle<()>> {
+    let name = match &job {
+        LenderJob::Worker(worker) => worker.name().to_owned(),
+        _ => engine.shared.name.clone(),
+    };
+    thread::Builder::new().name(name).stack_size(FALLBACK_STACK).spawn(move || {
+        let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
+        drop_contained(job.run());
+    })
 }
 
 impl Engine {
-    /// Whether the pool was a runtime's, and that has begun to shut down.
+    /// The runtime that lends the pool its threads. Once the pool has terminated, only a thread that
+    /// is in that runtime's context can reach it.
+    pub(super) fn lent_by(&self) -> Option<Handle> {
+        let kept = self.lender.as_ref()?.runtime.lock().clone();
+        let is_ours = |runtime: &Handle| Some(runtime.id()) == self.shared.traits.lender;
+        kept.or_else(|| Handle::try_current().ok().filter(is_ours))
+    }
+
+    /// Whether the pool borrows its threads from a runtime that has begun to shut down.
     #[inline]
     pub(crate) fn has_lost_runtime(&self) -> bool {
         self.lender.as_ref().is_some_and(|lender| lender.is_closed.load(SeqCst))
     }
 
-    pub(crate) fn lose_runtime(&self) {
+    /// Passes a task straight to a runtime that has begun to shut down. A runtime drops its async
+    /// tasks before it closes its blocking pool, so their destructors can still make calls. Returns
+    /// false if the task is not taken.
+    pub(super) fn pass_to_runtime(&self, task: &TaskRef) -> bool {
+        // A lane could not keep its order outside the pool.
+        let may_pass = self.has_lost_runtime() && task.header.lane().is_none();
+        let Some(runtime) = may_pass.then(|| self.lent_by()).flatten() else { return false };
+        task.header.set(Flag::Late, true);
+        let is_taken = offer(&runtime, LenderJob::Late(task.clone())).is_ok();
+        if !is_taken {
+            task.header.set(Flag::Late, false);
+        }
+        is_taken
+    }
+
+    /// Whether this thread is borrowed from a runtime whose clock is paused, or has been. tokio does
+    /// not say, but only then does its clock differ from std's.
+    pub(super) fn is_clock_paused(&self) -> bool {
+        self.lender.is_some() && {
+            let (before, theirs) = (Instant::now(), tokio::time::Instant::now().into_std());
+            !(before..=Instant::now()).contains(&theirs)
+        }
+    }
+
+    fn lose_runtime(&self) {
         if self.lender.as_ref().is_some_and(|lender| !lender.is_closed.swap(true, SeqCst)) {
             self.shutdown();
+        }
+    }
+
+    /// Shuts the pool down for a runtime that is dropping its async tasks.
+    pub(crate) fn leave_runtime(&self) {
+        let runtime = self.lent_by();
+        self.lose_runtime();
+        let has_helpers = self.lender.iter().any(|lender| !lender.helpers.lock().is_empty());
+        let Some(runtime) = runtime.filter(|_| has_helpers) else { return };
+        // On a current-thread runtime this is the caller's thread, which `shutdown_background` must
+        // not hold up. On any other it is one of the blocking threads.
+        if runtime.runtime_flavor() == RuntimeFlavor::CurrentThread {
+            drop(offer(&runtime, LenderJob::JoinHelpers(self.arc())));
+        } else {
+            self.join_helpers();
+        }
+    }
+
+    /// Waits for the timer and reaper threads, if the runtime is being dropped and they have nothing
+    /// left to do. The caller is on a thread that the runtime's drop waits for.
+    fn join_helpers(&self) {
+        let Some(lender) = self.lender.as_ref().filter(|_| self.has_lost_runtime()) else { return };
+        while self.machine.lock().needs_no_thread() {
+            let Some(helper) = lender.helpers.lock().pop() else { return };
+            if helper.thread().id() != thread::current().id() {
+                helper.join().unwrap_or_else(dispose);
+            }
         }
     }
 }

@@ -1,6 +1,10 @@
-//! The shell around the [`machine`]: it takes the lock, asks, unlocks, and does as it is told.
+//! The shell around the [`machine`], which does the locking, spawning and calling of user code.
+//!
+//! Each operation locks the machine, runs one transition, unlocks, and then carries out the effects
+//! that the transition asked for.
 
 mod admit;
+mod auto_limit;
 mod cpu_watch;
 mod hooks;
 mod launch;
@@ -21,6 +25,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 pub(crate) use admit::Refusal;
+pub(crate) use auto_limit::AutoLimit;
 pub(crate) use hooks::{Hooks, OnceHook};
 pub use launch::WorkerThread;
 pub(crate) use machine::FixedSettings;
@@ -28,6 +33,7 @@ pub(crate) use timer::Alarm;
 pub(crate) use waits::Reserver;
 
 use crate::error::Unrun;
+use crate::sys::checks;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
@@ -47,33 +53,37 @@ pub(crate) struct Setup {
     pub(crate) hold_paused_clock: bool,
     pub(crate) stuck_after: Option<Duration>,
     pub(crate) profile: Option<bool>,
-    /// The runtime whose blocking threads the workers borrow, and whether the machine is to know.
+    /// The runtime whose blocking threads the workers borrow.
     pub(crate) runtime: Option<Handle>,
+    /// Whether the machine applies its rules for borrowed threads (see `rules::borrowing`).
     pub(crate) borrows: bool,
+    /// Set if the pool chooses its own CPU limit.
+    pub(crate) auto_limit: Option<Arc<AutoLimit>>,
     pub(crate) hooks: Hooks,
 }
 
 pub(crate) struct Engine {
     machine: Padded<Mutex<Machine>>,
-    /// Locked after `machine`, or alone.
+    /// Lock order: never take `machine` while holding this lock.
     inbox: Padded<Mutex<Inbox>>,
     /// Tells spinning workers and running streams that a task may be waiting.
     hint: Padded<AtomicBool>,
     /// The highest priority in the inbox, or 0. Written under the inbox's lock, and read without.
     top: Padded<AtomicI32>,
-    /// A bit for each slot, modulo 64, whose worker may be calling the waker of a finished task.
-    /// That task's room is free, so a full pool looks at these workers before it refuses anyone.
+    /// A bit for each worker slot, modulo 64, whose worker may be calling the waker of a finished
+    /// task. The machine still counts such a task as running, but the woken caller expects the
+    /// task's capacity to be free. So a full pool settles these tasks before it refuses a
+    /// submission.
     waking: Padded<AtomicU64>,
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
     stack_size: Option<usize>,
     lender: Option<Lender>,
+    auto_limit: Option<Arc<AutoLimit>>,
     terminated: Notify,
     idle: Notify,
     metrics: metrics::Metrics,
-    /// Tells workers to find out which threads they are, which no other pool needs to know.
-    has_cpu_limit: AtomicBool,
     has_logged_cpu_limit: AtomicBool,
 }
 
@@ -93,9 +103,13 @@ impl Engine {
             stuck_after: setup.stuck_after,
             profile: setup.profile,
             borrows: setup.borrows,
+            has_lender: setup.runtime.is_some(),
         };
-        Arc::new_cyclic(|me: &Weak<Engine>| Engine {
-            machine: Padded(Mutex::new(Machine::new(config, fixed, setup.policy, Moment::now))),
+        let mut machine = Machine::new(config, fixed, setup.policy, Moment::now);
+        setup.auto_limit.iter().for_each(|auto| machine.make_automatic(Arc::clone(&auto.limit)));
+        let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
+            machine: Padded(Mutex::new(machine)),
+            auto_limit: setup.auto_limit,
             inbox: Padded(Mutex::new(Inbox::default())),
             hint: Padded::default(),
             top: Padded::default(),
@@ -119,8 +133,9 @@ impl Engine {
             terminated: Notify::new(),
             idle: Notify::new(),
             has_logged_cpu_limit: AtomicBool::new(false),
-            has_cpu_limit: AtomicBool::new(config.cpu_limit.is_some()),
-        })
+        });
+        engine.auto_limit.iter().for_each(|auto| auto.add_pool(&engine));
+        engine
     }
 
     /// Runs one transition under the lock, then its effects.
@@ -152,13 +167,14 @@ impl Engine {
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
         let mut inbox = self.inbox.lock();
+        checks::set_in_transition(true);
         if inbox.reset_top() {
             self.top.store(0, Ordering::Relaxed);
         }
         machine.collect(&mut inbox, fx);
         let answer = transition(&mut machine, fx);
         machine.conclude(fx);
-        self.set_hint(machine.lend(&mut inbox));
+        self.set_hint(machine.publish_credits(&mut inbox));
         drop(inbox);
         self.unlock(machine, fx);
         answer
@@ -174,8 +190,9 @@ impl Engine {
 
     #[inline]
     fn unlock(&self, mut machine: MutexGuard<'_, Machine>, fx: &mut Effects) {
+        checks::set_in_transition(false);
         if metrics::ENABLED && !fx.is_keeping_time {
-            let (before, after) = machine.publish();
+            let (before, after) = machine.report_to_metrics();
             drop(machine);
             // A recorder is user code, which must not hold up a wake or a timer.
             self.raise_signals(fx);
@@ -193,7 +210,8 @@ impl Engine {
         }
     }
 
-    /// Carries out `fx`. An effect that leads to more adds them to `fx`, so this never recurses.
+    /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
+    /// recurses.
     fn apply(&self, fx: &mut Effects) {
         let mut holds = 0;
         loop {
@@ -208,6 +226,11 @@ impl Engine {
                 Some(Effect::Start(launch)) => drop(self.launch(launch, None, fx)),
                 Some(Effect::Wake(waker)) => contain::wake(waker),
                 Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
+                Some(Effect::DropAborted) => self
+                    .lender
+                    .as_ref()
+                    .expect("only a pool that borrows asks for this")
+                    .drop_aborted(self),
                 Some(Effect::ReportStuck(task)) => {
                     self.report_stuck(&task);
                     holds += 1;
@@ -216,6 +239,9 @@ impl Engine {
                 Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
                 Some(Effect::HoldClock(task)) => task.header.update_hold(),
                 Some(Effect::LogLimitOff(error)) => self.log_cpu_limit_off(&error),
+                Some(Effect::AlertPeers) => {
+                    self.auto_limit.iter().for_each(|auto| auto.alert_pools())
+                }
                 Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
                 Some(Effect::Reap) => self.start_reaper(),
                 Some(Effect::Terminate) => self.terminate(),
@@ -223,7 +249,8 @@ impl Engine {
         }
     }
 
-    /// Resolves the handle of a task that will not run. False if another thread got to it first.
+    /// Resolves the handle of a task that will not run. Returns false if another thread did so
+    /// first.
     pub(crate) fn end(&self, task: &TaskRef, why: Unrun) -> bool {
         let why = match why {
             Unrun::Rejected(RejectReason::Shutdown) if self.has_lost_runtime() => Unrun::Cancelled,
@@ -258,10 +285,7 @@ impl Engine {
     }
 
     pub(crate) fn set_config(&self, config: Config) {
-        self.decide(|m, fx| {
-            self.has_cpu_limit.store(config.cpu_limit.is_some(), Ordering::Relaxed);
-            m.set_config(config, fx);
-        });
+        self.decide(|m, fx| m.set_config(config, fx));
     }
 
     pub(crate) fn set_policy(&self, policy: RejectionPolicy) {
@@ -270,7 +294,15 @@ impl Engine {
     }
 
     pub(crate) fn config(&self) -> Config {
+        self.recount_cpus(Moment::now());
         self.machine.lock().config()
+    }
+
+    #[inline]
+    fn recount_cpus(&self, now: Moment) {
+        if let Some(auto) = &self.auto_limit {
+            auto.refresh(now);
+        }
     }
 
     pub(crate) fn state(&self) -> State {
@@ -279,18 +311,19 @@ impl Engine {
 
     pub(crate) fn stats(&self) -> Stats {
         let stats = self.decide(Machine::stats);
-        // Whoever sees a task counted here must find its room free.
+        // `stats` counts finished tasks that are not settled yet. A caller that has seen such a
+        // task as completed must find its capacity free, so the next refusal checks every worker.
         self.waking.store(u64::MAX, Ordering::Relaxed);
         stats
     }
 
-    /// Takes no lock, so it may still be true when the waiting task has gone.
+    /// Whether a task or a caller may be waiting. This takes no lock, so the answer can be stale.
     #[inline]
     pub(crate) fn may_have_backlog(&self) -> bool {
         self.hint.load(Ordering::Relaxed)
     }
 
-    /// For the current task, which is a stream's turn.
+    /// Whether the current task, which is a stream's turn, should give its thread to other work.
     pub(crate) fn should_end_turn(&self) -> bool {
         let task = current::with_task(Arc::clone);
         task.is_some_and(|task| self.decide(|m, _| m.should_end_turn(&task.header)))

@@ -1,4 +1,4 @@
-//! The engine as its tasks' handles see it.
+//! The operations that a task's handle can ask of the engine.
 
 use tokio::runtime::Handle;
 
@@ -38,6 +38,10 @@ impl Owner for Engine {
         self.decide(|m, fx| m.release_holds(1, fx));
     }
 
+    fn lender(&self) -> Option<Handle> {
+        self.lent_by()
+    }
+
     fn keep_timeout(&self, task: &TaskRef, on: bool) {
         self.decide(|m, fx| match on {
             true => m.keep_timeout(task, fx),
@@ -47,17 +51,17 @@ impl Owner for Engine {
 }
 
 impl Engine {
-    fn run_here(&self, Entry { task, since }: &Entry) {
+    fn run_here(&self, Entry { task, since, .. }: &Entry) {
         let _entered = Entered::new(task.header.runtime.as_ref());
         task.run(&mut AroundTask::new(self, *since));
     }
 
-    /// Runs a task on a new thread while this one waits. tokio has no way to leave a runtime's
-    /// context for a while, so nothing else keeps the joiner's from a task that has none. False if
-    /// there is no thread to be had.
+    /// Runs a task on a new thread while the joiner's thread waits. A task that was submitted
+    /// outside any runtime must not see the joiner's runtime, and tokio has no way to leave a
+    /// runtime's context temporarily. Returns false if the thread cannot be spawned.
     #[cold]
-    fn run_aside(&self, Entry { task, since }: &Entry) -> bool {
-        let (engine, entry) = (self.arc(), Entry { task: task.clone(), since: *since });
+    fn run_aside(&self, entry: &Entry) -> bool {
+        let (engine, entry) = (self.arc(), entry.clone());
         let body = move || {
             worker::as_worker(&engine, || engine.run_here(&entry));
             drop_contained((entry, engine));

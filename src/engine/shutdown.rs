@@ -20,7 +20,8 @@ impl Engine {
         unrun.into_iter().map(Task::new).collect()
     }
 
-    /// Termination is held back until this is done, so `on_shutdown` precedes `on_terminated`.
+    /// Logs the change of state and calls `on_shutdown`. Only then does it release the shutdown's
+    /// hold on termination, so `on_shutdown` always precedes `on_terminated`.
     fn announce(&self, before: State, after: State) {
         if before < after {
             self.log_state(after);
@@ -31,12 +32,13 @@ impl Engine {
         self.decide(|m, fx| m.release_holds(1, fx));
     }
 
-    /// Only a join shows that a thread's locals have been destroyed. A worker cannot join itself
-    /// and an async caller must not block, so a short-lived thread does it.
+    /// Starts the *reaper*, a short-lived thread that joins exited workers. Only a join proves that
+    /// a thread's locals have been destroyed, but a worker cannot join itself and an async caller
+    /// must not block.
     pub(super) fn start_reaper(&self) {
         if !self.spawn_helper("reaper", Engine::reap) {
-            // The OS has no thread to give. Joining here skips this thread's own exit, but lets
-            // the pool terminate.
+            // The OS refused the thread. Joining here cannot wait for the current thread's own
+            // exit, but lets the pool terminate.
             self.reap();
         }
     }
@@ -58,7 +60,7 @@ impl Engine {
         if let Some(hook) = &self.hooks.on_terminated {
             hook.call("the on_terminated hook");
         }
-        // Logged first, so that whoever sees the state finds the event too.
+        // Logged first, so that a caller who sees `Terminated` finds the log event too.
         self.log_state(State::Terminated);
         self.machine.lock().enter(State::Terminated);
         self.terminated.notify_waiters();

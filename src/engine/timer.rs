@@ -1,10 +1,10 @@
-//! The timer's threads, and the alarm through which async callers use them.
+//! The loop of a timer thread, and `Alarm`, through which async callers use the timer.
 
 use std::io;
-use std::sync::atomic::Ordering;
+
 use std::task::{Context, Poll};
 
-use super::machine::{AlarmKey, Effect, Effects, Machine, Reading, TimerStep};
+use super::machine::{AlarmKey, Effect, Effects, Machine, Sample, TimerStep};
 use super::{Engine, cpu_watch};
 use crate::sys::clock::Moment;
 use crate::sys::contain::drop_contained;
@@ -14,24 +14,23 @@ impl Engine {
     pub(super) fn start_timer(&self, fx: &mut Effects) {
         if !self.spawn_helper("timer", Engine::keep_time) {
             self.transact(fx, Machine::timer_failed);
-            if self.has_cpu_limit.load(Ordering::Relaxed) {
-                self.raise_signals(fx);
-                self.log_cpu_limit_off(&io::Error::other("there is no thread to ask it from"));
-            }
         }
     }
 
     fn keep_time(&self) {
         let signal = Signal::new();
         let mut unused_until = Moment::NEVER;
-        let mut read: Option<(Vec<Reading>, Option<io::Error>)> = None;
+        let mut sampled: Option<(Vec<Sample>, Option<io::Error>)> = None;
         loop {
             let now = Moment::now();
+            self.recount_cpus(now);
             let lingered = std::mem::replace(&mut unused_until, Moment::NEVER) <= now;
             let step = self.decide(|m, fx| {
-                // In one transition with the step, which gives up the watch before any user code.
-                if let Some((readings, failure)) = read.take() {
-                    let is_readable = m.take_readings(&readings, fx);
+                // The samples are recorded in the same transition as the timer's step. Their
+                // effects may run user code, and the step hands the watch to another thread before
+                // that.
+                if let Some((samples, failure)) = sampled.take() {
+                    let is_readable = m.record_samples(&samples, fx);
                     if let Some(error) = failure.filter(|_| !is_readable) {
                         fx.push(Effect::LogLimitOff(error));
                     }
@@ -40,7 +39,7 @@ impl Engine {
             });
             match step {
                 TimerStep::Again => {}
-                TimerStep::Read(probes) => read = Some(cpu_watch::read(probes)),
+                TimerStep::Sample(targets) => sampled = Some(cpu_watch::sample(targets)),
                 TimerStep::Watch(until) => signal.wait(until),
                 TimerStep::Linger(until) => {
                     unused_until = until;
@@ -52,7 +51,8 @@ impl Engine {
     }
 }
 
-/// Rings at a moment of real time, on any executor, even after the pool has terminated.
+/// Wakes a future at a moment of real time. It works on any executor, even after the pool has
+/// terminated.
 pub(crate) struct Alarm<'a> {
     engine: &'a Engine,
     at: Moment,

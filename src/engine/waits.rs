@@ -1,4 +1,4 @@
-//! Waiting on the pool from async code: for room, for idleness, and for the end.
+//! Waiting on the pool from async code: for capacity, for idleness and for termination.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use tokio::sync::Notify;
 
 use super::Engine;
-use super::machine::{Reservation, Ticket};
+use super::machine::{PermitStatus, Ticket};
 use crate::sys::contain::{contain, drop_contained};
 use crate::task::Kind;
 use crate::{ShutdownError, State};
@@ -31,7 +31,7 @@ impl Engine {
 
 async fn until(notify: &Notify, mut is_over: impl FnMut() -> bool) {
     loop {
-        // Made before the check, so that it sees a `notify_waiters` that comes right after it.
+        // Created before the check, so that a `notify_waiters` right after the check is not missed.
         let mut notified = pin!(notify.notified());
         if is_over() {
             return;
@@ -44,7 +44,8 @@ async fn until(notify: &Notify, mut is_over: impl FnMut() -> bool) {
     }
 }
 
-/// `Notify` wakes its waiters in one loop, which a panicking waker would cut short for the rest.
+/// Catches a waker's panic. `Notify` wakes all its waiters in one loop, so a panic would leave the
+/// remaining waiters asleep.
 struct CatchingWaker(Option<Waker>);
 
 impl Wake for CatchingWaker {
@@ -59,7 +60,8 @@ impl Drop for CatchingWaker {
     }
 }
 
-/// A reusable place in the line, for a caller that wants a permit. Dropping it leaves the line.
+/// A caller's position among the waiters while it waits for a permit. It can be reused for further
+/// permits, and dropping it gives the position up.
 pub(crate) struct Reserver {
     engine: Arc<Engine>,
     ticket: Option<Ticket>,
@@ -85,9 +87,9 @@ impl Reserver {
         let reservation = self.engine.decide(|m, _| m.reserve(ticket, kind, &mut waker));
         drop_contained(waker);
         match reservation {
-            Reservation::Granted => Poll::Ready(Ok(())),
-            Reservation::Closed => Poll::Ready(Err(ShutdownError)),
-            Reservation::Waiting(ticket) => {
+            PermitStatus::Granted => Poll::Ready(Ok(())),
+            PermitStatus::Closed => Poll::Ready(Err(ShutdownError)),
+            PermitStatus::Waiting(ticket) => {
                 self.ticket = Some(ticket);
                 Poll::Pending
             }
@@ -98,7 +100,7 @@ impl Reserver {
 impl Drop for Reserver {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket {
-            drop_contained(self.engine.decide(|m, fx| m.leave_line(ticket, fx)));
+            drop_contained(self.engine.decide(|m, fx| m.stop_waiting(ticket, fx)));
         }
     }
 }

@@ -9,33 +9,42 @@ use tokio::runtime::Handle;
 use super::Engine;
 use super::cpu_watch::Identity;
 use super::hooks::AroundTask;
-use super::machine::{Effects, Entry, IdleReport, LINGER, Launch, Machine, Step};
+use super::machine::{Effects, Entry, IdleReport, Launch, Machine, SUCCESSOR_WAIT, Step};
 use crate::local;
+use crate::sys::checks;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
-use crate::sys::sync::thread;
+
+use crate::sys::thread_state::OsThread;
 use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
-    if !engine.decide(|m, fx| m.arrive(launch, std::thread::current(), fx)) {
+    let (is_expected, has_limit) =
+        engine.decide(|m, fx| (m.arrive(launch, std::thread::current(), fx), m.has_limit()));
+    if !is_expected {
         return;
     }
+    if has_limit {
+        // `OsThread` caches the answer, which saves `Identity` a system call under the lock.
+        drop(OsThread::current());
+    }
     log!(debug, pool = engine.shared.name, worker = name, "worker started");
+    let signal = Signal::new();
     as_worker(engine, || {
         Worker {
             engine,
             slot: launch.slot,
-            signal: Signal::new(),
+            signal: Arc::clone(&signal),
             streak: 0,
             identity: Identity::default(),
         }
         .serve()
     });
     log!(debug, pool = engine.shared.name, worker = name, "worker exited");
-    while !engine.decide(|m, fx| m.exit(launch.slot, fx)) {
-        thread::yield_now();
+    while !engine.decide(|m, fx| m.exit(launch.slot, &signal, fx)) {
+        signal.wait(Moment::NEVER);
     }
 }
 
@@ -82,6 +91,12 @@ impl Worker<'_> {
                 }
                 Step::Again => self.next(after_work()),
                 Step::Spin => self.spin(),
+                // A borrowed thread would hold the clock still for as long as the worker waited.
+                Step::Wait(keep_alive)
+                    if keep_alive != Duration::MAX && self.engine.is_clock_paused() =>
+                {
+                    self.next(IdleReport { length: Duration::MAX, ..report() })
+                }
                 Step::Wait(keep_alive) => {
                     let since = *idle_since.get_or_insert_with(Moment::now);
                     self.signal.wait(since + keep_alive);
@@ -93,7 +108,8 @@ impl Worker<'_> {
                         idle_since.map_or(Duration::ZERO, |since| Moment::now().since(since));
                     self.next(IdleReport { length, ..IdleReport::default() })
                 }
-                Step::Linger => return self.signal.wait(Moment::now() + LINGER),
+                Step::AwaitSuccessor if self.engine.is_clock_paused() => return,
+                Step::AwaitSuccessor => return self.signal.wait(Moment::now() + SUCCESSOR_WAIT),
                 Step::Exit => return,
             };
         }
@@ -105,8 +121,9 @@ impl Worker<'_> {
         self.next(IdleReport { would_spin: saw_work, lost_cpu, ..report() })
     }
 
-    /// Runs tasks for as long as they come from the same runtime as the first. Entering a runtime
-    /// writes to a reference count that submitters write too, so it is done once for all of them.
+    /// Runs tasks for as long as they come from the same runtime as `entry`. Entering a runtime
+    /// writes to a reference count that submitters also write, so the worker enters once for all
+    /// these tasks.
     fn run_within_runtime(&mut self, mut entry: Entry) -> Step {
         let runtime = entry.task.header.runtime.clone();
         let id = runtime.as_ref().map(Handle::id);
@@ -127,8 +144,9 @@ impl Worker<'_> {
     }
 
     #[inline]
-    fn run(&mut self, Entry { task, since }: Entry) -> Step {
-        // Kept until the waiters for this task's room have been woken too.
+    fn run(&mut self, Entry { task, since, .. }: Entry) -> Step {
+        // A paused clock stays held until the callers that wait for this task's capacity are woken
+        // too.
         let _hold = self.engine.hold_clock(&task);
         let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
         if let Some(waker) = waker {
@@ -144,24 +162,24 @@ impl Worker<'_> {
         step
     }
 
-    /// `next`, without the inbox's lock where that can make no difference.
+    /// Like `next`, but takes the fast path when the inbox cannot affect the answer (see
+    /// `steps::collect`).
     #[inline]
     fn after_task(&mut self) -> Step {
         let (engine, now, mut fx) = (self.engine, Moment::now(), Effects::default());
-        let idle = IdleReport { thread: self.identity.news(engine, now), ..after_work() };
-        let next =
-            |m: &mut Machine, fx: &mut Effects| m.next(self.slot, &self.signal, idle, now, fx);
-        let mut machine = engine.machine.lock();
+        engine.recount_cpus(now);
+        let (idle, mut machine) = (after_work(), engine.machine.lock());
         let step = if machine.can_skip_inbox(self.slot, engine.top.load(Ordering::Relaxed), now) {
-            let step = next(&mut machine, &mut fx);
+            checks::set_in_transition(true);
+            let step = self.ask(&mut machine, idle, now, &mut fx);
             machine.conclude(&mut fx);
-            match machine.keeps_terms() {
+            match machine.credits_still_hold() {
                 true => engine.unlock(machine, &mut fx),
                 false => engine.transact_locked(machine, &mut fx, Machine::catch_up),
             }
             step
         } else {
-            engine.transact_locked(machine, &mut fx, next)
+            engine.transact_locked(machine, &mut fx, |m, fx| self.ask(m, idle, now, fx))
         };
         if !fx.is_empty() {
             engine.apply(&mut fx);
@@ -171,13 +189,18 @@ impl Worker<'_> {
 
     fn next(&mut self, idle: IdleReport) -> Step {
         let now = Moment::now();
-        let idle = IdleReport { thread: self.identity.news(self.engine, now), ..idle };
-        self.engine.decide(|m, fx| m.next(self.slot, &self.signal, idle, now, fx))
+        self.engine.decide(|m, fx| self.ask(m, idle, now, fx))
+    }
+
+    #[inline(always)]
+    fn ask(&mut self, m: &mut Machine, idle: IdleReport, now: Moment, fx: &mut Effects) -> Step {
+        let idle = IdleReport { thread: self.identity.identify_once(m, now, fx), ..idle };
+        m.next(self.slot, &self.signal, idle, now, fx)
     }
 }
 
 impl Engine {
-    /// The hold on a paused clock for a task that is about to run.
+    /// Stops tokio's paused clock from advancing while `task` runs, if the pool is set to do that.
     #[inline]
     pub(super) fn hold_clock(&self, task: &TaskRef) -> Option<ClockHold> {
         if !self.shared.holds_clock() {

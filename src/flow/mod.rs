@@ -1,11 +1,14 @@
-//! Items and bytes between blocking and async code, through a bounded buffer.
+//! Moves items and bytes between blocking and async code, through a bounded buffer.
+//!
+//! A *flow* is a stream, a reader or a writer. Except in `produce`, its blocking side runs as a
+//! sequence of tasks called *turns*, so that it holds a thread only while it has work to do.
 
 mod drain;
-mod failure;
 mod on_pool;
 mod pipe;
 mod produce;
 mod reader;
+mod sticky_error;
 mod stream;
 mod turn_clock;
 mod turns;

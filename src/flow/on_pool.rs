@@ -1,4 +1,4 @@
-//! A user's value whose destructor may block, and so belongs on the pool.
+//! A user's value whose destructor may block, and so must run on the pool.
 
 use std::sync::Arc;
 
@@ -7,30 +7,31 @@ use crate::pool::submit_without_policy;
 use crate::sys::contain::drop_contained;
 use crate::task::{Options, WhenFull, current};
 
-/// What a flow needs to submit its turns.
+/// What a stream, reader or writer needs in order to submit its tasks.
 #[derive(Clone)]
-pub(super) struct Home {
+pub(super) struct Spawner {
     pub(super) engine: Arc<Engine>,
     pub(super) options: Options,
 }
 
-/// If this is dropped anywhere but on a worker of its pool, a task drops the value. A pool that has
-/// been shut down refuses that task, and the value is then dropped here.
+/// Makes sure that a value is dropped on a worker of the pool. If the wrapper is dropped on any
+/// other thread, it submits a task that drops the value. A pool that has been shut down refuses
+/// that task, and the value is then dropped on the current thread.
 pub(super) struct OnPool<T> {
     value: Option<T>,
-    pub(super) home: Home,
-    /// A function, so that this type needs none of its bounds.
-    send_home: fn(&Home, T),
+    pub(super) spawner: Spawner,
+    /// A function pointer, so that the `Drop` impl needs no `T: Send + 'static` bound.
+    drop_on_pool: fn(&Spawner, T),
 }
 
 impl<T: Send + 'static> OnPool<T> {
-    pub(super) fn new(value: T, home: Home) -> OnPool<T> {
-        let send_home = |Home { engine, options }: &Home, value: T| {
+    pub(super) fn new(value: T, spawner: Spawner) -> OnPool<T> {
+        let drop_on_pool = |Spawner { engine, options }: &Spawner, value: T| {
             let mut options = options.clone();
             options.extras().is_continuation = true;
             submit_without_policy(engine, options, WhenFull::Exceed, move || drop_contained(value));
         };
-        OnPool { value: Some(value), home, send_home }
+        OnPool { value: Some(value), spawner, drop_on_pool }
     }
 }
 
@@ -54,10 +55,10 @@ impl<T> OnPool<T> {
 
 impl<T> Drop for OnPool<T> {
     fn drop(&mut self) {
-        let is_away =
-            std::mem::needs_drop::<T>() && !current::is_worker_of(&self.home.engine.shared);
-        if let Some(value) = self.value.take().filter(|_| is_away) {
-            (self.send_home)(&self.home, value);
+        let is_off_pool =
+            std::mem::needs_drop::<T>() && !current::is_worker_of(&self.spawner.engine.shared);
+        if let Some(value) = self.value.take().filter(|_| is_off_pool) {
+            (self.drop_on_pool)(&self.spawner, value);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Carries items, or bytes, from one thread to another.
 //!
-//! A channel sends a cache line between the two threads for each item, which costs more than a
-//! cheap item does. Here the reader takes all that has been written in one swap.
+//! A channel moves a cache line between the two threads for each item, which costs more than
+//! producing a cheap item. Here the reader takes everything written so far, by swapping buffers.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -17,14 +17,15 @@ use crate::sys::contain::{self, drop_contained};
 use crate::sys::sync::{Mutex, Padded};
 use crate::task::current;
 
-/// The last item of a stream whose task, which is the current one, has been interrupted.
+/// A cancellation error if the current task has been interrupted. A stream yields it as its last
+/// item.
 pub(super) fn cancelled_if_interrupted() -> Option<JoinError> {
     let id = current::with_task(|task| task.header.is_interrupted().then_some(task.header.id))??;
     Some(JoinError::new(id, Failure::Unrun(Unrun::Cancelled)))
 }
 
-/// It has no bound, so that a large buffer takes memory only as it fills. The writer keeps to the
-/// limit itself.
+/// Creates a pipe. The pipe is unbounded and allocates only as it fills, so a large `buffer` costs
+/// nothing up front. The writing side must enforce the limit itself.
 pub(super) fn pipe<T>() -> (Sender<T>, Receiver<T>) {
     let inner = Mutex::new(Inner { items: VecDeque::new(), waker: None, is_closed: false });
     let shared = Arc::new(Shared {
@@ -38,9 +39,10 @@ pub(super) fn pipe<T>() -> (Sender<T>, Receiver<T>) {
 
 struct Shared<T> {
     inner: Mutex<Inner<T>>,
-    /// For a reader that spins. Written under the lock, and read without.
+    /// Whether `inner.items` has items. Written under the lock, and read without it so that a
+    /// spinning reader does not contend with the writer.
     has_items: Padded<AtomicBool>,
-    /// The writer has had to wake the reader since it last asked.
+    /// Whether the writer has woken the reader since the last `take_has_woken`.
     has_woken: AtomicBool,
     /// How many items the reader has given out, wrapping.
     read: Padded<AtomicUsize>,
@@ -87,7 +89,8 @@ impl<T> Sender<T> {
         self.0.has_woken.swap(false, Relaxed)
     }
 
-    /// How many of the `written` items are unread. On the writer's thread it may be too many.
+    /// How many of the `written` items are unread. On the writer's thread the reader's count may be
+    /// stale, so the answer may be too high.
     #[inline]
     pub(super) fn unread(&self, written: usize) -> usize {
         written.wrapping_sub(self.0.read.load(Relaxed))
@@ -95,7 +98,8 @@ impl<T> Sender<T> {
 }
 
 impl Sender<u8> {
-    /// `bytes` is not empty. Returns whether the pipe was, or `None` if the reader has gone.
+    /// Appends `bytes`, which must not be empty. Returns whether the pipe was empty before, or
+    /// `None` if the reader has gone.
     pub(super) fn write_bytes(&self, bytes: &[u8]) -> Option<bool> {
         self.add(|items| items.extend(bytes))
     }
@@ -107,13 +111,14 @@ pub(super) struct Receiver<T> {
 }
 
 impl<T> Receiver<T> {
-    /// Never ends: only the writer's task can say how a stream ended.
+    /// Polls for the next item. The pipe has no end-of-stream marker, because only the result of
+    /// the writing task can say how the stream ended.
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
-        let turn = ready!(coop::poll_proceed(cx));
+        let budget = ready!(coop::poll_proceed(cx));
         self.refill(cx.waker());
         let Some(item) = self.batch.pop_front() else { return Poll::Pending };
-        turn.made_progress();
+        budget.made_progress();
         self.count_read(1);
         Poll::Ready(item)
     }
@@ -123,13 +128,14 @@ impl<T> Receiver<T> {
         self.shared.read.store(self.read().wrapping_add(count), Relaxed);
     }
 
-    /// How many items it has given out, wrapping.
+    /// How many items this receiver has given out, wrapping.
     #[inline]
     fn read(&self) -> usize {
         self.shared.read.load(Relaxed)
     }
 
-    /// If it has nothing, takes what has been written, or else leaves `waker` to hear of the next item.
+    /// If the local batch is empty, takes everything that has been written. If nothing has been
+    /// written either, registers `waker` to be woken by the next item.
     #[inline]
     pub(super) fn refill(&mut self, waker: &Waker) {
         if self.batch.is_empty() {
@@ -138,7 +144,8 @@ impl<T> Receiver<T> {
     }
 
     fn swap(&mut self, waker: &Waker) {
-        // The next batch then starts at the front of this buffer, and so is in one piece.
+        // Clearing resets the deque's head. The writer then fills it from the front, so that the
+        // next batch is one contiguous slice.
         self.batch.clear();
         let mut spare = Some(waker.clone());
         let mut inner = self.shared.inner.lock();
@@ -151,7 +158,8 @@ impl<T> Receiver<T> {
         drop(inner);
     }
 
-    /// It may miss the latest item, unless the writer's task is known to have ended.
+    /// Whether there is an item to read. This takes no lock, so it may miss the latest item unless
+    /// the writing task is known to have completed.
     #[inline]
     pub(super) fn has_item(&self) -> bool {
         !self.batch.is_empty() || self.shared.has_items.load(Relaxed)
@@ -159,7 +167,7 @@ impl<T> Receiver<T> {
 }
 
 impl Receiver<u8> {
-    /// The next bytes, of those that `refill` has taken.
+    /// The unconsumed bytes that `refill` has taken.
     pub(super) fn bytes(&self) -> &[u8] {
         self.batch.as_slices().0
     }
@@ -170,7 +178,8 @@ impl Receiver<u8> {
     }
 }
 
-/// The unread items go now, rather than with a writer that may be stuck.
+/// Drops the unread items now. Otherwise they would live as long as the `Sender`, whose task may be
+/// stuck.
 impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         let closed = Inner { items: VecDeque::new(), waker: None, is_closed: true };

@@ -16,26 +16,29 @@ use crate::sys::signal;
 use crate::task::Options;
 use crate::{Interrupted, JoinHandle, TaskFailure, ThreadPool, interrupt};
 
-/// What follows the items of a stream that was cut short.
+/// The error to yield after the last item, if the closure failed or was interrupted.
 type Ending<E> = Option<TaskFailure<E>>;
 
 impl ThreadPool {
     /// Runs `f` on the pool, and streams what it [sends](Emitter::send), at most `buffer` items
     /// ahead of the reader.
     ///
-    /// It starts on first poll and waits for room. It is for cursors that borrow or are not `Send`,
-    /// and **keeps its thread** while the reader is slow, which [`stream`](Self::stream) does not.
+    /// It starts on first poll and waits for capacity. It is for cursors that borrow or are not
+    /// `Send`, and **keeps its thread** while the reader is slow, which [`stream`](Self::stream)
+    /// does not.
     ///
-    /// If `f` returns an error, panics or is refused, the last item is a [`TaskFailure`] that says so.
-    /// If it was interrupted and returns `Ok`, the last item says cancelled. Dropping the stream
-    /// interrupts it.
+    /// If `f` returns an error, panics or is refused, the last item is a [`TaskFailure`] that says
+    /// so. If `f` is interrupted and returns `Ok`, the last item is a cancellation error. Dropping
+    /// the stream interrupts `f`.
     ///
     /// ```
     /// use futures::TryStreamExt;
     ///
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// let (pool, text) = (surgepool::ThreadPool::new(), String::from("a b c"));
-    /// let words = pool.produce(16, move |out| text.split(' ').try_for_each(|word| out.send(word.len())));
+    /// let words = pool.produce(16, move |out| {
+    ///     text.split(' ').try_for_each(|word| out.send(word.len()))
+    /// });
     /// assert_eq!(words.try_collect::<Vec<_>>().await?, [1, 1, 1]);
     /// # Ok(()) }
     /// ```
@@ -52,31 +55,41 @@ impl ThreadPool {
     {
         assert!(buffer > 0, "the buffer of a stream must be above zero");
         let (writer, reader) = pipe();
-        let room = Arc::new(Semaphore::new(buffer.min(Semaphore::MAX_PERMITS)));
-        let is_watched = self.engine().shared.traits.watches_for_stuck;
-        let emitter = Emitter { writer, room: Arc::clone(&room), is_watched };
+        let remaining_capacity = Arc::new(Semaphore::new(buffer.min(Semaphore::MAX_PERMITS)));
+        let watches_for_stuck = self.engine().shared.traits.watches_for_stuck;
+        let emitter = Emitter {
+            writer,
+            remaining_capacity: Arc::clone(&remaining_capacity),
+            watches_for_stuck,
+        };
         let mut options = Options::around::<F>();
-        // This gives the task somewhere to note its items.
+        // Allocate the extras, where `note_item` records when the current item began.
         options.extras();
         let task = move || {
-            let room = Arc::clone(&emitter.room);
-            let _guard = interrupt::on_request(move || room.close());
+            let remaining_capacity = Arc::clone(&emitter.remaining_capacity);
+            let _guard = interrupt::on_request(move || remaining_capacity.close());
             match f(&emitter) {
                 Ok(()) => cancelled_if_interrupted().map(TaskFailure::Join),
                 Err(error) => Some(TaskFailure::Returned(error)),
             }
         };
         let start = move |pool: &ThreadPool| TaskBuilder::new(pool, options).submit_or_wait(task);
-        Produce { state: State::New(Box::new(start)), reader, room, pool: self.clone() }
+        Produce {
+            state: State::New(Box::new(start)),
+            reader,
+            remaining_capacity,
+            pool: self.clone(),
+        }
     }
 }
 
 /// Where a [`produce`](ThreadPool::produce) closure sends its items.
 pub struct Emitter<T> {
     writer: Sender<T>,
-    /// A permit for each free place in the buffer. An interrupt closes it.
-    room: Arc<Semaphore>,
-    is_watched: bool,
+    /// A permit for each free slot in the buffer. An interrupt closes the semaphore, which unblocks
+    /// `send`.
+    remaining_capacity: Arc<Semaphore>,
+    watches_for_stuck: bool,
 }
 
 impl<T> Emitter<T> {
@@ -87,13 +100,13 @@ impl<T> Emitter<T> {
     /// If the task has been interrupted or the stream dropped. The item is dropped.
     pub fn send(&self, item: T) -> Result<(), Interrupted> {
         interrupt::check()?;
-        let note = |began: fn() -> Moment| self.is_watched.then(|| note_item(began()));
-        let place = self.room.try_acquire().or_else(|_| {
+        let note = |began: fn() -> Moment| self.watches_for_stuck.then(|| note_item(began()));
+        let permit = self.remaining_capacity.try_acquire().or_else(|_| {
             note(|| Moment::NEVER);
-            signal::block_on(self.room.acquire())
+            signal::block_on(self.remaining_capacity.acquire())
         });
         note(Moment::now);
-        place.map_err(|_| Interrupted)?.forget();
+        permit.map_err(|_| Interrupted)?.forget();
         self.writer.write(item).then_some(()).ok_or(Interrupted)
     }
 }
@@ -111,10 +124,11 @@ impl<T> fmt::Debug for Emitter<T> {
 /// `next()` is cancel safe: an item stays in the buffer until a poll returns it.
 #[must_use = "streams do nothing unless polled"]
 pub struct Produce<T, E> {
-    /// First, so that a drop interrupts the task before its sends begin to fail.
+    /// Declared first so that dropping the stream interrupts the task before its sends begin to
+    /// fail.
     state: State<E>,
     reader: Receiver<T>,
-    room: Arc<Semaphore>,
+    remaining_capacity: Arc<Semaphore>,
     pool: ThreadPool,
 }
 
@@ -123,7 +137,7 @@ type Start<E> = Box<dyn FnOnce(&ThreadPool) -> JoinHandle<Ending<E>> + Send>;
 enum State<E> {
     New(Start<E>),
     Running(JoinHandle<Ending<E>>),
-    /// Only the final `None` is left.
+    /// The error has been yielded, and only the final `None` is left.
     Failed,
     Finished,
 }
@@ -134,7 +148,7 @@ impl<T, E> Stream for Produce<T, E> {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
         if let Poll::Ready(item) = this.reader.poll(cx) {
-            this.room.add_permits(1);
+            this.remaining_capacity.add_permits(1);
             return Poll::Ready(Some(Ok(item)));
         }
         let task = match mem::replace(&mut this.state, State::Finished) {
@@ -142,7 +156,9 @@ impl<T, E> Stream for Produce<T, E> {
             State::Running(task) => task,
             State::Failed | State::Finished => return Poll::Ready(None),
         };
-        // An unread item has come since, or the budget is spent. Either wakes this task.
+        // Stay pending while the task runs or the pipe has an item. An item here either arrived
+        // after the poll above or was held back by tokio's cooperative budget, and in both cases a
+        // wake-up is on its way.
         if task.register(cx.waker()) || this.reader.has_item() {
             this.state = State::Running(task);
             return Poll::Pending;

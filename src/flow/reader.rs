@@ -8,32 +8,34 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncBufRead, AsyncRead, ReadBuf};
 use tokio::task::coop;
 
-use super::failure::Failure;
 use super::pipe::Sender;
-use super::turns::{Cut, Source, Turns};
+use super::sticky_error::StickyError;
+use super::turns::{EarlyEnd, Source, Turns};
 use crate::ThreadPool;
 use crate::task::Options;
 
-/// The size of the first read, and of the largest. It doubles each time that a read is filled.
+/// The size of the first read, and of the largest. The size doubles each time a read fills it.
 const READ_SIZE: (usize, usize) = (8 << 10, 256 << 10);
 
 impl ThreadPool {
     /// Reads `inner` on the pool, at most `buffer` bytes ahead of the caller.
     ///
-    /// It starts on first poll, waits for room, is never shed, and gives its thread back as
+    /// It starts on first poll, waits for capacity, is never shed, and gives its thread back as
     /// [`stream`](Self::stream) does. Bytes can be read as soon as they exist, and
     /// [`Interrupted`](io::ErrorKind::Interrupted) is retried. `inner` is dropped on the pool.
     ///
     /// **A reader that was cut short never looks complete.** After its buffered bytes, every read
-    /// fails: with the kind of `inner`'s error, or because that panicked, was interrupted or was
-    /// refused a turn, as after shutdown.
+    /// fails. If `inner` returned an error, each failure has that error's kind. Otherwise it says
+    /// that `inner` panicked, that the read was interrupted, or that the pool refused to continue,
+    /// as after shutdown.
     ///
     /// ```
     /// use tokio::io::AsyncReadExt;
     ///
     /// # #[tokio::main] async fn main() -> std::io::Result<()> {
     /// let (pool, mut text) = (surgepool::ThreadPool::current(), String::new());
-    /// pool.reader(64 * 1024, std::io::Cursor::new("any std reader")).read_to_string(&mut text).await?;
+    /// let mut reader = pool.reader(64 * 1024, std::io::Cursor::new("any std reader"));
+    /// reader.read_to_string(&mut text).await?;
     /// assert_eq!(text, "any std reader");
     /// # Ok(()) }
     /// ```
@@ -44,12 +46,12 @@ impl ThreadPool {
     #[track_caller]
     pub fn reader<R: Read + Send + 'static>(&self, buffer: usize, inner: R) -> Reader {
         assert!(buffer > 0, "the buffer of a reader must be above zero");
-        let most = buffer.min(READ_SIZE.1);
+        let max_size = buffer.min(READ_SIZE.1);
         let bytes = Bytes {
             inner: Box::new(inner),
             scratch: Vec::new(),
-            size: most.min(READ_SIZE.0),
-            most,
+            size: max_size.min(READ_SIZE.0),
+            max_size,
         };
         Reader { turns: Turns::new(self, Options::around::<R>(), buffer, bytes), failure: None }
     }
@@ -58,9 +60,9 @@ impl ThreadPool {
 struct Bytes {
     inner: Box<dyn Read + Send>,
     scratch: Vec<u8>,
-    /// How much to ask for next, and at most.
+    /// How many bytes the next read asks for. It grows up to `max_size`.
     size: usize,
-    most: usize,
+    max_size: usize,
 }
 
 impl Source<u8> for Bytes {
@@ -68,14 +70,14 @@ impl Source<u8> for Bytes {
         true
     }
 
-    fn write(&mut self, room: usize, out: &Sender<u8>) -> io::Result<Option<usize>> {
+    fn write(&mut self, remaining_capacity: usize, out: &Sender<u8>) -> io::Result<Option<usize>> {
         self.scratch.resize(self.size, 0);
-        let space = &mut self.scratch[..self.size.min(room)];
+        let space = &mut self.scratch[..self.size.min(remaining_capacity)];
         match self.inner.read(space) {
             Ok(0) => Ok(None),
             Ok(count) => {
                 if count == self.size {
-                    self.size = self.most.min(2 * count);
+                    self.size = self.max_size.min(2 * count);
                 }
                 Ok(out.write_bytes(&space[..count]).map(|_| count))
             }
@@ -95,7 +97,7 @@ impl Source<u8> for Bytes {
 #[must_use = "a reader does nothing unless polled"]
 pub struct Reader {
     turns: Turns<Bytes, u8>,
-    failure: Option<Failure>,
+    failure: Option<StickyError>,
 }
 
 impl AsyncBufRead for Reader {
@@ -105,10 +107,10 @@ impl AsyncBufRead for Reader {
         turns.spin_for_item(cx.waker());
         turns.receiver.refill(cx.waker());
         if turns.receiver.bytes().is_empty() {
-            let Some(cut) = turns.end(cx.waker()) else { return Poll::Pending };
-            match cut {
-                Some(Cut::Join(error)) => *failure = Some(Failure::new(error.into())),
-                Some(Cut::Io(error)) => *failure = Some(Failure::new(error)),
+            let Some(early_end) = turns.end(cx.waker()) else { return Poll::Pending };
+            match early_end {
+                Some(EarlyEnd::Join(error)) => *failure = Some(StickyError::new(error.into())),
+                Some(EarlyEnd::Io(error)) => *failure = Some(StickyError::new(error)),
                 None => {}
             }
         }

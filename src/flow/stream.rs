@@ -7,19 +7,21 @@ use std::{fmt, io};
 use futures::stream::{FusedStream, Stream};
 
 use super::pipe::Sender;
-use super::turns::{Cut, Source, Turns};
+use super::turns::{EarlyEnd, Source, Turns};
 use crate::task::Options;
 use crate::{JoinError, ThreadPool};
 
 impl ThreadPool {
     /// Runs a blocking iterator on the pool, at most `buffer` items ahead of the reader.
     ///
-    /// It starts on first poll and waits for room. It **gives its thread back** whenever the buffer
-    /// is full, and after a short turn if other work is waiting, so any number of streams can share
-    /// one thread. For an iterator that borrows or is not `Send`, use [`produce`](Self::produce).
+    /// It starts on first poll and waits for capacity. It **gives its thread back** whenever the
+    /// buffer is full, and after a short turn if other work is waiting, so any number of streams
+    /// can share one thread. For an iterator that borrows or is not `Send`, use
+    /// [`produce`](Self::produce).
     ///
-    /// If the iterator panics, is interrupted or is refused a turn, as after shutdown, that error
-    /// is the last item. Dropping the stream stops the work, and the iterator is dropped on the pool.
+    /// If the iterator panics, or is interrupted, or the pool refuses to continue it, as after
+    /// shutdown, that error is the last item. Dropping the stream stops the work, and the iterator
+    /// is dropped on the pool.
     ///
     /// ```
     /// use futures::TryStreamExt;
@@ -76,7 +78,7 @@ where
     }
 
     #[inline]
-    fn write(&mut self, _room: usize, out: &Sender<I::Item>) -> io::Result<Option<usize>> {
+    fn write(&mut self, _capacity: usize, out: &Sender<I::Item>) -> io::Result<Option<usize>> {
         if self.open.is_none() {
             self.open = self.unopened.take().map(I::into_iter);
         }
@@ -98,11 +100,11 @@ where
             this.turns.keep_going(None);
             return Poll::Ready(Some(Ok(item)));
         }
-        let Some(cut) = this.turns.end(cx.waker()) else { return Poll::Pending };
-        this.is_finished = cut.is_none();
-        Poll::Ready(cut.map(|cut| match cut {
-            Cut::Join(error) => Err(error),
-            Cut::Io(_) => unreachable!("an iterator has no errors of its own"),
+        let Some(early_end) = this.turns.end(cx.waker()) else { return Poll::Pending };
+        this.is_finished = early_end.is_none();
+        Poll::Ready(early_end.map(|early_end| match early_end {
+            EarlyEnd::Join(error) => Err(error),
+            EarlyEnd::Io(_) => unreachable!("an iterator has no errors of its own"),
         }))
     }
 }

@@ -1,4 +1,5 @@
-//! How long a flow keeps its thread, and how it shows that it is not stuck.
+//! Decides when a turn of a stream, reader or writer should give its thread back. It also records
+//! progress, so that a long turn that is producing items is not reported as stuck.
 
 use std::time::Duration;
 
@@ -11,8 +12,10 @@ const TURN: (usize, Duration) = (128, Duration::from_micros(500));
 
 pub(super) struct TurnClock<'a> {
     engine: &'a Engine,
-    /// The items since the pool was last asked, counted round to `TURN.0`, and when that was.
+    /// The number of items since the engine was last asked whether to end the turn. After `TURN.0`
+    /// it wraps round to 1.
     taken: usize,
+    /// When the engine was last asked, or else when the turn began.
     began: Moment,
 }
 
@@ -21,13 +24,15 @@ impl TurnClock<'_> {
         TurnClock { engine, taken: 0, began: Moment::now() }
     }
 
-    /// Asked before each item. False if the turn should end instead.
+    /// Called before each item. Returns false if the turn should end instead.
     #[inline]
-    pub(super) fn may_go_on(&mut self) -> bool {
-        // Reading the clock costs more than a cheap item, so a flow on its own seldom does.
-        let is_wanted = self.taken > 0 && self.engine.may_have_backlog();
-        if (is_wanted && self.taken == TURN.0)
-            || ((is_wanted || self.taken.is_power_of_two()) && Moment::now() >= self.began + TURN.1)
+    pub(super) fn may_continue(&mut self) -> bool {
+        // Reading the clock costs more than a cheap item. So unless other tasks are waiting, read
+        // it only when `taken` is a power of two.
+        let others_wait = self.taken > 0 && self.engine.may_have_backlog();
+        if (others_wait && self.taken == TURN.0)
+            || ((others_wait || self.taken.is_power_of_two())
+                && Moment::now() >= self.began + TURN.1)
         {
             if self.engine.should_end_turn() {
                 return false;
@@ -43,7 +48,8 @@ impl TurnClock<'_> {
     }
 }
 
-/// Tells the pool when the current task began its next item.
+/// Records when the current task began its current item, from which `on_stuck_task` and
+/// `running_for` count. `Moment::NEVER` means that the task is waiting for its reader.
 pub(super) fn note_item(began: Moment) {
     current::with_task(|task| task.header.set_item_began(began));
 }

@@ -1,8 +1,14 @@
 //! Running a blocking source ahead of its reader, a turn at a time.
 //!
-//! Each turn is a task. It either submits the next and leaves a link to that, or returns the
-//! source to the reader, which submits a turn when it has made room. So a pause needs no
-//! agreement between the two threads beyond that of any task and its handle.
+//! A *turn* is a task that takes items from the source and writes them to the pipe. Unless the
+//! source is exhausted or fails, a turn ends in one of two ways:
+//!
+//! - To let other tasks run, it submits the next turn, and leaves that turn's handle in
+//!   `Turn::next`.
+//! - When the buffer is full, it returns the source to the reader as its result. The reader submits
+//!   a new turn once it has emptied half of the buffer.
+//!
+//! So pausing and resuming need no synchronization beyond that between a task and its handle.
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -10,7 +16,7 @@ use std::{io, mem};
 
 use tracing::Span;
 
-use super::on_pool::{Home, OnPool};
+use super::on_pool::{OnPool, Spawner};
 use super::pipe::{Receiver, Sender, cancelled_if_interrupted, pipe};
 use super::turn_clock::TurnClock;
 use crate::pool::submit_without_policy;
@@ -20,20 +26,23 @@ use crate::task::{Options, WhenFull, current_span};
 use crate::{JoinError, JoinHandle, ThreadPool, interrupt};
 
 pub(super) trait Source<T>: Send + 'static {
-    /// If so, overload may no longer refuse it a turn.
+    /// Whether the source counts as started. Its turns are then continuations, which are never
+    /// shed.
     fn has_begun(&self) -> bool;
 
-    /// Writes at most `room` items and says how many. `None` when there are no more.
-    fn write(&mut self, room: usize, out: &Sender<T>) -> io::Result<Option<usize>>;
+    /// Writes at most `remaining_capacity` items to `out`, and returns how many. Returns `None` if
+    /// the source is exhausted or the reader has gone.
+    fn write(&mut self, remaining_capacity: usize, out: &Sender<T>) -> io::Result<Option<usize>>;
 }
 
 /// Why a source ended early.
-pub(super) enum Cut {
+pub(super) enum EarlyEnd {
     Join(JoinError),
     Io(io::Error),
 }
 
-/// The reader's end.
+/// The async end of a stream or reader. It follows the chain of turns, and resumes the source after
+/// a pause.
 pub(super) struct Turns<S, T> {
     state: State<S, T>,
     pub(super) receiver: Receiver<T>,
@@ -43,14 +52,17 @@ pub(super) struct Turns<S, T> {
 enum State<S, T> {
     Running(Turn<S, T>),
     Paused(Box<Work<S, T>>),
-    /// No more items will be written. It holds the error that follows them, until that is taken.
-    Ended(Option<Cut>),
+    /// No more items will be written. Holds the error to yield after the buffered items, if any,
+    /// until `end` takes it.
+    Ended(Option<EarlyEnd>),
 }
 
 struct Turn<S, T> {
-    /// Its result is the next state, unless it has filled `next`.
+    /// The task's result is the next state, or `None` if the task has submitted another turn and
+    /// stored it in `next`.
     task: JoinHandle<Option<State<S, T>>>,
-    /// Not in the result, which a hook can hold up while later turns run.
+    /// The following turn. It is not part of the task's result, because a slow `after_task` hook
+    /// can delay that result while later turns are already running.
     next: Arc<Mutex<Option<Turn<S, T>>>>,
 }
 
@@ -60,7 +72,8 @@ impl<S, T> Turn<S, T> {
     }
 }
 
-/// In a loop, since an unread source with a large buffer can have any number of links.
+/// Drops the chain of turns in a loop. Recursion could overflow the stack, because an unread source
+/// with a large buffer can build a chain of any length.
 impl<S, T> Drop for Turn<S, T> {
     fn drop(&mut self) {
         std::iter::successors(self.take_next(), Turn::take_next).for_each(drop);
@@ -77,11 +90,11 @@ struct Work<S, T> {
 impl<S: Source<T>, T: Send + 'static> Work<S, T> {
     fn submit(mut self: Box<Self>) -> Turn<S, T> {
         let has_begun = self.source.get().has_begun();
-        let extras = self.source.home.options.extras();
+        let extras = self.source.spawner.options.extras();
         extras.is_continuation = has_begun;
         // Every turn is in the span of the first poll.
         extras.span.get_or_insert_with(|| current_span().unwrap_or_else(Span::none));
-        let Home { engine, options } = self.source.home.clone();
+        let Spawner { engine, options } = self.source.spawner.clone();
         let next = Arc::new(Mutex::new(None));
         let link = Arc::clone(&next);
         let turn = move || match self.take_turn() {
@@ -97,30 +110,32 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
 
     fn take_turn(mut self: Box<Self>) -> State<S, T> {
         let (id, mut source) = (std::ptr::from_ref(&*self).addr(), self.source.take());
-        let engine = &self.source.home.engine;
-        let (mut room, mut clock) = (0, TurnClock::new(engine));
+        let engine = &self.source.spawner.engine;
+        let (mut remaining_capacity, mut clock) = (0, TurnClock::new(engine));
         let is_full = loop {
-            if room == 0 {
+            if remaining_capacity == 0 {
                 let unread = || self.sender.unread(self.written);
-                // A reader that is keeping up makes room sooner than a new turn could start.
-                let is_over = || unread() <= self.buffer / 2 || engine.may_have_backlog();
-                if engine.shared.traits.spins && !is_over() {
-                    spin::for_other_end(id, self.sender.take_has_woken(), is_over);
+                // Spin briefly: a fast reader frees buffer space sooner than a new turn could
+                // start.
+                let stop_spinning = || unread() <= self.buffer / 2 || engine.may_have_backlog();
+                if engine.shared.traits.spins && !stop_spinning() {
+                    spin::for_other_end(id, self.sender.take_has_woken(), stop_spinning);
                 }
-                room = self.buffer - unread();
+                remaining_capacity = self.buffer - unread();
             }
-            if room == 0 || !clock.may_go_on() {
-                break room == 0;
+            if remaining_capacity == 0 || !clock.may_continue() {
+                break remaining_capacity == 0;
             }
-            let written =
-                interrupt::check().map_or(Ok(None), |()| source.write(room, &self.sender));
+            let written = interrupt::check()
+                .map_or(Ok(None), |()| source.write(remaining_capacity, &self.sender));
             match written {
                 Ok(Some(count)) => {
-                    (room, self.written) = (room - count, self.written.wrapping_add(count))
+                    (remaining_capacity, self.written) =
+                        (remaining_capacity - count, self.written.wrapping_add(count))
                 }
                 // A source may answer an interrupt by ending early.
-                Ok(None) => return State::Ended(cancelled_if_interrupted().map(Cut::Join)),
-                Err(error) => return State::Ended(Some(Cut::Io(error))),
+                Ok(None) => return State::Ended(cancelled_if_interrupted().map(EarlyEnd::Join)),
+                Err(error) => return State::Ended(Some(EarlyEnd::Io(error))),
             }
         };
         self.source.put(source);
@@ -137,7 +152,7 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
     ) -> Turns<S, T> {
         let ((sender, receiver), engine) = (pipe(), Arc::clone(pool.engine()));
         let work = Work {
-            source: OnPool::new(source, Home { engine, options }),
+            source: OnPool::new(source, Spawner { engine, options }),
             sender,
             written: 0,
             buffer,
@@ -145,7 +160,7 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         Turns { state: State::Paused(Box::new(work)), receiver, pool: pool.clone() }
     }
 
-    /// Gives a turn that is in progress a moment to write, if there is nothing to read.
+    /// If there is nothing to read, spins briefly for the turn in progress to write an item.
     #[inline]
     pub(super) fn spin_for_item(&mut self, waker: &Waker) {
         if !self.receiver.has_item() && self.pool.engine().shared.traits.spins {
@@ -156,8 +171,8 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         }
     }
 
-    /// Catches up with the turns that have ended, and resumes once half the buffer is free. If a
-    /// turn is in progress, `waker` hears of its end.
+    /// Advances past the turns that have completed, and resumes a paused source once half of the
+    /// buffer is free. If a turn is in progress, registers `waker` to be woken when it completes.
     pub(super) fn keep_going(&mut self, waker: Option<&Waker>) {
         loop {
             self.state = match &self.state {
@@ -172,9 +187,11 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
                         None if !has_ended => return,
                         None => match task.take_if_returned().flatten() {
                             Some(state) => state,
-                            // A panic stays in its handle, which reports it if it is never read.
+                            // The turn failed. Leave the error in its handle until the buffered
+                            // items have been read, so that a panic is reported as unobserved if
+                            // the reader is dropped first.
                             None if self.receiver.has_item() => return,
-                            None => State::Ended(task.take().err().map(Cut::Join)),
+                            None => State::Ended(task.take().err().map(EarlyEnd::Join)),
                         },
                     }
                 }
@@ -190,13 +207,15 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         }
     }
 
-    /// For a reader that has found nothing to read: the end, with its error the first time. `None`
-    /// if more may come, and `waker` then hears of it.
-    pub(super) fn end(&mut self, waker: &Waker) -> Option<Option<Cut>> {
+    /// Called when the reader has found nothing to read. Returns `None` if more items may come, in
+    /// which case `waker` will be woken. Returns `Some` at the end of the stream, holding the
+    /// error, if any, on the first such call.
+    pub(super) fn end(&mut self, waker: &Waker) -> Option<Option<EarlyEnd>> {
         self.keep_going(Some(waker));
         match &mut self.state {
-            // Otherwise an item has come since, or the budget is spent. Either wakes the reader.
-            State::Ended(cut) if !self.receiver.has_item() => Some(cut.take()),
+            // An item in the pipe either arrived after the reader's poll or was held back by
+            // tokio's cooperative budget. In both cases a wake-up is on its way.
+            State::Ended(early_end) if !self.receiver.has_item() => Some(early_end.take()),
             _ => None,
         }
     }

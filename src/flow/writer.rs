@@ -11,7 +11,7 @@ use tokio::io::AsyncWrite;
 use tokio::task::coop;
 
 use super::drain::Drain;
-use super::on_pool::Home;
+use super::on_pool::Spawner;
 use super::pipe::Sender;
 use crate::ThreadPool;
 use crate::sys::spin;
@@ -23,13 +23,13 @@ const LARGEST_WRITE: usize = 128 << 10;
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
     ///
-    /// It waits for room, is never shed, and gives its thread back as [`stream`](Self::stream) does.
-    /// [`Interrupted`](io::ErrorKind::Interrupted) is retried. `flush` and `shutdown` resolve once
-    /// every byte has been written and flushed. `inner` is dropped on the pool.
+    /// It waits for capacity, is never shed, and gives its thread back as [`stream`](Self::stream)
+    /// does. [`Interrupted`](io::ErrorKind::Interrupted) is retried. `flush` and `shutdown` resolve
+    /// once every byte has been written and flushed. `inner` is dropped on the pool.
     ///
-    /// **Bytes that it has accepted are written**, in order, even if it is dropped and the pool is
-    /// shut down gracefully. If they cannot be, the error comes from the next call and every later
-    /// one, or is logged if there is none.
+    /// **Accepted bytes are written**, in order, even if the `Writer` is dropped and the pool is
+    /// shut down gracefully. If they cannot be written, the next call and every later call return
+    /// the error. If there is no next call, the error is logged.
     ///
     /// ```
     /// use tokio::io::AsyncWriteExt;
@@ -47,8 +47,9 @@ impl ThreadPool {
     #[track_caller]
     pub fn writer<W: Write + Send + 'static>(&self, buffer: usize, inner: W) -> Writer<W> {
         assert!(buffer > 0, "the buffer of a writer must be above zero");
-        let home = Home { engine: Arc::clone(self.engine()), options: Options::around::<W>() };
-        let (drain, sender) = Drain::new(home, buffer, inner);
+        let spawner =
+            Spawner { engine: Arc::clone(self.engine()), options: Options::around::<W>() };
+        let (drain, sender) = Drain::new(spawner, buffer, inner);
         Writer { drain, sender, written: 0, flush: Flush::Unused, pool: self.clone() }
     }
 }
@@ -69,7 +70,7 @@ pub struct Writer<W> {
     pool: ThreadPool,
 }
 
-/// What has come of flushing since the last write.
+/// The state of flushing since the last write.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Flush {
     /// Nothing has been written, though the inner writer may have come with bytes of its own.
@@ -84,26 +85,28 @@ impl<W> Writer<W> {
     ///
     /// # Errors
     ///
-    /// If that fails. The blocking writer is then dropped on the pool.
+    /// If writing or flushing fails. The blocking writer is then dropped on the pool.
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future is dropping the writer.
+    /// Dropping the future has the same effect as dropping the `Writer`.
     pub async fn into_inner(mut self) -> io::Result<W> {
         poll_fn(|cx| Pin::new(&mut self).poll_flush(cx)).await?;
         Ok(self.drain.take_inner())
     }
 
-    fn room(&self) -> usize {
-        // After a failed write the drain may have taken more than was counted.
+    fn remaining_capacity(&self) -> usize {
+        // Saturate, because a `poll_write` that fails may have put bytes in the pipe without adding
+        // them to `written`. `unread` can then wrap round to a huge number.
         self.drain.buffer.saturating_sub(self.sender.unread(self.written))
     }
 
-    /// The failure, if there has been one. Otherwise the drain wakes `cx` unless `is_ready`.
+    /// Returns the drain's failure if there is one, or `Ok` if `is_ready`, which is passed
+    /// `wants_flush`. Otherwise registers the waker with the drain and returns `Pending`.
     fn wait(
         &self,
         cx: &Context<'_>,
-        wants_room: bool,
+        wants_capacity: bool,
         is_ready: impl Fn(bool) -> bool,
     ) -> Poll<io::Result<()>> {
         let mut spare = Some(cx.waker().clone());
@@ -113,7 +116,7 @@ impl<W> Writer<W> {
             (wants_flush, None) if is_ready(wants_flush) => Poll::Ready(Ok(())),
             _ => {
                 mem::swap(&mut state.waker, &mut spare);
-                state.wants_room = wants_room;
+                state.wants_capacity = wants_capacity;
                 Poll::Pending
             }
         };
@@ -136,18 +139,19 @@ impl<W> AsyncWrite for Writer<W> {
         if bytes.is_empty() {
             return Poll::Ready(this.check().map(|()| 0));
         }
-        if this.room() == 0 {
+        if this.remaining_capacity() == 0 {
             if this.pool.engine().shared.traits.spins {
-                spin::for_result(cx.waker(), || this.room() > 0);
+                spin::for_result(cx.waker(), || this.remaining_capacity() > 0);
             }
-            ready!(this.wait(cx, true, |_| this.room() > 0))?;
+            ready!(this.wait(cx, true, |_| this.remaining_capacity() > 0))?;
         }
         budget.made_progress();
-        let count = bytes.len().min(this.room()).min(LARGEST_WRITE);
-        // Only a failure closes the pipe. If it had bytes already, they have a turn.
+        let count = bytes.len().min(this.remaining_capacity()).min(LARGEST_WRITE);
+        // If the pipe already had bytes, a turn exists to write them. If it was empty, a turn may
+        // be needed. If it is closed, the drain has failed, and `check` returns the error.
         let was_empty = this.sender.write_bytes(&bytes[..count]);
         if was_empty != Some(false) {
-            this.drain.see_to_turn();
+            this.drain.ensure_turn();
             this.check()?;
         }
         (this.written, this.flush) = (this.written.wrapping_add(count), Flush::Needed);
@@ -158,7 +162,7 @@ impl<W> AsyncWrite for Writer<W> {
         let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
         if matches!(this.flush, Flush::Unused | Flush::Needed) {
             (this.flush, this.drain.state.lock().wants_flush) = (Flush::Asked, true);
-            this.drain.see_to_turn();
+            this.drain.ensure_turn();
         }
         ready!(this.wait(cx, false, |wants_flush| !wants_flush))?;
         budget.made_progress();

@@ -39,8 +39,8 @@ impl ThreadPool {
 ///
 /// `poll_ready` is [`reserve`](ThreadPool::reserve): it is pending while the pool is full, and
 /// fails after shutdown. As with tower's `ConcurrencyLimit`, each clone that has been polled holds
-/// or waits for room until it is called or dropped, so clone per request rather than keep many idle
-/// clones. A `call` without `poll_ready` fails as saturated if the pool is full.
+/// or waits for capacity until it is called or dropped, so clone per request rather than keep many
+/// idle clones. A `call` without `poll_ready` fails as saturated if the pool is full.
 ///
 /// The boxed error is the function's own, a [`JoinError`](crate::JoinError) or a
 /// [`ShutdownError`](crate::ShutdownError).
@@ -71,7 +71,8 @@ where
     type Future = ResponseFuture<Response>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        // This takes none of tokio's budget: `LoadShed` would read a forced yield as overload.
+        // Do not use tokio's cooperative budget here: tower's `LoadShed` would mistake a forced
+        // yield for overload.
         if self.permit.is_none() {
             let kind = Kind::of::<F>(self.options.location);
             self.permit = Some(ready!(Permit::poll(&mut self.reserver, kind, cx))?);

@@ -29,13 +29,14 @@ where
 /// The process's shared pool: the one given to [`set_global`], or else a
 /// [`ThreadPool::adaptive`] that is made on first use, for the CPUs of the whole process.
 ///
-/// Once it has been shut down it refuses every task, so leave that to `main`.
+/// Once it has been shut down it refuses every task, so only `main` should shut it down.
 pub fn global() -> &'static ThreadPool {
     if let Some(pool) = GLOBAL.get() {
         return pool;
     }
-    // Built outside the cell's lock, because a metrics recorder or a subscriber may call this.
-    let pool = super::preset(super::shared());
+    // Build the pool outside `get_or_init`: building may call a metrics recorder or a tracing
+    // subscriber, which may call `global` again.
+    let pool = super::preset(super::process_wide());
     GLOBAL.get_or_init(|| pool)
 }
 

@@ -1,4 +1,5 @@
-//! The concurrent table that gives each lane key in use a number.
+//! A concurrent table that gives each lane key in use a numeric id, so that the engine never
+//! handles a user's key type.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -11,16 +12,17 @@ use crate::task::SharedKey;
 /// A key's hash, and its lane's id.
 type Address = (u64, u64);
 
-/// Not a `HashMap`, which would run a key's `Hash` and `Eq` under the lock.
+/// One part of the table. A `HashMap` would call the key's `Hash` and `Eq`, which are user code,
+/// under the lock.
 type Shard<K> = Mutex<BTreeMap<Address, Weak<Key<K>>>>;
 
 pub(super) struct Keys<K> {
     hasher: RandomState,
-    /// Submitters add keys while workers remove them, and would contend for a single lock.
+    /// Submitters add keys while workers remove them, so the table is sharded to reduce contention.
     shards: [Arc<Shard<K>>; 32],
 }
 
-/// Shared by the tasks of one key. The last of them removes it from the table.
+/// A key in use, shared by its tasks. Dropping the last reference removes it from the table.
 pub(super) struct Key<K> {
     value: K,
     at: Address,
@@ -38,8 +40,11 @@ impl<K: Hash + Eq> Keys<K> {
         Keys { hasher: RandomState::new(), shards: Default::default() }
     }
 
-    /// Tries the keys with the same hash, oldest first. One that is added meanwhile has a higher id
-    /// than all that have been tried, so it is not missed.
+    /// Returns the entry that equals `value`, adding it if there is none.
+    ///
+    /// Entries with the same hash are compared oldest first, with the lock released for each
+    /// comparison. An entry that another thread adds meanwhile has a higher id than all those
+    /// already compared, so it is not missed.
     pub(super) fn find_or_add(&self, value: K) -> Arc<Key<K>> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (hash, mut untried) = (self.hasher.hash_one(&value), 0);

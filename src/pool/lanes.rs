@@ -1,4 +1,4 @@
-//! Limits for each key.
+//! Lanes: a concurrency limit for each key.
 
 use std::fmt;
 use std::hash::Hash;
@@ -30,8 +30,9 @@ impl ThreadPool {
 /// Limits the tasks of each key, from [`ThreadPool::lanes`].
 ///
 /// With a limit of 1, a key's tasks run one at a time and in order. With a key for each tenant,
-/// tenants take turns. `Lanes<()>` caps one kind of work. Clones share their lanes and keep the pool
-/// alive, and a key with no tasks takes no memory. The [guide](crate::guide::lanes) has the rules.
+/// tenants take turns. `Lanes<()>` has a single lane, which caps one kind of work. Clones share
+/// their lanes and keep the pool alive, and a key with no tasks takes no memory. The
+/// [guide](crate::guide::lanes) has the rules.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), surgepool::JoinError> {
@@ -50,12 +51,13 @@ pub struct Lanes<K> {
 }
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
-    /// Starts a task in the lane of `key`. It takes its place when it is submitted, which for
-    /// [`run`](TaskBuilder::run) is the first poll.
+    /// Starts building a task in the lane of `key`. The task takes its place in the lane when it is
+    /// submitted, which for [`run`](TaskBuilder::run) is the first poll.
     ///
     /// If the lane or the pool is full, `run` waits, and the other methods are refused as
     /// `Saturated` whatever the rejection policy. While the pool is
-    /// [overloaded](crate::Builder::target_delay), a key with a backlog is refused by `run` too.
+    /// [overloaded](crate::Builder::target_delay), `run` too refuses a task whose key has a
+    /// backlog.
     #[track_caller]
     pub fn task(&self, key: K) -> TaskBuilder<'_> {
         let key = self.keys.find_or_add(key);

@@ -26,25 +26,25 @@ pub(crate) use task_builder::submit_without_policy;
 pub use weak::WeakThreadPool;
 
 use crate::config::{ELASTIC_MAX, THREAD_LIMIT};
-use crate::engine::Engine;
-use crate::sys::cpus::process_cpus;
-use crate::sys::sync::cpus;
+use crate::engine::{AutoLimit, Engine};
+
 use crate::{Builder, Config, ConfigError, KindStats, RejectionPolicy, Stats, TaskInfo};
 
 /// A pool of threads for blocking work.
 ///
 /// This is a cheap shared handle. Dropping the last one is [`shutdown`](Self::shutdown): it never
 /// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several,
-/// unless it is a [runtime's own](Self::current), which ends with that instead.
+/// unless it is a [runtime's own](Self::current), which shuts down with its runtime instead.
 #[derive(Clone)]
 pub struct ThreadPool {
-    handle: Arc<LastHandle>,
+    handle: Arc<ShutdownOnDrop>,
 }
 
-/// Workers, permits and handles share the engine, but only users' handles share this.
-struct LastHandle(Arc<Engine>);
+/// Shuts the pool down when the last `ThreadPool` is dropped. Workers and permits hold the engine
+/// directly, so they do not keep the pool running.
+struct ShutdownOnDrop(Arc<Engine>);
 
-impl Drop for LastHandle {
+impl Drop for ShutdownOnDrop {
     fn drop(&mut self) {
         self.0.shutdown();
     }
@@ -57,10 +57,11 @@ impl ThreadPool {
         preset(like_tokio())
     }
 
-    /// [`new`](Self::new), with a [`cpu_limit`](Builder::cpu_limit) of the CPU count: about that
-    /// many tasks compute at once, and light work does not wait for them. It suits any mix of work.
+    /// [`new`](Self::new), with an automatic [CPU limit](crate::guide::sizing) that follows the CPU
+    /// count. Long tasks take turns, and light work does not wait for them. It suits any mix of
+    /// work.
     pub fn adaptive() -> ThreadPool {
-        preset(like_tokio().cpu_limit(cpus()))
+        preset(like_tokio().auto_limit(AutoLimit::unshared()))
     }
 
     /// Up to `threads` threads that stay, started as they are needed, and an unbounded queue.
@@ -89,7 +90,7 @@ impl ThreadPool {
     }
 
     pub(crate) fn from_engine(engine: Arc<Engine>) -> ThreadPool {
-        ThreadPool { handle: Arc::new(LastHandle(engine)) }
+        ThreadPool { handle: Arc::new(ShutdownOnDrop(engine)) }
     }
 
     #[inline]
@@ -109,8 +110,10 @@ impl ThreadPool {
 
     /// Changes all settings at once, for idle threads too.
     ///
-    /// A higher core starts threads for queued work. A lower max retires the excess as they come
-    /// free, backlog or not. A lower capacity drops nothing.
+    /// Raising `core_threads` starts threads for queued tasks. Lowering `max_threads` retires the
+    /// excess threads as they finish their tasks, even if more are queued. Lowering
+    /// `queue_capacity` drops no task. Changing an automatic `cpu_limit` makes it an explicit limit,
+    /// for this pool's own tasks.
     ///
     /// # Errors
     ///
@@ -121,7 +124,7 @@ impl ThreadPool {
         Ok(())
     }
 
-    /// Changes what a full pool does with one more task.
+    /// Changes what happens to a task that is submitted while the pool is full.
     pub fn set_rejection_policy(&self, policy: RejectionPolicy) {
         self.engine().set_policy(policy);
     }
@@ -171,7 +174,7 @@ impl ThreadPool {
     }
 
     /// Waits for a moment when nothing is queued or running. Tasks that are not yet due do not
-    /// count. Awaited by a task of this pool, it never ends.
+    /// count. If a task of this pool waits for this future, it never resolves.
     ///
     /// # Cancel safety
     ///
@@ -186,9 +189,10 @@ fn like_tokio() -> Builder {
     builder.keep_alive(Duration::from_secs(10))
 }
 
-/// `adaptive`, for a pool that any thread may be the first to use, even one that is pinned.
-fn shared() -> Builder {
-    like_tokio().cpu_limit(process_cpus())
+/// The settings of `ThreadPool::adaptive`, but with the CPU count of the whole process. This is for
+/// pools that are created on first use, possibly by a thread that is pinned to one CPU.
+fn process_wide() -> Builder {
+    like_tokio().auto_limit(AutoLimit::process_wide())
 }
 
 #[track_caller]

@@ -1,4 +1,4 @@
-//! Back-pressure: waiting for room before there is a task to put in it.
+//! Back-pressure: reserving capacity for a task before its closure exists.
 
 use std::fmt;
 use std::future::poll_fn;
@@ -16,12 +16,12 @@ use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
 
 impl ThreadPool {
-    /// Waits until the pool has room for one task, and holds that room.
+    /// Waits until the pool has capacity for one task, and reserves that capacity.
     ///
-    /// It waits in the same line as [`run`](Self::run), with priority 0, and `submit` cannot take
-    /// room ahead of it, except that light work passes a line that only a CPU limit is holding. Once
-    /// room has been granted, nobody else can use it, even if this future is not polled again.
-    /// Prefer `run` when the closure is at hand.
+    /// The caller waits in order with callers of [`run`](Self::run), at priority 0. `submit` cannot
+    /// take capacity ahead of these waiters, except that light work passes waiters that only a CPU
+    /// limit is holding back. Once capacity has been granted, nobody else can use it, even if this
+    /// future is not polled again. Prefer `run` when you already have the closure.
     ///
     /// # Errors
     ///
@@ -29,7 +29,8 @@ impl ThreadPool {
     ///
     /// # Cancel safety
     ///
-    /// Cancel safe: a dropped waiter loses its place, and any room granted to it goes to the next.
+    /// Cancel safe: a dropped waiter loses its place, and any capacity granted to it goes to the
+    /// next waiter.
     #[track_caller]
     pub fn reserve(&self) -> impl Future<Output = Result<Permit, ShutdownError>> + Send {
         let site = Kind::of::<Permit>(Location::caller());
@@ -45,23 +46,25 @@ impl ThreadPool {
     }
 
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
-    /// stalls the executor. The pool's own tasks could all end up waiting for each other's room.
+    /// stalls the executor. Calling it from the pool's own tasks can deadlock, if they all wait for
+    /// capacity that they themselves hold.
     #[track_caller]
     pub fn blocking_reserve(&self) -> Result<Permit, ShutdownError> {
         signal::block_on(self.reserve())
     }
 }
 
-/// Room for one task, from [`ThreadPool::reserve`].
+/// Reserved capacity for one task, from [`ThreadPool::reserve`].
 ///
-/// Dropping it gives the room back. Holding it does not delay termination.
-#[must_use = "dropping a permit gives its room back"]
+/// Dropping it releases the capacity. Holding it does not delay termination.
+#[must_use = "dropping a permit gives its capacity back"]
 pub struct Permit {
     /// Taken when the permit is spent.
     engine: Option<Arc<Engine>>,
-    /// The kind of work that it was granted for.
+    /// The kind of work that the capacity was reserved for.
     kind: Kind,
-    /// The call of `reserve` that it came from.
+    /// The call site of `reserve`, if the permit came from there. The site remembers the kind of
+    /// task that its last permit was spent on, to predict the kind for its next permit.
     site: Option<Kind>,
 }
 
@@ -79,8 +82,8 @@ impl Permit {
         })
     }
 
-    /// Submits `f` into the reserved room. It is refused only if the pool has been shut down since
-    /// or cannot start a thread, or if it waits so long that it is
+    /// Submits `f` using the reserved capacity. The task is refused only if the pool has since been
+    /// shut down or cannot start a thread, or if the task waits so long that it is
     /// [shed](crate::Builder::target_delay).
     #[track_caller]
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>

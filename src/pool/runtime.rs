@@ -5,17 +5,15 @@ use std::collections::HashMap;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::runtime::{Handle, Id, RuntimeFlavor};
+use tokio::runtime::{Handle, Id};
 
-use super::{TaskBuilder, ThreadPool, preset, shared};
+use super::{TaskBuilder, ThreadPool, preset, process_wide};
 use crate::JoinHandle;
 use crate::config::THREAD_LIMIT;
-use crate::task::{Options, current};
+use crate::task::{Options, is_large};
 
-/// How long an idle worker keeps its thread, at most.
+/// The longest that an idle worker keeps its borrowed thread before returning it to tokio.
 const KEEP_ALIVE: Duration = Duration::from_millis(5);
-/// The same on a runtime whose clock can be paused, since a borrowed thread holds that still.
-const PAUSABLE_KEEP_ALIVE: Duration = Duration::from_millis(1);
 
 fn pools() -> MutexGuard<'static, HashMap<Id, ThreadPool>> {
     static POOLS: LazyLock<Mutex<HashMap<Id, ThreadPool>>> = LazyLock::new(Mutex::default);
@@ -23,15 +21,17 @@ fn pools() -> MutexGuard<'static, HashMap<Id, ThreadPool>> {
 }
 
 thread_local! {
-    /// The pool that this thread used last. Once its runtime has gone, it holds nothing of that.
+    /// Caches the pool that this thread used last, to avoid the lock in `pools`. A stale entry does
+    /// not keep the runtime's resources alive: a pool drops its `Handle` when it terminates.
     static LAST: RefCell<Option<(Id, ThreadPool)>> = const { RefCell::new(None) };
 }
 
-/// Runs `f` on the current runtime's [own pool](ThreadPool::current): a stand-in for
-/// `tokio::task::spawn_blocking` that keeps CPU work from crowding out the runtime, or light work.
+/// Runs `f` on the current runtime's [own pool](ThreadPool::current): a drop-in replacement for
+/// `tokio::task::spawn_blocking` that keeps CPU-heavy tasks from crowding out the runtime or light
+/// tasks.
 ///
-/// As with tokio's, dropping the runtime waits for the task, and one that comes after the runtime
-/// has shut down is [cancelled](crate::JoinError::is_cancelled).
+/// As with tokio's, dropping the runtime waits for the task, and a task that is submitted after the
+/// runtime has shut down is [cancelled](crate::JoinError::is_cancelled).
 ///
 /// # Panics
 ///
@@ -43,19 +43,35 @@ where
     T: Send + 'static,
 {
     let (options, runtime) = (Options::here(), Handle::current());
-    with_pool(&runtime, |pool| TaskBuilder::new(pool, options).submit(f))
+    if const { is_large::<F, T>() } {
+        TaskBuilder::new(&ThreadPool::of(&runtime), options).submit(f)
+    } else {
+        submit(&runtime, options, f)
+    }
+}
+
+/// Saves a clone of the pool, at the cost of moving `f` a few more times.
+#[inline]
+fn submit<F, T>(runtime: &Handle, options: Options, f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    with_pool(runtime, |pool| TaskBuilder::new(pool, options).submit(f))
 }
 
 impl ThreadPool {
     /// The current runtime's own pool, which is made on first use and freed with the runtime.
     ///
     /// It is [adaptive](Self::adaptive), and **borrows its workers** from the runtime's blocking
-    /// threads. So the runtime's stack size, thread names, hooks and `max_blocking_threads` apply, and
-    /// its tasks run in that runtime's context whoever submits them. When the runtime shuts down the
-    /// pool does too: accepted tasks run, and those that are not yet due are cancelled.
+    /// threads. So the runtime's stack size, thread names, hooks and `max_blocking_threads` apply,
+    /// and the pool's tasks run in that runtime's context whoever submits them. When the runtime
+    /// shuts down the pool does too: accepted tasks run, and those that are not yet due are
+    /// cancelled.
     ///
-    /// Workers come and go within milliseconds, so a [`WorkerLocal`](crate::WorkerLocal) value that
-    /// is costly to make belongs on a pool of your own.
+    /// All runtimes' pools share one CPU limit. Workers come and go within milliseconds, unless they
+    /// run long tasks, so a [`WorkerLocal`](crate::WorkerLocal) value that is costly to make belongs
+    /// on a pool of your own.
     ///
     /// # Panics
     ///
@@ -65,20 +81,21 @@ impl ThreadPool {
         ThreadPool::of(&Handle::current())
     }
 
-    /// That runtime's [own pool](Self::current). `ThreadPool::of(&handle).submit(f)` stands in for
+    /// That runtime's [own pool](Self::current). `ThreadPool::of(&handle).submit(f)` replaces
     /// `handle.spawn_blocking(f)`.
     pub fn of(runtime: &Handle) -> ThreadPool {
         with_pool(runtime, ThreadPool::clone)
     }
 }
 
-/// `f` may run user code, which may come back here.
+/// Calls `f` with the runtime's pool. `f` may run user code that calls this function again, so
+/// `LAST` may already be borrowed.
 #[inline]
 fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Handle, f: F) -> R {
     let (id, mut f) = (runtime.id(), Some(f));
     let mut call = |pool: &ThreadPool| f.take().expect("it is called once")(pool);
     let cached = LAST.try_with(|last| match &*last.try_borrow().ok()? {
-        Some((last, pool)) if *last == id && !pool.engine().has_lost_runtime() => Some(call(pool)),
+        Some((last, pool)) if *last == id => Some(call(pool)),
         _ => None,
     });
     cached.ok().flatten().unwrap_or_else(|| call(&look_up(runtime)))
@@ -89,15 +106,6 @@ fn look_up(runtime: &Handle) -> ThreadPool {
     let id = runtime.id();
     let known = pools().get(&id).cloned();
     let pool = known.unwrap_or_else(|| register(runtime));
-    // A worker stays with its own pool: if it joins a task that gets no thread it must run that
-    // inline, which it cannot do for another pool.
-    let is_own_worker =
-        || current::with_task(|task| task.header.pool.traits.lender) == Some(Some(id));
-    if pool.engine().has_lost_runtime() && !is_own_worker() {
-        // A runtime drops its async tasks before it closes its blocking pool, and their destructors
-        // may still have work for that. This pool asks it afresh, and ends with its last handle.
-        return build(runtime);
-    }
     let replace =
         |last: &RefCell<Option<_>>| Some(last.try_borrow_mut().ok()?.replace((id, pool.clone())));
     drop(LAST.try_with(replace));
@@ -105,7 +113,7 @@ fn look_up(runtime: &Handle) -> ThreadPool {
 }
 
 fn register(runtime: &Handle) -> ThreadPool {
-    // Built outside the lock, since that calls the metrics recorder.
+    // Build the pool outside the lock, because building calls the user's metrics recorder.
     let (id, new) = (runtime.id(), build(runtime));
     let pool = pools().entry(id).or_insert_with(|| new.clone()).clone();
     if std::ptr::eq(&**pool.engine(), &**new.engine()) {
@@ -119,19 +127,18 @@ fn register(runtime: &Handle) -> ThreadPool {
 }
 
 fn build(runtime: &Handle) -> ThreadPool {
-    let is_pausable = runtime.runtime_flavor() == RuntimeFlavor::CurrentThread;
-    let keep_alive = if is_pausable { PAUSABLE_KEEP_ALIVE } else { KEEP_ALIVE };
     // The runtime's own limit on threads applies, whether that is above 512 or below.
-    let builder = shared().name("runtime").max_threads(THREAD_LIMIT).keep_alive(keep_alive);
+    let builder = process_wide().name("runtime").max_threads(THREAD_LIMIT).keep_alive(KEEP_ALIVE);
     preset(builder.run_delayed_after_shutdown(false).borrow_threads(runtime.clone()))
 }
 
-/// Kept by a task that never ends. tokio has no other way to hear of a runtime's shutdown.
+/// Shuts a runtime's pool down when dropped. An async task that never completes owns the sentinel,
+/// so the runtime drops it on shutdown. tokio offers no other notice of a shutdown.
 struct Sentinel(Id, ThreadPool);
 
 impl Drop for Sentinel {
     fn drop(&mut self) {
         pools().remove(&self.0);
-        self.1.engine().lose_runtime();
+        self.1.engine().leave_runtime();
     }
 }

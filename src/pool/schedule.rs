@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use super::task_builder::{into_handle, new_cell};
+use super::task_builder::{into_handle, new_cell, once_cell};
 use super::{TaskBuilder, ThreadPool};
 use crate::JoinHandle;
-use crate::task::{Job, Once, Repeat, Schedule};
+use crate::engine::Engine;
+use crate::task::{Options, Repeat, Schedule, TypedRef};
 
 impl ThreadPool {
-    /// Runs `f` once `delay` has passed, never earlier. Equal due times run in order of
+    /// Runs `f` once `delay` has passed, never earlier. Tasks with equal due times run in order of
     /// submission.
     ///
-    /// The task is accepted now: queue capacity and the rejection policy do not touch it.
+    /// The task is accepted now: queue capacity and the rejection policy do not apply to it.
     #[track_caller]
     pub fn schedule<F, T>(&self, delay: Duration, f: F) -> JoinHandle<T>
     where
@@ -24,8 +25,9 @@ impl ThreadPool {
     /// Runs `f` after `first`, and then every `period` counted from the previous due time. Runs
     /// never overlap.
     ///
-    /// The handle resolves only when the series ends: as cancelled after `abort`, `cancel` or
-    /// shutdown, or with a panic, which is also logged. Dropping it leaves the series running.
+    /// The handle resolves only when the periodic task ends: as cancelled after `abort`, `cancel`
+    /// or shutdown, or with a panic, which is also logged. Dropping the handle leaves the task
+    /// running.
     ///
     /// # Panics
     ///
@@ -40,8 +42,8 @@ impl ThreadPool {
         self.task().schedule_at_fixed_rate(first, period, f)
     }
 
-    /// Runs `f` after `first`, and then `delay` after the end of each run. The series ends as a
-    /// [fixed-rate](Self::schedule_at_fixed_rate) one does.
+    /// Runs `f` after `first`, and then `delay` after the end of each run. The task ends in the
+    /// same ways as a [fixed-rate](Self::schedule_at_fixed_rate) task.
     ///
     /// # Panics
     ///
@@ -57,14 +59,15 @@ impl ThreadPool {
     }
 }
 
-impl TaskBuilder<'_> {
+impl<'a> TaskBuilder<'a> {
     /// [`ThreadPool::schedule`] with these options.
     pub fn schedule<F, T>(self, delay: Duration, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        self.plan(delay, Schedule::Delayed, Once(f))
+        let (engine, options) = self.plan(delay, Schedule::Delayed);
+        schedule(engine, once_cell(engine, options, f))
     }
 
     /// [`ThreadPool::schedule_at_fixed_rate`] with these options.
@@ -80,8 +83,9 @@ impl TaskBuilder<'_> {
         f: impl FnMut() + Send + 'static,
     ) -> JoinHandle<()> {
         assert!(!period.is_zero(), "the period of a fixed-rate task must be above zero");
-        let schedule = Schedule::Rate(period, self.missed_ticks);
-        self.plan(first, schedule, Repeat(f))
+        let rate = Schedule::Rate(period, self.missed_ticks);
+        let (engine, options) = self.plan(first, rate);
+        schedule(engine, new_cell(engine, options, Repeat(Box::new(f))))
     }
 
     /// [`ThreadPool::schedule_with_fixed_delay`] with these options.
@@ -97,19 +101,17 @@ impl TaskBuilder<'_> {
         f: impl FnMut() + Send + 'static,
     ) -> JoinHandle<()> {
         assert!(!delay.is_zero(), "the delay of a fixed-delay task must be above zero");
-        self.plan(first, Schedule::Delay(delay), Repeat(f))
+        let (engine, options) = self.plan(first, Schedule::Delay(delay));
+        schedule(engine, new_cell(engine, options, Repeat(Box::new(f))))
     }
 
-    fn plan<J: Job>(
-        mut self,
-        delay: Duration,
-        schedule: Schedule,
-        job: J,
-    ) -> JoinHandle<J::Output> {
+    fn plan(mut self, delay: Duration, schedule: Schedule) -> (&'a Engine, Options) {
         self.options.extras().timing.plan(delay, schedule);
-        let engine = self.pool.engine();
-        let cell = new_cell(engine, self.options, job);
-        let answer = engine.schedule(cell.clone());
-        into_handle(engine, cell, answer)
+        (self.pool.engine(), self.options)
     }
+}
+
+fn schedule<F: 'static, T: 'static>(engine: &Engine, cell: TypedRef<F, T>) -> JoinHandle<T> {
+    let answer = engine.schedule(cell.clone());
+    into_handle(engine, cell, answer)
 }

@@ -13,10 +13,10 @@ use crate::{State, Task, TaskInfo};
 pub struct ShutdownReport {
     /// Whether the pool terminated in time.
     pub terminated: bool,
-    /// The tasks that had not started when the drain ran out. Their handles stay pending until
-    /// they are run, or dropped, which cancels them.
+    /// The tasks that had not started when the `drain` period ended. Each task's handle stays
+    /// pending until the task is run or dropped. Dropping it cancels it.
     pub unrun: Vec<Task>,
-    /// The tasks that had still not returned at the end.
+    /// The tasks that had still not returned when the `stop` period ended.
     pub stuck: Vec<TaskInfo>,
 }
 
@@ -26,8 +26,9 @@ impl ThreadPool {
         self.engine().shutdown();
     }
 
-    /// Refuses new tasks, interrupts the running ones and ends every series. Returns at once with
-    /// the tasks that were waiting: the queued in run order, then the delayed in due order.
+    /// Refuses new tasks, interrupts the running ones and ends every periodic task. Returns at once
+    /// with the tasks that had not started: queued tasks in run order, then delayed tasks by due
+    /// time.
     ///
     /// A task whose own thread is already starting counts as running.
     pub fn shutdown_now(&self) -> Vec<Task> {
@@ -51,7 +52,7 @@ impl ThreadPool {
         ShutdownReport { terminated, unrun, stuck: self.engine().unfinished_tasks() }
     }
 
-    /// Waits until the pool has terminated, on any executor. It does not itself shut down.
+    /// Waits until the pool has terminated, on any executor. This does not shut the pool down.
     ///
     /// By then every worker has exited, thread-local destructors included, and `on_terminated`
     /// has run.
@@ -63,7 +64,8 @@ impl ThreadPool {
         self.engine().terminated().await;
     }
 
-    /// [`terminated`](Self::terminated) with a limit in real time. False if that passes first.
+    /// [`terminated`](Self::terminated) with a limit in real time. Returns false if `timeout`
+    /// passes first.
     ///
     /// # Cancel safety
     ///

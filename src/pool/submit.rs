@@ -25,7 +25,7 @@ impl ThreadPool {
         self.task().submit(f)
     }
 
-    /// Submits `f` if there is room, whatever the policy.
+    /// Submits `f` if the pool has capacity, whatever the policy.
     ///
     /// # Errors
     ///
@@ -50,9 +50,9 @@ impl ThreadPool {
         self.task().execute(f)
     }
 
-    /// Waits for room, submits `f` and awaits its result. It does nothing until it is polled, and
-    /// the policy takes no part. The future borrows the pool: to spawn it, move a clone of the pool
-    /// into an `async` block.
+    /// Waits for capacity, submits `f` and awaits its result. It does nothing until it is polled,
+    /// and the rejection policy does not apply. The future borrows the pool: to spawn it, move a
+    /// clone of the pool into an `async` block.
     ///
     /// # Errors
     ///
@@ -61,8 +61,8 @@ impl ThreadPool {
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future [aborts](JoinHandle::abort) the task: one that has not started never
-    /// does, and one that has is interrupted and keeps its thread until it returns.
+    /// Dropping the future [aborts](JoinHandle::abort) the task. If the task has not started, it
+    /// never does. If it is running, it is interrupted and keeps its thread until it returns.
     #[track_caller]
     pub fn run<F, T>(&self, f: F) -> impl Future<Output = Result<T, JoinError>> + Send
     where
@@ -72,7 +72,7 @@ impl ThreadPool {
         self.task().run(f)
     }
 
-    /// Starts a task with a name, a priority or a timeout.
+    /// Starts building a task with options, such as a name, a priority or a timeout.
     #[inline]
     #[track_caller]
     pub fn task(&self) -> TaskBuilder<'_> {

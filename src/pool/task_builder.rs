@@ -11,7 +11,9 @@ use crate::engine::{Engine, Refusal};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, log};
-use crate::task::{Header, Interest, Job, Once, Options, TaskRef, TypedRef, WhenFull};
+use crate::task::{
+    Header, Interest, Job, Large, Once, Options, TaskRef, TypedRef, WhenFull, is_large,
+};
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
 /// Options for one task, from [`ThreadPool::task`].
@@ -20,7 +22,8 @@ use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, T
 /// use std::time::Duration;
 ///
 /// let pool = surgepool::ThreadPool::new();
-/// let handle = pool.task().name("resize").priority(5).timeout(Duration::from_secs(60)).submit(|| 7);
+/// let task = pool.task().name("resize").priority(5).timeout(Duration::from_secs(60));
+/// let handle = task.submit(|| 7);
 /// assert_eq!(handle.blocking_join().unwrap(), 7);
 /// ```
 #[derive(Clone, Debug)]
@@ -43,31 +46,53 @@ impl<'a> TaskBuilder<'a> {
         self
     }
 
-    /// Higher priorities leave the queue and the line for room first, and equal ones in order of arrival. Default: 0.
+    /// Sets the task's priority, both in the queue and while it waits for capacity. Higher
+    /// priorities go first, and equal priorities go in order of arrival. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
+        self
+    }
+
+    /// Puts the task in the kind with this name. By default a task's kind is its closure's type and
+    /// the line that submits it.
+    ///
+    /// Tasks with equal names are one kind, whatever their closures and lines. The
+    /// [CPU limit](crate::guide::sizing) throttles kinds separately, so naming a job's size keeps
+    /// small jobs fast while large ones take turns. The name appears in
+    /// [`KindStats::name`](crate::KindStats::name). Each name is kept for the life of the process.
+    ///
+    /// ```
+    /// # let (pool, bytes) = (surgepool::ThreadPool::adaptive(), vec![0u8; 64]);
+    /// let kind = if bytes.len() > 1 << 20 { "large image" } else { "small image" };
+    /// let length = pool.task().kind(kind).submit(move || bytes.len()).blocking_join()?;
+    /// assert_eq!(pool.profile()[0].name, "small image");
+    /// # Ok::<(), surgepool::JoinError>(())
+    /// ```
+    pub fn kind(mut self, name: &'static str) -> Self {
+        self.options.name_kind(name);
         self
     }
 
     /// Limits the task's time, counted from submission, or from the due time if it is scheduled.
     ///
     /// A task that has not started by then never does, and resolves as
-    /// [expired](JoinError::is_expired). One that is running is [interrupted](crate::interrupt).
-    /// For [`run`](Self::run) the wait for room counts too. For a series the limit holds for each
-    /// run, and the series goes on.
+    /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
+    /// For [`run`](Self::run) the wait for capacity counts too. For a periodic task the limit
+    /// applies to each run, and later runs still happen.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.options.extras().timing.limit = Some(limit);
         self
     }
 
     /// Runs the task in `span` instead of the caller's current span, or in none with
-    /// `Span::none()`. A task keeps its span open, so give a long series one of its own.
+    /// `Span::none()`. A task keeps its span open, so give a long-lived periodic task a span of its
+    /// own.
     pub fn span(mut self, span: tracing::Span) -> Self {
         self.options.extras().span = Some(span);
         self
     }
 
-    /// What a fixed-rate series does after an overrun. Default: `Burst`. See the
+    /// What a fixed-rate task does after an overrun. Default: `Burst`. See the
     /// [guide](crate::guide::scheduling).
     pub fn missed_ticks(mut self, behavior: MissedTickBehavior) -> Self {
         self.missed_ticks = behavior;
@@ -82,7 +107,7 @@ impl<'a> TaskBuilder<'a> {
         T: Send + 'static,
     {
         let engine = self.pool.engine();
-        let cell = new_cell(engine, self.options, Once(f));
+        let cell = once_cell(engine, self.options, f);
         if let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) {
             let task: TaskRef = cell.clone();
             if let Err(reason) = apply_policy(self.pool, &task, refusal) {
@@ -103,7 +128,7 @@ impl<'a> TaskBuilder<'a> {
         T: Send + 'static,
     {
         let engine = self.pool.engine();
-        let cell = new_cell(engine, self.options, Once(f));
+        let cell = once_cell(engine, self.options, f);
         match engine.admit(cell.clone(), WhenFull::Try) {
             Ok(()) => Ok(JoinHandle::new(cell)),
             Err(refusal) => Err(give_back(engine, &cell, refusal.reason())),
@@ -117,7 +142,7 @@ impl<'a> TaskBuilder<'a> {
     /// Gives `f` back if it is refused.
     pub fn execute<F: FnOnce() + Send + 'static>(self, f: F) -> Result<(), SubmitError<F>> {
         let engine = self.pool.engine();
-        let cell = new_cell(engine, self.options, Once(f));
+        let cell = once_cell(engine, self.options, f);
         cell.header.set_interest(Interest::Detached);
         engine.admit(cell.clone(), WhenFull::Policy).or_else(|refusal| {
             apply_policy(self.pool, &(cell.clone() as TaskRef), refusal)
@@ -138,7 +163,8 @@ impl<'a> TaskBuilder<'a> {
         self.submit_or_wait(f).await
     }
 
-    /// Submits `f`, to the line if the pool is full. The handle aborts it on drop.
+    /// Submits `f`, which waits for capacity if the pool is full. Dropping the handle aborts the
+    /// task.
     #[inline]
     pub(crate) fn submit_or_wait<F, T>(self, f: F) -> JoinHandle<T>
     where
@@ -149,27 +175,55 @@ impl<'a> TaskBuilder<'a> {
     }
 }
 
+#[inline]
+pub(super) fn once_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    if const { is_large::<F, T>() } {
+        new_cell(engine, options, Large(Box::new(f)))
+    } else {
+        small_cell(engine, options, f)
+    }
+}
+
+/// A function of its own, so that a large closure's caller keeps no stack for its copies.
+#[inline]
+fn small_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    new_cell(engine, options, Once(f))
+}
+
 #[inline(always)]
-pub(super) fn new_cell<J: Job>(engine: &Engine, options: Options, job: J) -> TypedRef<J> {
+pub(super) fn new_cell<J: Job>(
+    engine: &Engine,
+    options: Options,
+    job: J,
+) -> TypedRef<J::Closure, J::Output> {
     crate::task::new_cell(
         Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now),
         job,
     )
 }
 
-/// A handle to a task that the engine has been asked to take, resolved if it would not.
-pub(super) fn into_handle<J: Job>(
+/// Makes the handle for a submitted task. If the engine's `answer` is a refusal, the task is first
+/// completed with that error.
+pub(super) fn into_handle<F: 'static, T: 'static>(
     engine: &Engine,
-    cell: TypedRef<J>,
+    cell: TypedRef<F, T>,
     answer: Result<(), Refusal>,
-) -> JoinHandle<J::Output> {
+) -> JoinHandle<T> {
     if let Err(refusal) = answer {
         engine.end(&(cell.clone() as TaskRef), Unrun::Rejected(refusal.reason()));
     }
     JoinHandle::new(cell)
 }
 
-/// Submits `f` where the rejection policy takes no part. A refusal arrives through the handle.
+/// Submits `f` without applying the rejection policy. A refusal arrives through the handle.
 #[inline]
 pub(crate) fn submit_without_policy<F, T>(
     engine: &Engine,
@@ -181,15 +235,16 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let cell = new_cell(engine, options, Once(f));
+    let cell = once_cell(engine, options, f);
     let answer = engine.admit(cell.clone(), when_full);
-    if matches!(when_full, WhenFull::Wait | WhenFull::Follow) {
+    if matches!(when_full, WhenFull::Wait | WhenFull::Continue) {
         cell.header.update_hold();
     }
     into_handle(engine, cell, answer)
 }
 
-/// `Err` if the task is still the submitter's.
+/// Applies the rejection policy to a refused task. Returns `Err` if no policy ran, discarded or
+/// kept the task, so that the submitter must report the refusal.
 #[cold]
 fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(), RejectReason> {
     let engine = pool.engine();
@@ -212,15 +267,11 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
 }
 
 #[cold]
-fn give_back<F, T>(
-    engine: &Engine,
-    cell: &TypedRef<Once<F>>,
-    reason: RejectReason,
-) -> SubmitError<F>
+fn give_back<F, T>(engine: &Engine, cell: &TypedRef<F, T>, reason: RejectReason) -> SubmitError<F>
 where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
     engine.log_unrun(&cell.header, Unrun::Rejected(reason));
-    SubmitError::new(reason, cell.take_job().0)
+    SubmitError::new(reason, cell.take_closure())
 }

@@ -4,11 +4,12 @@ use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, Weak};
 
-use super::{LastHandle, ThreadPool};
+use super::{ShutdownOnDrop, ThreadPool};
 
 impl ThreadPool {
-    /// A handle that does not keep the pool from shutting down on drop. Give one to a periodic task
-    /// or a hook that uses its own pool.
+    /// A handle that does not keep the pool from shutting down on drop. Use it in a periodic task
+    /// or a hook that needs its own pool, where a `ThreadPool` would keep the pool running for
+    /// ever.
     pub fn downgrade(&self) -> WeakThreadPool {
         WeakThreadPool { handle: Arc::downgrade(&self.handle) }
     }
@@ -17,7 +18,7 @@ impl ThreadPool {
 /// Refers to a pool without keeping it running. From [`ThreadPool::downgrade`].
 #[derive(Clone)]
 pub struct WeakThreadPool {
-    handle: Weak<LastHandle>,
+    handle: Weak<ShutdownOnDrop>,
 }
 
 impl WeakThreadPool {

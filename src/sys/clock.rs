@@ -3,11 +3,13 @@
 use std::ops::Add;
 use std::time::Duration;
 
-/// Nanoseconds on the process's monotonic clock. Sums stop at `NEVER`, 584 years in.
+/// Nanoseconds on the process's monotonic clock. Addition saturates at `NEVER`, which is 584 years
+/// after the clock starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(pub(crate) u64);
 
-/// Tells the time on request, so that paths with no use for it read no clock, and tests can set it.
+/// A source of the current time. Passing a function rather than a `Moment` lets a path that does
+/// not need the time skip reading the clock, and lets tests substitute their own clock.
 pub(crate) type Clock = fn() -> Moment;
 
 impl Moment {

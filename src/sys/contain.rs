@@ -6,7 +6,7 @@ use std::task::Waker;
 
 pub(crate) type Payload = Box<dyn Any + Send>;
 
-/// Emits a `tracing` event. A subscriber is user code too.
+/// Emits a `tracing` event. The subscriber is user code, so a panic in it is caught.
 macro_rules! log {
     ($level:ident, $($event:tt)+) => {
         if let Err(payload) = $crate::sys::contain::catch(|| tracing::$level!(target: "surgepool", $($event)+)) {
@@ -21,7 +21,7 @@ pub(crate) fn catch<R>(f: impl FnOnce() -> R) -> Result<R, Payload> {
     catch_unwind(AssertUnwindSafe(f))
 }
 
-/// Runs `f`. If it panics, logs that `what` did and returns `None`.
+/// Runs `f`. If it panics, logs "`what` panicked" and returns `None`.
 #[inline]
 pub(crate) fn contain<R>(what: &'static str, f: impl FnOnce() -> R) -> Option<R> {
     match catch(f) {
@@ -49,8 +49,8 @@ fn report(what: &'static str, payload: Payload) {
     dispose(payload);
 }
 
-/// Drops a payload. Its destructor may panic with another such payload, without end, so
-/// the last of a long chain is leaked.
+/// Drops a panic payload. The payload's destructor may itself panic with a new payload, and so on
+/// for ever, so after a few rounds the remaining payload is leaked.
 pub(crate) fn dispose(mut payload: Payload) {
     for _ in 0..8 {
         match catch(move || drop(payload)) {

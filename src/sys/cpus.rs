@@ -1,40 +1,52 @@
-//! How many CPUs the process has, which std can only say of the calling thread.
+//! How many CPUs the process may use. std can only say that of the calling thread.
 
+use std::collections::BTreeSet;
 use std::fs;
+use std::path::Path;
 
 use super::sync::{IS_MODEL, cpus};
 
+/// The CPUs that any thread of the process may run on, within its quota.
 pub(crate) fn process_cpus() -> usize {
     let own = cpus();
-    let allowed = |path: &str| allowed_cpus(&fs::read_to_string(path).ok()?);
     if IS_MODEL || !cfg!(target_os = "linux") || cfg!(miri) {
         return own;
     }
-    match (allowed("/proc/thread-self/status"), allowed("/proc/self/status")) {
-        // This thread is pinned, and no quota gives it fewer CPUs still.
-        (Some(thread), Some(main)) if thread == own => main.min(quota().unwrap_or(main)).max(own),
-        _ => own,
-    }
+    any_threads_cpus(own).map_or(own, |all| all.min(quota().unwrap_or(all)).max(own))
 }
 
-fn allowed_cpus(status: &str) -> Option<usize> {
-    let mask = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed:"))?;
-    let allowed = mask.chars().filter_map(|digit| digit.to_digit(16)).map(u32::count_ones);
-    // The mask may name CPUs that are not there.
-    let online = fs::read_to_string("/sys/devices/system/cpu/online").ok();
-    Some((allowed.sum::<u32>() as usize).min(online.and_then(|list| count(&list))?))
-}
-
-/// Counts a list such as `0-3,8`.
-fn count(list: &str) -> Option<usize> {
-    let length = |range: &str| {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        (last.parse::<usize>().ok()? + 1).checked_sub(first.parse().ok()?)
+/// `None` if no other thread can have more than this one's `own`, or the OS cannot say.
+fn any_threads_cpus(own: usize) -> Option<usize> {
+    let online = parse(&fs::read_to_string("/sys/devices/system/cpu/online").ok()?)?;
+    let allowed = |thread: &Path| {
+        let status = fs::read_to_string(thread.join("status")).ok()?;
+        Some(
+            &parse(status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"))?)?
+                & &online,
+        )
     };
-    list.trim().split(',').map(length).sum()
+    // If std gave fewer CPUs than this thread is allowed, a quota binds, which all threads share.
+    let is_pinned = |all: &BTreeSet<usize>| all.len() == own && own < online.len();
+    let mut all = allowed(Path::new("/proc/thread-self")).filter(is_pinned)?;
+    // The oldest threads, which include a runtime's workers, stand for any number of later ones.
+    for thread in fs::read_dir("/proc/self/task").ok()?.flatten().take(16 + 2 * online.len()) {
+        all.extend(allowed(&thread.path()).unwrap_or_default());
+    }
+    Some(all.len())
 }
 
-/// The quota of a container, whose own cgroup is at the root.
+/// Parses a list such as `0-3,8`.
+fn parse(list: &str) -> Option<BTreeSet<usize>> {
+    let mut cpus = BTreeSet::new();
+    for range in list.trim().split(',') {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        cpus.extend(first.parse::<usize>().ok()?..=last.parse().ok()?);
+    }
+    Some(cpus)
+}
+
+/// The cgroup CPU quota, in whole CPUs. This reads only the root cgroup, which inside a container
+/// is the container's own.
 fn quota() -> Option<usize> {
     let read = |name: &str| fs::read_to_string(format!("/sys/fs/cgroup/{name}")).ok();
     let version_1 = || Some(read("cpu/cpu.cfs_quota_us")? + &read("cpu/cpu.cfs_period_us")?);
@@ -47,6 +59,9 @@ fn quota() -> Option<usize> {
 mod tests {
     #[test]
     fn a_list_of_cpus_is_counted() {
-        assert_eq!(["0\n", "0-3,8,10-11", "x"].map(super::count), [Some(1), Some(7), None]);
+        assert_eq!(
+            ["0\n", "0-3,8,10-11", "x"].map(|list| Some(super::parse(list)?.len())),
+            [Some(1), Some(7), None]
+        );
     }
 }

@@ -1,9 +1,9 @@
 //! How one thread sleeps and others wake it.
 //!
-//! A signal is *clear*, *raised* or *parked*. The owner moves it from clear to parked before it
-//! sleeps; a raiser swaps in raised and unparks only if it saw parked. Both are read-modify-writes
-//! of one word, so either the owner sees the raise or the raiser sees the park. Raising a
-//! signal whose owner is still awake costs no system call.
+//! A signal is *clear*, *raised* or *parked*. The owning thread changes it from clear to parked
+//! before sleeping. `raise` swaps in raised, and unparks the owner only if the old state was
+//! parked. Both are read-modify-writes of one atomic, so either the owner sees raised or `raise`
+//! sees parked, and no wake-up is lost. Raising a signal whose owner is awake costs no system call.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -39,7 +39,7 @@ impl Signal {
         self.state.load(Ordering::Relaxed) == RAISED
     }
 
-    /// Sleeps until a raise, which it consumes, or until `deadline`.
+    /// Sleeps until the signal is raised or `deadline` passes, and then clears the signal.
     pub(crate) fn wait(&self, deadline: Moment) {
         if self.state.compare_exchange(CLEAR, PARKED, Ordering::AcqRel, Ordering::Acquire).is_ok() {
             loop {
@@ -63,8 +63,8 @@ impl Signal {
         deadline: Moment,
     ) -> Option<Fut::Output> {
         let waker = Waker::from(Arc::clone(self));
-        // On a runtime's thread, a spent budget would defer the wake to the very scheduler
-        // that this call holds up.
+        // Opt out of tokio's cooperative budget. On a runtime's thread, an exhausted budget would
+        // defer the wake-up to the scheduler, which cannot run while this call blocks it.
         let mut future = pin!(tokio::task::coop::unconstrained(future));
         loop {
             if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {

@@ -7,17 +7,19 @@ use std::io::{self, Read};
 use super::sync::IS_MODEL;
 
 thread_local! {
-    /// What every thread of a loom model is found doing. They all share one OS thread.
+    /// Whether every thread of a loom model is reported as runnable rather than asleep. A model's
+    /// threads all share one OS thread, so the OS cannot be asked.
     pub(crate) static MODELS_COMPUTE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The OS's number for a thread.
+/// The OS's id for a thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct OsThread(pub(crate) u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
-    /// On a CPU, or waiting for one, or for the memory map, whose holder needs only a CPU.
+    /// Running, or waiting for a CPU. A wait for the process's memory-map lock counts too, because
+    /// the holder of that lock needs only CPU time to release it.
     Runnable,
     Asleep,
     /// Waiting for a disk, or for a lock in the kernel.
@@ -35,7 +37,7 @@ impl OsThread {
         if !OsThread::IS_SUPPORTED {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        // A borrowed thread may serve as a new worker for every task.
+        // Cache the id: a thread borrowed from tokio may become a new worker for every task.
         thread_local!(static KNOWN: Cell<Option<OsThread>> = const { Cell::new(None) });
         if let Some(thread) = KNOWN.get() {
             return Ok(thread);
@@ -46,12 +48,14 @@ impl OsThread {
         KNOWN.get().ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
-    /// Keeps no file open.
+    /// Samples the thread's state. Each call opens and closes the file, so that the pool holds no
+    /// file descriptor per thread.
     pub(crate) fn activity(self) -> io::Result<Activity> {
         if IS_MODEL {
             return Ok(if MODELS_COMPUTE.get() { Activity::Runnable } else { Activity::Asleep });
         }
-        // Enough for the number, the name and the state, after which there are only digits.
+        // Enough for the id, the name and the state. Only numbers follow the state, so the last `)`
+        // in this buffer ends the name.
         let mut start = [0; 64];
         let length = File::open(format!("/proc/self/task/{}/stat", self.0))?.read(&mut start)?;
         let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
@@ -63,7 +67,9 @@ impl OsThread {
         })
     }
 
-    /// On a busy machine such a wait lasts as long as one for a disk. Not every kernel will say.
+    /// Whether the thread is waiting for the memory-map lock. On a busy machine that wait lasts as
+    /// long as a disk wait, so only the name of the kernel function tells them apart. Returns false
+    /// on kernels that hide the name.
     fn waits_for_memory_map(self) -> bool {
         let function = fs::read_to_string(format!("/proc/self/task/{}/wchan", self.0));
         function.is_ok_and(|name| is_about_memory_map(&name))
@@ -75,7 +81,8 @@ fn is_about_memory_map(kernel_function: &str) -> bool {
     PARTS.iter().any(|part| kernel_function.contains(part))
 }
 
-/// The line begins `number (name) state`, and the name may contain anything.
+/// The state in a `stat` line. The line begins `id (name) state`, and the name may contain
+/// anything.
 fn state_letter(line: &[u8]) -> Option<u8> {
     let name_end = line.iter().rposition(|byte| *byte == b')')?;
     line.get(name_end + 2).copied()

@@ -35,7 +35,7 @@ impl Callback {
         self.spent.notify_all();
     }
 
-    /// Prevents the call. If another thread is making it, waits until it returns.
+    /// Prevents the callback from firing. If another thread is running it, waits until it returns.
     pub(crate) fn disarm(&self) {
         let mut stage = self.stage.lock();
         while matches!(*stage, Stage::Firing(id) if id != thread::current().id()) {

@@ -1,18 +1,22 @@
 //! The allocation that holds a task's closure, and later its result.
 //!
-//! 1. Whoever moves the stage out of `Ready` owns the closure, and alone may publish a result.
-//! 2. The closure, its span and its lane's key are dropped before the result is published.
-//! 3. A result is dropped or reported once: by the publisher if the handle has gone, else by the
-//!    handle.
-//! 4. Values leave the lock before they are called or dropped.
-//! 5. An interrupt sets its flag and then takes the callbacks, under the lock; arming reads the
-//!    flag under the lock. So each callback is fired by exactly one of the two.
+//! Comments below refer to these rules by number:
+//!
+//! 1. The thread that moves the stage out of `Ready` owns the closure, and only that thread may
+//!    complete the task by storing a result.
+//! 2. The closure, its span and its lane key are dropped before the result is stored.
+//! 3. An unread result is dropped, or reported if it is a panic, exactly once: by the completing
+//!    thread if the `JoinHandle` is already gone, and otherwise by the `JoinHandle`.
+//! 4. Closures, results and wakers are moved out of the cell's lock before they are called or
+//!    dropped, because both run user code.
+//! 5. An interrupt sets the task's flag and then takes the callbacks under the lock. `arm` reads
+//!    the flag under the same lock. So each callback is fired by exactly one of the two.
 
 use std::mem;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use super::context::{Entered, OutsideSpans, Scope};
+use super::context::{OutsideSpans, Scope};
 use super::header::Phase;
 use super::job::Called;
 use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
@@ -25,22 +29,26 @@ pub(crate) struct Cell<B: ?Sized> {
     pub(super) body: B,
 }
 
-/// The pool's half of a task.
+/// The pool's reference to a task, with the closure and output types erased.
 pub(crate) type TaskRef = Arc<Cell<dyn Body>>;
-/// A task as its submitter holds it, able to take the closure back.
-pub(crate) type TypedRef<J> = Arc<Cell<dyn Holder<J>>>;
+/// The submitter's reference to a task. It keeps the closure's type, so that the closure of a
+/// refused task can be given back.
+pub(crate) type TypedRef<F, T> = Arc<Cell<dyn Holder<F, T>>>;
 
+/// The operations on a task that need neither its closure type nor its output type.
 pub(crate) trait Body: Send + Sync {
-    /// Calls the closure, and returns the waker that is owed a wake.
+    /// Calls the closure. Returns the handle's waker, if any, which the caller must wake.
     fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker>;
 
-    /// Ends the task unrun. False if its closure has been taken already.
+    /// Completes the task with the error `why`, without running it. Returns false if another call
+    /// has already taken the closure.
     fn end(&self, header: &Header, why: Unrun) -> bool;
 
-    /// False if an interrupt has been requested already.
+    /// Registers an interrupt callback. Returns false if an interrupt has already been requested,
+    /// in which case the caller fires the callback (rule 5).
     fn arm(&self, header: &Header, callback: Weak<Callback>) -> bool;
 
-    /// The armed callbacks, if an interrupt is requested.
+    /// Takes the registered callbacks, if an interrupt has been requested.
     fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>>;
 
     fn take_waker(&self) -> Option<Waker>;
@@ -48,28 +56,29 @@ pub(crate) trait Body: Send + Sync {
     fn has_span(&self) -> bool;
 }
 
-/// The handle's half of a task.
+/// The operations that a `JoinHandle<T>` needs, which know the output type.
 pub(crate) trait Output<T>: Body {
-    /// Leaves `waker` to be woken by the result. False if the result is there.
+    /// Registers `waker` to be woken when the task completes. Returns false if it already has.
     fn register(&self, waker: &Waker) -> bool;
 
-    /// Takes the result, which has been published.
+    /// Takes the result. The task must have completed.
     fn take(&self, header: &Header) -> Result<T, Failure>;
 
     fn detach(&self, header: &Header);
 }
 
-pub(crate) trait Holder<J: Job>: Output<J::Output> {
-    fn take_job(&self) -> Option<J>;
+pub(crate) trait Holder<F, T>: Output<T> {
+    /// Takes back the closure of a refused task.
+    fn take_closure(&self) -> F;
 }
 
-/// Boxed twice to keep the stage at two words.
+/// The interrupt callbacks of a running task. The `Vec` is boxed to keep `Stage` at two words.
 type Callbacks = Option<Box<Vec<Weak<Callback>>>>;
 
 enum Stage<J: Job, S> {
     Ready(J, S),
     Running(Callbacks),
-    Done(Result<J::Output, Failure>),
+    Done(Result<J::Stored, Failure>),
     Empty,
 }
 
@@ -80,11 +89,12 @@ struct Inner<J: Job, S> {
 
 struct Typed<J: Job, S>(Mutex<Inner<J, S>>);
 
-/// A task that is in no span has no room for one, which keeps a small one to 128 bytes of heap.
+/// Allocates a task. Without a span, the cell stores `()` in place of a `Span`, which keeps a small
+/// task to 128 bytes of heap.
 #[inline(always)]
-pub(crate) fn new_cell<J: Job>(mut header: Header, job: J) -> TypedRef<J> {
+pub(crate) fn new_cell<J: Job>(mut header: Header, job: J) -> TypedRef<J::Closure, J::Output> {
     #[inline(always)]
-    fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J> {
+    fn with<J: Job, S: Scope>(header: Header, job: J, scope: S) -> TypedRef<J::Closure, J::Output> {
         let inner = Inner { stage: Stage::Ready(job, scope), waker: None };
         Arc::new(Cell { header, body: Typed(Mutex::new(inner)) })
     }
@@ -94,24 +104,24 @@ pub(crate) fn new_cell<J: Job>(mut header: Header, job: J) -> TypedRef<J> {
     }
 }
 
-impl<J: Job> Cell<dyn Holder<J>> {
-    /// Takes back the closure of a refused task.
-    pub(crate) fn take_job(&self) -> J {
-        self.body.take_job().expect("a refused task has its closure")
+impl<F, T> Cell<dyn Holder<F, T>> {
+    pub(crate) fn take_closure(&self) -> F {
+        self.body.take_closure()
     }
 }
 
-impl<J: Job, S: Scope> Holder<J> for Typed<J, S> {
-    fn take_job(&self) -> Option<J> {
-        let (job, span) = self.claim()?;
+impl<J: Job, S: Scope> Holder<J::Closure, J::Output> for Typed<J, S> {
+    fn take_closure(&self) -> J::Closure {
+        let (job, span) = self.claim().expect("a refused task has its closure");
         let _subscriber = span.use_subscriber();
         drop_contained(span);
-        Some(job)
+        job.into_closure()
     }
 }
 
 impl Cell<dyn Body> {
-    /// Runs the task as this thread's current one. The caller has entered its runtime.
+    /// Runs the task as this thread's current task. The caller must have entered the task's
+    /// runtime.
     #[inline]
     pub(crate) fn run(self: &TaskRef, observer: &mut dyn Observer) {
         let outer = current::replace_task(Some(Arc::clone(self)));
@@ -124,22 +134,21 @@ impl Cell<dyn Body> {
         }
     }
 
-    /// The same for a worker between tasks, without touching the reference count. The caller
-    /// wakes the waker.
+    /// Like `run`, for a worker that is not already inside a task. Taking `self` by value and
+    /// returning it avoids touching the reference count. The caller must wake the returned waker.
     #[inline]
     pub(crate) fn run_outermost(
         self: TaskRef,
         observer: &mut dyn Observer,
     ) -> (TaskRef, Option<Waker>) {
-        current::lend_outermost(self, |task| task.body.run(&task.header, observer))
+        current::with_outermost(self, |task| task.body.run(&task.header, observer))
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
-        // Keep a paused clock held until the handle has been woken.
+        // Keep tokio's paused test clock from advancing until the handle has been woken.
         let _hold = self.header.take_hold();
-        // A capture may spawn its clean-up when it is dropped.
-        let _entered = Entered::new(self.header.runtime.as_ref());
-        self.body.end(&self.header, why)
+        // Enter the runtime, because the destructor of a captured value may call `tokio::spawn`.
+        self.header.in_context(|| self.body.end(&self.header, why))
     }
 
     pub(crate) fn arm(&self, callback: &Arc<Callback>) {
@@ -148,15 +157,15 @@ impl Cell<dyn Body> {
         }
     }
 
-    /// Fires the interrupt callbacks. The caller has set the interrupt flag (5).
+    /// Fires the interrupt callbacks. The caller must have set the interrupt flag (rule 5).
     pub(crate) fn fire_callbacks(&self) {
         for callback in self.body.take_callbacks(&self.header).iter().filter_map(Weak::upgrade) {
-            let _entered = Entered::new(self.header.runtime.as_ref());
-            callback.fire();
+            self.header.in_context(|| callback.fire());
         }
     }
 
-    /// Wakes whoever waits for the result, although there is none yet.
+    /// Wakes the handle although the task has not completed, so that a worker blocked in
+    /// `blocking_join` checks again whether it must run the task itself.
     pub(crate) fn wake_joiner(&self) {
         if let Some(waker) = self.body.take_waker() {
             contain::wake(waker);
@@ -165,7 +174,7 @@ impl Cell<dyn Body> {
 }
 
 impl<J: Job, S> Typed<J, S> {
-    /// Takes the closure (1).
+    /// Takes the closure and its span, unless another call already has (rule 1).
     #[inline]
     fn claim(&self) -> Option<(J, S)> {
         let mut inner = self.0.lock();
@@ -179,7 +188,7 @@ impl<J: Job, S> Typed<J, S> {
     }
 
     #[inline]
-    fn publish(&self, header: &Header, result: Result<J::Output, Failure>) -> Option<Waker> {
+    fn complete(&self, header: &Header, result: Result<J::Stored, Failure>) -> Option<Waker> {
         if let Some(member) = header.lane() {
             member.drop_key();
         }
@@ -192,8 +201,8 @@ impl<J: Job, S> Typed<J, S> {
         if header.has_interest(Interest::Detached) {
             inner.stage = Stage::Empty;
             drop(inner);
-            // Drop the result before publishing the phase, which lets the pool count this worker
-            // as free.
+            // Drop the result before setting the phase: once the phase is set, the pool may count
+            // this worker as free, and the result's destructor may block.
             drop_unread(header, result);
             header.set_phase(phase);
             return None;
@@ -214,14 +223,15 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         observer.before(header);
         let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
-        if let (Err(payload), true) = (&called, header.is_series()) {
+        if let (Err(payload), true) = (&called, header.is_periodic()) {
             header.pool.log_panic(header, payload);
         }
         span.exit_scope();
         let result = match called {
             Ok(Called::Done(output)) => Ok(output),
             Err(payload) => Err(Failure::panic(payload)),
-            // The last run of a series drops its closure here, while the worker counts as busy.
+            // This was the last run of a periodic task. Drop the closure here, while the worker
+            // still counts as busy.
             Ok(Called::Again(job)) if header.timing().is_some_and(Timing::is_ending) => {
                 drop_contained(job);
                 Err(Failure::Unrun(Unrun::Cancelled))
@@ -232,7 +242,7 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
             }
         };
         drop_contained(span);
-        self.publish(header, result)
+        self.complete(header, result)
     }
 
     fn end(&self, header: &Header, why: Unrun) -> bool {
@@ -241,7 +251,7 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         drop_contained(job);
         drop_contained(span);
         drop_contained(subscriber);
-        if let Some(waker) = self.publish(header, Err(Failure::Unrun(why))) {
+        if let Some(waker) = self.complete(header, Err(Failure::Unrun(why))) {
             contain::wake(waker);
         }
         true
@@ -254,7 +264,8 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         }
         if let Stage::Running(armed) = &mut inner.stage {
             let armed = armed.get_or_insert_default();
-            // Sweeping only when full keeps a loop of short-lived guards in constant memory.
+            // Remove the callbacks of dropped guards before the `Vec` grows, so that a loop that
+            // creates short-lived guards uses constant memory.
             if armed.len() == armed.capacity() {
                 armed.retain(|old| old.strong_count() > 0);
             }
@@ -265,7 +276,8 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
 
     fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>> {
         match &mut self.0.lock().stage {
-            // The request may have been for an earlier run of a series.
+            // Check the flag again: the interrupt may have been for an earlier run of a periodic
+            // task.
             Stage::Running(armed) if header.is_interrupted() => *armed.take().unwrap_or_default(),
             _ => Vec::new(),
         }
@@ -295,10 +307,13 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
         let mut inner = self.0.lock();
         let Stage::Done(result) = &mut inner.stage else {
-            unreachable!("only the handle takes a result, and only a published one")
+            unreachable!("only the handle takes the result, after it is published")
         };
         header.set_phase(Phase::Taken);
-        mem::replace(result, Err(Failure::Unrun(Unrun::Cancelled)))
+        match mem::replace(result, Err(Failure::Unrun(Unrun::Cancelled))) {
+            Ok(stored) => Ok(J::into_output(stored)),
+            Err(failure) => Err(failure),
+        }
     }
 
     fn detach(&self, header: &Header) {
@@ -312,13 +327,12 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
         drop(inner);
         drop_contained(waker);
         if let Stage::Done(result) = unread {
-            let _entered = Entered::new(header.runtime.as_ref());
-            drop_unread(header, result);
+            header.in_context(|| drop_unread(header, result));
         }
     }
 }
 
-/// Disposes of a result that no handle will see (3).
+/// Disposes of a result that no handle will see (rule 3).
 fn drop_unread<T>(header: &Header, result: Result<T, Failure>) {
     match result.map_err(Failure::into_payload) {
         Ok(output) => drop_contained(output),

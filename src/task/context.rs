@@ -18,10 +18,11 @@ pub(crate) fn current_span() -> Option<Span> {
     contain(SUBSCRIBER, Span::current).filter(|span| !span.is_disabled())
 }
 
-/// A span, or `()` for none.
+/// The span that a task runs in: a `Span`, or `()` for none.
 ///
-/// A subscriber closes a span's parents through the thread's default subscriber, so a span must be
-/// exited and dropped while its own is the default. The guards that these methods return see to it.
+/// A subscriber closes a span's parents through the thread's default subscriber. So a span must be
+/// exited and dropped while the subscriber that created it is the default. The guards that these
+/// methods return make that subscriber the default until they are dropped.
 pub(super) trait Scope: Send + 'static {
     fn enter_scope(&self) -> Option<DefaultGuard> {
         None
@@ -29,7 +30,8 @@ pub(super) trait Scope: Send + 'static {
 
     fn exit_scope(&self) {}
 
-    /// For a task that ends without running.
+    /// Makes the span's subscriber the default without entering the span, for a task that is
+    /// dropped without running.
     fn use_subscriber(&self) -> Option<DefaultGuard> {
         None
     }
@@ -37,12 +39,13 @@ pub(super) trait Scope: Send + 'static {
 
 impl Scope for () {}
 
-/// Unlike tracing's own guard, these survive a subscriber that panics.
+/// Unlike the guard from `Span::enter`, these methods catch a panic in the subscriber.
 impl Scope for Span {
     fn enter_scope(&self) -> Option<DefaultGuard> {
         let enter = |(id, subscriber): (&Id, &Dispatch)| {
             subscriber.enter(id);
-            // The global subscriber is here already, and setting a default is not free.
+            // Setting a default has a cost, so skip it if the span's subscriber is already this
+            // thread's default, as the global subscriber usually is.
             let is_here = dispatcher::get_default(|here| here.current_span().id() == Some(id));
             (!is_here).then(|| dispatcher::set_default(subscriber))
         };
@@ -58,12 +61,14 @@ impl Scope for Span {
     }
 }
 
-/// Keeps this thread out of the spans that it was in, for a task that runs on a borrowed thread
-/// and has no span to hide them behind.
+/// Exits all of this thread's spans, and enters them again on drop.
+///
+/// A task with no span of its own may run on a thread that is inside other spans, for example
+/// inline in a join. Its events would otherwise be attributed to those spans.
 pub(super) struct OutsideSpans(Vec<Span>);
 
 impl OutsideSpans {
-    /// A subscriber might name a current span however many have been exited.
+    /// Bounds the loop, in case a subscriber keeps reporting a current span after each exit.
     const DEEPEST: usize = 256;
 
     pub(super) fn new() -> OutsideSpans {
@@ -81,7 +86,8 @@ impl Drop for OutsideSpans {
     }
 }
 
-/// Keeps a runtime entered. tokio's guard panics on drop if a task has leaked one of its own.
+/// Keeps a runtime entered. tokio's `EnterGuard` panics on drop if a task has leaked an inner
+/// `EnterGuard`, and this wrapper catches that panic.
 pub(crate) struct Entered<'a>(Option<EnterGuard<'a>>);
 
 impl Entered<'_> {

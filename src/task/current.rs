@@ -7,27 +7,29 @@ use super::{PoolShared, TaskRef};
 use crate::sys::sync::per_thread;
 
 per_thread! {
-    /// The task that a worker took, borrowed for as long as it runs.
+    /// The task that this worker took from the pool. It stays borrowed for as long as it runs.
     static OUTERMOST: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
-    /// A task run inline or by its caller. While it runs, it is current instead of the outermost.
+    /// A task that runs inline in a join, or through `Task::run`. When set, it is the current task
+    /// instead of `OUTERMOST`.
     static TASK: RefCell<Option<TaskRef>> = RefCell::new(None);
 }
 per_thread! {
-    /// The address of this worker's `PoolShared`, which it keeps alive. 0 on other threads.
+    /// The address of this worker's `PoolShared`, or 0 if the thread is not a worker. The worker
+    /// keeps the `PoolShared` alive, so the address cannot be reused.
     static POOL: Cell<usize> = Cell::new(0);
 }
 
-/// Makes `task` current and returns the one that was. A thread whose locals are being destroyed
-/// has no current task.
+/// Makes `task` current and returns the previous value of `TASK`. A thread whose locals are being
+/// destroyed has no current task.
 #[inline]
 pub(super) fn replace_task(task: Option<TaskRef>) -> Option<TaskRef> {
     TASK.try_with(|current| current.replace(task)).ok().flatten()
 }
 
 #[inline]
-pub(super) fn lend_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) -> (TaskRef, R) {
+pub(super) fn with_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) -> (TaskRef, R) {
     OUTERMOST.with(|slot| {
         *slot.borrow_mut() = Some(task);
         let output = f(slot.borrow().as_ref().expect("just set"));
@@ -35,13 +37,15 @@ pub(super) fn lend_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) ->
     })
 }
 
-/// `f` must not run user code, which might start a nested task.
+/// Calls `f` with the current task, if there is one. `f` must not run user code, which might start
+/// a nested task while the thread-local is borrowed.
 pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
     let read = |slot: &RefCell<Option<TaskRef>>| slot.borrow().as_ref().map(&f);
     TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
-/// Whether this is a worker inside the task that it took, rather than in a hook or a waker.
+/// Whether this thread is a worker that is running a task, as opposed to a hook or a waker between
+/// tasks.
 pub(crate) fn is_in_task() -> bool {
     OUTERMOST.try_with(|slot| slot.borrow().is_some()).unwrap_or(false)
 }
@@ -54,7 +58,8 @@ pub(crate) fn is_worker() -> bool {
     pool() != 0
 }
 
-/// Tells the pool that this thread works for from any other that is alive. 0 if there is none.
+/// An id for the pool that this thread works for, unique among live pools. 0 if the thread is not a
+/// worker.
 pub(crate) fn pool() -> usize {
     POOL.with(Cell::get)
 }

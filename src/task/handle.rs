@@ -12,7 +12,7 @@ use tokio::task::coop;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
-use super::{Cell, Header, Help, Interest, Job, Place, Stop, TaskId, TaskRef, TypedRef};
+use super::{Cell, Flag, Header, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
@@ -21,7 +21,7 @@ use crate::sys::{signal, spin};
 ///
 /// Dropping the handle detaches the task, unless it was made
 /// [`abort_on_drop`](Self::abort_on_drop). By the time it resolves, the task's captures have been
-/// dropped, its room is free and the stats count it.
+/// dropped, the capacity that it used is free and the stats count it.
 ///
 /// # Cancel safety
 ///
@@ -36,23 +36,26 @@ pub struct JoinHandle<T> {
 
 impl<T> JoinHandle<T> {
     #[inline]
-    pub(crate) fn new<J: Job<Output = T>>(cell: TypedRef<J>) -> JoinHandle<T> {
+    pub(crate) fn new<F>(cell: TypedRef<F, T>) -> JoinHandle<T> {
         JoinHandle { cell }
     }
 
     /// Cancels the task if it has not started, and otherwise requests an
-    /// [interrupt](crate::interrupt). A series runs no more.
+    /// [interrupt](crate::interrupt). A periodic task does not run again.
     ///
     /// An interrupted task resolves its handle when its closure returns, with what it returned.
+    ///
+    /// On a [runtime's pool](crate::ThreadPool::current), an unstarted task's closure is dropped on
+    /// a blocking thread, as with tokio, and the handle resolves after that.
     pub fn abort(&self) {
         stop(&*self.cell, Stop::Abort);
     }
 
-    /// Cancels the task if it has not started, and returns whether this call did so. The closure
-    /// is dropped and its room freed at once.
+    /// Cancels the task if it has not started, and returns whether this call did so. The closure is
+    /// dropped and the task's capacity freed at once.
     ///
-    /// A series ends either way: at once between runs, or after the run in progress, in which
-    /// case this returns `false`.
+    /// A periodic task ends either way: at once between runs, or after the run in progress, in
+    /// which case this returns `false`.
     pub fn cancel(&self) -> bool {
         stop(&*self.cell, Stop::Cancel)
     }
@@ -84,17 +87,19 @@ impl<T> JoinHandle<T> {
     /// the executor.
     ///
     /// On a worker of the same pool, a queued task that no other worker would take runs right here,
-    /// on the caller's stack, so nested work cannot deadlock a full pool. It never jumps its
-    /// [lane](crate::guide::lanes).
+    /// on the caller's stack, so nested work cannot deadlock a full pool. A task never overtakes
+    /// earlier tasks in its [lane](crate::guide::lanes).
     ///
     /// # Panics
     ///
-    /// If the handle has already returned its result as a future. Or if the task is in a lane whose
-    /// every slot is held by a task that waits for a later one of that key, as this caller does.
+    /// If the handle has already returned its result as a future. Also if the wait would deadlock a
+    /// lane: the task needs a slot in its lane, and every slot is held by this caller or by another
+    /// task that is joining a later task of the same key.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
             signal::block_on(poll_fn(|cx| {
-                // Register before helping, so that a task that is queued later wakes this thread.
+                // Register the waker before trying to run the task here. If the task is queued only
+                // after that attempt, the pool can then wake this thread.
                 while self.register(cx.waker()) {
                     match help(&*self.cell, true) {
                         Help::Given => {}
@@ -108,13 +113,13 @@ impl<T> JoinHandle<T> {
         self.take()
     }
 
-    /// Leaves `waker` to be woken by the result. False if the result is there.
+    /// Registers `waker` to be woken when the task completes. Returns false if it already has.
     #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
         self.cell.header.is_in(Phase::Pending) && self.cell.body.register(waker)
     }
 
-    fn let_go(&self) {
+    fn detach_or_abort(&self) {
         let header = &self.cell.header;
         let abort = header.has_interest(Interest::AbortOnDrop);
         self.cell.body.detach(header);
@@ -123,12 +128,13 @@ impl<T> JoinHandle<T> {
         }
     }
 
-    /// The output, if the closure has returned one. A panic is left, to be reported as unobserved.
+    /// Takes the output if the closure has returned. A panic stays in the cell, so that it is
+    /// reported as unobserved if the handle is dropped.
     pub(crate) fn take_if_returned(&self) -> Option<T> {
         self.cell.header.is_in(Phase::Returned).then(|| self.take().ok())?
     }
 
-    /// The result, which must be there.
+    /// Takes the result. The task must have completed.
     #[inline]
     pub(crate) fn take(&self) -> Result<T, JoinError> {
         let header = &self.cell.header;
@@ -143,7 +149,7 @@ impl<T> Future for JoinHandle<T> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let turn = ready!(coop::poll_proceed(cx));
+        let budget = ready!(coop::poll_proceed(cx));
         let header = &self.cell.header;
         if header.is_pending() && header.pool.traits.spins {
             spin::for_result(cx.waker(), || !header.is_pending());
@@ -151,7 +157,7 @@ impl<T> Future for JoinHandle<T> {
         if self.register(cx.waker()) {
             return Poll::Pending;
         }
-        turn.made_progress();
+        budget.made_progress();
         Poll::Ready(self.take())
     }
 }
@@ -166,7 +172,7 @@ impl<T> Drop for JoinHandle<T> {
     #[inline]
     fn drop(&mut self) {
         if !self.is_terminated() {
-            self.let_go();
+            self.detach_or_abort();
         }
     }
 }
@@ -207,7 +213,7 @@ impl AbortHandle {
         self.task.header.id
     }
 
-    /// Whether the task is in line for room.
+    /// Whether the task is waiting for capacity.
     pub(crate) fn is_waiting(&self) -> bool {
         matches!(self.task.header.place(), Place::Waiting(_))
     }
@@ -226,8 +232,11 @@ impl fmt::Debug for AbortHandle {
     }
 }
 
-/// A worker publishes its result and wakes the handle before it goes back to the pool's lock.
-/// A handle that gets ahead of it does the counting, so that it never resolves uncounted.
+/// Makes sure that the pool has counted a completed task.
+///
+/// A worker stores the result and wakes the handle before it takes the pool's lock to count the
+/// task. If the handle sees the result first, it does the counting. So a caller that has the result
+/// always finds the task's capacity free and the stats up to date.
 #[inline]
 fn settle(header: &Header) {
     if let Place::Running(_) | Place::Inline = header.place() {
@@ -245,10 +254,13 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-/// Resolves the task on the joiner's thread where waiting could deadlock.
+/// Completes the task on the joiner's thread in the two cases where waiting could deadlock:
 ///
-/// A worker runs a task that is queued on its own pool. Any thread ends a task that will not run,
-/// because the joiner may be a destructor that the thread with that job is running first.
+/// - The joiner is a worker of the task's pool, and no other worker will take the task. The joiner
+///   runs it.
+/// - The pool has decided not to run the task, but its closure has not been dropped yet. The
+///   joiner, on any thread, drops it. The thread that was going to do so may be this very thread,
+///   which is now joining from the destructor of an earlier task's closure.
 fn help(task: &Cell<dyn Body>, waits_for_no_other: bool) -> Help {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
@@ -281,7 +293,9 @@ fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
     if withdrawal != Withdrawal::Unowned {
         return withdrawal == Withdrawal::Cancelled;
     }
-    let cancelled = task.end(Unrun::Cancelled);
+    // A late task sees the interrupt on its blocking thread, and drops its closure there.
+    let is_deferred = how == Stop::Abort && header.has(Flag::Late);
+    let cancelled = !is_deferred && task.end(Unrun::Cancelled);
     if !cancelled && how == Stop::Abort {
         header.set_interrupted(true);
         task.fire_callbacks();

@@ -12,10 +12,11 @@ use super::options::Extras;
 use super::{
     ClockHold, Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing,
 };
+use crate::sys::checks::DropCheck;
 use crate::sys::clock::{Clock, Moment};
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
-/// How far the result has come. It rises under the cell's lock.
+/// The state of a task's result. It only moves forward, and only under the cell's lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
     Pending,
@@ -26,7 +27,7 @@ pub(super) enum Phase {
     Taken,
 }
 
-/// A bit added to the phase if the worker that set it goes on to call a waker.
+/// A bit that is added to the phase if the worker that published the result has a waker to call.
 const HAD_WAKER: u8 = 0x80;
 
 /// What should happen to the result, and to the task when its handle drops.
@@ -39,14 +40,23 @@ pub(crate) enum Interest {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Flag {
-    /// A worker is blocked joining the task, and must hear when it is queued.
+    /// A worker is blocked joining the task, and must be woken when the task is queued.
     JoinedByWorker = 1,
-    /// Shedding it would leave a hole in its key's order, or in a `map`.
-    Spared = 2,
-    /// Its key had other tasks in the pool when it came, or it is of a `map` in a pool that sheds.
-    Follows = 4,
-    /// It is in the list of those that newcomers may overtake (see `stores::queue`).
-    Behind = 8,
+    /// The task must not be shed, since that would leave a gap in its lane's sequence or in a
+    /// `map`.
+    NoShed = 2,
+    /// The task's lane key had other tasks in the pool when the task arrived, so newcomers may
+    /// overtake it. Also set for the tasks of a `map` in a pool that sheds.
+    BusyKey = 4,
+    /// The task is in a list that newcomers overtake (see `stores::queue`).
+    Overtakable = 8,
+    /// The pool has accepted the task, and counted it in `Stats::accepted`.
+    Accepted = 16,
+    /// The task may start ahead of its kind's throttled tasks (see `CpuLimit::has_express`).
+    Express = 32,
+    /// The task came too late for a runtime's pool, and is queued at tokio instead. The submitter
+    /// sets this before the task has a handle.
+    Late = 64,
 }
 
 pub(crate) struct Header {
@@ -63,6 +73,7 @@ pub(crate) struct Header {
     flags: plain::AtomicU8,
     /// An `Interest`. Only the handle writes it, and `Detached` only under the cell's lock.
     interest: plain::AtomicU8,
+    _drop_check: DropCheck,
 }
 
 impl Header {
@@ -91,7 +102,18 @@ impl Header {
             interrupted: AtomicBool::new(false),
             flags: plain::AtomicU8::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
+            _drop_check: DropCheck,
         }
+    }
+
+    /// Calls `f` in the context of the task's runtime, which the task's code and destructors expect.
+    pub(super) fn in_context<R>(&self, f: impl FnOnce() -> R) -> R {
+        let runtime = match self.pool.traits.lender {
+            Some(_) => self.pool.owner().and_then(|owner| owner.lender()),
+            None => self.runtime.clone(),
+        };
+        let _entered = context::Entered::new(runtime.as_ref());
+        f()
     }
 
     pub(crate) fn info(&self) -> TaskInfo {
@@ -106,7 +128,7 @@ impl Header {
         }
     }
 
-    /// The span that the submitter chose, which may be none, or else the current one.
+    /// The span to run in: the submitter's choice, which may be no span, or else the current span.
     #[inline]
     pub(super) fn take_span(&mut self) -> Option<Span> {
         match self.extras.as_mut().and_then(|extras| extras.span.take()) {
@@ -120,8 +142,8 @@ impl Header {
         Some(&self.extras.as_ref()?.timing).filter(|timing| timing.is_set())
     }
 
-    pub(crate) fn is_series(&self) -> bool {
-        self.timing().is_some_and(Timing::is_series)
+    pub(crate) fn is_periodic(&self) -> bool {
+        self.timing().is_some_and(Timing::is_periodic)
     }
 
     #[inline]
@@ -129,29 +151,36 @@ impl Header {
         self.extras.as_ref()?.lane.as_ref()
     }
 
+    /// Whether the task has been accepted and waits for a slot in its lane.
+    pub(crate) fn is_held(&self) -> bool {
+        matches!(self.place(), Place::InLane(_)) && self.has(Flag::Accepted)
+    }
+
     pub(crate) fn is_continuation(&self) -> bool {
         self.extras.as_ref().is_some_and(|extras| extras.is_continuation)
     }
 
-    pub(crate) fn is_owed(&self) -> bool {
-        self.extras.as_ref().is_some_and(|extras| extras.is_owed)
+    pub(crate) fn survives_shutdown(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.survives_shutdown)
     }
 
-    /// Whether it is a call that overload has a say in. A scheduled task was accepted long ago, and
-    /// cutting a stream short would waste its earlier turns.
+    /// Whether the task is a *call*: ordinary work, which counts towards overload. A scheduled task
+    /// is not, because it was accepted long ago. Nor is a continuation, because cutting a stream
+    /// short would waste its earlier turns.
     pub(crate) fn is_call(&self) -> bool {
         self.extras.as_ref().is_none_or(|e| !e.timing.is_scheduled() && !e.is_continuation)
     }
 
-    /// Whether overload may cost the task its run. Once false, it stays so.
+    /// Whether `target_delay` may shed the task. Once this is false it stays false.
     pub(crate) fn is_sheddable(&self) -> bool {
         let has_begun = self.extras.as_ref().and_then(|extras| extras.has_begun.as_ref());
         self.is_call()
-            && !self.has(Flag::Spared)
+            && !self.has(Flag::NoShed)
             && !has_begun.is_some_and(|flag| flag.load(Ordering::Relaxed))
     }
 
-    /// For a stream, when its current item began. `Moment::NEVER` while it waits for its reader.
+    /// When a stream began its current item, or `Moment::NEVER` while the stream waits for its
+    /// reader.
     pub(crate) fn item_began(&self) -> Moment {
         Moment(self.extras.as_ref().map_or(0, |extras| extras.item_began.load(Ordering::Relaxed)))
     }
@@ -170,25 +199,27 @@ impl Header {
         self.deadline().is_some_and(|deadline| deadline <= now())
     }
 
-    /// Hands the task's hold on a paused clock to whoever ends it. A scheduled task has none
-    /// until it runs.
+    /// Takes the task's hold on tokio's paused clock, for the thread that runs or ends the task. A
+    /// scheduled task has no hold until it runs.
     #[inline]
     pub(crate) fn take_hold(&self) -> Option<ClockHold> {
         self.extras.as_ref().filter(|_| self.pool.holds_clock())?.hold.lock().take()
     }
 
-    /// Drops the hold while the task waits for room, since whoever has the room may be waiting
-    /// for the clock, and takes it again once the task is admitted.
+    /// Makes the task's hold on a paused clock match its place. A task that waits for capacity has
+    /// no hold, since the tasks that use the capacity may be waiting for the clock to advance. The
+    /// task takes a hold again once it is accepted.
     ///
-    /// The submitter and the admitting thread race to call this. Reading the place under the
-    /// hold's lock makes the last call right.
+    /// The submitter and the thread that accepts the task race to call this. Each reads the place
+    /// under the hold's lock, so the later call leaves the right state.
     pub(crate) fn update_hold(&self) {
         let Some(extras) = self.extras.as_ref().filter(|_| self.pool.holds_clock()) else { return };
         let mut spare = self.pool.hold_clock(self.runtime.as_ref());
         let mut hold = extras.hold.lock();
         match self.place() {
-            Place::Waiting(_) | Place::Overflow(_) => *hold = None,
-            Place::Held(_) | Place::Parked(_) | Place::Queued(_) | Place::Starting(_) => {
+            Place::Waiting(_) => *hold = None,
+            Place::InLane(_) if !self.has(Flag::Accepted) => *hold = None,
+            Place::InLane(_) | Place::Queued(_) | Place::Starting(_) => {
                 std::mem::swap(&mut *hold, &mut spare)
             }
             _ => {}

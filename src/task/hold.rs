@@ -1,4 +1,4 @@
-//! Holding tokio's paused test clock still while a pool has tasks.
+//! Stops tokio's paused test clock from auto-advancing while a pool has tasks.
 
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Weak};
@@ -8,12 +8,13 @@ use tokio::runtime::{self, Handle, RuntimeFlavor};
 use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
 
-/// Keeps one `spawn_blocking` task alive, which stops a paused clock from jumping ahead.
+/// Keeps a tokio `spawn_blocking` task alive, because tokio does not auto-advance a paused clock
+/// while such a task exists. That task returns when the last hold that shares it is dropped.
 pub(crate) struct ClockHold {
     _release: Arc<Sender<()>>,
 }
 
-/// A pool's holds: one for each runtime that has tasks in it.
+/// A pool's shared holds: one for each runtime that has tasks in the pool.
 pub(super) struct ClockHolds(Mutex<Vec<(runtime::Id, Weak<Sender<()>>)>>);
 
 impl ClockHolds {
@@ -22,7 +23,7 @@ impl ClockHolds {
     }
 
     pub(super) fn acquire(&self, runtime: &Handle) -> Option<ClockHold> {
-        // No other flavour can be paused.
+        // Only a current-thread runtime's clock can be paused.
         if runtime.runtime_flavor() != RuntimeFlavor::CurrentThread {
             return None;
         }

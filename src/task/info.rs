@@ -70,7 +70,8 @@ impl TaskInfo {
     }
 
     /// How long the task had been running when this description was made. `None` if it was not
-    /// running. For a series, this is the current run, and for a stream it starts afresh as items come.
+    /// running. For a periodic task this covers the current run only, and for a stream the time
+    /// restarts as items are produced.
     pub fn running_for(&self) -> Option<Duration> {
         self.running_for
     }

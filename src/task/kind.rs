@@ -1,9 +1,11 @@
-//! Kinds of work: a closure's type, with the line that submitted it.
+//! Kinds of work. A task's *kind* is its closure's type together with the source line that
+//! submitted it. The CPU limit and the profile keep their figures by kind.
 //!
-//! Each kind is made once and kept for the life of the process, so a task needs only a pointer to
-//! it. Their number is bounded by the program's text.
+//! Each kind is created once and kept for the life of the process, so a task needs only a pointer
+//! to its kind. The program's source code bounds the number of kinds.
 
 use std::any::{TypeId, type_name};
+use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 use std::panic::Location;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -16,13 +18,29 @@ type Link = OnceLock<Box<Node>>;
 static TABLE: [Link; 1024] = [const { OnceLock::new() }; 1024];
 
 struct Node {
-    type_id: TypeId,
+    /// `None` for a named kind.
+    type_id: Option<TypeId>,
     name: &'static str,
     location: &'static Location<'static>,
     index: usize,
-    /// For a call of `reserve`: the kind that its last permit was spent on.
+    /// If this kind is a call of `reserve`: the kind of the task that its last permit was spent on.
     spent_on: Mutex<Option<Kind>>,
     next: Link,
+}
+
+impl Node {
+    #[cold]
+    fn new(
+        type_id: Option<TypeId>,
+        name: &'static str,
+        location: &'static Location<'static>,
+        same_as: Option<Kind>,
+    ) -> Box<Node> {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let index = same_as.map_or_else(|| COUNT.fetch_add(1, Relaxed), Kind::index);
+        let (spent_on, next) = Default::default();
+        Box::new(Node { type_id, name, location, index, spent_on, next })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -33,25 +51,47 @@ impl Kind {
     pub(crate) fn of<F: 'static>(location: &'static Location<'static>) -> Kind {
         let mut sum = Sum(u64::from(location.line()) * 31 + u64::from(location.column()));
         TypeId::of::<F>().hash(&mut sum);
-        Kind::find(sum.finish() as usize, TypeId::of::<F>(), type_name::<F>(), location)
+        Kind::of_type(sum.finish() as usize, TypeId::of::<F>(), type_name::<F>(), location)
     }
 
-    fn find(
+    fn of_type(
         hash: usize,
-        type_id: TypeId,
+        id: TypeId,
         name: &'static str,
         location: &'static Location<'static>,
     ) -> Kind {
-        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        // The compiler may make several copies of one location.
+        let is_here = |node: &Node| ptr::eq(node.location, location) || node.location == location;
+        let is_match = |node: &Node| node.type_id == Some(id) && is_here(node);
+        Kind::find(hash, is_match, || Node::new(Some(id), name, location, None))
+    }
+
+    /// The kind with this name. It is equal to every other kind of that name, but keeps its own
+    /// location.
+    pub(crate) fn named(name: &'static str, location: &'static Location<'static>) -> Kind {
+        let mut sum = Sum(0);
+        sum.write(name.as_bytes());
+        let hash = sum.finish() as usize;
+        let is_named = |node: &Node| node.type_id.is_none() && node.name == name;
+        let first = || Kind::find(hash, is_named, || Node::new(None, name, location, None));
+        Kind::find(
+            hash,
+            |node| is_named(node) && node.location == location,
+            || Node::new(None, name, location, Some(first())),
+        )
+    }
+
+    /// Finds the node that `is_match`, or adds a `new` one at the end of its chain.
+    #[inline]
+    fn find(hash: usize, is_match: impl Fn(&Node) -> bool, new: impl Fn() -> Box<Node>) -> Kind {
         let mut link = &TABLE[hash % TABLE.len()];
         loop {
-            let node = link.get_or_init(|| {
-                let (index, (spent_on, next)) = (COUNT.fetch_add(1, Relaxed), Default::default());
-                Box::new(Node { type_id, name, location, index, spent_on, next })
-            });
-            // The compiler may make several copies of one location.
-            let is_here = || ptr::eq(node.location, location) || node.location == location;
-            if node.type_id == type_id && is_here() {
+            if link.get().is_none() {
+                // Another thread may fill the link first, which only wastes an index.
+                drop(link.set(new()));
+            }
+            let node = link.get().expect("the link has been set");
+            if is_match(node) {
                 return Kind(node);
             }
             link = &node.next;
@@ -66,13 +106,14 @@ impl Kind {
         self.0.location
     }
 
-    /// Kinds are numbered from 0, with no gaps.
+    /// Kinds are numbered from 0.
     #[inline]
-    pub(crate) fn index(self) -> usize {
+    fn index(self) -> usize {
         self.0.index
     }
 
-    /// A permit is granted before its closure is known, so the last one stands in for it.
+    /// The kind that a permit from this call of `reserve` counts as. A permit is granted before its
+    /// closure is known, so the guess is the kind that the previous permit was spent on.
     pub(crate) fn likely_use(self) -> Kind {
         self.0.spent_on.lock().unwrap_or_else(PoisonError::into_inner).unwrap_or(self)
     }
@@ -85,11 +126,23 @@ impl Kind {
 impl PartialEq for Kind {
     #[inline]
     fn eq(&self, other: &Kind) -> bool {
-        ptr::eq(self.0, other.0)
+        self.index() == other.index()
     }
 }
 
 impl Eq for Kind {}
+
+impl Ord for Kind {
+    fn cmp(&self, other: &Kind) -> Ordering {
+        self.index().cmp(&other.index())
+    }
+}
+
+impl PartialOrd for Kind {
+    fn partial_cmp(&self, other: &Kind) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl fmt::Debug for Kind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -97,7 +150,7 @@ impl fmt::Debug for Kind {
     }
 }
 
-/// A `TypeId` is a hash already, so it need only be added in.
+/// A hasher that only adds, which is enough because a `TypeId` is a hash already.
 struct Sum(u64);
 
 impl Hasher for Sum {
@@ -117,7 +170,7 @@ impl Hasher for Sum {
     }
 }
 
-/// A value for each kind that a pool has met.
+/// A map from kinds to values, indexed by the kind's number.
 pub(crate) struct ByKind<T>(Vec<Option<Box<(Kind, T)>>>);
 
 impl<T> Default for ByKind<T> {
@@ -129,12 +182,19 @@ impl<T> Default for ByKind<T> {
 impl<T> ByKind<T> {
     #[inline]
     pub(crate) fn get(&self, kind: Kind) -> Option<&T> {
-        Some(self.at(kind.index())?.1)
+        Some(&self.0.get(kind.index())?.as_deref()?.1)
+    }
+
+    pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().flatten().map(|pair| &mut pair.1)
     }
 
     #[inline]
-    pub(crate) fn at(&self, index: usize) -> Option<(Kind, &T)> {
-        self.0.get(index)?.as_deref().map(|(kind, value)| (*kind, value))
+    pub(crate) fn entry_with(&mut self, kind: Kind, new: impl FnOnce() -> T) -> &mut T {
+        if self.0.len() <= kind.index() {
+            self.0.resize_with(kind.index() + 1, || None);
+        }
+        &mut self.0[kind.index()].get_or_insert_with(|| Box::new((kind, new()))).1
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Kind, &T)> {
@@ -145,10 +205,7 @@ impl<T> ByKind<T> {
 impl<T: Default> ByKind<T> {
     #[inline]
     pub(crate) fn entry(&mut self, kind: Kind) -> &mut T {
-        if self.0.len() <= kind.index() {
-            self.0.resize_with(kind.index() + 1, || None);
-        }
-        &mut self.0[kind.index()].get_or_insert_with(|| Box::new((kind, T::default()))).1
+        self.entry_with(kind, T::default)
     }
 }
 
@@ -160,7 +217,7 @@ mod tests {
     fn a_kind_is_a_type_and_a_line_even_when_hashes_collide() {
         let here = Location::caller();
         let there = Location::caller();
-        let find = |type_id, location| Kind::find(7, type_id, "", location);
+        let find = |type_id, location| Kind::of_type(7, type_id, "", location);
         let (a, b) = (TypeId::of::<u8>(), TypeId::of::<i8>());
         assert_eq!(find(a, here), find(a, Box::leak(Box::new(*here))));
         assert!(find(a, here) != find(b, here) && find(a, here) != find(a, there));

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
 
-/// What the machine knows of a key. The same key gets a new id once it has had no tasks.
+/// A lane as the engine sees it: an id in place of the user's key, and the lane's limits. A key
+/// gets a new id when it is used again after all of its tasks have completed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LaneSpec {
     pub(crate) id: u64,
@@ -14,19 +15,20 @@ pub(crate) struct LaneSpec {
     pub(crate) capacity: usize,
 }
 
-/// A user's key, which its tasks share.
+/// A user's lane key with its type erased. All the tasks of that key share it.
 pub(crate) trait SharedKey: Send + Sync {
-    /// Gives up one share. True if there are others.
+    /// Drops this reference to the key. Returns true if other references remain.
     fn release(self: Arc<Self>) -> bool;
 }
 
 pub(crate) struct Membership {
     pub(crate) lane: LaneSpec,
-    /// One more than the slot that the task has, or 0. The pool's lock orders this.
+    /// The index of the lane slot that the task holds, plus one, or 0 for none. The pool's lock
+    /// orders accesses.
     slot: AtomicUsize,
-    /// Other tasks had the key when this one ended.
+    /// Whether other tasks still shared the key when this task completed.
     is_followed: AtomicBool,
-    /// Keeps the key, and so its id, until the closure has ended.
+    /// Keeps the key alive, and so keeps its id the same, until the task completes.
     key: Mutex<Option<Arc<dyn SharedKey>>>,
 }
 
@@ -51,14 +53,16 @@ impl Membership {
         self.is_followed.load(Relaxed)
     }
 
-    /// So that a handle that is kept does not keep the key.
+    /// Releases the key when the task completes, so that a long-lived handle does not keep it
+    /// alive.
     pub(super) fn drop_key(&self) {
         let Some(key) = self.key.lock().take() else { return };
         contain("a lane key's destructor", || self.is_followed.store(key.release(), Relaxed));
     }
 }
 
-/// Only options are cloned, and they have no slot yet.
+/// A `Membership` is cloned only as part of `Options`, before there is a task, so there is no slot
+/// to copy.
 impl Clone for Membership {
     fn clone(&self) -> Membership {
         Membership::new(self.lane, self.key.lock().clone())

@@ -1,4 +1,4 @@
-//! The stand-in for `tokio::task`'s blocking calls, on the current runtime's own pool.
+//! A drop-in replacement for `tokio::task`'s blocking calls, on the current runtime's own pool.
 //!
 //! ```
 //! use surgepool::task::spawn_blocking; // was: use tokio::task::spawn_blocking;
@@ -10,7 +10,7 @@
 //!
 //! The [guide](crate::guide::from_spawn_blocking) lists what differs.
 
-// The private modules make one task: a single allocation, shared by the pool and the handle.
+// The private modules implement a task: a single allocation that the pool and the handle share.
 
 mod callback;
 mod cell;
@@ -37,7 +37,7 @@ pub use handle::{AbortHandle, JoinHandle};
 pub(crate) use header::{Flag, Header, Interest};
 pub(crate) use hold::ClockHold;
 pub(crate) use info::{Outcome, TaskId, TaskInfo};
-pub(crate) use job::{Job, Once, Repeat};
+pub(crate) use job::{Job, Large, Once, Repeat, is_large};
 pub(crate) use kind::{ByKind, Kind};
 pub(crate) use lane::{LaneSpec, Membership, SharedKey};
 pub(crate) use options::{Options, WhenFull};

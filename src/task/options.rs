@@ -1,4 +1,4 @@
-//! What a submitter says about a task.
+//! The options with which a task is submitted.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,29 +11,30 @@ use tracing::Span;
 use super::{ClockHold, Flag, Kind, Membership, Timing};
 use crate::sys::sync::Mutex;
 
-/// What a submission wants when the pool is full.
+/// What to do with a submitted task if the pool is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WhenFull {
     /// The rejection policy decides.
     Policy,
-    /// To be refused.
+    /// Refuse the task.
     Try,
-    /// To wait in line.
+    /// Make the task wait for capacity.
     Wait,
-    /// It brings a permit, which was granted for this kind, so there is room.
+    /// Accept the task, because it spends a permit that reserved capacity for this kind.
     Permit(Kind),
-    /// To be accepted anyway, since it only finishes what the pool has begun.
+    /// Accept the task even beyond the pool's capacity, because it only finishes work that the pool
+    /// has begun, such as dropping a stream's iterator.
     Exceed,
-    /// To wait in line, or after a graceful shutdown to be accepted. It follows its submitter, which
-    /// is a running task.
-    Follow,
+    /// Like `Wait`, but also accept the task after a graceful shutdown. This is for a continuation
+    /// that a running task submits, such as a writer's next turn.
+    Continue,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Options {
     pub(crate) priority: i32,
     pub(crate) location: &'static Location<'static>,
-    /// Set where the task's closure only wraps the user's.
+    /// Overrides the kind when the task's closure is only a wrapper around the user's closure.
     pub(super) kind: Option<Kind>,
     /// The `Flag`s that the task begins with.
     pub(super) flags: u8,
@@ -47,7 +48,8 @@ impl Options {
         Options { priority: 0, location: Location::caller(), kind: None, flags: 0, extras: None }
     }
 
-    /// `here`, for tasks that wrap a closure of type `F`.
+    /// Like `here`, for a task that wraps a user's closure of type `F` and should take its kind
+    /// from `F`.
     #[track_caller]
     pub(crate) fn around<F: 'static>() -> Options {
         Options::here().wrapping::<F>()
@@ -55,6 +57,10 @@ impl Options {
 
     pub(crate) fn set(&mut self, flag: Flag) {
         self.flags |= flag as u8;
+    }
+
+    pub(crate) fn name_kind(&mut self, name: &'static str) {
+        self.kind = Some(Kind::named(name, self.location));
     }
 
     pub(crate) fn wrapping<F: 'static>(self) -> Options {
@@ -67,27 +73,31 @@ impl Options {
     }
 }
 
-/// What a bare task has no room for. The builder fills the box, and the task takes it over, so
-/// any options together cost one allocation.
+/// The fields that most tasks do not need, boxed to keep a plain task small. `TaskBuilder` fills
+/// the box and the task takes it over, so any number of options costs one allocation.
 #[derive(Default)]
 pub(crate) struct Extras {
     pub(crate) name: Option<Cow<'static, str>>,
     pub(crate) timing: Timing,
-    /// Instead of the submitter's. It moves to the cell, which drops it when the task ends.
+    /// The span to use instead of the submitter's current span. It moves into the cell, which drops
+    /// it when the task completes.
     pub(crate) span: Option<Span>,
     pub(crate) lane: Option<Membership>,
-    /// It carries on with a stream that has begun.
+    /// The task continues a stream, reader or writer that has already begun, so it is never shed.
     pub(crate) is_continuation: bool,
-    /// It writes bytes that have been accepted, so a graceful shutdown must let it run.
-    pub(crate) is_owed: bool,
-    /// Shared by the first tasks of a `map`. Once one of them has started, none is shed.
+    /// The task writes bytes that a `Writer` has accepted, so a graceful shutdown must let it run.
+    pub(crate) survives_shutdown: bool,
+    /// Shared by the first tasks of a `map`, and set when any of them starts. From then on none of
+    /// them is shed.
     pub(crate) has_begun: Option<Arc<AtomicBool>>,
+    /// For a stream's task, the `Moment` at which it began its current item.
     pub(super) item_began: AtomicU64,
-    /// Keeps tokio's paused clock still, if the pool was built to.
+    /// Stops tokio's paused test clock from advancing, if `Builder::hold_paused_clock` is on.
     pub(super) hold: Mutex<Option<ClockHold>>,
 }
 
-/// Only options are cloned, and they have no hold yet.
+/// `Extras` is cloned only as part of `Options`, before there is a task, so there is no clock hold
+/// to copy.
 impl Clone for Extras {
     fn clone(&self) -> Extras {
         Extras {
@@ -96,7 +106,7 @@ impl Clone for Extras {
             span: self.span.clone(),
             lane: self.lane.clone(),
             is_continuation: self.is_continuation,
-            is_owed: self.is_owed,
+            survives_shutdown: self.survives_shutdown,
             has_begun: self.has_begun.clone(),
             item_began: AtomicU64::default(),
             hold: Mutex::default(),

@@ -11,49 +11,62 @@ use crate::sys::contain::{self, Payload, contain, log};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stop {
-    /// Leave a run in progress alone.
+    /// Cancel the task if it has not started, and leave a run in progress alone.
     Cancel,
-    /// Interrupt it.
+    /// Like `Cancel`, but also interrupt a run in progress.
     Abort,
 }
 
+/// The pool's answer to a request to stop a task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Withdrawal {
     Cancelled,
     TooLate,
-    /// The pool does not have the task: its cell decides.
+    /// The pool does not hold the task, for example because `shutdown_now` returned it. The caller
+    /// must stop the task through its cell.
     Unowned,
 }
 
-/// What came of a joiner's offer to help a task along.
+/// The outcome when a thread that is joining a task tries to make progress on that task itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Help {
-    /// It ran or ended the task, or one ahead of it.
+    /// The joiner ran the task or a task ahead of it in its lane, or dropped the closure of a task
+    /// that will not run.
     Given,
-    /// There is nothing for it to do until the handle's waker is woken.
+    /// The joiner can do nothing until the handle's waker is woken.
     Waiting,
-    /// The task needs a slot of its lane, and every one is held by a task that waits like this.
+    /// The task needs a slot in its lane, and every slot is held by a task that is itself joining a
+    /// later task of that lane.
     Deadlock,
 }
 
+/// The engine, as tasks and their handles call it.
 pub(crate) trait Owner: Send + Sync {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal;
 
-    /// Counts a finished task whose worker has not come back yet.
+    /// Counts a task as completed and frees its capacity, when the task has stored its result but
+    /// its worker has not yet told the pool.
     fn settle(&self, task: &Header);
 
-    /// Runs the task here, or one ahead of it in its lane, if that is queued and no other worker
-    /// will take it. For the pool's own workers.
+    /// Runs the task, or a task ahead of it in its lane, on this thread, if no other worker will
+    /// take it. Only the pool's own workers call this.
+    ///
+    /// `waits_for_no_other` is false when the caller joins a `TaskSet`, where the completion of any
+    /// other member would also end the wait.
     fn run_inline(&self, task: &Header, waits_for_no_other: bool) -> Help;
 
-    /// The caller has ended a task that was `Dropping`, which termination was waiting for.
+    /// Reports that the caller has completed a task in `Place::Dropping`. The pool cannot terminate
+    /// until every such task has been completed.
     fn note_dropped(&self);
 
-    /// Starts or stops keeping the timeout of a task that runs outside the pool.
+    /// The runtime whose threads the pool borrows.
+    fn lender(&self) -> Option<Handle>;
+
+    /// Starts or stops enforcing the timeout of a task that runs outside the pool, in `Task::run`.
     fn keep_timeout(&self, task: &TaskRef, on: bool);
 }
 
-/// Told of each run, inside the task's context.
+/// Called before and after each run of a task, inside the task's span and runtime context.
 pub(crate) trait Observer {
     fn before(&mut self, _task: &Header) {}
 
@@ -69,13 +82,14 @@ pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Syn
 pub(crate) struct Traits {
     pub(crate) spins: bool,
     pub(crate) holds_clock: bool,
-    /// The runtime whose threads it borrows. Its tasks then need not bring their submitters'.
+    /// The runtime whose blocking threads the pool borrows, if any. Tasks then run in that
+    /// runtime's context, and need not capture their submitter's runtime.
     pub(crate) lender: Option<Id>,
-    /// Streams must say when each item begins.
+    /// `on_stuck_task` is set, so a stream must record when it begins each item.
     pub(crate) watches_for_stuck: bool,
 }
 
-/// The part of a pool that its tasks keep alive. A handle may outlive all the rest.
+/// The part of a pool that its tasks keep alive. A `JoinHandle` may outlive the rest of the pool.
 ///
 /// Aligned so that its reference count, which submitters write, has a cache line to itself.
 #[repr(align(64))]
@@ -122,8 +136,8 @@ impl PoolShared {
             Some(handler) => {
                 contain("the on_unobserved_panic hook", || handler(&task.info(), &*payload));
             }
-            // The panic of a series has been logged already.
-            None if task.is_series() => {}
+            // A periodic task's panic was already logged when it happened.
+            None if task.is_periodic() => {}
             None => self.log_panic(task, &payload),
         }
         contain::dispose(payload);

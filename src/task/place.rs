@@ -2,32 +2,28 @@
 
 use crate::error::Unrun;
 
-/// Which part of the pool holds a task. It changes only under the pool's lock, which therefore
-/// decides between a start and a cancellation, except for an `Unowned` task.
+/// Which part of the pool holds a task. Unless the task is `Unowned`, its place changes only under
+/// the pool's lock, so that lock decides a race between a start and a cancellation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
     /// Not submitted yet, or held by a user as a [`Task`](super::Task).
     Unowned,
     /// Waiting for its due time.
     Scheduled,
-    /// At this position among the tasks that its lane has no room for. Not accepted yet.
-    Overflow(u64),
-    /// Accepted, and at this position among the tasks that wait for a slot in its lane.
-    Held(u64),
-    /// In line for room, at this position among the tasks of its priority. Not accepted yet.
+    /// Waiting for a slot in its lane, at this position in the lane's list.
+    InLane(u64),
+    /// Not accepted yet, and waiting for capacity, at this position in its list of waiters.
     Waiting(u64),
-    /// Accepted, and not yet cleared by the CPU limit: at this position among the tasks of its
-    /// kind and priority.
-    Parked(u64),
-    /// In the queue, at this position among the tasks of its priority.
+    /// In the backlog, at this position in the list for its class and priority.
     Queued(u64),
     /// The first task of the starting worker in this slot.
     Starting(usize),
     /// Started by the worker in this slot, and not yet counted as completed.
     Running(usize),
-    /// The same, for a worker that is joining it.
+    /// Started by a worker that is joining the task, and not yet counted as completed.
     Inline,
-    /// It will not run, for this reason. Any thread may drop its closure and publish that.
+    /// The task will not run, for this reason. Any thread may drop the closure and publish the
+    /// error.
     Dropping(Unrun),
     /// Counted as completed, or given back to its submitter.
     Ended,
@@ -47,10 +43,8 @@ impl Place {
             Place::Running(slot) => (5, slot as u64),
             Place::Inline => (6, 0),
             Place::Dropping(why) => (7, why.index()),
-            Place::Overflow(position) => (8, position),
-            Place::Held(position) => (9, position),
-            Place::Parked(position) => (10, position),
-            Place::Ended => (11, 0),
+            Place::InLane(position) => (8, position),
+            Place::Ended => (9, 0),
         };
         (index << TAG_BITS) + tag
     }
@@ -67,9 +61,7 @@ impl Place {
             5 => Place::Running(index as usize),
             6 => Place::Inline,
             7 => Place::Dropping(Unrun::ALL[index as usize]),
-            8 => Place::Overflow(index),
-            9 => Place::Held(index),
-            10 => Place::Parked(index),
+            8 => Place::InLane(index),
             _ => Place::Ended,
         }
     }

@@ -7,7 +7,7 @@ use tokio::time::MissedTickBehavior;
 
 use crate::sys::clock::Moment;
 
-/// A run that starts within this of its due time has not missed it, as in tokio's `Interval`.
+/// A run that starts at most this late has not missed its tick, as in tokio's `Interval`.
 const TOLERANCE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,14 +20,16 @@ pub(crate) enum Schedule {
     Delay(Duration),
 }
 
-/// The atomics change only under the pool's lock, which orders them.
+/// A task's schedule and timeout. The atomics change only under the pool's lock, so relaxed
+/// ordering is enough.
 #[derive(Debug, Default)]
 pub(crate) struct Timing {
     schedule: Schedule,
     pub(crate) limit: Option<Duration>,
-    /// When the task is due. Until it is submitted, this counts from zero: it is the delay.
+    /// The `Moment` at which the task is due. Until `submit` adds the current time, this holds only
+    /// the delay.
     due: AtomicU64,
-    /// Where the timer keeps the task, if it does.
+    /// The index of the task's entry in the timer, plus one, or 0 for none.
     entry: AtomicUsize,
     ending: AtomicBool,
 }
@@ -62,7 +64,7 @@ impl Timing {
         !matches!(self.schedule, Schedule::Now)
     }
 
-    pub(crate) fn is_series(&self) -> bool {
+    pub(crate) fn is_periodic(&self) -> bool {
         matches!(self.schedule, Schedule::Rate(..) | Schedule::Delay(_))
     }
 
@@ -85,7 +87,7 @@ impl Timing {
         self.entry.store(index.map_or(0, |index| index + 1), Relaxed);
     }
 
-    /// Makes the current run of a series its last.
+    /// Makes the current run of a periodic task its last.
     pub(crate) fn end(&self) {
         self.ending.store(true, Relaxed);
     }
@@ -94,10 +96,10 @@ impl Timing {
         self.ending.load(Relaxed)
     }
 
-    /// Moves a series on to its next run, the previous one having lasted from `started` to `now`.
+    /// Sets the next due time of a periodic task whose latest run lasted from `started` to `now`.
     pub(crate) fn advance(&self, started: Moment, now: Moment) {
         let next = match self.schedule {
-            Schedule::Now | Schedule::Delayed => unreachable!("only a series runs again"),
+            Schedule::Now | Schedule::Delayed => unreachable!("only a periodic task runs again"),
             Schedule::Delay(delay) => now + delay,
             Schedule::Rate(period, missed) => {
                 let is_late = started.since(self.due()) > TOLERANCE.min(period);
@@ -113,8 +115,9 @@ impl Timing {
     }
 }
 
-/// As in tokio's `Interval`, a missed tick still runs once, at once. The behaviours differ in
-/// the due time that it is given, from which the following tick counts.
+/// The due time to give the tick that was planned for `next`. As in tokio's `Interval`, a missed
+/// tick still runs once, immediately. The behaviours differ in the due time that they record for
+/// the missed tick, from which the following tick is counted.
 fn next_tick(next: Moment, period: Duration, missed: MissedTickBehavior, now: Moment) -> Moment {
     match missed {
         _ if next >= now => next,

@@ -1,8 +1,8 @@
-//! A task in its user's hands.
+//! A task that the pool has handed to the user instead of running it.
 
 use std::fmt;
 
-use super::{Entered, TaskInfo, TaskRef};
+use super::{TaskInfo, TaskRef};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 
@@ -15,7 +15,7 @@ pub struct Task {
 
 impl Task {
     pub(crate) fn new(task: TaskRef) -> Task {
-        // The task is no longer queued, so it stops holding a paused clock.
+        // The task is no longer queued, so it must not stop tokio's paused test clock.
         drop(task.header.take_hold());
         Task { info: task.header.info(), task }
     }
@@ -27,8 +27,8 @@ impl Task {
 
     /// Runs the task on this thread and resolves its handle, with the panic if there is one.
     ///
-    /// The pool's hooks and stats take no part. A task that has been cancelled meanwhile does not
-    /// run, and neither does one whose timeout has passed.
+    /// The pool's hooks are not called, and its stats do not count the run. The task does not run
+    /// if it has been cancelled meanwhile or its timeout has passed.
     pub fn run(self) {
         let task = &self.task;
         if task.header.is_overdue(Moment::now) {
@@ -39,9 +39,7 @@ impl Task {
         if let Some(timer) = &timer {
             timer.keep_timeout(task, true);
         }
-        let entered = Entered::new(task.header.runtime.as_ref());
-        task.run(&mut ());
-        drop(entered);
+        task.header.in_context(|| task.run(&mut ()));
         if let Some(timer) = &timer {
             timer.keep_timeout(task, false);
         }

@@ -140,3 +140,24 @@ fn overload_is_a_gauge() {
     gate.open();
     until(|| value(&page, "overloaded", "p") == 0.0);
 }
+
+#[test]
+fn a_runtimes_pool_reports_to_a_recorder_that_is_installed_after_its_first_call() {
+    alone(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let _entered = runtime.enter();
+        let call = || wait(task::spawn_blocking(|| ())).unwrap();
+        call();
+        wait(ThreadPool::current().idle());
+        let page = PrometheusBuilder::new().install_recorder().unwrap();
+        call();
+        let accepted = || value(&page, "tasks_accepted_total", "runtime");
+        until(|| page.render().contains("surgepool_tasks_accepted_total{pool=\"runtime\"}"));
+        until(|| accepted() >= 1.0);
+        (0..5).for_each(|_| call());
+        until(|| accepted() >= 6.0 && value(&page, "task_run_seconds_count", "runtime") >= 6.0);
+        for gauge in ["active_threads", "queued_tasks", "threads"] {
+            until(|| value(&page, gauge, "runtime") == 0.0);
+        }
+    });
+}

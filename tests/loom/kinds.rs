@@ -42,7 +42,7 @@ fn another_kind_against_the_task_that_waits_for_it() {
 }
 
 #[test]
-fn clearing_a_parked_task_against_a_cancel_and_the_limits_removal() {
+fn starting_a_throttled_task_against_a_cancel_and_the_limits_removal() {
     model(2, || {
         let pool = sized(1, 1).cpu_limit(1).build().unwrap();
         warm_up(&pool);
@@ -57,10 +57,10 @@ fn clearing_a_parked_task_against_a_cancel_and_the_limits_removal() {
     });
 }
 
-/// The first task is found long. The others start on its kind's credit, and a reading may come at
-/// any point of either.
+/// The first task is found long. The second starts because its kind is new, and the third because
+/// the second was short. A sample may come at any point of either.
 #[test]
-fn credit_beside_a_long_run_against_the_readings() {
+fn short_runs_beside_a_long_run_against_the_samples() {
     model(1, || {
         let (pool, gate) =
             (sized(2, 2).cpu_limit(1).as_if_computing().build().unwrap(), Gate::default());
@@ -70,5 +70,51 @@ fn credit_beside_a_long_run_against_the_readings() {
         long.blocking_join().unwrap();
         clean_up(&pool);
         assert!(pool.profile()[0].longest_wait < 200 * SOON, "a start was forced");
+    });
+}
+
+/// Each pool's task waits for the other's, so neither may be held by the limit that they share.
+#[test]
+fn two_pools_that_share_a_limit_against_each_other() {
+    model(2, || {
+        let pools = Builder::as_if_sharing([sized(1, 1), sized(1, 1)]).map(|b| b.build().unwrap());
+        let gates = [Gate::default(), Gate::default()];
+        let handles = [0, 1].map(|n| {
+            let (own, other) = (gates[n].clone(), gates[1 - n].clone());
+            of_one_kind(&pools[n], move || (own.open(), other.pass()).0)
+        });
+        handles.into_iter().for_each(|handle| handle.blocking_join().unwrap());
+        loom::skip_branch();
+        pools.iter().for_each(finish);
+    });
+}
+
+/// Returns a pool of two workers whose one kind has had two long runs.
+fn with_a_heavy_kind(builder: Builder) -> ThreadPool {
+    let [builder] = Builder::as_if_sharing([builder.as_if_computing()]);
+    let (pool, gate) = (builder.build().unwrap(), Gate::default());
+    warm_up(&pool);
+    loom::stop_exploring();
+    let (first, opener) = (of_one_kind(&pool, gate.passer()), gate.opener());
+    let second = of_one_kind(&pool, || (interrupt::sleep(3 * SOON).unwrap(), opener()).0);
+    [first, second].into_iter().for_each(|handle| handle.blocking_join().unwrap());
+    loom::explore();
+    pool
+}
+
+/// The task is handed to a warm worker, which may be in a waker, on standby or about to cool.
+#[test]
+fn a_hand_over_to_a_warm_worker_against_a_cancel() {
+    model(1, || {
+        let (pool, ran) = (with_a_heavy_kind(sized(2, 2).as_if_borrowing()), Count::default());
+        // A model's short waits end at once, so a worker is warm only just after a long run.
+        of_one_kind(&pool, || interrupt::sleep(3 * SOON).unwrap()).blocking_join().unwrap();
+        let task = of_one_kind(&pool, ran.task());
+        let is_cancelled = task.cancel();
+        assert_eq!(
+            (task.blocking_join().is_err(), ran.get()),
+            (is_cancelled, (!is_cancelled).into())
+        );
+        clean_up(&pool);
     });
 }

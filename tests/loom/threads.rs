@@ -161,3 +161,14 @@ fn the_last_proven_thread_making_way_against_a_submit() {
         });
     }
 }
+
+/// The first worker may be ready to exit while the second's launch is undecided, and then sleeps.
+#[test]
+fn a_borrowed_workers_exit_against_another_launch() {
+    model(2, || {
+        let pool = sized(0, 2).as_if_borrowing().build().unwrap();
+        let handles = [(); 2].map(|()| pool.submit(|| ()));
+        handles.into_iter().for_each(|handle| handle.blocking_join().unwrap());
+        clean_up(&pool);
+    });
+}

@@ -59,8 +59,8 @@ proptest! {
         handles.extend(brief.iter().map(|&kind| submit(&pool, kind, 2, boxed(|| spin_for(ms(3))))));
         wait(pool.run(|| ())).unwrap();
         // Light steps of one key, which must not bring a waiting kind in beyond the capacity.
-        let mut line = [(); 9].map(|()| tokio_test::task::spawn(pool.run(heavy[0].task())));
-        line.iter_mut().for_each(|run| drop(run.poll()));
+        let mut waiters = [(); 9].map(|()| tokio_test::task::spawn(pool.run(heavy[0].task())));
+        waiters.iter_mut().for_each(|run| drop(run.poll()));
         let lanes = pool.lanes(1, 9);
         let mut steps = [(); 9].map(|()| tokio_test::task::spawn(lanes.task(()).run(|| ())));
         let early = steps.each_mut().map(|step| step.poll().is_ready());
@@ -69,7 +69,7 @@ proptest! {
         gate.await_arrivals(blockers);
         heavy.iter().for_each(Treadmill::open);
         gate.open();
-        line.into_iter().for_each(|run| wait(run).unwrap());
+        waiters.into_iter().for_each(|run| wait(run).unwrap());
         let refused = handles.into_iter().filter_map(|handle| wait(handle).err()).count();
         let stats = pool.stats();
         prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + brief.len() + 19 - refused) as u64));

@@ -5,7 +5,7 @@ use crate::model::{Ending, Job, Model, Policy};
 /// The limit and the capacity of each key's lane.
 pub const KEYS: [(usize, usize); 3] = [(1, 2), (2, 1), (1, 0)];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Lane {
     /// The tasks that are in the pool.
     slots: Vec<usize>,
@@ -34,11 +34,11 @@ impl Model {
     }
 
     /// A quiet key's task may overtake busy keys' in a pool that they keep full.
-    fn may_take_backlogs_room(&self, job: Job) -> bool {
-        let first = self.line.iter().find(|first| !self.reservers.contains(&first.id));
+    fn may_take_backlogs_capacity(&self, job: Job) -> bool {
+        let first = self.waiters.iter().find(|first| !self.reservers.contains(&first.id));
         self.held().count() > 0
             && !job.follows
-            && !self.has_room()
+            && !self.has_capacity()
             && first.is_none_or(|first| first.follows || first.priority < job.priority)
             && self.queue.iter().any(|other| other.is_behind && other.priority == job.priority)
     }
@@ -48,8 +48,8 @@ impl Model {
             return;
         }
         match self.take_slot(key, job) {
-            Some(job) if self.may_take_backlogs_room(job) => self.place(job),
-            Some(job) if may_wait => self.wait_for_room(job),
+            Some(job) if self.may_take_backlogs_capacity(job) => self.place(job),
+            Some(job) if may_wait => self.wait_for_capacity(job),
             Some(job) => self.submit(job, Policy::Abort),
             None => {
                 self.lanes[key].overflow.push(job);
@@ -73,7 +73,7 @@ impl Model {
     }
 
     pub fn hold_overflow(&mut self, key: usize) {
-        while self.line.is_empty() && self.lanes[key].held.len() < KEYS[key].1 {
+        while self.waiters.is_empty() && self.lanes[key].held.len() < KEYS[key].1 {
             let lane = &mut self.lanes[key];
             let is_in_order = |job: &Job| lane.held.is_empty() || job.id > lane.last_held;
             if !lane.overflow.first().is_some_and(is_in_order) {
@@ -83,10 +83,6 @@ impl Model {
             lane.hold(job);
             self.accept();
         }
-    }
-
-    pub fn has_lane_tasks(&self) -> bool {
-        self.lanes.iter().any(|lane| !lane.slots.is_empty())
     }
 
     pub fn has_slot(&self, id: usize) -> bool {
@@ -111,17 +107,18 @@ impl Model {
             let heir = Job { follows: true, ..list.remove(0) };
             lane.slots.push(heir.id);
             self.spared.extend(&lane.slots);
-            let is_owed = |first: &Job| match self.reservers.contains(&first.id) {
-                true => heir.priority <= 0 && self.permits == 0,
+            let goes_first = |first: &Job| match self.reservers.contains(&first.id) {
+                true => heir.priority <= 0 && self.permits.is_empty(),
                 false => !first.follows && first.priority >= heir.priority,
             };
-            if is_held && has_run && !is_few && self.line.first().is_some_and(is_owed) {
+            if is_held && has_run && !is_few && self.waiters.first().is_some_and(goes_first) {
+                self.note_admission_ahead_of(heir);
                 // The worker that is about to call a waker is still counted on.
                 let is_away = std::mem::take(&mut self.is_one_away);
                 self.admit_first();
                 self.is_one_away = is_away;
             }
-            if is_held { self.enqueue(heir) } else { self.wait_for_room(heir) }
+            if is_held { self.enqueue(heir) } else { self.wait_for_capacity(heir) }
         }
     }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use surgepool::{Config, Growth, State};
 
 use crate::lanes::{KEYS, Lane};
+use crate::order::{merge_classes, push, regroup};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
@@ -24,9 +25,10 @@ pub enum Ending {
     Expired,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Job {
     pub id: usize,
+    pub kind: usize,
     pub priority: i32,
     pub is_timer: bool,
     pub has_lane: bool,
@@ -34,27 +36,10 @@ pub struct Job {
     pub follows: bool,
     /// Newcomers of its priority overtake it.
     pub is_behind: bool,
-    /// When it joined the line.
+    /// It is let in only once the limit lets its kind start, so it is not throttled.
+    pub has_passed: bool,
+    /// When it joined the backlog or the waiters.
     pub arrived: usize,
-}
-
-impl Job {
-    fn rank(&self) -> i32 {
-        2 * self.priority - i32::from(self.is_behind)
-    }
-}
-
-/// Each task that overtakes brings one of the overtaken forward, so that none starves.
-fn push(list: &mut Vec<Job>, job: Job) {
-    let is_behind = job.follows && (list.len() > 1 || list.iter().any(|other| other.rank() != 0));
-    list.push(Job { is_behind, ..job });
-    let first_behind =
-        list.iter().position(|other| other.is_behind && other.priority == job.priority);
-    if let Some(index) = first_behind.filter(|_| !is_behind) {
-        let forward = Job { is_behind: false, ..list.remove(index) };
-        list.push(forward);
-    }
-    list.sort_by_key(|job| -job.rank());
 }
 
 /// Everything that is compared after each step.
@@ -66,8 +51,8 @@ pub struct View {
     pub queued: Vec<usize>,
     pub scheduled: usize,
     pub endings: BTreeMap<usize, Ending>,
-    pub permits: usize,
-    pub waiters: Vec<usize>,
+    pub permits: Vec<usize>,
+    pub reservers: Vec<usize>,
     pub waiting: usize,
     pub counts: Counts,
 }
@@ -82,6 +67,7 @@ pub struct Counts {
     pub expired: u64,
 }
 
+#[derive(Clone)]
 pub struct Model {
     pub config: Config,
     pub policy: Policy,
@@ -90,18 +76,26 @@ pub struct Model {
     pub running: Vec<usize>,
     pub queue: Vec<Job>,
     pub distant: Vec<usize>,
-    pub permits: usize,
-    /// The line for room, in order. Those in `reservers` want a permit.
-    pub line: Vec<Job>,
+    /// The calls of `reserve` whose permits are unspent.
+    pub permits: BTreeSet<usize>,
+    /// The tasks and `reserve` calls that wait for capacity, in order.
+    pub waiters: Vec<Job>,
+    /// The waiters that want a permit.
     pub reservers: BTreeSet<usize>,
     pub lanes: [Lane; KEYS.len()],
     /// A worker has passed its lane on and is calling a waker, so nothing counts on it.
     pub is_one_away: bool,
     /// The tasks that shedding must leave, since it would make holes in their keys.
     pub spared: BTreeSet<usize>,
+    /// The kind of each task and permit.
+    pub kinds: BTreeMap<usize, usize>,
+    /// What the last `shutdown_now` returned.
+    pub handed_back: Vec<usize>,
+    /// The CPU limit could have led the last step to another state.
+    pub depends_on_timing: bool,
     arrivals: usize,
     endings: BTreeMap<usize, Ending>,
-    counts: Counts,
+    pub counts: Counts,
 }
 
 impl Model {
@@ -114,29 +108,32 @@ impl Model {
             running: Vec::new(),
             queue: Vec::new(),
             distant: Vec::new(),
-            permits: 0,
-            line: Vec::new(),
+            permits: BTreeSet::new(),
+            waiters: Vec::new(),
             reservers: BTreeSet::new(),
             lanes: Default::default(),
             is_one_away: false,
             spared: BTreeSet::new(),
+            kinds: BTreeMap::new(),
+            handed_back: Vec::new(),
+            depends_on_timing: false,
             arrivals: 0,
             endings: BTreeMap::new(),
             counts: Counts::default(),
         }
     }
 
-    fn capacity(&self) -> usize {
+    pub fn queue_capacity(&self) -> usize {
         self.config.queue_capacity.unwrap_or(1_000_000)
     }
 
-    pub fn has_room(&self) -> bool {
+    pub fn has_capacity(&self) -> bool {
         let on_threads = self.config.max_threads.saturating_sub(self.running.len());
-        on_threads + self.capacity() > self.queue.len() + self.permits
+        on_threads + self.queue_capacity() > self.queue.len() + self.permits.len()
     }
 
     /// Threads with no task, which will take the first queued ones.
-    fn free(&self) -> usize {
+    pub fn free(&self) -> usize {
         self.threads.min(self.config.max_threads).saturating_sub(self.running.len())
     }
 
@@ -169,42 +166,45 @@ impl Model {
     }
 
     pub fn enqueue(&mut self, job: Job) {
-        push(&mut self.queue, job);
+        self.arrivals += 1;
+        let by_kind = self.has_limit();
+        push(&mut self.queue, Job { arrived: self.arrivals, ..job }, by_kind);
     }
 
-    pub fn wait_for_room(&mut self, job: Job) {
+    pub fn wait_for_capacity(&mut self, job: Job) {
         self.arrivals += 1;
         let job = Job { arrived: self.arrivals, ..job };
-        let (mut reservers, mut tasks) = self.split_line();
+        let (mut reservers, mut tasks) = self.split_waiters();
         if self.reservers.contains(&job.id) {
             reservers.push(job)
         } else {
-            push(&mut tasks, job)
+            push(&mut tasks, job, self.has_limit())
         }
-        self.merge_line(reservers, tasks);
+        self.merge_waiters(reservers, tasks);
     }
 
-    fn split_line(&self) -> (Vec<Job>, Vec<Job>) {
-        self.line.iter().partition(|job| self.reservers.contains(&job.id))
+    fn split_waiters(&self) -> (Vec<Job>, Vec<Job>) {
+        self.waiters.iter().partition(|job| self.reservers.contains(&job.id))
     }
 
     /// A reserver stands among the tasks of priority 0, before the first that came after it.
-    fn merge_line(&mut self, reservers: Vec<Job>, tasks: Vec<Job>) {
+    fn merge_waiters(&mut self, reservers: Vec<Job>, mut tasks: Vec<Job>) {
+        merge_classes(&mut tasks, self.has_limit());
         let mut reservers = reservers.into_iter().peekable();
-        self.line.clear();
+        self.waiters.clear();
         for task in tasks {
             let is_ahead = |reserver: &Job| (0, task.arrived) > (task.priority, reserver.arrived);
-            self.line.extend(std::iter::from_fn(|| reservers.next_if(is_ahead)));
-            self.line.push(task);
+            self.waiters.extend(std::iter::from_fn(|| reservers.next_if(is_ahead)));
+            self.waiters.push(task);
         }
-        self.line.extend(reservers);
+        self.waiters.extend(reservers);
     }
 
     pub fn submit(&mut self, job: Job, policy: Policy) {
         if !self.is_open_to(job.id) {
             return;
         }
-        if self.has_room() {
+        if self.has_capacity() {
             return self.place(job);
         }
         let evictable =
@@ -214,7 +214,7 @@ impl Model {
             (Policy::CallerRuns, _) => drop(self.endings.insert(job.id, Ending::Returned)),
             (Policy::DiscardOldest, Some((index, victim)))
                 if victim.priority <= job.priority
-                    && self.line.iter().all(|waiter| waiter.priority < job.priority) =>
+                    && self.waiters.iter().all(|waiter| waiter.priority < job.priority) =>
             {
                 let victim = self.queue.remove(index);
                 self.end(victim.id, Ending::Discarded);
@@ -232,36 +232,50 @@ impl Model {
             Growth::Eager => !has_idle,
             Growth::QueueFirst => {
                 self.threads < self.config.core_threads.max(1)
-                    || self.queue.len() >= self.available() + self.capacity()
+                    || self.queue.len() >= self.available() + self.queue_capacity()
             }
         };
         if wants_thread && self.threads < self.config.max_threads {
+            self.note_growth(job);
             self.threads += 1;
-            self.running.push(job.id);
-        } else {
-            self.enqueue(job);
+            if !self.has_limit() || self.config.growth == Growth::QueueFirst {
+                return self.running.push(job.id);
+            }
+        }
+        self.enqueue(job);
+    }
+
+    pub fn configure(&mut self, config: Config) {
+        let ((reservers, mut tasks), had_limit) = (self.split_waiters(), self.has_limit());
+        self.config = config;
+        if self.has_limit() != had_limit {
+            regroup(&mut self.queue, !had_limit);
+            regroup(&mut tasks, !had_limit);
+            self.merge_waiters(reservers, tasks);
         }
     }
 
-    /// An overload that lasts until it has refused all that it can. Returns how many that is.
-    pub fn shed_all(&mut self) -> u64 {
+    /// An overload that lasts until it has refused all that it can.
+    pub fn shed_all(&mut self) {
         let is_spared = |job: &Job| {
             job.is_timer || self.reservers.contains(&job.id) || self.spared.contains(&job.id)
         };
-        let waiting = self.queue.iter().chain(&self.line);
+        let waiting = self.queue.iter().chain(&self.waiters);
         let shed: Vec<_> = waiting.filter(|job| !is_spared(job)).map(|job| job.id).collect();
         self.queue.retain(is_spared);
-        self.line.retain(is_spared);
+        self.waiters.retain(is_spared);
         shed.iter().for_each(|id| self.end(*id, Ending::Saturated));
-        shed.len() as u64
     }
 
     /// Lets the workers, the waiters and the lifecycle catch up.
     pub fn settle(&mut self) {
-        let (reservers, tasks) = self.split_line();
-        self.merge_line(reservers, tasks);
+        let (reservers, tasks) = self.split_waiters();
+        self.merge_waiters(reservers, tasks);
+        let by_kind = self.has_limit();
+        merge_classes(&mut self.queue, by_kind);
+        let before = self.clone();
         self.spawn_for_queue();
-        while self.state == State::Running && self.has_room() && !self.line.is_empty() {
+        while self.state == State::Running && self.has_capacity() && !self.waiters.is_empty() {
             self.admit_first();
         }
         self.is_one_away = false;
@@ -269,14 +283,21 @@ impl Model {
         while self.free() > 0 && !self.queue.is_empty() {
             self.running.push(self.queue.remove(0).id);
         }
+        self.note_dispatch(&before);
         if self.state != State::Running {
             self.wind_down();
         }
     }
 
     pub fn admit_first(&mut self) {
-        let job = self.line.remove(0);
-        if self.reservers.remove(&job.id) { self.permits += 1 } else { self.place(job) }
+        let job = self.waiters.remove(0);
+        if self.reservers.remove(&job.id) {
+            self.permits.insert(job.id);
+        } else {
+            // A throttled waiter passes later, when a worker that is away now has come back.
+            let has_passed = self.must_pass_queue() && !self.is_one_away;
+            self.place(Job { has_passed, ..job });
+        }
     }
 
     fn spawn_for_queue(&mut self) {
@@ -286,8 +307,9 @@ impl Model {
             && self.threads < max_threads
             && (growth == Growth::Eager
                 || self.threads < core_threads.max(1)
-                || self.queue.len() > self.available() + self.capacity())
+                || self.queue.len() > self.available() + self.queue_capacity())
         {
+            self.note_growth_for_backlog();
             self.threads += 1;
         }
     }
@@ -296,7 +318,7 @@ impl Model {
     pub fn close(&mut self, state: State) {
         self.state = self.state.max(state);
         let overflow = self.lanes.iter_mut().flat_map(|lane| lane.overflow.drain(..));
-        let waiting: Vec<_> = overflow.chain(self.line.drain(..)).collect();
+        let waiting: Vec<_> = overflow.chain(self.waiters.drain(..)).collect();
         for job in waiting {
             if !self.reservers.remove(&job.id) {
                 self.end(job.id, Ending::Shutdown);
@@ -324,9 +346,9 @@ impl Model {
             queued: self.queue.iter().chain(self.held()).map(|job| job.id).collect(),
             scheduled: self.distant.len(),
             endings: self.endings.clone(),
-            permits: self.permits,
-            waiters: self.reservers.iter().copied().collect(),
-            waiting: self.line.len() + self.overflow().count(),
+            permits: self.permits.iter().copied().collect(),
+            reservers: self.reservers.iter().copied().collect(),
+            waiting: self.waiters.len() + self.overflow().count(),
             counts: self.counts,
         }
     }

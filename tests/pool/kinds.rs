@@ -133,12 +133,14 @@ fn a_kind_that_turns_heavy_settles_and_one_that_turns_light_again_grows() {
         gate.open();
         blocked.into_iter().for_each(|handle| wait(handle).unwrap());
         let heavy = Treadmill::default();
+        // A kind that blocks is not throttled until the pool has found it computing.
+        let first = [(); 8].map(|()| submit(Box::new(heavy.task())));
+        until(|| heavy.arrived() > 0 && pool.stats().blocked == 0);
         let computing = [(); 60].map(|()| submit(Box::new(heavy.task())));
-        until(|| heavy.arrived() > 0 && pool.profile()[0].queued > 0);
         wait(pool.submit(|| ())).unwrap();
         assert!(heavy.arrived() < 16, "{}", heavy.arrived());
         heavy.open();
-        computing.into_iter().for_each(|handle| wait(handle).unwrap());
+        first.into_iter().chain(computing).for_each(|handle| wait(handle).unwrap());
     }
 }
 

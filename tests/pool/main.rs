@@ -17,6 +17,7 @@ mod interrupting;
 mod invoking;
 mod kinds;
 mod lanes;
+mod large;
 mod mapping;
 mod nesting;
 mod paused_clock;

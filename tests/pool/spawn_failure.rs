@@ -223,3 +223,12 @@ fn a_task_whose_spawn_fails_after_shutdown_now_is_not_queued() {
     });
     gate.open();
 }
+
+#[test]
+fn under_a_cpu_limit_a_parent_runs_the_child_whose_thread_could_not_start() {
+    let pool = flaky(sized(0, 4).cpu_limit(2), |call| call > 1);
+    let inner = pool.clone();
+    let parent = pool.submit(move || inner.submit(|| 7).blocking_join().unwrap());
+    assert_eq!(wait(parent).unwrap(), 7);
+    finish(&pool);
+}

@@ -18,6 +18,7 @@ pub fn round(seed: u64) -> u64 {
     if rng.bool() {
         reconfigure(&ThreadPool::of(&handle), |config| config.cpu_limit = None);
     }
+    let is_heavy = rng.u8(..4) == 0;
     let submit = |mut rng: Rng| {
         let (_entered, mut tasks) = (handle.enter(), Vec::new());
         for step in 0..OPERATIONS {
@@ -26,16 +27,22 @@ pub fn round(seed: u64) -> u64 {
             // Early and awaited, since at shutdown a worker no longer makes way for such a call.
             let waits_for_tokio = behaviour == 3 && step < OPERATIONS / 2;
             let earlier = waits_for_tokio.then(|| handle.spawn_blocking(|| ()));
-            let task = task::spawn_blocking(move || {
+            let body = move || {
                 let _capture = capture;
                 run();
                 earlier.map(wait);
                 match behaviour {
                     0 => thread::sleep(ms(1)),
+                    // Long runs make the kind heavy, and keep workers warm.
+                    4..=6 if is_heavy => spin_for(ms(3)),
                     1 | 2 => drop(task::spawn_blocking(|| ()).blocking_join()),
                     _ => {}
                 }
-            });
+            };
+            let task = match behaviour {
+                4..=6 if step % 8 != 0 => ThreadPool::current().task().kind("heavy").submit(body),
+                _ => task::spawn_blocking(body),
+            };
             match rng.u8(..100) {
                 _ if waits_for_tokio => until(|| task.is_finished()),
                 0 => task.abort(),
@@ -56,8 +63,8 @@ pub fn round(seed: u64) -> u64 {
         for rng in [(); 3].map(|()| rng.fork()) {
             scope.spawn(move || submit(rng));
         }
-        // Late, since each call after this makes a pool of its own.
-        let cut_at = 3 * OPERATIONS - rng.usize(..100);
+        // Past the calls that wait for tokio's own, which could hang during the shutdown.
+        let cut_at = 3 * OPERATIONS - rng.usize(..OPERATIONS / 2);
         until(|| submitted.get() >= cut_at);
         within(|| drop(runtime));
     });

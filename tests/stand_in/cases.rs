@@ -305,13 +305,16 @@ fn on_one_thread_a_task_keeps_its_place_between_two_calls_of_tokios() {
     });
 }
 
+/// Only a current-thread runtime can pause its clock.
+fn paused_runtime() -> Option<Runtime> {
+    let can_pause = runtime().handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
+    can_pause.then(|| builder().start_paused(true).build().unwrap())
+}
+
 #[test]
 fn a_paused_clock_is_held_while_tasks_are_queued_or_running_and_then_let_go() {
-    let mut builder = builder();
-    if builder.build().unwrap().handle().runtime_flavor() != RuntimeFlavor::CurrentThread {
-        return;
-    }
-    drive(builder.start_paused(true).build().unwrap(), async {
+    let Some(runtime) = paused_runtime() else { return };
+    drive(runtime, async {
         let start = tokio::time::Instant::now();
         let flood = futures::future::join_all([(); 20].map(|()| spawn_blocking(|| compute(ms(3)))));
         tokio::time::timeout(ms(1), flood).await.unwrap();

@@ -158,3 +158,21 @@ fn a_writer_that_gives_way_while_the_runtime_is_dropped_loses_nothing() {
     within(|| drop((writer, runtime)));
     assert_eq!(written.get(), 50);
 }
+
+#[test]
+fn cancel_drops_the_closure_at_once_and_in_the_runtimes_context() {
+    for mut builder in [current_thread(), multi_thread()] {
+        let runtime = builder.max_blocking_threads(1).build().unwrap();
+        let (pool, seen) = (ThreadPool::of(runtime.handle()), Log::new());
+        let ((gate, _), log) = (occupy(&pool, 1), seen.clone());
+        let capture = OnDrop::new(move || {
+            log.push((thread::current().id(), Handle::try_current().ok().map(|h| h.id())));
+        });
+        let queued = pool.submit(move || drop(capture));
+        let (was_cancelled, drops) = (queued.cancel(), seen.get());
+        gate.open();
+        assert!(was_cancelled && Handle::try_current().is_err());
+        assert_eq!(drops, [(thread::current().id(), Some(runtime.handle().id()))]);
+        assert!(wait(queued).unwrap_err().is_cancelled());
+    }
+}

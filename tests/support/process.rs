@@ -51,3 +51,41 @@ pub fn pin_to_one_cpu() {
         assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0);
     }
 }
+
+/// Lets the address space grow by only `spare` bytes, until the guard is dropped.
+#[cfg(target_os = "linux")]
+pub fn limit_address_space(spare: libc::rlim_t) -> impl Drop {
+    struct Restore(libc::rlimit);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: `setrlimit` only reads the struct.
+            assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_AS, &self.0) }, 0);
+        }
+    }
+
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap();
+    let pages: libc::rlim_t = statm.split(' ').next().unwrap().parse().unwrap();
+    let mut before = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: each struct outlives its call, and `sysconf` has no preconditions.
+    unsafe {
+        assert_eq!(libc::getrlimit(libc::RLIMIT_AS, &mut before), 0);
+        let rlim_cur = pages * libc::sysconf(libc::_SC_PAGESIZE) as libc::rlim_t + spare;
+        assert_eq!(libc::setrlimit(libc::RLIMIT_AS, &libc::rlimit { rlim_cur, ..before }), 0);
+    }
+    Restore(before)
+}
+
+/// The id and name of each thread that has not begun to exit. Linux only.
+///
+/// The kernel may still list a thread for a moment after it has been joined.
+pub fn live_threads() -> Vec<String> {
+    const PF_EXITING: u64 = 4;
+    let live = |task: std::fs::DirEntry| {
+        let stat = std::fs::read_to_string(task.path().join("stat")).ok()?;
+        let (thread, fields) = stat.rsplit_once(") ")?;
+        let flags: u64 = fields.split(' ').nth(6).unwrap().parse().unwrap();
+        (flags & PF_EXITING == 0).then(|| format!("{thread})"))
+    };
+    std::fs::read_dir("/proc/self/task").unwrap().flatten().filter_map(live).collect()
+}

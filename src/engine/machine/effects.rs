@@ -11,22 +11,28 @@ use crate::error::Unrun;
 use crate::sys::signal::Signal;
 use crate::task::TaskRef;
 
-/// Something that may run user code, and so take any time.
+/// An action that may run user code, and so may take any length of time.
 pub(crate) enum Effect {
     Start(Launch),
     Wake(Waker),
-    /// Drop the closure and resolve the handle. Whoever does so releases a hold on termination.
+    /// Drop the closure and resolve the handle. The thread that does so releases a hold on
+    /// termination.
     End(TaskRef, Unrun),
-    /// Call the hook, and then release a hold on termination.
+    /// Ask the lender for a thread on which to call `Machine::drop_aborted`.
+    DropAborted,
+    /// Call `on_stuck_task`, and then release a hold on termination.
     ReportStuck(Box<TaskInfo>),
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),
-    /// Tell the worker that is joining this task that it may have to run it.
+    /// Wake the worker that is joining this task, since that worker may now have to run the task.
     WakeJoiner(TaskRef),
-    /// Take a hold on the paused clock for a task that has been admitted from the line.
+    /// Take a hold on the paused clock for a task that has been accepted after waiting for
+    /// capacity.
     HoldClock(TaskRef),
-    /// Say that the CPU limit is off, unless that has been said.
+    /// Log that the CPU limit is off, unless that has been logged before.
     LogLimitOff(io::Error),
+    /// Tell the pools that share the CPU limit that it is holding tasks back.
+    AlertPeers,
     AnnounceIdle,
     /// Start a reaper, to join the threads that have exited.
     Reap,
@@ -34,12 +40,14 @@ pub(crate) enum Effect {
     Terminate,
 }
 
-/// Signals and the timer go first, so that slow user code holds up no other thread.
+/// The effects of a transition. The engine raises the signals and starts the timer before the
+/// `slow` effects, so that slow user code holds up no other thread.
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) signals: SmallQueue<Arc<Signal>>,
     pub(crate) start_timer: bool,
-    /// This thread keeps time, so it must leave the metrics recorder, which is user code, to others.
+    /// This thread is watching the timer, or is a spare for that. It must not call the metrics
+    /// recorder, which is user code and could make timers late.
     pub(crate) is_keeping_time: bool,
     pub(crate) slow: SmallQueue<Effect>,
 }
@@ -52,7 +60,8 @@ impl Effects {
 
     pub(crate) fn push(&mut self, effect: Effect) {
         match effect {
-            // Ahead of any waker or destructor that might stall, since queued tasks wait for it.
+            // Tasks are waiting for this thread, so it goes ahead of wakers and destructors, which
+            // might stall.
             Effect::Start(_) => self.slow.push_after(|e| matches!(e, Effect::Start(_)), effect),
             _ => self.slow.push(effect),
         }
@@ -87,7 +96,7 @@ impl<T> SmallQueue<T> {
         }
     }
 
-    /// Inserts after the items that `is_ahead`, which are all at the front.
+    /// Inserts `item` after the items for which `is_ahead` is true, which must all be at the front.
     fn push_after(&mut self, is_ahead: impl Fn(&T) -> bool, item: T) {
         if self.first.as_ref().is_some_and(&is_ahead) {
             let rest = self.rest.get_or_insert_default();

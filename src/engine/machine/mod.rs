@@ -1,21 +1,29 @@
 //! Every rule of the pool, as a state machine with no threads, clocks or user code in it.
 //!
-//! The engine locks the machine, calls one transition, unlocks, and only then carries out the
-//! [`Effects`] that the transition asked for. Most submissions take a short cut (see `stores::inbox`).
+//! The engine locks the machine, calls one *transition*, unlocks, and only then carries out the
+//! [`Effects`] that the transition asked for. Most submissions skip the lock (see `stores::inbox`).
 //!
-//! Only `steps` see the whole machine. `stores` keep tasks and workers, and `rules` keep the state
-//! of one policy each; neither knows of the rest.
+//! Only the `steps` see the whole machine. The `stores` keep tasks and workers, and each of the
+//! `rules` keeps the state of one policy. Stores and rules know nothing of the rest of the machine.
 //!
-//! Workers are *busy* (they have a task) or *free*. Every task for a free worker goes through
-//! the queue, so its first `free` entries are *spoken for* and only the rest, the *backlog*,
-//! count against its capacity. A CPU limit keeps the backlog *parked* instead (see `steps::limit`).
-//! After every transition:
+//! Accepted tasks wait in the *backlog* until they start. A task there is *runnable* if it needs
+//! only a thread. Every task there is runnable unless the pool has a CPU limit, which may
+//! *throttle* a task (see `steps::limit`). A worker is *busy* if it has a task, and *free* if not.
+//! The runnable tasks that free workers are about to take do not count against the queue's
+//! capacity.
 //!
-//! 1. A task's `Place` says which one part of the machine holds it.
-//! 2. A queue that is not empty has at least one thread.
-//! 3. If a queued task may start and a worker is idle, a worker is on its way (see `steps::wake`).
-//! 4. If anyone is in line for room, there is no room (see `steps::line`).
-//! 5. No transition drops the last reference to a task, a waker or a hook.
+//! These invariants hold after every transition, and the tests check them (see
+//! `steps::invariants`):
+//!
+//! 1. A task's `Place` names the one part of the machine that holds it.
+//! 2. If a task is runnable, the pool has at least one thread.
+//! 3. If a task is runnable and a worker is idle, a worker has been woken (see `steps::wake`).
+//! 4. If any caller is waiting for capacity, the pool is full (see `steps::waiters`).
+//! 5. No transition drops the last reference to a task, a waker or a hook, whose destructors are
+//!    user code.
+//! 6. If a thread could be had, every task that the CPU limit would let start is runnable.
+//! 7. The CPU limit counts exactly the runnable tasks, the busy workers' tasks, and the permits
+//!    that have just passed a full queue.
 
 mod effects;
 mod rules;
@@ -23,27 +31,30 @@ mod steps;
 mod stores;
 
 pub(super) use effects::{Effect, Effects};
-pub(super) use rules::borrowing::LINGER;
-pub(super) use rules::readings::{Probe, Reading};
+pub(super) use rules::borrowing::SUCCESSOR_WAIT;
+pub(super) use rules::sampler::{Sample, Target};
+pub(super) use rules::shared_limit::SharedLimit;
 pub(super) use steps::{Admission, IdleReport, Joiner, Launched, Step, TimerStep};
-pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, Reservation, Ticket};
+pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, PermitStatus, Ticket};
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::thread::Thread;
 use std::time::Duration;
 
 use crate::sys::clock::{Clock, Moment};
+use crate::sys::signal::Signal;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats, TaskId};
 use rules::borrowing::Borrowing;
 use rules::cpu_limit::CpuLimit;
 use rules::pacing::Pacer;
 use rules::profile::Profile;
-use rules::readings::Readings;
+use rules::sampler::Sampler;
 use rules::shedding::Shedder;
 use rules::stuck::StuckWatch;
-use steps::{IdleWatch, Store};
-use stores::{Lanes, Line, Parked, Queue, Rank, Run, Termination, Terms, Timer, Workers};
+use steps::{IdleWatch, ListId};
+use stores::{Backlog, Credits, Lanes, Run, Termination, Timer, Waiters, Workers};
 
 /// The settings that are fixed when the pool is built.
 #[derive(Clone, Copy, Debug, Default)]
@@ -56,13 +67,15 @@ pub(crate) struct FixedSettings {
     pub(crate) holds_clock: bool,
     /// Metrics report how long each task waited.
     pub(crate) reports_waits: bool,
-    /// The CPUs that there are to spin on: none if the pool may not spin.
+    /// How many CPUs there are to spin on, or 0 if the pool may not spin.
     pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
     pub(crate) stuck_after: Option<Duration>,
-    /// Workers' threads are borrowed from a pool that has other users.
+    /// Workers borrow their threads from tokio's blocking pool, which has other users.
     pub(crate) borrows: bool,
-    /// Whether to keep a profile, if the user said.
+    /// The pool borrows from a real runtime, which a loom model does not.
+    pub(crate) has_lender: bool,
+    /// Whether to keep a profile. If the user did not choose, a pool with a CPU limit keeps one.
     pub(crate) profile: Option<bool>,
 }
 
@@ -74,44 +87,47 @@ pub(super) struct Machine {
     pacer: Pacer,
     borrowing: Option<Borrowing>,
     state: State,
-    queue: Queue,
+    backlog: Backlog,
+    /// Since a worker last chose a task, a task that may run has had to wait because no more
+    /// threads could be had (see `reserve_for_worker`).
+    ran_out_of_threads: bool,
     workers: Workers,
-    /// Launches whose starters have yet to report.
-    undecided: usize,
+    /// How many threads are being spawned, with the outcome not yet reported to `launched`.
+    pending_launches: usize,
+    /// The signals of the workers that wait to exit until no launch is pending.
+    exiting: Vec<Arc<Signal>>,
     /// Tasks being run by the workers that are joining them, with their threads.
     inline: Vec<(Run, Thread)>,
-    /// Queued tasks whose joiners, which are workers, sleep because another worker will take them.
-    /// In the queue's order.
-    joined: VecDeque<TaskRef>,
-    parked: Parked,
-    /// The same as `joined`, for parked tasks that a thread could be found for.
-    parked_joins: BTreeMap<TaskId, TaskRef>,
-    line: Line,
+    /// The tasks in the backlog that workers are joining. Those workers sleep for as long as
+    /// another worker is sure to take the task.
+    joined: BTreeMap<TaskId, TaskRef>,
+    /// Aborted tasks whose closures wait for a borrowed thread to drop them.
+    aborted: VecDeque<TaskRef>,
+    waiters: Waiters,
     lanes: Lanes,
     timer: Timer,
     /// `None` where there is no limit, or the platform cannot have one.
     cpu: Option<CpuLimit>,
-    readings: Readings,
-    /// The slot after that of the last blocked run to be read.
-    next_to_read: usize,
+    sampler: Sampler,
     profile: Option<Profile>,
-    /// Tasks from before this may have no time of arrival.
+    /// Tasks that arrived before this time may have no recorded time of arrival.
     stamped_from: Moment,
     shedder: Shedder,
-    /// The lists whose oldest tasks were due to be shed at the last look, the very oldest last.
-    /// Each is a rank within a store.
-    to_shed: Vec<(Store, Rank)>,
+    /// The lists that had tasks to shed when the timer last looked. The oldest task's list is last.
+    to_shed: Vec<ListId>,
+    /// The timer does not look through the lists again before this.
+    next_shed_scan: Moment,
     stuck: StuckWatch,
-    /// The terms that the inbox was last given.
-    lent: Terms,
+    /// The admission credits that the inbox was last given.
+    published_credits: Credits,
     /// The counters, `largest_threads` and `scheduled`. Other gauges are derived on demand.
     counters: Stats,
     termination: Termination,
     idle_watch: IdleWatch,
-    /// What the metrics were last told.
-    published: Stats,
-    /// When a timer thread first left a change for others to tell them of.
-    unpublished_since: Option<Moment>,
+    /// The stats as last reported to the metrics.
+    reported: Stats,
+    /// When a timer thread first made a change that has not been reported to the metrics yet.
+    unreported_since: Option<Moment>,
 }
 
 impl Machine {
@@ -129,38 +145,36 @@ impl Machine {
             pacer: Pacer::new(fixed.spin_cpus),
             borrowing: fixed.borrows.then(Borrowing::default),
             state: State::Running,
-            queue: Queue::new(Place::Queued),
+            backlog: Backlog::new(Place::Queued),
+            ran_out_of_threads: false,
             workers: Workers::default(),
-            undecided: 0,
+            pending_launches: 0,
+            exiting: Vec::new(),
             inline: Vec::new(),
-            joined: VecDeque::new(),
-            parked: Parked::default(),
-            parked_joins: BTreeMap::new(),
-            line: Line::new(),
+            joined: BTreeMap::new(),
+            aborted: VecDeque::new(),
+            waiters: Waiters::new(),
             lanes: Lanes::default(),
             timer: Timer::default(),
             cpu: None,
-            readings: Readings::default(),
-            next_to_read: 0,
+            sampler: Sampler::default(),
+
             profile: None,
             stamped_from: Moment(0),
             shedder: Shedder::new(config.target_delay),
             to_shed: Vec::new(),
+            next_shed_scan: Moment(0),
             stuck: StuckWatch::new(fixed.stuck_after),
-            lent: Terms::default(),
+            published_credits: Credits::default(),
             counters: Stats::default(),
             termination: Termination::default(),
             idle_watch: IdleWatch::default(),
-            published: Stats::default(),
-            unpublished_since: None,
+            reported: Stats::default(),
+            unreported_since: None,
         };
         // With no tasks and no workers, this has no effects.
         machine.set_config(config, &mut Effects::default());
         machine
-    }
-
-    pub(super) fn config(&self) -> Config {
-        self.config
     }
 
     pub(super) fn state(&self) -> State {

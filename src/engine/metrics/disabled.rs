@@ -1,4 +1,4 @@
-//! The twin that records nothing.
+//! The backend without the `metrics` feature, which records nothing.
 
 use std::time::Duration;
 

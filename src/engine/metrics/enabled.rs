@@ -1,6 +1,6 @@
-//! The twin that reports to the recorder.
+//! The backend with the `metrics` feature, which reports to the installed recorder.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ const GAUGES: [Series<usize>; 10] = [
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
     ("surgepool_queued_tasks", "Tasks waiting for a thread", |s| s.queued),
     ("surgepool_scheduled_tasks", "Tasks waiting for their due time", |s| s.scheduled),
-    ("surgepool_waiting_callers", "Callers in line for room", |s| s.waiting),
+    ("surgepool_waiting_callers", "Callers waiting for capacity", |s| s.waiting),
     ("surgepool_reserved_permits", "Permits held", |s| s.reserved),
     ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |s| s.stuck),
     ("surgepool_blocked_tasks", "Running tasks that the CPU limit found blocked", |s| s.blocked),
@@ -41,8 +41,8 @@ const COUNTERS: [Series<u64>; 9] = [
     ("surgepool_spawn_failures_total", "Threads that failed to start", |s| s.spawn_failures),
 ];
 
-/// An exporter may drop a series that has been idle, after which its handle leads nowhere. So a
-/// change that comes this long after the last registration registers every series again.
+/// An exporter may drop an idle time series, after which updates through the old handle are lost.
+/// So a change that comes this long after the last registration registers every series again.
 const RENEWAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Metrics {
@@ -50,6 +50,8 @@ pub(crate) struct Metrics {
     /// `None` if the recorder panicked while registering.
     handles: RwLock<Option<Arc<Handles>>>,
     renew_at: AtomicU64,
+    /// The recorder that `handles` came from.
+    recorder: AtomicUsize,
 }
 
 struct Handles {
@@ -59,12 +61,14 @@ struct Handles {
     run: Histogram,
 }
 
-/// The gauges of all pools with one name and recorder, which share their series.
+/// The summed gauges of all pools that have the same name and recorder, and so share time series.
 struct Totals {
     name: String,
-    recorder: usize,
+    /// The address of the recorder, or 0 until one has been installed.
+    recorder: AtomicUsize,
     gauges: [AtomicI64; GAUGES.len()],
-    /// A series may have restarted from zero, so differences alone no longer keep it right.
+    /// Set once the series have been registered again. A series may then have restarted from zero,
+    /// so gauges must be set to their totals as well as moved by differences.
     is_renewed: AtomicBool,
 }
 
@@ -75,18 +79,19 @@ impl Totals {
         let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         all.retain(|totals| totals.strong_count() > 0);
         let mut live = all.iter().filter_map(Weak::upgrade);
-        live.find(|totals| totals.name == name && totals.recorder == recorder).unwrap_or_else(
-            || {
+        live.find(|totals| totals.name == name && totals.recorder.load(SeqCst) == recorder)
+            .unwrap_or_else(|| {
                 let (name, gauges, is_renewed) =
                     (name.to_owned(), Default::default(), false.into());
-                let totals = Arc::new(Totals { name, recorder, gauges, is_renewed });
+                let totals =
+                    Arc::new(Totals { name, recorder: recorder.into(), gauges, is_renewed });
                 all.push(Arc::downgrade(&totals));
                 totals
-            },
-        )
+            })
     }
 
-    /// Repeats until the value that it set is still the total, so the last of racing threads is right.
+    /// Sets `gauge` to its total. Repeats until the total is unchanged, so that racing threads
+    /// cannot leave a stale value.
     fn set(&self, index: usize, gauge: &Gauge) {
         let mut shown = None;
         loop {
@@ -99,9 +104,13 @@ impl Totals {
     }
 }
 
-/// The address of the recorder that this thread would register with.
+/// The address of the recorder that this thread would register with, or 0 if there may be none. The
+/// facade's no-op recorder has no size, and cannot be told from another such recorder.
 fn current_recorder() -> usize {
-    metrics::with_recorder(|recorder| std::ptr::from_ref(recorder).addr())
+    let address = |recorder: &dyn metrics::Recorder| std::ptr::from_ref(recorder).addr();
+    metrics::with_recorder(
+        |recorder| if size_of_val(recorder) == 0 { 0 } else { address(recorder) },
+    )
 }
 
 impl Handles {
@@ -130,6 +139,7 @@ impl Metrics {
     pub(crate) fn register(pool: &str) -> Metrics {
         Metrics {
             totals: Totals::shared(pool),
+            recorder: current_recorder().into(),
             handles: RwLock::new(contain(RECORDER, || Handles::register(pool))),
             renew_at: AtomicU64::new((Moment::now() + RENEWAL).0),
         }
@@ -160,7 +170,7 @@ impl Metrics {
         });
     }
 
-    /// For a task that went into the inbox, bound for the line or the queue.
+    /// Reports a task that went into the inbox, on its way to the waiters or the backlog.
     pub(crate) fn record_posted(&self, is_waiting: bool) {
         let none = Stats::default();
         let one = match is_waiting {
@@ -186,21 +196,27 @@ impl Metrics {
         });
     }
 
-    /// Every thread that finds it due renews for itself, so that none records through old handles.
+    /// Every thread that finds the renewal due performs it, so no thread records through old
+    /// handles.
     fn renew_if_due(&self) {
-        let now = Moment::now();
-        // A recorder that was local to the pool's builder cannot be reached from here.
-        if now.0 < self.renew_at.load(SeqCst) || current_recorder() != self.totals.recorder {
+        let (now, known, current) = (Moment::now(), self.recorder.load(SeqCst), current_recorder());
+        // A recorder may be installed after the pool is built. One that was local to the pool's
+        // builder cannot be reached from here.
+        let is_due =
+            if current == known { now.0 >= self.renew_at.load(SeqCst) } else { known == 0 };
+        if !is_due {
             return;
         }
+        self.totals.recorder.store(current, SeqCst);
         self.totals.is_renewed.store(true, SeqCst);
         let new = Handles::register(&self.totals.name);
         let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
         let _old = handles.replace(Arc::clone(&new));
         drop(handles);
         self.renew_at.store((now + RENEWAL).0, SeqCst);
+        self.recorder.store(current, SeqCst);
         new.gauges.iter().enumerate().for_each(|(index, gauge)| self.totals.set(index, gauge));
-        // An update of nothing keeps a rare counter from being dropped while the pool is in use.
+        // Adding 0 keeps the exporter from dropping a rarely used counter while the pool is in use.
         new.counters.iter().for_each(|counter| counter.increment(0));
     }
 }

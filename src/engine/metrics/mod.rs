@@ -1,5 +1,5 @@
-//! The pool's figures for the `metrics` facade. Without that feature an empty twin stands in, so
-//! that callers need no `cfg`.
+//! Reporting the pool's figures to the `metrics` crate. Without that feature an empty backend is
+//! used, so that callers need no `cfg`.
 
 #[cfg(feature = "metrics")]
 #[path = "enabled.rs"]

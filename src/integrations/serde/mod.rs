@@ -1,4 +1,5 @@
-//! `Config` in and out. Written by hand so that every error names its key, in any format.
+//! `Serialize` and `Deserialize` for `Config`. They are not derived, so that every error can name
+//! its key, in any format.
 
 mod written;
 

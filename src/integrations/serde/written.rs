@@ -8,12 +8,13 @@ use serde::de::IgnoredAny;
 
 use crate::Growth;
 
-/// Any value of a self-describing format. An error is the text that follows the key's name.
+/// Any value of a self-describing format. The conversion methods return an error message without
+/// the key's name, which the caller puts in front.
 #[derive(Deserialize)]
 #[serde(untagged)]
 pub(super) enum Written {
     Bool(bool),
-    /// Optional, for null and for formats that write `Some` out.
+    /// An `Option`, to accept null and formats that spell out `Some(4)`.
     Whole(Option<u64>),
     Number(f64),
     Text(String),
@@ -27,7 +28,8 @@ pub(super) enum Written {
     Other(IgnoredAny),
 }
 
-/// Without the case, separators and spaces, none of which matter in a key or a word.
+/// Lower-cases a key or keyword and removes its separators and spaces, so that `Max-Threads`
+/// matches `max_threads`.
 pub(super) fn normal_form(word: &str) -> String {
     let is_separator = |c: char| c.is_whitespace() || matches!(c, '_' | '-' | '.' | '\u{feff}');
     word.chars().filter(|c| !is_separator(*c)).flat_map(char::to_lowercase).collect()
@@ -59,7 +61,8 @@ impl Written {
         let whole = match self {
             Written::Whole(whole) => *whole,
             Written::Number(n) if n.fract() == 0.0 && (0.0..EXACT).contains(n) => Some(*n as u64),
-            // Not "4.000", which is four thousand in much of the world.
+            // Accept "4.0" and "4.00" but not "4.000", which means four thousand in much of the
+            // world.
             _ => self.text().and_then(|text| {
                 let digits = text.strip_suffix(".0").or(text.strip_suffix(".00"));
                 digits.unwrap_or(text).parse().ok()
@@ -102,7 +105,8 @@ impl Written {
     }
 }
 
-/// Adds up the terms here, because humantime panics on a sum of exactly 2<sup>64</sup> seconds.
+/// Parses a duration such as "1m 30s". The terms are parsed separately and added here, because
+/// humantime panics on a sum of exactly 2<sup>64</sup> seconds.
 fn parse_duration(mut text: &str) -> Option<Duration> {
     let mut total = Duration::ZERO;
     loop {

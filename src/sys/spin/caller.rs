@@ -1,4 +1,5 @@
-//! A caller's spin for a result, which a stream's two ends also use to wait for each other.
+//! How a caller spins while it waits for a task's result. The two ends of a stream, reader or
+//! writer also use this to wait for each other.
 
 use std::cell::Cell;
 use std::mem;
@@ -9,37 +10,45 @@ use super::pause;
 use crate::sys::clock::Moment;
 use crate::sys::sync::IS_MODEL;
 
-/// How long a poll may wait for a result: enough for a worker to get out of a wake-up call.
+/// How long a poll may spin for a result: enough for the worker to return from the system call that
+/// woke this thread.
 const RESULT_SPIN: Duration = Duration::from_micros(12);
 /// About the longest that a sleeping runtime takes to poll a task that has been woken.
 const WAKE_SPIN: Duration = Duration::from_micros(60);
-/// How many waits in a row show that a caller has its thread to itself.
+/// How many times in a row the same caller must wait on a thread before it may spin. That suggests
+/// that the thread has no other async task to run.
 const STREAK: u8 = 4;
-const LONGEST_PENALTY: u8 = 127;
+const MAX_BACKOFF: u8 = 127;
 
-/// The last caller that had to wait for a result on this thread.
+/// The caller that most recently waited on this thread, and its back-off state.
 #[derive(Clone, Copy)]
 struct Caller {
     id: usize,
-    /// Waits to let pass before the next spin.
-    sit_out: u8,
-    /// What `sit_out` becomes if that spin fails. It doubles each time.
-    penalty: u8,
+    /// How many more waits go without a spin.
+    skips_left: u8,
+    /// What `skips_left` becomes if the next spin fails. It doubles after a failed spin, and halves
+    /// after a successful spin.
+    backoff: u8,
 }
 
 thread_local! {
-    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, sit_out: 0, penalty: 0 }) };
+    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, skips_left: 0, backoff: 0 }) };
 }
 
-/// Gives a result a moment to arrive, which saves a caller that awaits one short task after
-/// another from putting its runtime to sleep each time. With other callers taking turns on the
-/// thread there is better use for it, and this returns at once.
+/// Spins briefly until `is_ready`. A caller that awaits one short task after another then avoids
+/// putting its runtime to sleep each time.
+///
+/// Returns immediately if several callers, told apart by their wakers, have been waiting on this
+/// thread, because the thread then has better things to do than spin.
 pub(crate) fn for_result(waker: &Waker, is_ready: impl Fn() -> bool) {
     spin(waker.data().addr(), RESULT_SPIN, is_ready);
 }
 
-/// The same for a worker that waits for the async end of a flow, which `id` tells from the others.
-/// An end that it `has_woken` was keeping up, and needs only the time to get out of its sleep.
+/// Like `for_result`, for a worker that waits for the async end of a stream, reader or writer,
+/// which `id` identifies.
+///
+/// `has_woken` means that the worker has had to wake the async end. That end was therefore keeping
+/// up, and the spin is extended to give its runtime time to wake.
 pub(crate) fn for_other_end(id: usize, has_woken: bool, is_ready: impl Fn() -> bool) {
     spin(id, if has_woken { WAKE_SPIN } else { RESULT_SPIN }, is_ready);
 }
@@ -50,19 +59,19 @@ fn spin(id: usize, longest: Duration, is_ready: impl Fn() -> bool) {
     }
     let mut caller = CALLER.get();
     if mem::replace(&mut caller.id, id) != id {
-        caller.sit_out = caller.sit_out.max(STREAK);
-    } else if caller.sit_out > 0 {
-        caller.sit_out -= 1;
+        caller.skips_left = caller.skips_left.max(STREAK);
+    } else if caller.skips_left > 0 {
+        caller.skips_left -= 1;
     } else {
         let deadline = Moment::now() + longest;
         while !is_ready() && Moment::now() < deadline {
             pause();
         }
         if is_ready() {
-            caller.penalty /= 2;
+            caller.backoff /= 2;
         } else {
-            caller.sit_out = caller.penalty;
-            caller.penalty = (2 * caller.penalty + 1).min(LONGEST_PENALTY);
+            caller.skips_left = caller.backoff;
+            caller.backoff = (2 * caller.backoff + 1).min(MAX_BACKOFF);
         }
     }
     CALLER.set(caller);

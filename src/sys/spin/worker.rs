@@ -1,4 +1,4 @@
-//! A worker's spin for a task.
+//! How an idle worker spins while it waits for a task.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -9,29 +9,31 @@ use crate::sys::clock::Moment;
 use crate::sys::sync::IS_MODEL;
 
 const LONGEST_SPIN: Duration = Duration::from_micros(50);
-/// About what sleeping and being woken would cost. After this long a spinner yields at every
-/// turn, so that any thread that wants its CPU has it.
+/// Roughly the cost of sleeping and being woken. After this long, the worker yields on every
+/// iteration, so that any other thread that needs the CPU gets it.
 const BEFORE_YIELDING: Duration = Duration::from_micros(15);
-/// How long a worker that is keeping up with a stream of tasks lets them gather. Taking them a few
-/// at a time leaves the inbox's cache line with their submitter for longer.
+/// The shortest spin of a worker that is keeping up with a steady flow of tasks. Letting a few
+/// tasks gather and taking them together leaves the inbox's cache line with the submitter for
+/// longer.
 const GATHER: Duration = Duration::from_micros(6);
-/// A spin that takes this long has lost the CPU for a time slice.
+/// If a spin lasted this long, the OS gave the worker's CPU to another thread for a time slice.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 
 /// How a worker's spin ended.
 #[derive(Default)]
 pub(crate) struct Spun {
     pub(crate) saw_work: bool,
-    /// How long other work had the CPU, if it took a time slice or more.
+    /// How long the spin lasted, if the worker lost its CPU for a time slice or more.
     pub(crate) lost_cpu: Option<Duration>,
 }
 
-/// Spins until `hint` is set or time is up.
-pub(crate) fn for_task(hint: &AtomicBool, is_stream: bool) -> Spun {
+/// Spins until `hint` is set or `LONGEST_SPIN` has passed. If the worker `is_keeping_up`, having
+/// just run several tasks in a row, it spins for at least `GATHER`.
+pub(crate) fn for_task(hint: &AtomicBool, is_keeping_up: bool) -> Spun {
     if IS_MODEL {
         return Spun::default();
     }
-    let (start, shortest) = (Moment::now(), if is_stream { GATHER } else { Duration::ZERO });
+    let (start, shortest) = (Moment::now(), if is_keeping_up { GATHER } else { Duration::ZERO });
     let mut spent = Duration::ZERO;
     loop {
         if spent < BEFORE_YIELDING {

@@ -9,10 +9,12 @@ mod backend;
 
 use std::sync::PoisonError;
 
-pub(crate) use backend::{Condvar, MutexGuard, Parker, atomic, cpus, elapsed, thread};
+pub(crate) use backend::{
+    Condvar, MutexGuard, Parker, atomic, cpus, elapsed, has_finished, thread,
+};
 pub(crate) use backend::{IS_MODEL, WAKES_IN_FLIGHT, per_thread};
 
-/// A mutex without poisoning: no user code runs under any of ours.
+/// A mutex without poisoning: the crate runs no user code while it holds a lock.
 pub(crate) struct Mutex<T>(backend::Mutex<T>);
 
 impl<T> Mutex<T> {
@@ -32,7 +34,8 @@ impl<T: Default> Default for Mutex<T> {
     }
 }
 
-/// Gives a value cache lines of its own. They are fetched in pairs on common CPUs, hence 128.
+/// Aligns a value so that it shares no cache line with another. Common CPUs fetch 64-byte lines in
+/// pairs, hence 128.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Padded<T>(pub(crate) T);

@@ -6,14 +6,16 @@ use std::time::Duration;
 pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard, atomic};
 pub(crate) use loom::thread;
 
-/// A spin ends at once, which loom may place anywhere in the schedule.
+/// True under loom. Spins then return immediately, and loom explores every point in the schedule at
+/// which a real spin could have ended.
 pub(crate) const IS_MODEL: bool = true;
 
-/// The fewest, so that two workers are enough to depend on passing the wake on.
+/// As low as possible, so that a model with only two workers already depends on a woken worker
+/// waking the next.
 pub(crate) const WAKES_IN_FLIGHT: usize = 1;
 
-/// Waits below this run out at once, which lets loom place the timeout anywhere in the
-/// schedule. Longer ones never do, so a missed wake-up shows as a deadlock.
+/// A wait shorter than this times out immediately, which lets loom place the timeout anywhere in
+/// the schedule. A longer wait never times out, so a missed wake-up shows as a deadlock.
 const HORIZON: Duration = Duration::from_secs(1);
 
 macro_rules! per_thread {
@@ -23,8 +25,9 @@ macro_rules! per_thread {
 }
 pub(crate) use per_thread;
 
-// All threads of a model share one OS thread, and so this clock. It runs on from one schedule to
-// the next, and starts late so that the first finds time zero as long past as the others do.
+// All threads of a model share one OS thread, so they share this clock. It is not reset between
+// schedules. It starts at one hour so that time zero is in the distant past for the first schedule,
+// as it is for later ones.
 std::thread_local!(static CLOCK: Cell<Duration> = const { Cell::new(Duration::from_secs(3600)) });
 
 pub(crate) struct Parker(loom::sync::Notify);
@@ -50,7 +53,12 @@ pub(crate) fn elapsed() -> Duration {
     CLOCK.get()
 }
 
-/// Enough for a worker to spin.
+/// Enough CPUs that workers are allowed to spin.
 pub(crate) fn cpus() -> usize {
     4
+}
+
+/// loom cannot say.
+pub(crate) fn has_finished(_: &thread::JoinHandle<()>) -> bool {
+    false
 }

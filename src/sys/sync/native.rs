@@ -9,7 +9,7 @@ pub(crate) use std::thread;
 
 pub(crate) const IS_MODEL: bool = false;
 
-/// The most workers that have been woken and have not yet looked at the queue.
+/// The most workers that may have been woken without yet having checked the queue.
 pub(crate) const WAKES_IN_FLIGHT: usize = 8;
 
 macro_rules! per_thread {
@@ -19,7 +19,7 @@ macro_rules! per_thread {
 }
 pub(crate) use per_thread;
 
-/// Puts the thread that made it to sleep. Wake-ups may be spurious.
+/// Parks and unparks the thread that created it. Wake-ups may be spurious.
 pub(crate) struct Parker(thread::Thread);
 
 impl Parker {
@@ -45,8 +45,12 @@ pub(crate) fn elapsed() -> Duration {
     EPOCH.elapsed()
 }
 
-/// The CPUs that this thread may use. It reads cgroup files, but is not cached: threads can have
-/// different affinities, and the first to ask must not decide for the others.
+/// The number of CPUs that this thread may use. This reads cgroup files, but is not cached: threads
+/// can have different affinities, so one thread's answer may be wrong for another.
 pub(crate) fn cpus() -> usize {
     thread::available_parallelism().map_or(1, NonZero::get)
+}
+
+pub(crate) fn has_finished(thread: &thread::JoinHandle<()>) -> bool {
+    thread.is_finished()
 }

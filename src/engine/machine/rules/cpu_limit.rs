@@ -1,287 +1,327 @@
-//! The CPU limit: which kinds of work may start another task.
+//! The CPU limit: which kinds of task may start another.
 //!
-//! The limit counts a task from when it is cleared to start, with one of three marks:
-//!
-//! | Mark | Meaning | Load |
-//! |---|---|---|
-//! | Fresh | Too new to tell | Its kind's *share*: how often readings found such runs computing |
-//! | Long | Found computing after `LONG` | 1 |
-//! | Blocked | Found blocked | 0 |
-//!
+//! The *load* estimates how many tasks are computing. A long run counts as 1 and a blocked run as 0.
+//! An unsampled run counts for less the more often its kind has been found blocked (see `history`).
 //! With a limit of `n`, a kind may start a task if any of these holds:
 //!
-//! 1. The load of all kinds is below `n`.
-//! 2. Its own load is below 1, so that it waits for no other kind.
-//! 3. It has *credit*, few fresh runs, and the load of all is below `4n`. A long run beyond the
-//!    limit spends a credit. A run earns one if it ends quickly, blocks, or is brief beside all its
-//!    kind's long runs. So those do not close a kind whose other tasks are lighter, and a flood of
-//!    them settles at `n`.
-//! 4. It has stalled, since its tasks may be spinning for each other.
+//! 1. The load is below `n`. For a new kind that has only long runs it is `n + 1`, so that one task
+//!    can show whether the kind has short runs too.
+//! 2. The kind's own load is below 1, so that no kind waits for another.
+//! 3. The kind is *light*, which means that about one recent run in eight or more was short, and
+//!    the load of its unsampled runs is below `n` plus its blocked runs. An explicit limit also
+//!    keeps the load below `4n`.
+//! 4. The kind has stalled. Its running tasks may be spinning until a queued one starts.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::history::{History, LONG, RunState, SHORT_WEIGHT};
+use super::shared_limit::{ONE, Share, SharedLimit};
 use crate::sys::clock::Moment;
+use crate::sys::thread_state::Activity;
 use crate::task::{ByKind, Kind};
 
-/// A load of one computing task.
-const ONE: u64 = 1 << 10;
-/// The lowest share. It bounds how many tasks compute when a kind that blocks stops doing so.
-const LEAST_SHARE: u64 = ONE / 24;
-/// How many times the limit may compute, for a kind that has credit.
+/// The ceiling of an explicit limit, as a multiple of the limit.
 const STRETCH: u64 = 4;
-/// A share moves this fraction of the way to each reading.
-const LEARNING: u64 = 8;
-/// A run that is shorter than this holds nobody up for as long as a time slice would.
-const LONG: Duration = Duration::from_millis(2);
-/// A run is brief beside one that has lasted this many times as long.
-const BRIEF: u32 = 4;
-/// How long a kind waits for a forced start, until its tasks prove longer or too many compute.
-const STALL: Duration = Duration::from_millis(250);
-/// The most that its tasks' length adds to that wait, since long tasks may spin for each other too.
-const LONGEST_STALL: Duration = Duration::from_secs(30);
-/// After this long, a permit no longer stands for a task that is about to compute.
+/// A kind has stalled when none of its runs has started or ended for this long. The wait is twice
+/// the length of its long runs if that is more, up to the second figure.
+const STALL: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(30));
+/// A permit that has not been spent after this long no longer counts as a task about to compute.
 const UNSPENT: Duration = Duration::from_millis(10);
+/// A limit without samples could deadlock the pool, so a failure lifts it for this long.
+const OUTAGE: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Mark {
-    Fresh,
-    Long,
-    Blocked,
+/// Sums over all kinds.
+#[derive(Clone, Copy, Default)]
+struct Totals {
+    load: u64,
+    /// The load that other pools must allow for, which leaves out light kinds' unsampled runs.
+    shared_load: u64,
+    /// The runs that are unsampled or long.
+    unblocked: u64,
+    /// The runs that have been found blocked.
+    blocked: u64,
+    /// The unsampled runs of kinds that mostly block.
+    presumed_blocked: u64,
 }
 
-struct Record {
-    /// How many of its tasks have each mark.
-    marked: [u64; 3],
-    /// When each of its long runs began.
-    long_runs: Vec<Moment>,
-    share: u64,
-    credit: u64,
-    /// When one of its tasks last started or ended.
-    progress: Moment,
-    /// Of the runs that have ended, the latest to start: when it did, and its length if it was long.
-    latest: (Moment, Duration),
-    is_stalled: bool,
-}
-
-impl Default for Record {
-    /// Until readings show otherwise a kind computes, but one task may test that beside long runs.
-    fn default() -> Record {
-        let (marked, long_runs, progress, latest) = Default::default();
-        Record { marked, long_runs, share: ONE, credit: 1, progress, latest, is_stalled: false }
-    }
-}
-
-impl Record {
+impl Totals {
     #[inline]
-    fn count(&self, mark: Mark) -> u64 {
-        self.marked[mark as usize]
-    }
-
-    #[inline]
-    fn add(&mut self, mark: Mark, began: Moment) {
-        self.marked[mark as usize] += 1;
-        if mark == Mark::Long {
-            self.long_runs.push(began);
+    fn of(kind: &History) -> Totals {
+        let (unsampled, long) = (kind.count(RunState::Unsampled), kind.count(RunState::Long));
+        Totals {
+            load: kind.load(),
+            shared_load: if kind.is_light() { long * ONE } else { kind.load() },
+            unblocked: unsampled + long,
+            blocked: kind.count(RunState::Blocked),
+            presumed_blocked: if kind.mostly_blocks() { unsampled } else { 0 },
         }
     }
 
     #[inline]
-    fn remove(&mut self, mark: Mark, began: Moment) {
-        self.marked[mark as usize] -= 1;
-        if mark == Mark::Long {
-            let index = self.long_runs.iter().position(|other| *other == began);
-            self.long_runs.swap_remove(index.expect("a long run is listed"));
-        }
-    }
-
-    #[inline]
-    fn load(&self) -> u64 {
-        self.count(Mark::Long) * ONE + self.count(Mark::Fresh) * self.share
+    fn replace(&mut self, old: Totals, new: Totals) {
+        self.load = self.load + new.load - old.load;
+        self.shared_load = self.shared_load + new.shared_load - old.shared_load;
+        self.unblocked = self.unblocked + new.unblocked - old.unblocked;
+        self.blocked = self.blocked + new.blocked - old.blocked;
+        self.presumed_blocked = self.presumed_blocked + new.presumed_blocked - old.presumed_blocked;
     }
 }
 
 pub(crate) struct CpuLimit {
-    n: u64,
-    kinds: ByKind<Record>,
-    /// Over all kinds: the load, how many tasks have each mark, and how many kinds have a load.
-    load: u64,
-    marked: [u64; 3],
-    loaded_kinds: u64,
-    /// Permits that were granted as starts, oldest first. Each counts as a fresh task.
-    promises: Vec<(Kind, Moment)>,
+    share: Share,
+    is_automatic: bool,
+    kinds: ByKind<History>,
+    totals: Totals,
+    /// The permits that have passed a full queue, oldest first. Each counts as an unsampled run.
+    permits: Vec<(Kind, Moment)>,
+    /// A run has started whose kind needs a sample.
+    is_curious: bool,
+    lifted_until: Option<Moment>,
 }
 
 impl CpuLimit {
     pub(crate) fn new(n: usize) -> CpuLimit {
-        let (kinds, marked, promises) = Default::default();
-        let mut limit = CpuLimit { n: 0, kinds, load: 0, marked, loaded_kinds: 0, promises };
-        limit.set(n);
-        limit
+        let (kinds, totals, permits, lifted_until) = Default::default();
+        let share = Share::new(SharedLimit::new(n));
+        CpuLimit {
+            share,
+            is_automatic: false,
+            kinds,
+            totals,
+            permits,
+            is_curious: false,
+            lifted_until,
+        }
     }
 
-    pub(crate) fn set(&mut self, n: usize) {
-        // No pool has this many threads, and loads then cannot overflow.
-        self.n = n.min(1 << 30) as u64;
+    pub(crate) fn set(&mut self, limit: Arc<SharedLimit>, is_automatic: bool) {
+        (self.share, self.is_automatic) = (Share::new(limit), is_automatic);
+        self.share.set_load(self.totals.shared_load);
+    }
+
+    #[inline]
+    pub(crate) fn is_automatic(&self) -> bool {
+        self.is_automatic
     }
 
     pub(crate) fn n(&self) -> usize {
-        self.n as usize
+        self.share.n() as usize
+    }
+
+    /// The load of this pool and of the pools that share its limit.
+    #[inline]
+    fn load(&self) -> u64 {
+        self.totals.load + self.share.others_load()
     }
 
     #[inline]
     pub(crate) fn is_reached(&self) -> bool {
-        self.load >= self.n * ONE
+        self.load() >= self.share.n() * ONE || self.totals.load >= self.share.fair_part() * ONE
     }
 
+    /// The runs that were found blocked, or are presumed to be.
     pub(crate) fn blocked(&self) -> usize {
-        self.marked[Mark::Blocked as usize] as usize
+        (self.totals.blocked + self.totals.presumed_blocked) as usize
     }
 
+    /// The runs and reservations that the limit counts, apart from permits.
     pub(crate) fn counted(&self) -> usize {
-        self.marked.iter().sum::<u64>() as usize
-    }
-
-    pub(crate) fn promised(&self) -> usize {
-        self.promises.len()
+        (self.totals.unblocked + self.totals.blocked) as usize - self.permits.len()
     }
 
     #[inline]
     pub(crate) fn may_start(&self, kind: Kind) -> bool {
-        self.may_start_with(kind, || (self.n / self.loaded_kinds.max(1)).max(1))
+        let Some(own) = self.kinds.get(kind) else { return true };
+        let (n, blocked) = (self.share.n() * ONE, own.count(RunState::Blocked) * ONE);
+        own.load() < ONE
+            || own.is_light() && own.unsampled_load() < n + blocked && self.is_below(STRETCH * n)
+            || !self.is_reached()
+            || own.is_new() && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
+            || own.is_stalled
+            || self.is_lifted()
     }
 
-    /// For a task that would otherwise be refused, which is worse than a moment of crowding.
+    #[inline]
+    fn is_below(&self, ceiling: u64) -> bool {
+        self.is_automatic || self.totals.load < ceiling
+    }
+
+    /// Whether a task may start that would otherwise be refused. For a light kind, a refusal is
+    /// worse than a moment of crowding.
     pub(crate) fn may_squeeze_in(&self, kind: Kind) -> bool {
-        self.may_start_with(kind, || u64::MAX)
+        self.kinds.get(kind).is_some_and(History::is_light)
+            && self.totals.load < STRETCH * self.share.n() * ONE
+    }
+
+    /// The kind's load if it is heavy, and otherwise 0.
+    #[inline]
+    pub(crate) fn heavy_load(&self, kind: Kind) -> u64 {
+        self.kinds.get(kind).filter(|own| own.is_heavy()).map_or(0, History::load)
     }
 
     #[inline]
-    fn may_start_with(&self, kind: Kind, few: impl Fn() -> u64) -> bool {
-        let Some(record) = self.kinds.get(kind) else { return true };
-        let has_credit = || {
-            self.load < STRETCH * self.n * ONE
-                && record.count(Mark::Fresh) < record.credit.min(few())
+    pub(crate) fn is_heavy(&self, kind: Kind) -> bool {
+        self.kinds.get(kind).is_some_and(History::is_heavy)
+    }
+
+    #[inline]
+    pub(crate) fn has_long_run(&self, kind: Kind) -> bool {
+        self.kinds.get(kind).is_some_and(|own| own.count(RunState::Long) > 0)
+    }
+
+    /// Whether no run of this kind has ended or been found long yet.
+    #[inline]
+    pub(crate) fn is_untested(&self, kind: Kind) -> bool {
+        self.kinds.get(kind).is_some_and(|own| own.is_new() && !own.is_heavy())
+    }
+
+    /// Whether the kind's next arrival may start at once, ahead of its throttled tasks.
+    ///
+    /// The few arrivals after a short run may. Otherwise a caller that waits for each of its short
+    /// tasks would be slowed to the pace of the long ones, and its kind would never look light.
+    #[inline]
+    pub(crate) fn has_express(&self, kind: Kind) -> bool {
+        let is_owed = |own: &History| {
+            own.express > 0 && (own.is_heavy() || own.count(RunState::Long) >= self.share.n())
         };
-        !self.is_reached() || record.load() < ONE || has_credit() || record.is_stalled
-    }
-
-    /// Changes a kind's record, and keeps the totals in step.
-    #[inline]
-    fn update(&mut self, kind: Kind, change: impl FnOnce(&mut Record)) {
-        let record = self.kinds.entry(kind);
-        let (load, marked) = (record.load(), record.marked);
-        change(record);
-        record.credit = record.credit.min(STRETCH * self.n);
-        if record.marked == [0; 3] {
-            // What a kind did before a pause may no longer hold, so less is staked on it.
-            record.share = record.share.max(ONE / STRETCH);
-            record.latest = Default::default();
-        }
-        self.load = self.load + record.load() - load;
-        self.loaded_kinds = self.loaded_kinds + u64::from(record.load() > 0) - u64::from(load > 0);
-        for (index, total) in self.marked.iter_mut().enumerate() {
-            *total = *total + record.marked[index] - marked[index];
-        }
+        self.is_automatic && self.kinds.get(kind).is_some_and(is_owed)
     }
 
     #[inline]
-    pub(crate) fn on_start(&mut self, kind: Kind, mark: Mark, now: Moment) {
-        self.update(kind, |record| {
-            record.add(mark, now);
-            (record.progress, record.is_stalled) = (now, false);
+    pub(crate) fn on_arrival(&mut self, kind: Kind) {
+        let own = self.kinds.entry(kind);
+        // After a pause, the last short run says nothing of the next arrivals. A light kind keeps
+        // its express starts, which it will need if it turns heavy again.
+        own.express =
+            if own.load() == 0 { 0 } else { (own.express - i32::from(own.is_heavy())).max(0) };
+    }
+
+    /// Changes a kind's history, and keeps the totals in step.
+    #[inline]
+    fn update(&mut self, kind: Kind, change: impl FnOnce(&mut History)) {
+        let own = self.kinds.entry(kind);
+        let old = Totals::of(own);
+        change(own);
+        self.is_curious |= own.needs_sample && own.count(RunState::Unsampled) > 0;
+        self.totals.replace(old, Totals::of(own));
+        self.share.set_load(self.totals.shared_load);
+    }
+
+    #[inline]
+    pub(crate) fn on_start(&mut self, kind: Kind, state: RunState, now: Moment) {
+        self.update(kind, |own| {
+            own.add(state, now);
+            (own.progress, own.is_stalled) = (now, false);
         });
     }
 
-    /// A task that was cleared will not run on a worker of its own after all.
+    /// A start that was counted will not take place after all.
     pub(crate) fn on_withdrawal(&mut self, kind: Kind) {
-        self.update(kind, |record| record.marked[Mark::Fresh as usize] -= 1);
+        self.update(kind, |own| own.remove(RunState::Unsampled, Moment(0)));
     }
 
     #[inline]
-    pub(crate) fn on_end(&mut self, kind: Kind, mark: Mark, began: Moment, now: Moment) {
-        let length = now.since(began);
-        self.update(kind, |record| {
-            record.remove(mark, began);
-            if mark == Mark::Fresh && length < LONG {
-                record.credit += 1;
-                // No reading ever catches the shortest runs, so each is slight evidence by itself.
-                record.share = ONE.min(record.share + 1);
-            } else if let Some(youngest) = record.long_runs.iter().max() {
-                // Two, since a run that was found long has spent one.
-                record.credit += 2 * u64::from(now.since(*youngest) / BRIEF >= length);
+    pub(crate) fn on_end(&mut self, kind: Kind, state: RunState, began: Moment, now: Moment) {
+        self.update(kind, |own| {
+            own.remove(state, began);
+            // Also for a light kind, which may be heavy before the same caller is back.
+            if own.on_end(state, began, now) {
+                // Each of several such callers needs its own, but a quick kind must not save them
+                // up.
+                let most = SHORT_WEIGHT.max(own.count(RunState::Long) as i32);
+                own.express = most.min(own.express + SHORT_WEIGHT);
             }
-            (record.progress, record.is_stalled) = (now, false);
-            record.latest = record
-                .latest
-                .max((began, if mark == Mark::Long { length } else { Duration::ZERO }));
+            (own.progress, own.is_stalled) = (now, false);
         });
     }
 
-    /// The OS has answered for a run. Returns its new mark.
-    pub(crate) fn on_reading(
+    /// Records what a run's thread was doing, and returns the run's new state.
+    pub(crate) fn on_sample(
         &mut self,
         kind: Kind,
-        old: Mark,
+        old: RunState,
         began: Moment,
         now: Moment,
-        is_blocked: bool,
-    ) -> Mark {
-        let new = match is_blocked {
-            true => Mark::Blocked,
-            false if now.since(began) >= LONG => Mark::Long,
-            false => Mark::Fresh,
+        activity: Activity,
+    ) -> RunState {
+        let new = match activity {
+            Activity::Asleep => RunState::Blocked,
+            _ if now.since(began) >= LONG => RunState::Long,
+            _ => RunState::Unsampled,
         };
-        // A run that stays as it was says nothing about those to come.
-        if new == old && new != Mark::Fresh {
-            return new;
-        }
-        let is_beyond_limit = self.marked[Mark::Long as usize] >= self.n;
-        self.update(kind, |record| {
-            if new == Mark::Long && is_beyond_limit && record.count(Mark::Long) > 0 {
-                record.credit = record.credit.saturating_sub(1);
-            }
-            record.credit += u64::from((old, new) == (Mark::Fresh, Mark::Blocked));
-            record.remove(old, began);
-            record.add(new, began);
-            let seen = if is_blocked { 0 } else { ONE + LEARNING };
-            record.share =
-                ((record.share * (LEARNING - 1) + seen) / LEARNING).clamp(LEAST_SHARE, ONE);
+        // A new run's uninterruptible wait may be a brief read from a disk.
+        let is_computing = activity == Activity::Runnable || new == RunState::Long;
+        self.update(kind, |own| {
+            own.remove(old, began);
+            own.add(new, began);
+            own.on_sample(old, new, is_computing);
         });
         new
     }
 
-    /// Asked after each reading, of each kind that has a task waiting. A flood of long tasks looks
-    /// like tasks that spin for each other until one ends, so the wait grows with the excess, and
-    /// with the length of the runs that do end.
-    ///
-    /// The excess is of all kinds' long runs, apart from the one that each is owed. It is reckoned as
-    /// if none had more than this kind, which so does not pay for another's flood.
-    pub(crate) fn look_for_stall(&mut self, kind: Kind, now: Moment) {
-        let (record, kinds) = (self.kinds.entry(kind), self.loaded_kinds);
-        let longs = self.marked[Mark::Long as usize].min(kinds * record.count(Mark::Long));
-        let excess = (longs.saturating_sub(kinds) + 2).saturating_sub(STRETCH * self.n);
-        let wait =
-            STALL.saturating_mul(1 + 3 * excess as u32).max(LONGEST_STALL.min(2 * record.latest.1));
-        record.is_stalled = now >= record.progress + wait;
+    /// Whether samples are needed although no task is throttled: to notice a blocking kind that has
+    /// turned to computing, to learn about a kind, or to tell the other pools that a run has
+    /// blocked.
+    #[inline]
+    pub(crate) fn needs_watching(&self) -> bool {
+        self.totals.presumed_blocked > 0 && self.totals.unblocked > self.share.n()
+            || self.is_curious && self.totals.unblocked > 0
+            || self.share.load() > 0 && self.share.is_contended()
     }
 
-    pub(crate) fn on_promise(&mut self, kind: Kind, now: Moment) {
-        self.promises.push((kind, now));
-        self.on_start(kind, Mark::Fresh, now);
+    /// Called after each round of samples, with the kinds that have tasks waiting. Returns whether
+    /// other pools have just begun to hold this pool's tasks back.
+    pub(crate) fn on_round(&mut self, waiting: impl Iterator<Item = Kind>, now: Moment) -> bool {
+        while let Some(&(kind, _)) = self.permits.first().filter(|(_, at)| now >= *at + UNSPENT) {
+            self.on_permit_gone(kind);
+        }
+        // A flood of long tasks looks like a stall until one of them ends. So that such a flood
+        // stays small, the wait grows with the load beyond `STRETCH` times the limit.
+        let n = self.share.n() * ONE;
+        let crowding = 1 + 3 * self.load().saturating_sub(STRETCH * n).div_ceil(n) as u32;
+        let mut is_contending = false;
+        for kind in waiting {
+            let own = self.kinds.entry(kind);
+            let wait = STALL.0.saturating_mul(crowding).max(2 * own.long_length).min(STALL.1);
+            own.is_stalled = now >= own.progress + wait;
+            is_contending |= !own.is_light();
+        }
+        self.is_curious = false;
+        self.share.set_contending(is_contending) && is_contending && self.share.others_load() > 0
+    }
+
+    #[inline]
+    pub(crate) fn on_nothing_waiting(&mut self) {
+        self.share.set_contending(false);
+    }
+
+    pub(crate) fn on_permit_passed(&mut self, kind: Kind, now: Moment) {
+        self.permits.push((kind, now));
+        self.on_start(kind, RunState::Unsampled, now);
     }
 
     /// A permit for this kind has been spent or dropped.
     pub(crate) fn on_permit_gone(&mut self, kind: Kind) {
-        if let Some(index) = self.promises.iter().position(|(other, _)| *other == kind) {
-            self.promises.remove(index);
+        if let Some(index) = self.permits.iter().position(|(other, _)| *other == kind) {
+            self.permits.remove(index);
             self.on_withdrawal(kind);
         }
     }
 
-    pub(crate) fn forget_old_promises(&mut self, now: Moment) {
-        while let Some(&(kind, _)) = self.promises.first().filter(|(_, at)| now >= *at + UNSPENT) {
-            self.on_permit_gone(kind);
-        }
+    pub(crate) fn lift(&mut self, now: Moment) {
+        self.lifted_until = Some(now + OUTAGE);
+    }
+
+    /// Puts a lifted limit back once its outage is over.
+    #[inline]
+    pub(crate) fn on_time(&mut self, now: Moment) {
+        self.lifted_until.take_if(|until| *until <= now);
+    }
+
+    #[inline]
+    pub(crate) fn is_lifted(&self) -> bool {
+        self.lifted_until.is_some()
     }
 }
 

@@ -3,180 +3,218 @@
 use std::panic::Location;
 
 use super::*;
+use crate::sys::thread_state::Activity::{Asleep, Runnable};
 
 const MS: Duration = Duration::from_millis(1);
+const START: Moment = Moment(0);
 
 #[track_caller]
 fn kind() -> Kind {
     Kind::of::<()>(Location::caller())
 }
 
-/// Starts tasks of a kind for as long as it may, finds each computing after `LONG`, and counts them.
+fn sharing(shared: &Arc<SharedLimit>) -> CpuLimit {
+    let mut limit = CpuLimit::new(1);
+    limit.set(Arc::clone(shared), true);
+    limit
+}
+
+fn automatic() -> CpuLimit {
+    sharing(&SharedLimit::new(2))
+}
+
+/// Starts tasks for as long as the kind may, calls `then` after each, and counts them.
+fn start_all(limit: &mut CpuLimit, kind: Kind, then: impl Fn(&mut CpuLimit)) -> usize {
+    let mut count = 0;
+    while count < 999 && limit.may_start(kind) {
+        limit.on_start(kind, RunState::Unsampled, START);
+        then(limit);
+        count += 1;
+    }
+    count
+}
+
+/// Each task is found long before the next may start.
 fn flood(limit: &mut CpuLimit, kind: Kind) -> usize {
-    let start = |_: &usize| {
-        let may_start = limit.may_start(kind);
-        if may_start {
-            limit.on_start(kind, Mark::Fresh, Moment(0));
-            assert_eq!(
-                limit.on_reading(kind, Mark::Fresh, Moment(0), Moment(0) + LONG, false),
-                Mark::Long
-            );
-        }
-        may_start
+    let sample = |limit: &mut CpuLimit| {
+        let state = limit.on_sample(kind, RunState::Unsampled, START, START + LONG, Runnable);
+        assert_eq!(state, RunState::Long);
     };
-    (0..999).take_while(start).count()
+    start_all(limit, kind, sample)
 }
 
-fn quick_run(limit: &mut CpuLimit, kind: Kind) {
-    assert!(limit.may_start(kind));
-    limit.on_start(kind, Mark::Fresh, Moment(0));
-    limit.on_end(kind, Mark::Fresh, Moment(0), Moment(0) + MS);
-}
-
-/// How many tasks start before any is read.
+/// No task is sampled.
 fn burst(limit: &mut CpuLimit, kind: Kind) -> usize {
-    let start = |_: &usize| {
-        limit.may_start(kind).then(|| limit.on_start(kind, Mark::Fresh, Moment(0))).is_some()
+    start_all(limit, kind, |_| ())
+}
+
+fn end_long_runs(limit: &mut CpuLimit, kind: Kind, length: Duration) {
+    while limit.has_long_run(kind) {
+        limit.on_end(kind, RunState::Long, START, START + length);
+    }
+}
+
+fn run(limit: &mut CpuLimit, kind: Kind, length: Duration) {
+    let mut state = RunState::Unsampled;
+    limit.on_start(kind, state, START);
+    if length >= LONG {
+        state = limit.on_sample(kind, state, START, START + LONG, Runnable);
+    }
+    limit.on_end(kind, state, START, START + length);
+}
+
+/// How long the kind waits for a forced start.
+fn stall(limit: &mut CpuLimit, kind: Kind) -> u32 {
+    let since = limit.kinds.entry(kind).progress;
+    let is_stalled = |millis: &u32| {
+        limit.on_round([kind].into_iter(), since + *millis * MS);
+        limit.may_start(kind)
     };
-    (0..999).take_while(start).count()
+    (0..99_000).find(is_stalled).unwrap()
 }
 
 #[test]
-fn a_flood_spends_its_one_credit_and_settles_at_the_limit() {
-    let (mut limit, heavy) = (CpuLimit::new(2), kind());
+fn a_first_flood_has_one_task_beyond_the_limit_and_a_second_has_none() {
+    let (mut limit, heavy) = (automatic(), kind());
     assert_eq!(flood(&mut limit, heavy), 3);
-    for refills in [0, 1, 1, 1] {
-        limit.on_end(heavy, Mark::Long, Moment(0), Moment(0) + 9 * MS);
-        assert_eq!(flood(&mut limit, heavy), refills);
-    }
+    end_long_runs(&mut limit, heavy, 1_000 * MS);
+    assert_eq!((flood(&mut limit, heavy), stall(&mut limit, heavy)), (2, 2_000));
 }
 
 #[test]
 fn each_further_kind_adds_one_task_however_many_compute() {
-    let mut limit = CpuLimit::new(2);
-    let kinds = [kind(), kind(), kind(), kind(), kind(), kind(), kind(), kind(), kind(), kind()];
-    kinds.iter().for_each(|kind| limit.kinds.entry(*kind).credit = 0);
-    assert_eq!(kinds.map(|kind| flood(&mut limit, kind)), [2, 1, 1, 1, 1, 1, 1, 1, 1, 1]);
+    let (mut limit, kinds) = (automatic(), [kind(), kind(), kind(), kind(), kind()]);
+    assert_eq!(kinds.map(|kind| flood(&mut limit, kind)), [3, 1, 1, 1, 1]);
 }
 
 #[test]
-fn quick_runs_keep_a_kind_open_up_to_four_times_the_limit() {
-    let (mut limit, mixed) = (CpuLimit::new(2), kind());
-    (0..2).for_each(|_| limit.on_start(mixed, Mark::Fresh, Moment(0)));
-    assert!(!limit.may_start(mixed), "they have not been read");
-    (0..2)
-        .for_each(|_| _ = limit.on_reading(mixed, Mark::Fresh, Moment(0), Moment(0) + LONG, false));
-    (0..99).for_each(|_| quick_run(&mut limit, mixed));
-    assert_eq!(2 + flood(&mut limit, mixed), 8);
-}
-
-#[test]
-fn runs_that_are_brief_beside_long_ones_keep_their_kind_open_and_a_flood_of_them_stays_low() {
-    for (length, most) in [(5 * MS, 1..=3), (400 * MS, 0..=0)] {
-        let (mut limit, query, mut now) = (CpuLimit::new(2), kind(), Moment(0) + 500 * MS);
-        flood(&mut limit, query);
-        limit.look_for_stall(query, now);
-        for round in 0..50 {
-            let mut started = 0;
-            while limit.may_start(query) {
-                limit.on_start(query, Mark::Fresh, now);
-                limit.on_reading(query, Mark::Fresh, now, now + LONG, false);
-                started += 1;
-            }
-            assert!(round == 0 || most.contains(&started), "{started} in round {round}");
-            (0..started).for_each(|_| limit.on_end(query, Mark::Long, now, now + length));
-            now = now + length;
+fn one_short_run_in_eight_keeps_a_kind_light_and_one_in_thirty_does_not() {
+    for (period, short, is_light) in [(8, MS, true), (8, 10 * MS, true), (30, MS, false)] {
+        let (mut limit, mixed) = (automatic(), kind());
+        for n in 0..800 {
+            run(&mut limit, mixed, if n % period == 1 { short } else { 100 * MS });
+            assert!(n < 200 || limit.is_heavy(mixed) != is_light, "{period} {short:?} {n}");
         }
     }
 }
 
 #[test]
+fn only_an_explicit_limit_has_a_ceiling_for_a_light_kind() {
+    let counts = [automatic(), CpuLimit::new(2)].map(|mut limit| {
+        let mixed = kind();
+        (0..99).for_each(|_| run(&mut limit, mixed, MS));
+        flood(&mut limit, mixed)
+    });
+    assert!(counts[0] > 16 && counts[1] == 8, "{counts:?}");
+}
+
+#[test]
+fn a_run_that_a_busy_machine_held_up_does_not_make_a_flood_look_light() {
+    let (mut limit, heavy) = (automatic(), kind());
+    for n in 0..200 {
+        run(&mut limit, heavy, if n % 50 == 49 { 100 * MS } else { 5 * MS });
+        assert!(limit.is_heavy(heavy), "{n}");
+    }
+}
+
+#[test]
+fn a_short_run_of_a_heavy_kind_lets_the_next_arrivals_start_at_once() {
+    let (mut limit, mixed) = (automatic(), kind());
+    (0..99).for_each(|_| run(&mut limit, mixed, 100 * MS));
+    assert!(!limit.has_express(mixed));
+    run(&mut limit, mixed, MS);
+    limit.on_arrival(mixed);
+    assert!(!limit.has_express(mixed), "nothing was running");
+    flood(&mut limit, mixed);
+    run(&mut limit, mixed, MS);
+    let arrives = |_: &i32| limit.has_express(mixed).then(|| limit.on_arrival(mixed)).is_some();
+    assert_eq!((0..99).filter(arrives).count(), SHORT_WEIGHT as usize);
+}
+
+#[test]
 fn a_quick_kind_keeps_to_the_limit_unless_a_task_would_be_refused() {
-    let (mut limit, quick) = (CpuLimit::new(2), kind());
-    (0..99).for_each(|_| quick_run(&mut limit, quick));
+    let (mut limit, quick) = (automatic(), kind());
+    (0..99).for_each(|_| run(&mut limit, quick, MS));
     assert_eq!(burst(&mut limit, quick), 2);
     assert!(limit.may_squeeze_in(quick));
 }
 
 #[test]
-fn a_kind_that_blocks_starts_ever_more_at_once_and_fewer_again_after_a_pause() {
-    let (mut limit, sleeper) = (CpuLimit::new(2), kind());
-    let rounds = [(); 7].map(|()| {
-        let started = burst(&mut limit, sleeper);
-        (0..started).for_each(|_| {
-            _ = limit.on_reading(sleeper, Mark::Fresh, Moment(0), Moment(0) + MS, true)
-        });
-        started
-    });
-    assert!(rounds.is_sorted() && rounds[0] == 2 && rounds[6] == 49, "{rounds:?}");
-    (0..limit.blocked()).for_each(|_| limit.on_end(sleeper, Mark::Blocked, Moment(0), Moment(0)));
-    assert_eq!((limit.load, burst(&mut limit, sleeper)), (0, 8));
+fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing() {
+    let (mut limit, sleeper) = (automatic(), kind());
+    for _ in 0..99 {
+        limit.on_start(sleeper, RunState::Unsampled, START);
+        let state = limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Asleep);
+        limit.on_end(sleeper, state, START, START + 9 * MS);
+    }
+    assert_eq!(burst(&mut limit, sleeper), 999);
+    assert!(limit.needs_watching());
+    limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Runnable);
+    assert!(!limit.may_start(sleeper));
+}
+
+#[test]
+fn a_kind_that_blocks_and_then_computes_for_long_is_heavy() {
+    let (mut limit, hasher) = (automatic(), kind());
+    for _ in 0..99 {
+        limit.on_start(hasher, RunState::Unsampled, START);
+        let state = limit.on_sample(hasher, RunState::Unsampled, START, START + MS, Asleep);
+        let state = limit.on_sample(hasher, state, START, START + 9 * MS, Runnable);
+        limit.on_end(hasher, state, START, START + 99 * MS);
+    }
+    assert!(limit.is_heavy(hasher) && burst(&mut limit, hasher) <= 8);
 }
 
 #[test]
 fn runs_that_stay_blocked_say_nothing_about_those_to_come() {
-    let (mut limit, mixed) = (CpuLimit::new(2), kind());
-    limit.on_start(mixed, Mark::Blocked, Moment(0));
-    (0..99).for_each(|_| {
-        _ = limit.on_reading(mixed, Mark::Blocked, Moment(0), Moment(0) + LONG, true)
-    });
+    let (mut limit, mixed) = (automatic(), kind());
+    limit.on_start(mixed, RunState::Blocked, START);
+    (0..99)
+        .for_each(|_| _ = limit.on_sample(mixed, RunState::Blocked, START, START + LONG, Asleep));
     assert_eq!(burst(&mut limit, mixed), 2);
 }
 
 #[test]
-fn forced_starts_slow_down_past_four_times_the_limit_and_once_runs_prove_long() {
-    let (mut limit, spinner, mut now) = (CpuLimit::new(2), kind(), Moment(0));
+fn forced_starts_slow_down_past_four_times_the_limit() {
+    let (mut limit, spinner) = (automatic(), kind());
     flood(&mut limit, spinner);
-    let mut next_start = |limit: &mut CpuLimit| {
-        let before = now;
-        while !limit.may_start(spinner) {
-            now = now + MS;
-            limit.look_for_stall(spinner, now);
-        }
-        limit.on_start(spinner, Mark::Long, now);
-        now.since(before).as_millis()
-    };
-    let waits = [(); 8].map(|()| next_start(&mut limit));
-    assert_eq!(waits, [250, 250, 250, 250, 250, 1_000, 1_750, 2_500]);
-    limit.on_end(spinner, Mark::Long, Moment(0), Moment(0) + 6_500 * MS);
-    assert!(next_start(&mut limit) >= 13_000);
+    let waits = [(); 9].map(|()| {
+        let wait = stall(&mut limit, spinner);
+        limit.on_start(spinner, RunState::Long, START);
+        wait
+    });
+    assert_eq!(waits, [250, 250, 250, 250, 250, 250, 1_000, 1_000, 1_750]);
 }
 
-/// The long runs of each kind after `time`, if all have tasks waiting and none ends.
-fn climb<const N: usize>(limit: &mut CpuLimit, kinds: [Kind; N], time: Duration) -> [u64; N] {
-    for now in (0..time.as_millis() as u32).map(|millis| Moment(0) + millis * MS) {
-        kinds.iter().for_each(|kind| limit.look_for_stall(*kind, now));
-        for kind in kinds {
-            if limit.may_start(kind) {
-                limit.on_start(kind, Mark::Fresh, now);
-                limit.on_reading(kind, Mark::Fresh, now, now + LONG, false);
-            }
-        }
+#[test]
+fn pools_that_share_a_limit_add_one_task_each_and_a_dropped_pool_counts_no_more() {
+    let (shared, heavy) = (SharedLimit::new(2), kind());
+    let mut pools = [(); 4].map(|()| sharing(&shared));
+    assert_eq!(pools.each_mut().map(|pool| flood(pool, heavy)), [3, 1, 1, 1]);
+    assert!(pools[1].on_round([heavy].into_iter(), START) && pools[0].needs_watching());
+    let mut last = pools.into_iter().reduce(|_, next| next).unwrap();
+    assert_eq!(flood(&mut last, heavy), 2);
+}
+
+#[test]
+fn pools_with_throttled_tasks_get_equal_parts_of_a_shared_limit() {
+    let (shared, heavy) = (SharedLimit::new(16), kind());
+    let mut pools = [(); 2].map(|()| sharing(&shared));
+    assert_eq!(pools.each_mut().map(|pool| flood(pool, heavy)), [17, 1]);
+    for pool in &mut pools {
+        pool.on_round([heavy].into_iter(), START);
+        end_long_runs(pool, heavy, 20 * MS);
     }
-    kinds.map(|kind| limit.kinds.entry(kind).count(Mark::Long))
-}
-
-#[test]
-fn floods_of_several_kinds_share_one_allowance_of_forced_starts() {
-    let time = 5_000 * MS;
-    assert_eq!(climb(&mut CpuLimit::new(2), [kind()], time), [10]);
-    assert_eq!(climb(&mut CpuLimit::new(2), [kind(), kind(), kind(), kind()], time), [4; 4]);
-}
-
-#[test]
-fn a_kind_with_few_long_runs_does_not_pay_for_the_excess_of_another() {
-    let (mut limit, flooding) = (CpuLimit::new(2), kind());
-    (0..20).for_each(|_| limit.on_start(flooding, Mark::Long, Moment(0)));
-    assert_eq!(climb(&mut limit, [kind()], 800 * MS), [4]);
+    assert_eq!(pools.each_mut().map(|pool| flood(pool, heavy)), [8, 8]);
 }
 
 #[test]
 fn a_permit_counts_as_a_start_until_it_is_spent_or_old() {
-    let (mut limit, site) = (CpuLimit::new(2), kind());
-    (0..2).for_each(|at| limit.on_promise(site, Moment(at)));
+    let (mut limit, site) = (automatic(), kind());
+    (0..2).for_each(|at| limit.on_permit_passed(site, Moment(at)));
     assert!(!limit.may_start(site));
-    limit.forget_old_promises(Moment(0) + UNSPENT);
-    assert_eq!((limit.promised(), limit.may_start(site)), (1, true));
+    limit.on_round([].into_iter(), START + UNSPENT);
+    assert_eq!((limit.permits.len(), limit.may_start(site)), (1, true));
     (0..2).for_each(|_| limit.on_permit_gone(site));
-    assert_eq!((limit.promised(), limit.load), (0, 0));
+    assert_eq!((limit.permits.len(), limit.load()), (0, 0));
 }

@@ -2,8 +2,10 @@
 
 pub(crate) mod borrowing;
 pub(crate) mod cpu_limit;
+pub(crate) mod history;
 pub(crate) mod pacing;
 pub(crate) mod profile;
-pub(crate) mod readings;
+pub(crate) mod sampler;
+pub(crate) mod shared_limit;
 pub(crate) mod shedding;
 pub(crate) mod stuck;

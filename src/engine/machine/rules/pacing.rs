@@ -1,15 +1,15 @@
-//! Whether a worker with no task spins before it sleeps, and how many are woken for a backlog.
+//! Whether a worker with no task spins before it sleeps, and how many workers are woken at once.
 //!
-//! Waking a thread costs microseconds, which is more than a short task does. So while the pool is
-//! finishing tasks at a high rate, one free worker watches for the next. It may lose its CPU for a
-//! whole time slice, so no other rule counts on it.
+//! Waking a thread costs microseconds, which is more than a short task takes. So while the pool is
+//! finishing tasks at a high rate, one free worker spins and watches for the next task. That worker
+//! may lose its CPU for a whole time slice, so no other rule relies on it.
 
 use std::time::Duration;
 
 use crate::sys::clock::Moment;
 use crate::sys::sync::{IS_MODEL, WAKES_IN_FLIGHT};
 
-/// The shortest time over which the rate of runs is taken.
+/// The shortest time over which the rate of completed runs is measured.
 const WINDOW: Duration = Duration::from_micros(50);
 /// With runs at most this far apart, a spin costs less than the wake that it saves.
 const BRISK: Duration = Duration::from_micros(25);
@@ -17,35 +17,35 @@ const BRISK: Duration = Duration::from_micros(25);
 const BACK_OFF: u32 = 4;
 
 pub(crate) struct Pacer {
-    /// The CPUs that there are to spin on: none if the pool may not spin.
+    /// How many CPUs there are to spin on, or 0 if the pool may not spin.
     cpus: usize,
     /// When the current window began, and how many runs had been completed by then.
     window: (Moment, u64),
-    /// Whether runs came fast in the last window.
+    /// Whether runs were at most `BRISK` apart, on average, in the last window.
     is_brisk: bool,
     no_spin_until: Moment,
 }
 
 impl Pacer {
     pub(crate) fn new(cpus: usize) -> Pacer {
-        // A model has no time, so there every rate is fast.
+        // No time passes in a loom model, so every rate counts as high there.
         Pacer { cpus, window: (Moment(0), 0), is_brisk: IS_MODEL, no_spin_until: Moment(0) }
     }
 
-    /// A spinner was without a CPU for `away`, which means a busy machine.
+    /// A spinner was without a CPU for `away`, which means that the CPUs are busy with other work.
     pub(crate) fn on_lost_cpu(&mut self, away: Duration, now: Moment) {
         self.no_spin_until = now + away * BACK_OFF;
     }
 
-    /// The most workers that may be searching. Short tasks are gone before a crowd could get to
-    /// them, so at a high rate it takes `busy` workers to show that more are needed.
+    /// The most workers that may be searching at once. Short tasks are finished before many woken
+    /// workers could reach them, so at a high rate the number is limited to the `busy` workers.
     #[inline]
     pub(crate) fn wakes_in_flight(&self, busy: usize) -> usize {
         if self.is_brisk { busy.clamp(1, WAKES_IN_FLIGHT) } else { WAKES_IN_FLIGHT }
     }
 
-    /// `completed` counts all runs so far. The spinner needs a CPU beside the `busy` workers and a
-    /// submitter.
+    /// Whether a free worker may spin. `completed` counts all runs so far. The spinner needs a CPU
+    /// in addition to those of the `busy` workers and one submitter.
     pub(crate) fn may_spin(&mut self, busy: usize, completed: u64, now: Moment) -> bool {
         if busy + 2 > self.cpus {
             return false;

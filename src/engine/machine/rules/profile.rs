@@ -41,8 +41,9 @@ impl Profile {
         costs.runs.add(length);
     }
 
-    /// `runs` are those not yet counted, each with its length so far and whether it has finished.
-    /// They count towards the run time, or a task that never ends would seem to cost nothing.
+    /// `runs` are the runs that `on_end` has not seen, each with its length so far and whether it
+    /// has finished. They count towards the run time, or a task that never ends would seem to cost
+    /// nothing.
     pub(crate) fn report(
         &self,
         runs: impl Iterator<Item = (Kind, Duration, bool)>,

@@ -1,21 +1,23 @@
 //! Shedding by delay, for `target_delay`.
 //!
-//! A task that has waited longer than the target is *late*. The pool is *overloaded* once some task
-//! or other has been late throughout `PATIENCE` targets, and then no task starts after two.
+//! A task that has waited longer than the target is *late*. The pool is *overloaded* once there has
+//! been a late task at every moment for `PATIENCE` times the target. An overloaded pool sheds each
+//! task that has waited for more than twice the target.
 //!
-//! Looking at a task shows the whole time for which it has been late. So it is enough to look at
-//! each as it leaves, and now and then at the oldest of any priority, and to join those times up.
-//! Only the oldest can show that there was a gap between them.
+//! One look at a task shows the whole period for which that task has been late. So it is enough to
+//! look at each task as it leaves, and now and then at the oldest task of any priority, and to
+//! merge those periods. Only the oldest task can show that there was a moment when no task was
+//! late.
 //!
-//! While tasks of a lower priority are still being started, an urgent one waits only for their runs
-//! to end. It is no cause of the overload, and is not shed for it.
+//! While tasks of a lower priority are still being started, an urgent task waits only for their
+//! runs to end. The urgent task does not cause the overload, so it is not shed.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::sys::clock::Moment;
 
-/// How many targets a burst may last.
+/// How long a burst may last before it counts as overload, as a multiple of the target.
 const PATIENCE: u32 = 20;
 /// The timer sleeps at least this long between looks, however small the target.
 const SHORTEST_PERIOD: Duration = Duration::from_micros(250);
@@ -23,13 +25,15 @@ const SHORTEST_PERIOD: Duration = Duration::from_micros(250);
 #[derive(Default)]
 pub(crate) struct Shedder {
     target: Option<Duration>,
-    /// Tasks from before this have no time of arrival, and count as waiting from here.
+    /// When shedding was turned on. Earlier tasks have no time of arrival, and count as waiting
+    /// from this time.
     turned_on: Moment,
     /// The start and end of the latest time throughout which some task was late.
-    backlog: Option<(Moment, Moment)>,
-    /// Recent starts, each the last of its priority or below. Priorities and times both rise.
+    late_period: Option<(Moment, Moment)>,
+    /// The priority and time of each recent start that no start of the same or a lower priority has
+    /// followed. So both priorities and times rise from front to back.
     starts: VecDeque<(i32, Moment)>,
-    /// How long the last run of the lowest of those priorities took.
+    /// The length of the last run of the lowest priority in `starts`.
     lowest_run: Duration,
 }
 
@@ -38,7 +42,7 @@ impl Shedder {
         Shedder { target, ..Shedder::default() }
     }
 
-    /// Returns whether the target changed, which forgets any overload.
+    /// Returns whether the target changed. A change forgets any overload.
     pub(crate) fn configure(&mut self, target: Option<Duration>, now: Moment) -> bool {
         let has_changed = target != self.target;
         if has_changed {
@@ -58,16 +62,17 @@ impl Shedder {
         self.target.is_some_and(|target| now > since.max(self.turned_on) + target)
     }
 
-    /// Looks at a task that has waited from `since`.
+    /// Merges the time for which a task has been late into the current period. The task began to
+    /// wait at `since`.
     #[inline]
     pub(crate) fn look(&mut self, since: Moment, now: Moment, is_oldest: bool) {
         let Some(target) = self.target else { return };
         let late = since.max(self.turned_on) + target;
         if now <= late {
-            self.backlog.take_if(|(_, end)| is_oldest && now > *end);
+            self.late_period.take_if(|(_, end)| is_oldest && now > *end);
             return;
         }
-        self.backlog = Some(match self.backlog {
+        self.late_period = Some(match self.late_period {
             Some((start, end)) if late <= end => (start.min(late), end.max(now)),
             Some(_) if !is_oldest => return,
             _ => (late, now),
@@ -75,7 +80,7 @@ impl Shedder {
     }
 
     pub(crate) fn is_overloaded(&self) -> bool {
-        self.backlog.is_some_and(|(start, end)| end >= start + self.patience())
+        self.late_period.is_some_and(|(start, end)| end >= start + self.patience())
     }
 
     #[inline]
@@ -109,16 +114,17 @@ impl Shedder {
         }
     }
 
-    /// When a task that has waited from `since` will be shed, if the backlog lasts.
+    /// When a task that began to wait at `since` will be shed, if tasks continue to be late.
     pub(crate) fn time_to_shed(&self, since: Moment, priority: i32) -> Moment {
-        let (Some(target), Some((start, _))) = (self.target, self.backlog) else {
+        let (Some(target), Some((start, _))) = (self.target, self.late_period) else {
             return Moment::NEVER;
         };
         let too_old = since.max(self.turned_on) + target + target + Duration::from_nanos(1);
         too_old.max(start + self.patience()).max(self.spared_until(priority))
     }
 
-    /// Until when lower priorities count as still being started.
+    /// Until when a task of this priority is not shed, because a lower priority has started
+    /// recently.
     pub(crate) fn spared_until(&self, priority: i32) -> Moment {
         let lower = self.starts.partition_point(|(other, _)| *other < priority).checked_sub(1);
         lower.map_or(Moment(0), |last| self.starts[last].1 + self.memory())
@@ -130,9 +136,10 @@ impl Shedder {
         first.min(within_a_target).max(now + SHORTEST_PERIOD)
     }
 
-    /// A gap that shedding itself makes in the backlog is no sign that the overload is over.
+    /// Shedding removes the late tasks, which does not show that the overload is over. So this
+    /// extends the late period by twice the target.
     pub(crate) fn on_shed(&mut self, now: Moment) {
-        if let (Some(target), Some((_, end))) = (self.target, &mut self.backlog) {
+        if let (Some(target), Some((_, end))) = (self.target, &mut self.late_period) {
             *end = now + target + target;
         }
     }
@@ -140,7 +147,7 @@ impl Shedder {
     /// A worker has found no task waiting, which does end an overload.
     #[inline]
     pub(crate) fn on_spare_worker(&mut self) {
-        self.backlog = None;
+        self.late_period = None;
     }
 }
 

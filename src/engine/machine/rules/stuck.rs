@@ -21,7 +21,8 @@ impl StuckWatch {
         self.after.map(|after| started + after)
     }
 
-    /// Whether to report a run that has not been reported yet. If so, it counts as stuck.
+    /// Whether a run that has not been reported yet is now stuck. If so, this counts the run, and
+    /// the caller must report it.
     pub(crate) fn look(&mut self, started: Moment, now: Moment) -> bool {
         let is_stuck = self.deadline(started).is_some_and(|deadline| deadline <= now);
         self.stuck += usize::from(is_stuck);

@@ -1,15 +1,17 @@
 //! Whether a new task is accepted, and where it goes.
 
 use super::{Effects, Machine};
-use crate::engine::machine::stores::{Entry, Launch, Purpose, Search};
+use crate::engine::machine::stores::{Entry, Launch, Purpose};
 use crate::error::Unrun;
-use crate::task::{TaskRef, WhenFull};
+use crate::sys::clock::Moment;
+use crate::task::{Flag, Header, TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy, State};
 
 pub(crate) enum Admission {
-    /// The pool has the task: in the queue, or in line if that is what it wanted.
+    /// The pool has the task, which may still be waiting for capacity or for a slot in its lane.
     Accepted,
-    /// The submitter must start this worker, and learns from that whether the task is accepted.
+    /// The submitter must start this worker. The outcome of the spawn tells whether the task is
+    /// accepted.
     Start(Launch),
     Refused(RejectReason),
     /// Not accepted: the submitter applies this policy.
@@ -29,10 +31,10 @@ impl Machine {
             self.spend_permit(kind);
         }
         let when_full = match (when_full, self.state) {
-            (WhenFull::Follow, State::Shutdown) if !self.is_idle() => {
+            (WhenFull::Continue, State::Shutdown) if !self.is_idle() => {
                 return self.admit_to_pool(task, WhenFull::Exceed, fx);
             }
-            (WhenFull::Follow, _) => WhenFull::Wait,
+            (WhenFull::Continue, _) => WhenFull::Wait,
             (other, _) => other,
         };
         if self.state != State::Running {
@@ -52,68 +54,64 @@ impl Machine {
         fx: &mut Effects,
     ) -> Admission {
         let entry = self.entry(task);
-        let (kind, now) = (entry.task.header.kind, entry.since);
-        let passes = self.cpu.is_some() && self.passes(kind, when_full != WhenFull::Wait, now);
-        if !passes && !matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed) && self.is_full()
-        {
+        let now = entry.since;
+        let passes = self.arrives(&entry.task.header, when_full != WhenFull::Wait, now);
+        let has_capacity = matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed);
+        if !passes && !has_capacity && self.is_full() {
             return self.saturated(entry, when_full, fx);
         }
         self.keep_timeout(&entry.task, fx);
-        if passes {
-            self.count_start(kind, now);
-        }
-        let launch = match passes {
-            // With no thread yet, the submitter must learn whether one can be started.
-            true if self.workers.threads() == 0 => {
-                Some(self.new_worker_for(entry, Purpose::FirstTask))
-            }
-            true => {
-                self.counters.accepted += 1;
-                self.send_to_thread(entry, fx)
-            }
-            false => self.accept(entry, Purpose::FirstTask),
-        };
-        // A permit that was spent on another kind than it was granted for leaves that one a start,
-        // and a backlog beyond the capacity lets a `QueueFirst` pool grow.
-        let is_permit = matches!(when_full, WhenFull::Permit(_));
-        if self.cpu.is_some() && (is_permit || self.parked.len() > self.capacity()) {
-            self.refill_within_limit(now, fx);
-        }
+        let launch = self.place(entry, passes, Purpose::FirstTask, now, fx);
+        // Spending a permit may have let other tasks move.
+        self.dispatch(|| now, fx);
         self.wake_for_queue(fx);
         launch.map_or(Admission::Accepted, Admission::Start)
     }
 
-    fn new_worker_for(&mut self, entry: Entry, purpose: Purpose) -> Launch {
-        if self.borrowing.is_none() {
-            return self.add_worker(Some(entry), purpose);
-        }
-        self.counters.accepted += 1;
-        self.queue.push(entry);
-        self.add_worker(None, Purpose::Queue)
+    /// Counts a task as accepted, unless it has been already.
+    #[inline]
+    pub(super) fn accept(&mut self, task: &Header) {
+        self.counters.accepted += u64::from(!task.has(Flag::Accepted));
+        task.set(Flag::Accepted, true);
     }
 
-    /// Puts an accepted task where it waits for a thread.
     #[inline]
     pub(super) fn enqueue(&mut self, entry: Entry) {
-        if self.cpu.is_some() { self.parked.push(entry) } else { self.queue.push(entry) }
+        self.accept(&entry.task.header);
+        self.backlog.push(entry);
     }
 
-    /// Gives a task that has room to the queue, or to a new worker that the caller must start.
+    /// Puts a task for which there is capacity in the backlog, or gives it to a new worker. Returns
+    /// the worker for the caller to start, if the growth rule adds one.
     #[inline]
-    pub(super) fn accept(&mut self, entry: Entry, purpose: Purpose) -> Option<Launch> {
-        if self.cpu.is_none() && self.room_before_growth() == 0 {
-            return Some(self.new_worker_for(entry, purpose));
+    pub(super) fn place(
+        &mut self,
+        entry: Entry,
+        passes: bool,
+        purpose: Purpose,
+        now: Moment,
+        fx: &mut Effects,
+    ) -> Option<Launch> {
+        let (kind, (may_grow, is_tied)) = (entry.task.header.kind, self.growth_for(passes));
+        let grows = may_grow && self.capacity_before_growth() == 0;
+        // A borrowed thread may never come, so no task is tied to one.
+        if grows && is_tied && self.borrowing.is_none() {
+            self.count_start(kind, now);
+            return Some(self.add_worker(Some(entry), purpose));
         }
-        self.counters.accepted += 1;
         self.enqueue(entry);
-        None
+        // Under `QueueFirst` a task that passes may only be taking the place that a permit holds in
+        // the queue. No thread comes for it, so a reservation would count against the limit idly.
+        let reserves = passes && (grows || self.available() > self.backlog.runnable());
+        let needs_thread = !reserves || self.reserve_start(kind, now, fx);
+        (grows && needs_thread).then(|| self.add_worker(None, Purpose::Queue))
     }
 
     fn saturated(&mut self, entry: Entry, when_full: WhenFull, fx: &mut Effects) -> Admission {
         match (when_full, &self.policy) {
             (WhenFull::Wait, _) => {
                 self.keep_timeout(&entry.task, fx);
-                self.line.push(entry);
+                self.waiters.tasks.push(entry);
                 return Admission::Accepted;
             }
             (WhenFull::Try, _) | (_, RejectionPolicy::Abort) => {
@@ -132,22 +130,20 @@ impl Machine {
         Admission::Full(self.policy.clone())
     }
 
+    /// Discards a task from the backlog and queues `newcomer` instead. Returns false if no task may
+    /// be discarded.
     fn evict_for(&mut self, newcomer: Entry, fx: &mut Effects) -> bool {
-        let (priority, spoken_for) = (newcomer.task.header.priority, self.free());
-        if self.line.is_ahead_of(priority) {
+        let priority = newcomer.task.header.priority;
+        if self.waiters.is_ahead_of(priority) {
             return false;
         }
-        let victim = self.parked.victim();
-        let victim =
-            victim.or_else(|| self.queue.find(Search::Evictable, spoken_for).next().cloned());
-        let Some(Entry { task, .. }) = victim.filter(|old| old.task.header.priority <= priority)
-        else {
+        let victim = self.backlog.victim(self.free()).map(|victim| victim.task.clone());
+        let Some(task) = victim.filter(|task| task.header.priority <= priority) else {
             return false;
         };
         self.take_unstarted(&task.header, fx);
         self.end(task, Unrun::Discarded, fx);
         self.keep_timeout(&newcomer.task, fx);
-        self.counters.accepted += 1;
         self.enqueue(newcomer);
         self.rebalance(fx);
         true

@@ -1,76 +1,78 @@
-//! Workers whose threads are borrowed.
+//! Workers whose threads are borrowed from a *lender*, which is a tokio runtime's blocking pool.
+//! `rules::borrowing` explains the policy and the high-water mark.
 //!
-//! The lender may keep a worker queued for any time. So no task is tied to a worker that has not
-//! started, and no joiner counts on one. While the lender's limit may be what holds work back, the
-//! workers that there are take tasks by priority and arrival, cleared or not.
-
-use std::cmp::Reverse;
+//! The lender may keep a worker queued for any length of time. So no task is tied to a worker that
+//! has not started, and no joiner relies on such a worker.
 
 use super::run::{IdleReport, Step};
-use super::{Effects, Machine};
+use super::{Effect, Effects, Machine};
 use crate::State;
-use crate::config::ELASTIC_MAX;
+
 use crate::engine::machine::rules::borrowing::{Borrowing, MOST_QUEUED};
-use crate::engine::machine::stores::{Entry, Launch, WorkerState};
+use crate::engine::machine::stores::{Check, Entry, Launch, Purpose, WorkerState};
 use crate::sys::clock::Moment;
-use crate::task::Kind;
 
 impl Machine {
     /// Workers that are queued at the lender.
     #[inline]
-    pub(super) fn unlent(&self) -> usize {
+    pub(super) fn pending_workers(&self) -> usize {
         if self.borrowing.is_some() { self.workers.starting() } else { 0 }
     }
 
-    /// Whether the lender may have no more threads: it has a worker queued, or has lent only one.
-    #[inline]
-    fn may_be_short(&self) -> bool {
-        self.borrowing.is_some() && (self.workers.starting() > 0 || self.workers.threads() == 1)
-    }
-
-    /// Whether a worker that has run a task must leave, though there may be more. Not after shutdown,
-    /// when the lender may refuse a successor, nor while `exit` would keep it waiting.
+    /// Whether a worker that has run a task must give its thread back, even if more tasks are
+    /// waiting. Never after shutdown, when the lender may refuse the successor, nor during a
+    /// launch, when `exit` would keep the worker waiting.
     #[inline]
     pub(super) fn must_give_thread_back(&self, now: Moment) -> bool {
-        self.borrowing.as_ref().is_some_and(|rule| rule.must_give_back(self.unlent(), now))
+        self.borrowing.as_ref().is_some_and(|rule| rule.must_give_back(self.pending_workers(), now))
             && self.state == State::Running
-            && self.undecided == 0
+            && self.pending_launches == 0
+    }
+
+    /// The borrowed threads that will not go back to the lender soon.
+    #[inline]
+    pub(super) fn kept_threads(&self) -> usize {
+        self.workers.busy() + self.workers.standby()
     }
 
     /// Whether a free worker may hold the only thread that the lender's other users could get.
     #[inline]
-    pub(super) fn has_last_proven_thread(&self) -> bool {
-        self.borrowing.as_ref().is_some_and(|rule| rule.is_last_proven(self.workers.busy()))
+    pub(super) fn is_at_high_water_mark(&self) -> bool {
+        self.borrowing.as_ref().is_some_and(|rule| rule.is_at_high_water_mark(self.kept_threads()))
             && self.state == State::Running
     }
 
-    /// Whether the worker in `slot` must leave the next task to one that is asked for after it came.
-    /// A task with a priority is exempt, since ever more urgent ones would each send a worker away.
+    /// Whether the worker in `slot` must give its thread back because it is at the high-water mark.
+    /// It may take only a task that arrived before the worker was asked for, and with no runnable
+    /// task it stays only as a core thread. Tasks with a nonzero priority are exempt, since a run
+    /// of ever more urgent tasks would each send a worker away.
     #[inline]
     pub(super) fn must_make_way(&self, slot: usize) -> bool {
         let is_newer = |next: &Entry| {
             next.task.header.priority == 0 && Some(next.since) > self.workers.asked(slot)
         };
-        self.has_last_proven_thread()
-            && self.queue.peek().map_or_else(|| !self.is_within_core(), is_newer)
+        self.is_at_high_water_mark()
+            && self.backlog.first_runnable().map_or_else(|| !self.is_within_core(), is_newer)
     }
 
     #[cold]
     pub(super) fn make_way(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         let exit = self.retire(slot, now, fx);
-        let lingers = self.borrowing.as_mut().is_some_and(Borrowing::may_linger);
-        if lingers { Step::Linger } else { exit }
+        // A runtime that makes only one call must not wait for a successor when it is dropped.
+        let waits = self.counters.accepted > 1
+            && self.borrowing.as_mut().is_some_and(Borrowing::may_wait_for_successor);
+        if waits { Step::AwaitSuccessor } else { exit }
     }
 
     fn is_within_core(&self) -> bool {
         self.workers.staying() <= self.config.core_threads
     }
 
-    /// Whether a worker with no task may wait for one. A core thread that the user asked for may,
-    /// and so may one that `exit` would keep waiting.
+    /// Whether a worker with no task may keep its thread and wait. A core thread always may, and so
+    /// may any worker during a launch, when `exit` would keep it waiting anyway.
     pub(super) fn may_keep_thread(&mut self, idle: IdleReport) -> bool {
-        let (is_last, queued) = (self.workers.threads() == 1, self.unlent());
-        let (is_core, is_launching) = (self.is_within_core(), self.undecided > 0);
+        let (is_last, queued) = (self.workers.threads() == 1, self.pending_workers());
+        let (is_core, is_launching) = (self.is_within_core(), self.pending_launches > 0);
         let has_expired = idle.length >= self.keep_alive();
         let Some(rule) = &mut self.borrowing else { return true };
         if is_last && has_expired {
@@ -79,54 +81,65 @@ impl Machine {
         has_expired || is_core || is_launching || rule.may_wait(is_last, queued)
     }
 
-    /// After shutdown a new thread may not be the lender's, so its limit must be guessed: a worker
-    /// that it has queued suggests that the limit is reached, and its default is assumed otherwise.
+    /// Whether the pool may ask for another thread. After shutdown a new thread may be a fallback
+    /// thread, which the lender does not limit. So the pool asks for none while a worker is still
+    /// queued at the lender, which suggests that the lender's limit is reached.
     #[inline]
     pub(super) fn may_borrow_more(&self) -> bool {
         match self.state {
             _ if self.borrowing.is_none() => true,
-            State::Running => self.unlent() < MOST_QUEUED,
-            _ => self.unlent() == 0 && self.workers.threads() < ELASTIC_MAX,
+            State::Running => self.pending_workers() < MOST_QUEUED,
+            _ => self.pending_workers() == 0,
         }
     }
 
-    /// Whether clearing a task of this kind now would queue it behind one that came later.
     #[inline]
-    pub(super) fn would_fall_behind(&self, kind: Kind) -> bool {
-        let is_before =
-            |first: &Entry| self.queue.entries().any(|queued| order(first) < order(queued));
-        self.may_be_short() && self.parked.first(kind).is_some_and(is_before)
+    pub(super) fn is_lender_exhausted(&self) -> bool {
+        self.borrowing.as_ref().is_some_and(Borrowing::is_exhausted) && self.pending_workers() > 0
     }
 
-    /// A parked task that came before every queued one, if few enough have really started.
+    /// Whether workers are queued at the lender, and no timer check is set to see that they arrive.
     #[inline]
-    pub(super) fn take_overtaken(
-        &mut self,
-        now: Moment,
-        fx: &mut Effects,
-    ) -> Option<Option<Entry>> {
-        let cpu = self.cpu.as_ref().filter(|_| !self.parked.is_empty() && self.may_be_short())?;
-        let next = self.queue.peek().filter(|_| self.workers.busy() - cpu.blocked() < cpu.n())?;
-        let firsts = self.parked.kinds().filter_map(|(_, tasks)| tasks.peek());
-        let first =
-            firsts.min_by_key(|first| order(first)).filter(|first| order(first) < order(next))?;
-        let kind = first.task.header.kind;
-        let entry = self.parked.pop(kind, None);
-        self.parked_joins.remove(&entry.task.header.id);
-        Some(self.may_start(entry, now, fx).inspect(|_| self.count_start(kind, now)))
+    pub(super) fn is_lender_unwatched(&self) -> bool {
+        self.pending_workers() > 0 && !self.timer.has_check(Check::Lender)
     }
 
-    /// The lender has refused this worker. Does without it, and returns true, if others are queued.
-    pub(crate) fn forgo(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_needless = self.unlent() > 1;
+    /// Sets a timer check that the queued workers arrive. The check is needed if tasks rely on
+    /// those workers without having asked for a thread themselves, or if throttled tasks need to
+    /// learn that the lender has no more threads.
+    #[inline]
+    pub(super) fn watch_lender(&mut self, fx: &mut Effects) {
+        let Some(rule) = &self.borrowing else { return };
+        if self.is_lender_unwatched()
+            && (rule.has_unasked(self.counters.accepted) && !self.backlog.is_empty()
+                || !rule.is_exhausted() && self.backlog.unreserved() > 0)
+        {
+            self.timer.check_by(Check::Lender, (self.clock)(), rule.overdue_at(), fx);
+        }
+    }
+
+    /// Asks again for a thread if the queued workers are overdue. When the OS refuses tokio a
+    /// thread, tokio reports nothing, and tries again only on its next call.
+    pub(super) fn check_lender(&mut self, now: Moment, fx: &mut Effects) {
+        let (is_waiting, accepted) = (self.pending_workers() > 0, self.counters.accepted);
+        let rule = self.borrowing.as_mut().filter(|rule| is_waiting && now >= rule.overdue_at());
+        let asks_again = rule.is_some_and(|rule| rule.on_overdue(accepted, now));
+        if asks_again && self.state == State::Running && self.new_threads() > 0 {
+            fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
+        }
+        // Set the next check now, or the timer thread would find nothing to wait for and might
+        // exit.
+        self.watch_lender(fx);
+    }
+
+    /// Handles a worker that the lender has refused. If other workers are queued at the lender,
+    /// removes this worker and returns true. Otherwise the caller starts a fallback thread.
+    pub(crate) fn cancel_launch(&mut self, launch: Launch, fx: &mut Effects) -> bool {
+        let is_needless = self.pending_workers() > 1;
         if is_needless {
             self.workers.assign(launch.slot, WorkerState::Gone);
             self.free_slot(launch.slot, fx);
         }
         is_needless
     }
-}
-
-fn order(entry: &Entry) -> (Reverse<i32>, Moment) {
-    (Reverse(entry.task.header.priority), entry.since)
 }

@@ -2,7 +2,7 @@
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::Check;
-use crate::sys::thread_state::OsThread;
+
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
@@ -12,9 +12,9 @@ impl Machine {
     }
 
     pub(crate) fn set_config(&mut self, config: Config, fx: &mut Effects) {
-        self.config = config;
         let (now, stamped) = ((self.clock)(), self.stamps());
-        self.set_cpu_limit(config.cpu_limit.filter(|_| OsThread::IS_SUPPORTED), now, fx);
+        let before = std::mem::replace(&mut self.config, config);
+        self.configure_limit(before.cpu_limit, now);
         let keeps_profile = self.fixed.profile.unwrap_or(config.cpu_limit.is_some());
         self.profile = keeps_profile.then(|| self.profile.take().unwrap_or_default());
         if !stamped {

@@ -1,13 +1,16 @@
 //! Starting worker threads, handling failed spawns, and recording exits.
 //!
-//! A worker counts as a thread from the moment that it is decided on, so that submitters racing a
-//! slow factory never pass max. Its thread is then spawned outside the lock.
+//! A worker counts as a thread as soon as the machine decides to start it, so that submitters who
+//! race with a slow factory never exceed `max_threads`. The thread is then spawned outside the
+//! lock.
 
+use std::sync::Arc;
 use std::thread::Thread;
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::{Entry, Launch, Purpose, WorkerState};
 use crate::error::Unrun;
+use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 use crate::{Growth, RejectReason, State};
@@ -18,17 +21,21 @@ const NO_THREAD: Unrun = Unrun::Rejected(RejectReason::SpawnFailed);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Launched {
     Started,
-    /// There is no thread. If there was a first task, the pool has kept it.
+    /// The spawn failed. If the worker had a first task, the pool has queued or ended that task.
     Failed,
-    /// There is no thread, and the first task is its submitter's again.
+    /// The spawn failed, and the first task goes back to its submitter.
     Refused,
 }
 
 impl Machine {
     pub(super) fn add_worker(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.termination.hold();
-        self.undecided += 1;
-        self.workers.add(first, purpose, self.stamp())
+        self.pending_launches += 1;
+        let (now, queued) = (self.stamp(), self.pending_workers());
+        if let Some(rule) = &mut self.borrowing {
+            rule.on_request(queued, self.counters.accepted, now);
+        }
+        self.workers.add(first, purpose, now)
     }
 
     pub(crate) fn prestart(&mut self) -> Option<Launch> {
@@ -36,21 +43,20 @@ impl Machine {
             .then(|| self.add_worker(None, Purpose::Prestart))
     }
 
-    /// Starts the threads that the growth rule allows for tasks that are already queued.
+    /// Starts the threads that the growth rule allows for the runnable tasks in the backlog.
     pub(super) fn spawn_for_queue(&mut self, fx: &mut Effects) {
         while self.wants_thread_for_queue() {
             fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
         }
     }
 
-    /// A free worker that is in user code may stall, so its share of the queue counts as backlog.
+    /// A free worker that is in user code may stall, so no task relies on it.
     fn wants_thread_for_queue(&self) -> bool {
-        let backlog = self.queue.len().saturating_sub(self.available());
-        backlog > 0
+        self.backlog.runnable() > self.available()
             && self.new_threads_now() > 0
             && (self.config.growth == Growth::Eager
                 || self.is_below_core()
-                || backlog > self.capacity())
+                || self.backlog.len() - self.available() > self.queue_capacity())
     }
 
     #[inline]
@@ -58,8 +64,8 @@ impl Machine {
         self.workers.staying() < self.config.core_threads.max(1)
     }
 
-    /// Called by whoever ran the factory, with `None` if that failed, and otherwise with the
-    /// thread's handle if the pool must join it.
+    /// Records the starter's report of a spawn. `thread` is `None` if the spawn failed. Otherwise
+    /// it holds the thread's handle, if the pool must join that thread.
     pub(crate) fn launched(
         &mut self,
         launch: Launch,
@@ -67,10 +73,13 @@ impl Machine {
         fx: &mut Effects,
     ) -> Launched {
         self.termination.release(1);
-        self.undecided -= 1;
+        self.pending_launches -= 1;
+        if self.pending_launches == 0 {
+            self.exiting.drain(..).for_each(|signal| fx.raise(signal));
+        }
         let (has_thread, handle) = (thread.is_some(), thread.flatten());
         let outcome = match self.workers.spawn(launch) {
-            // The thread has come and gone already.
+            // The thread has already run and exited.
             None => {
                 self.termination.keep_for_join(handle, fx);
                 Launched::Started
@@ -87,7 +96,7 @@ impl Machine {
         outcome
     }
 
-    /// Called by the new thread itself. False if its spawn has been counted as failed.
+    /// Called by the new thread itself. Returns false if the spawn has been counted as failed.
     pub(crate) fn arrive(&mut self, launch: Launch, thread: Thread, fx: &mut Effects) -> bool {
         let is_expected =
             self.workers.spawn(launch).map(|spawn| spawn.thread = Some(thread)).is_some();
@@ -95,18 +104,22 @@ impl Machine {
             self.confirm(launch.slot);
             let is_first = self.workers.threads() == self.workers.starting();
             if let Some(rule) = &mut self.borrowing {
-                rule.on_arrival();
+                let now = (self.clock)();
+                rule.on_arrival(now);
                 if is_first {
-                    rule.on_first_thread((self.clock)());
+                    rule.on_first_thread(now);
                 }
             }
             // Spawning works, so start the threads that earlier failures left the backlog without.
+            self.dispatch(self.clock, fx);
             self.spawn_for_queue(fx);
+            self.wake_for_queue(fx);
         }
         is_expected
     }
 
-    /// The `WorkerThread` was dropped unrun. True if that is news, which the caller logs.
+    /// Records that a `WorkerThread` was dropped without running. Returns true if this call counted
+    /// the failure, which the caller then logs.
     pub(crate) fn abandon(&mut self, launch: Launch, fx: &mut Effects) -> bool {
         match self.workers.spawn(launch) {
             None => false,
@@ -122,14 +135,16 @@ impl Machine {
         }
     }
 
-    /// Counters never fall, so a thread and its first task are counted only once it exists.
+    /// Counts a thread and its first task in the stats. Counters never fall, so this waits until
+    /// the thread is known to exist.
     fn confirm(&mut self, slot: usize) {
         if !self.workers.confirm(slot) {
             return;
         }
         self.counters.largest_threads = self.counters.largest_threads.max(self.workers.confirmed());
-        self.counters.accepted +=
-            u64::from(matches!(self.workers.state(slot), WorkerState::Starting(Some(_))));
+        if let WorkerState::Starting(Some(first)) = self.workers.state(slot) {
+            self.accept(&first.task.clone().header);
+        }
     }
 
     pub(super) fn first_tasks(&self) -> impl Iterator<Item = &TaskRef> {
@@ -139,14 +154,13 @@ impl Machine {
         })
     }
 
-    /// Takes its first task from a starting worker.
+    /// Takes the first task away from the starting worker in `slot`.
     pub(super) fn take_first(&mut self, slot: usize) -> Option<TaskRef> {
         let WorkerState::Starting(first) = self.workers.assign(slot, WorkerState::Starting(None))
         else {
             unreachable!("only a starting worker has a first task")
         };
-        self.counters.accepted += u64::from(!self.workers.spawn_in(slot).confirmed);
-        first.map(|entry| entry.task)
+        first.map(|entry| entry.task).inspect(|task| self.accept(&task.header))
     }
 
     #[cold]
@@ -155,13 +169,13 @@ impl Machine {
         let state = self.workers.assign(slot, WorkerState::Gone);
         let spawn = self.workers.vacate(slot);
         let mut outcome = Launched::Failed;
-        if let WorkerState::Starting(Some(Entry { task, since })) = state {
-            // A stream's turn can have the room of the turn before it.
-            let has_room = self.queue_room() > 0 || task.header.is_continuation();
-            if self.workers.threads() > 0 && self.state < State::Stop && has_room {
-                self.counters.accepted += u64::from(!spawn.confirmed);
-                self.leave_limit(&task.header);
-                self.enqueue_late(Entry { task, since }, fx);
+        if let WorkerState::Starting(Some(Entry { task, since, .. })) = state {
+            // A continuation, such as a stream's next turn, uses the capacity of the turn before
+            // it.
+            let has_capacity = self.capacity_without_growth() > 0 || task.header.is_continuation();
+            if self.workers.threads() > 0 && self.state < State::Stop && has_capacity {
+                self.release_reservation(&task.header);
+                self.enqueue_late(Entry::new(task, since), fx);
             } else if spawn.confirmed || spawn.purpose == Purpose::Waiter {
                 self.end(task, NO_THREAD, fx);
             } else {
@@ -171,11 +185,11 @@ impl Machine {
                 outcome = Launched::Refused;
             }
         }
-        // Queued tasks counted on this thread, and must not be left with none (invariant 2). Try
-        // one more spawn for them, and refuse them if that fails too.
+        // The backlog relied on this thread, and must not be left with no thread (invariant 2). Try
+        // one more spawn for the backlog, and refuse its tasks if that spawn fails too.
         if self.workers.threads() == 0 {
             if spawn.purpose == Purpose::Queue {
-                while let Some(entry) = self.queue.pop() {
+                while let Some(entry) = self.backlog.pop_first() {
                     self.end(entry.task, NO_THREAD, fx);
                 }
             }
@@ -184,7 +198,8 @@ impl Machine {
         outcome
     }
 
-    /// Queues a task whose handle is out already, and may be in a worker's `blocking_join`.
+    /// Adds a task to the backlog after its submission has returned. A worker may already be
+    /// waiting for the task in `blocking_join`, and is woken.
     pub(super) fn enqueue_late(&mut self, entry: Entry, fx: &mut Effects) {
         self.wake_joiner(&entry.task, fx);
         self.enqueue(entry);
@@ -197,13 +212,17 @@ impl Machine {
         }
     }
 
-    /// Lets a worker's thread end, or returns false if it must ask again.
+    /// Lets a worker's thread end. Returns false if the worker must ask again.
     ///
-    /// A borrowed thread stays while a launch is undecided. The lender may refuse that, and only a
-    /// thread of its own then keeps it waiting for the pool.
-    pub(crate) fn exit(&mut self, slot: usize, fx: &mut Effects) -> bool {
+    /// A borrowed thread stays while any launch is undecided. The lender may refuse that launch,
+    /// which then gets a fallback thread, and only a borrowed thread can make the runtime wait for
+    /// a fallback thread (see `engine::lender`).
+    pub(crate) fn exit(&mut self, slot: usize, signal: &Arc<Signal>, fx: &mut Effects) -> bool {
         match &mut self.borrowing {
-            Some(_) if self.undecided > 0 => return false,
+            Some(_) if self.pending_launches > 0 => {
+                self.exiting.push(Arc::clone(signal));
+                return false;
+            }
             Some(rule) => rule.on_exit(),
             None => {}
         }

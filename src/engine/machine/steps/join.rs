@@ -1,37 +1,38 @@
-//! Workers that wait for a task of their own pool.
+//! Workers that wait for a task of their own pool. Such a worker is a *joiner*.
 //!
-//! **A worker in `blocking_join` sleeps only while another worker will take its task.** If none
-//! will, it runs the task itself, *inline*. That is the last resort, because the two tasks then
-//! share one stack. For a task that its lane holds, the same goes for the tasks in that lane's slots.
+//! **A worker in `blocking_join` sleeps only while another worker will take the joined task.**
+//! Otherwise the joiner runs the task itself, *inline*. That is the last resort, because the two
+//! tasks then share one stack. If the joined task is held in a lane, the rule applies to the tasks
+//! that have the lane's slots.
 
-use std::cmp::Reverse;
+use std::mem;
 use std::thread::Thread;
-use std::{mem, ptr};
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::stores::{Entry, Run, member, rank};
+use crate::engine::machine::stores::{Entry, Run, WorkerState, member};
 use crate::sys::sync::IS_MODEL;
 use crate::task::{Flag, Header, Help, Place, TaskRef};
 
 /// A worker that waits for a task.
 pub(crate) struct Joiner {
     pub(crate) thread: Thread,
-    /// If not, it is in a hook, a waker or a destructor. It may itself be the free worker that would
-    /// take the task, so it always runs it.
+    /// False if the joiner is in a hook, a waker or a destructor. The joiner may then itself be the
+    /// free worker that would take the task, so it always runs the task inline.
     pub(crate) is_in_task: bool,
-    /// If not, it waits for a set, and another member may release it.
+    /// False if the joiner waits for any task of a set, so that another task may end the wait.
     pub(crate) waits_for_no_other: bool,
 }
 
 impl Joiner {
     fn is_on(&self, thread: &Thread) -> bool {
-        // All threads of a model share one OS thread.
+        // All threads of a loom model share one OS thread.
         !IS_MODEL && thread.id() == self.thread.id()
     }
 }
 
 impl Machine {
-    /// Starts a task for a worker that is joining `header`, if the rule says that it must.
+    /// Starts a task inline for a worker that is joining `header`, if no other worker will take it.
+    /// The task is `header` itself, or a task ahead of `header` in its lane.
     pub(crate) fn start_inline(
         &mut self,
         header: &Header,
@@ -39,9 +40,9 @@ impl Machine {
         fx: &mut Effects,
     ) -> Result<Entry, Help> {
         header.set(Flag::JoinedByWorker, true);
-        let Place::Held(_) = header.place() else {
+        if !header.is_held() {
             return self.start_if_stranded(header, joiner, fx).ok_or(Help::Waiting);
-        };
+        }
         let spec = member(header).lane;
         let is_on_its_stack = |task: &&TaskRef| match task.header.place() {
             Place::Running(slot) => {
@@ -50,26 +51,23 @@ impl Machine {
             Place::Inline => joiner.is_on(&self.inline[self.inline_index(&task.header)].1),
             _ => false,
         };
-        // A task that has finished, and whose worker is in a waker, is about to give its slot up.
+        // A finished task keeps no slot: its worker is in a waker, and is about to free the slot.
         let is_kept = |task: &&TaskRef| task.header.is_pending() && is_on_its_stack(task);
         let kept = self.lanes.get(spec).in_slots().filter(is_kept).count();
-        // A timeout will end the wait.
+        // If the joined task has a deadline, the timeout ends the wait, so there is no deadlock.
         let kept = if header.deadline().is_some() { 0 } else { kept };
         let lane = self.lanes.of(spec);
-        if kept > 0 && kept + lane.behind().slots_kept_by_joiners(header) >= spec.limit {
+        if kept > 0 && kept + lane.queue().slots_kept_by_joiners(header) >= spec.limit {
             return Err(Help::Deadlock);
         }
-        lane.behind().note_joiner(header, 0);
+        lane.queue().note_joiner(header, 0);
         let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
         let ahead: Vec<_> = lane.in_slots().filter(is_unstarted).cloned().collect();
         let started =
             ahead.iter().find_map(|task| self.start_if_stranded(&task.header, joiner, fx));
-        // Its slots are kept for good only if it now sleeps.
-        if started.is_none()
-            && joiner.waits_for_no_other
-            && matches!(header.place(), Place::Held(_))
-        {
-            self.lanes.of(spec).behind().note_joiner(header, kept);
+        // The joiner keeps its slots indefinitely only if it now goes to sleep.
+        if started.is_none() && joiner.waits_for_no_other && header.is_held() {
+            self.lanes.of(spec).queue().note_joiner(header, kept);
         }
         started.ok_or(Help::Waiting)
     }
@@ -81,25 +79,26 @@ impl Machine {
         fx: &mut Effects,
     ) -> Option<Entry> {
         let entry = match header.place() {
-            Place::Queued(position) if joiner.is_in_task && self.is_spoken_for(header) => {
-                self.note_joined(self.queue.get(header, position).task.clone());
+            Place::Queued(position) if joiner.is_in_task && self.is_sure_of_worker(header) => {
+                self.joined.insert(header.id, self.backlog.get(header, position).task.clone());
                 return None;
             }
-            Place::Queued(position) => self.dequeue(header, position),
-            // The joiner is about to block, which will let the task start.
-            Place::Parked(position) if joiner.is_in_task && self.has_sure_thread() => {
-                self.parked_joins.insert(header.id, self.parked.get(header, position).task.clone());
-                return None;
+            Place::Queued(position) => self.backlog.remove(header, position),
+            // The task may be waiting for the capacity that the joiner's own task uses.
+            Place::Waiting(position) => self.waiters.tasks.remove(header, position),
+            // The joiner may be the warm worker that was handed the task.
+            Place::Starting(slot) if self.borrowing.is_some() && !joiner.is_in_task => {
+                match self.workers.assign(slot, WorkerState::InUserCode) {
+                    WorkerState::Starting(Some(entry)) => entry,
+                    _ => unreachable!("a task that is handed over is with its worker"),
+                }
             }
-            Place::Parked(position) => self.unpark(header, position),
-            // The room that it waits for may be the joiner's own.
-            Place::Waiting(position) => self.line.remove(header, position),
             _ => return None,
         };
         let now = (self.clock)();
         let started = self.may_start(entry, now, fx).inspect(|entry| {
-            self.counters.accepted += u64::from(matches!(header.place(), Place::Waiting(_)));
-            self.leave_limit(header);
+            self.accept(header);
+            self.release_reservation(header);
             header.set_place(Place::Inline);
             let run = self.begin_run(entry, now, fx);
             self.inline.push((run, joiner.thread.clone()));
@@ -108,60 +107,49 @@ impl Machine {
         started
     }
 
-    /// Whether the task is near enough the front of the queue for another worker to take it.
-    fn is_spoken_for(&self, header: &Header) -> bool {
-        let count = self.available().saturating_sub(self.unlent());
-        matches!(header.place(), Place::Queued(at) if self.queue.is_within(count, header, at))
-    }
-
-    /// Whether a parked task would get a thread, if the running ones all blocked.
-    fn has_sure_thread(&self) -> bool {
-        self.spare_threads(0) > 0 && self.unlent() == 0
-    }
-
-    fn note_joined(&mut self, task: TaskRef) {
-        let order = |task: &TaskRef| match task.header.place() {
-            Place::Queued(position) => Some((Reverse(rank(&task.header)), position)),
-            _ => None,
-        };
-        if let Err(index) = self.joined.binary_search_by_key(&order(&task), order) {
-            self.joined.insert(index, task);
+    /// Whether another worker will take this task from the backlog.
+    fn is_sure_of_worker(&self, header: &Header) -> bool {
+        let Place::Queued(position) = header.place() else { return false };
+        let workers = self.available().saturating_sub(self.pending_workers());
+        if !self.has_limit() {
+            return self.backlog.is_within(workers, header, position);
         }
+        // A throttled task needs only a thread to be had, since the joiner is about to block and so
+        // will stop counting against the limit.
+        workers >= self.backlog.runnable()
+            && (self.backlog.unreserved() == 0
+                || self.pending_workers() == 0 && self.obtainable_threads(0) > 0)
     }
 
-    /// Takes a task out of the queue before its turn.
-    pub(super) fn dequeue(&mut self, header: &Header, position: u64) -> Entry {
-        self.joined.retain(|task| !ptr::eq(&task.header, header));
-        self.queue.remove(header, position)
-    }
-
-    /// Wakes each joiner whose task no worker will take any more, as when a more urgent task has
-    /// come. `joined` is in the queue's order, so those tasks are at its back.
+    /// Wakes each joiner whose task is no longer sure of a worker, as when a more urgent task has
+    /// arrived.
     #[cold]
     pub(super) fn review_joins(&mut self, fx: &mut Effects) {
-        // A task that has left the queue is held by its worker or by an effect as well (invariant 5).
-        let has_left = |task: &TaskRef| !matches!(task.header.place(), Place::Queued(_));
-        while self.joined.front().is_some_and(has_left) {
-            self.joined.pop_front();
+        let is_sure = |task: &TaskRef| self.is_sure_of_worker(&task.header);
+        // Under a limit the answer is the same for every task.
+        let checked = if self.has_limit() { 1 } else { usize::MAX };
+        if self.joined.values().take(checked).all(is_sure) {
+            return;
         }
-        while self.joined.back().is_some_and(|last| !self.is_spoken_for(&last.header)) {
-            let task = self.joined.pop_back().expect("there is a last");
-            self.wake_joiner(&task, fx);
-        }
-        if !self.has_sure_thread() {
-            mem::take(&mut self.parked_joins).values().for_each(|task| self.wake_joiner(task, fx));
-        }
-    }
-
-    /// For when every waiting task has moved.
-    pub(super) fn wake_all_joiners(&mut self, fx: &mut Effects) {
-        let parked = mem::take(&mut self.parked_joins).into_values();
-        for task in mem::take(&mut self.joined).into_iter().chain(parked) {
-            self.wake_joiner(&task, fx);
+        for (id, task) in mem::take(&mut self.joined) {
+            match self.is_sure_of_worker(&task.header) {
+                true => drop(self.joined.insert(id, task)),
+                false => self.wake_joiner(&task, fx),
+            }
         }
     }
 
-    /// Has a joiner look at a task that is queued, or about to be: its own, or one behind it.
+    /// For a task that is starting or ending.
+    #[inline]
+    pub(super) fn forget_joiner(&mut self, task: &Header) {
+        if !self.joined.is_empty() {
+            self.joined.remove(&task.id);
+        }
+    }
+
+    /// Called for a task that is in the backlog or about to join it. Wakes the task's joiner, or
+    /// else a worker that is joining a later task of the same lane, to check whether it must run
+    /// the task.
     #[inline]
     pub(super) fn wake_joiner(&mut self, task: &TaskRef, fx: &mut Effects) {
         if task.header.has(Flag::JoinedByWorker) {

@@ -1,16 +1,16 @@
-//! The five states.
+//! Moving the pool through its states, from `Running` to `Terminated`.
 
 use super::withdraw::interrupt;
 use super::{Effects, Machine};
 use crate::State;
-use crate::engine::machine::stores::{Parked, Queue};
+use crate::engine::machine::stores::Backlog;
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Place, TaskRef, Timing};
 
 impl Machine {
-    /// Returns the state before. The caller runs its hook and then calls `release_holds`.
+    /// Returns the previous state. The caller runs `on_shutdown` and then calls `release_holds`.
     pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
         let now = (self.clock)();
         let before = self.close(State::Shutdown, fx);
@@ -30,18 +30,15 @@ impl Machine {
     /// Like `shutdown`, and also returns the tasks that will not run.
     pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
         let before = self.close(State::Stop, fx);
-        // Interrupt first, since the destructor of a series ended below may wait for a running
-        // task. As in Java, a task that was given a thread of its own still runs, interrupted.
+        // Interrupt first, since the destructor of a periodic task that is ended below may wait for
+        // a running task. As in Java, a new worker's first task still runs, but interrupted.
         self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
         let mut unrun = Vec::with_capacity(self.unstarted() + self.counters.scheduled);
-        // Taken first, so that none inherits a slot and overtakes a queued task of its key.
-        let held = self.lanes.take_held();
-        while let Some(entry) = self.queue.pop() {
-            self.hand_back(entry.task, &mut unrun, fx);
-        }
-        self.parked_joins.clear();
-        let parked = self.parked.take_all().into_iter().map(|entry| entry.task);
-        parked.chain(held).for_each(|task| self.hand_back(task, &mut unrun, fx));
+        // Take the held tasks first, so that none inherits a slot and overtakes an earlier task of
+        // its key.
+        let held = self.lanes.take_all(true);
+        let queued = self.backlog.drain().into_iter().map(|entry| entry.task);
+        queued.chain(held).for_each(|task| self.hand_back(task, &mut unrun, fx));
         for task in self.scheduled() {
             self.unschedule(&task.header);
             self.hand_back(task, &mut unrun, fx);
@@ -52,17 +49,18 @@ impl Machine {
 
     fn close(&mut self, state: State, fx: &mut Effects) -> State {
         self.termination.hold();
+        self.wake_standby(fx);
         self.close_lanes(fx);
-        self.close_line(fx);
+        self.refuse_waiters(fx);
         let before = self.state;
         self.state = before.max(state);
-        if !self.allows_series() {
+        if !self.allows_periodic() {
             self.started().filter_map(|task| task.header.timing()).for_each(Timing::end);
         }
         before
     }
 
-    pub(super) fn allows_series(&self) -> bool {
+    pub(super) fn allows_periodic(&self) -> bool {
         match self.state {
             State::Running => true,
             State::Shutdown => self.fixed.periodic_after_shutdown,
@@ -72,7 +70,7 @@ impl Machine {
 
     fn outlives_shutdown(&self, task: &Header, now: Moment) -> bool {
         match task.timing() {
-            Some(timing) if timing.is_series() => self.allows_series(),
+            Some(timing) if timing.is_periodic() => self.allows_periodic(),
             Some(timing) if task.place() == Place::Scheduled => {
                 self.fixed.delayed_after_shutdown || timing.due() <= now
             }
@@ -81,7 +79,7 @@ impl Machine {
     }
 
     fn hand_back(&mut self, task: TaskRef, unrun: &mut Vec<TaskRef>, fx: &mut Effects) {
-        if task.header.is_series() {
+        if task.header.is_periodic() {
             return self.end(task, Unrun::Cancelled, fx);
         }
         self.counters.cancelled += 1;
@@ -95,10 +93,15 @@ impl Machine {
         self.rebalance(fx);
     }
 
-    /// Shut down, with nothing left for a free worker to wait for.
+    /// Whether the pool has shut down and has no task left for a free worker to wait for.
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
         self.state != State::Running && self.unstarted() + self.counters.scheduled == 0
+    }
+
+    /// Whether every worker has exited for good, and the timer has nothing to wait for.
+    pub(crate) fn needs_no_thread(&self) -> bool {
+        self.is_drained() && self.workers.all_exited() && self.timer.len() == 0
     }
 
     #[cold]
@@ -123,10 +126,10 @@ impl Machine {
         thread
     }
 
-    /// `Tidying` and `Terminated`, for whoever carries out `Effect::Terminate`.
+    /// Sets `Tidying` or `Terminated`, for the thread that carries out `Effect::Terminate`.
     pub(crate) fn enter(&mut self, state: State) {
         self.state = state;
-        // A handle may keep the pool for long after this, but not the room that its tasks took.
-        (self.queue, self.parked) = (Queue::new(Place::Queued), Parked::default());
+        // A handle may keep the pool alive for long after this, so free the backlog's memory now.
+        self.backlog = Backlog::new(Place::Queued);
     }
 }

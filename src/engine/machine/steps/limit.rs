@@ -1,195 +1,351 @@
-//! Applying the CPU limit.
+//! Applying the CPU limit: which task a worker takes, and how many tasks could run now.
 //!
-//! In a pool with a limit, an accepted task is *parked* with its kind until the limit clears it, and
-//! only then joins the queue. It is cleared only when there is a thread for it, so priority and
-//! arrival still decide who gets the next one. Parked tasks are the pool's backlog, and count
-//! against its capacity.
+//! Under a limit, the pool wakes or starts a thread only for a *reservation*, which lets one task
+//! of a class start. The limit counts a reservation as a task that is about to compute, so that it
+//! cannot grant too many while their threads are still on the way.
 //!
-//! **While there is a spare thread, no kind that may start has a task parked or in line.**
+//! A reservation names no task. A worker chooses its task when it is ready for one, so the oldest
+//! task that may run always goes first, however long a thread took to arrive.
+
+use std::sync::Arc;
 
 use super::{Effect, Effects, Machine};
-use crate::Growth;
-use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
-use crate::engine::machine::stores::{Entry, Launch, Next, Purpose};
+use crate::engine::machine::rules::cpu_limit::CpuLimit;
+use crate::engine::machine::rules::history::RunState;
+use crate::engine::machine::rules::shared_limit::SharedLimit;
+use crate::engine::machine::stores::{Class, Entry, Purpose, Run, Waiter};
 use crate::sys::clock::Moment;
-use crate::task::{Header, Kind, Place};
+use crate::sys::thread_state::OsThread;
+use crate::task::{Flag, Header, Kind, Place};
+use crate::{Config, Growth};
 
 impl Machine {
-    /// Follows a change of the config. Tasks that have started already do not count.
-    pub(super) fn set_cpu_limit(&mut self, n: Option<usize>, now: Moment, fx: &mut Effects) {
-        match (&mut self.cpu, n) {
-            (Some(cpu), Some(n)) => return cpu.set(n),
+    /// Makes the limit follow the config. Runs in progress count as blocked until they are sampled.
+    pub(super) fn configure_limit(&mut self, before: Option<usize>, now: Moment) {
+        match (&mut self.cpu, self.config.cpu_limit.filter(|_| OsThread::IS_SUPPORTED)) {
+            // An automatic limit may have moved since the caller read the config.
+            (Some(cpu), Some(n)) if before == Some(n) || n == cpu.n() => return,
+            (Some(cpu), Some(n)) => return cpu.set(SharedLimit::new(n), false),
             (None, None) => return,
             (Some(_), None) => {
                 self.cpu = None;
-                self.workers.runs_mut().for_each(|run| run.mark = None);
-                self.parked.take_all().into_iter().for_each(|entry| self.queue.push(entry));
+                self.workers.runs_mut().for_each(|run| run.run_state = None);
             }
             (None, Some(n)) => {
                 let mut cpu = CpuLimit::new(n);
-                self.first_tasks()
-                    .for_each(|task| cpu.on_start(task.header.kind, Mark::Fresh, now));
+                for task in self.first_tasks() {
+                    cpu.on_start(task.header.kind, RunState::Unsampled, now);
+                }
                 for run in self.workers.runs_mut() {
-                    cpu.on_start(run.task.header.kind, *run.mark.insert(Mark::Blocked), now);
+                    let state = *run.run_state.insert(RunState::Blocked);
+                    cpu.on_start(run.task.header.kind, state, now);
                 }
-                let is_stamped = self.stamps();
                 self.cpu = Some(cpu);
-                // Their times of arrival will give their order, and they may have none.
-                let mut since = Moment(now.0.saturating_sub(self.queue.len() as u64));
-                while let Some(entry) = self.queue.pop() {
-                    since = Moment(since.0 + 1);
-                    self.parked.push(if is_stamped { entry } else { Entry { since, ..entry } });
-                }
             }
         }
-        self.line.list_by_kind(n.is_some());
-        self.wake_all_joiners(fx);
+        self.backlog.group_by_kind(self.has_limit());
+        self.waiters.tasks.group_by_kind(self.has_limit());
+    }
+
+    pub(crate) fn make_automatic(&mut self, limit: Arc<SharedLimit>) {
+        if let Some(cpu) = &mut self.cpu {
+            cpu.set(limit, true);
+        }
+    }
+
+    /// The config, with the present value of an automatic limit.
+    pub(crate) fn config(&mut self) -> Config {
+        if let Some(cpu) = self.cpu.as_ref().filter(|cpu| cpu.is_automatic()) {
+            self.config.cpu_limit = Some(cpu.n());
+        }
+        self.config
     }
 
     #[inline]
-    pub(super) fn limit_allows(&self, kind: Kind) -> bool {
-        self.readings.is_limit_lifted() || self.cpu.as_ref().is_none_or(|cpu| cpu.may_start(kind))
+    pub(crate) fn has_limit(&self) -> bool {
+        self.cpu.is_some()
     }
 
-    /// How many more tasks would get a thread now. `newcomers` are about to join the backlog, which
-    /// may fill it and so let a `QueueFirst` pool grow.
+    /// Whether one more task of this kind may start.
     #[inline]
-    pub(super) fn spare_threads(&self, newcomers: usize) -> usize {
-        let may_grow = self.config.growth == Growth::Eager
-            || self.is_below_core()
-            || self.parked.len() + newcomers > self.capacity();
-        let new = if may_grow { self.new_threads_now() } else { 0 };
-        (self.available() + new).saturating_sub(self.queue.len())
+    pub(super) fn may_run(&self, kind: Kind) -> bool {
+        self.cpu.as_ref().is_none_or(|cpu| cpu.may_start(kind))
     }
 
-    /// Whether a newcomer starts at once, whoever else is waiting.
+    /// Whether the limit lets a newcomer start at once, in which case it needs no place in the
+    /// queue.
     #[inline]
     pub(super) fn passes(&mut self, kind: Kind, would_be_refused: bool, now: Moment) -> bool {
-        self.readings.on_time(now);
-        let Some(cpu) = &self.cpu else { return false };
-        let squeezes_in = || {
-            would_be_refused
-                && self.is_full()
-                && cpu.may_squeeze_in(kind)
-                && self.line.kinds().all(|other| other != kind)
+        let Some(cpu) = &mut self.cpu else { return false };
+        cpu.on_time(now);
+        let has_thread = self.has_thread_to_pass();
+        if has_thread && self.may_run(kind) {
+            return self.is_full() || !self.backlog.classes().any(|class| self.is_untested(class));
+        }
+        has_thread
+            && would_be_refused
+            && self.is_full()
+            && self.cpu.as_ref().is_some_and(|cpu| cpu.may_squeeze_in(kind))
+            && self.backlog.class(kind).is_none_or(|class| !class.has_unreserved())
+            && self.waiters.kinds().all(|other| other != kind)
+    }
+
+    /// Like `passes`, for a task that is being submitted, which may also be given an express start.
+    #[inline]
+    pub(super) fn arrives(&mut self, task: &Header, would_be_refused: bool, now: Moment) -> bool {
+        let passes = self.passes(task.kind, would_be_refused, now);
+        let Some(cpu) = self.cpu.as_mut().filter(|cpu| cpu.has_express(task.kind)) else {
+            return passes;
         };
-        self.parked.first(kind).is_none()
-            && self.has_room_to_pass()
-            && (self.limit_allows(kind) || squeezes_in())
+        cpu.on_arrival(task.kind);
+        let is_express = !passes && task.lane().is_none() && self.has_thread_to_pass();
+        task.set(Flag::Express, is_express);
+        passes || is_express
+    }
+
+    /// Whether later classes must wait behind this one. Until a kind has been tested, the pool has
+    /// no evidence that overtaking it is safe: its tasks may need all the threads, to meet at a
+    /// barrier.
+    #[inline(always)]
+    pub(super) fn is_untested(&self, class: &Class) -> bool {
+        self.cpu.as_ref().is_some_and(|cpu| cpu.is_untested(class.kind()))
+            && class.has_unreserved()
+            && !self.may_run(class.kind())
+    }
+
+    /// The classes that no other class holds back, in order.
+    #[inline]
+    fn open_classes(&self) -> impl Iterator<Item = &Class> {
+        self.backlog.classes().take_while(|class| !self.is_untested(class))
+    }
+
+    /// The one kind that the inbox may take under a limit: the latest, if its next task would wait.
+    #[inline]
+    pub(super) fn kind_for_inbox(&self) -> Option<Kind> {
+        let (cpu, kind) = (self.cpu.as_ref()?, self.backlog.latest()?);
+        let is_throttled =
+            || self.is_sample_due() && !cpu.may_start(kind) && !cpu.has_express(kind);
+        (is_throttled() || self.spare_threads(usize::MAX / 2) == 0).then_some(kind)
     }
 
     #[inline]
-    fn has_room_to_pass(&self) -> bool {
-        self.spare_threads(1) > 0 && self.room_on_any_thread() > 0
+    fn has_thread_to_pass(&self) -> bool {
+        self.spare_threads(1 + self.waiters.permits) > 0 && self.capacity_with_growth() > 0
     }
 
-    /// A permit may be spent on a kind that must wait, and is then parked beyond the capacity. No
-    /// more pass until that has been made good.
+    /// A permit that passed a full queue may be spent on a throttled kind, which overfills the
+    /// queue. No more permits pass until the queue is back within its capacity.
     pub(super) fn may_permit_pass(&self) -> bool {
-        self.parked.len() <= self.capacity()
+        self.backlog.unreserved() <= self.queue_capacity()
     }
 
-    /// Restores the invariant and the line's. The caller then applies the wake rule.
-    pub(super) fn refill_within_limit(&mut self, now: Moment, fx: &mut Effects) {
-        self.readings.on_time(now);
-        loop {
-            while let Some(kind) = self.next_to_clear() {
-                self.clear(kind, now, fx);
-            }
-            if self.line.is_empty() {
-                return;
-            }
-            let is_lifted = self.readings.is_limit_lifted();
-            let is_passing = self.is_full();
-            let next = match &self.cpu {
-                _ if !is_passing => self.line.pop(),
-                Some(cpu) if self.has_room_to_pass() => {
-                    let may_permit = self.may_permit_pass();
-                    self.line.pop_passing(|kind, is_task| {
-                        (is_task || may_permit) && (is_lifted || cpu.may_start(kind))
-                    })
-                }
-                _ => None,
-            };
-            match next {
-                None => return,
-                Some(Next::Task(entry)) => {
-                    let (kind, parked) = (entry.task.header.kind, self.parked.len());
-                    self.admit_waiter(entry, now, fx);
-                    // At once, since there is no room for it to wait in.
-                    if is_passing && self.parked.len() > parked {
-                        self.clear(kind, now, fx);
-                    }
-                }
-                Some(Next::Reserver(kind, waker)) => {
-                    self.promise_start(kind, is_passing, now);
-                    fx.push(Effect::Wake(waker));
-                }
+    /// Takes the first waiter that may start although the queue is full.
+    #[inline]
+    pub(super) fn pop_passing_waiter(&mut self, now: impl Fn() -> Moment) -> Option<Waiter> {
+        self.cpu.as_mut()?.on_time(now());
+        let cpu = self.cpu.as_ref().filter(|_| self.has_thread_to_pass())?;
+        let permits_pass = self.may_permit_pass();
+        self.waiters.pop(|kind, is_task| (is_task || permits_pass) && cpu.may_start(kind))
+    }
+
+    /// Reserves every start that the limit allows and that has a thread (invariant 6).
+    #[inline]
+    pub(super) fn reserve_starts(&mut self, now: impl Fn() -> Moment, fx: &mut Effects) {
+        if self.backlog.unreserved() == 0 {
+            return;
+        }
+        let now = now();
+        self.cpu.iter_mut().for_each(|cpu| cpu.on_time(now));
+        while let Some(kind) = (self.spare_threads(0) > 0).then(|| self.next_to_reserve()).flatten()
+        {
+            if self.reserve_start(kind, now, fx) && self.backlog.runnable() > self.available() {
+                fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
             }
         }
     }
 
+    /// The best class that may start another task. Kinds of long tasks take turns within a priority,
+    /// or the oldest flood would keep the whole limit to itself.
     #[inline]
-    fn clear(&mut self, kind: Kind, now: Moment, fx: &mut Effects) {
+    pub(super) fn next_to_reserve(&self) -> Option<Kind> {
+        let cpu = self.cpu.as_ref()?;
+        if let Some(class) = self.backlog.lone_class() {
+            return Some(class.kind())
+                .filter(|kind| class.has_unreserved() && cpu.may_start(*kind));
+        }
+        let priority = |class: &Class| class.first().task.header.priority;
+        let may_run = |class: &&Class| class.has_unreserved() && self.may_run(class.kind());
+        let mut classes = self.open_classes().filter(may_run);
+        let mut best = classes.next()?;
+        while cpu.heavy_load(best.kind()) > 0 {
+            match classes.next().filter(|class| priority(class) == priority(best)) {
+                Some(class) if cpu.heavy_load(class.kind()) < cpu.heavy_load(best.kind()) => {
+                    best = class;
+                }
+                Some(_) => {}
+                None => break,
+            }
+        }
+        Some(best.kind())
+    }
+
+    /// Lets one task of this kind start. Returns false if it has been handed to a warm worker.
+    #[inline]
+    pub(super) fn reserve_start(&mut self, kind: Kind, now: Moment, fx: &mut Effects) -> bool {
         self.count_start(kind, now);
-        // Kinds take turns at the limit. Where threads are what is short, arrival decides.
-        let is_turn = self.spare_threads(0) > 1 && !self.limit_allows(kind);
-        let entry = self.parked.pop(kind, is_turn.then_some(now));
-        if let Some(launch) = self.send_to_thread(entry, fx) {
-            fx.push(Effect::Start(launch));
-        }
-    }
-
-    #[inline]
-    fn next_to_clear(&self) -> Option<Kind> {
-        if self.parked.is_empty() || self.spare_threads(0) == 0 {
-            return None;
-        }
-        self.parked.find_kind(|kind| self.limit_allows(kind) && !self.would_fall_behind(kind))
+        let is_heavy = |_: &usize| self.cpu.as_ref().is_some_and(|cpu| cpu.is_heavy(kind));
+        let Some(slot) = self.free_warm_worker().filter(is_heavy) else {
+            self.backlog.reserve(kind);
+            return true;
+        };
+        let entry = self.pop_class(kind);
+        self.hand_over(slot, entry, fx);
+        false
     }
 
     #[inline]
     pub(super) fn count_start(&mut self, kind: Kind, now: Moment) {
         if let Some(cpu) = &mut self.cpu {
-            cpu.on_start(kind, Mark::Fresh, now);
+            cpu.on_start(kind, RunState::Unsampled, now);
         }
     }
 
-    /// A permit that passes a full queue stands for a start, or any number could pass.
-    pub(super) fn promise_start(&mut self, kind: Kind, is_passing: bool, now: Moment) {
-        if let Some(cpu) = self.cpu.as_mut().filter(|_| is_passing) {
-            cpu.on_promise(kind, now);
-        }
-    }
-
-    /// Queues a task that has been cleared, and returns a worker to start if it needs one. It is not
-    /// tied to that, since a worker that comes free may be sooner.
+    /// Returns two answers: whether a newcomer may be given a new thread, and whether it is then
+    /// tied to that thread. Under `Eager` with a limit it is not, since a worker may come free
+    /// sooner.
     #[inline]
-    pub(super) fn send_to_thread(&mut self, entry: Entry, fx: &mut Effects) -> Option<Launch> {
-        if !self.parked_joins.is_empty() {
-            self.parked_joins.remove(&entry.task.header.id);
-        }
-        self.wake_joiner(&entry.task, fx);
-        self.queue.push(entry);
-        (self.queue.len() > self.available()).then(|| self.add_worker(None, Purpose::Queue))
+    pub(super) fn growth_for(&self, passes: bool) -> (bool, bool) {
+        let is_tied = self.config.growth == Growth::QueueFirst || self.workers.threads() == 0;
+        if self.has_limit() { (passes, is_tied) } else { (true, true) }
     }
 
-    /// Stops counting a task that was cleared and will not start from its place.
+    /// Called for a worker that is ready for a task. Sees that the best class that may run has a
+    /// reservation, even if later tasks had reserved every thread.
+    ///
+    /// If a task has had to wait because no more threads could be had, the very first task gets the
+    /// reservation, throttled or not. Otherwise later tasks that wait for the results of throttled
+    /// ones could take every thread.
     #[inline]
-    pub(super) fn leave_limit(&mut self, task: &Header) {
-        if let (Some(cpu), Place::Queued(_) | Place::Starting(_)) = (&mut self.cpu, task.place()) {
+    pub(super) fn reserve_for_worker(&mut self, now: Moment, fx: &mut Effects) {
+        if self.backlog.unreserved() == 0
+            || self.backlog.lone_class().is_some_and(Class::has_reservation)
+            || self.workers.threads() > self.config.max_threads
+        {
+            return;
+        }
+        let may_run = |class: &&Class| class.has_reservation() || self.may_run(class.kind());
+        let best =
+            match self.ran_out_of_threads && self.backlog.classes().any(|class| may_run(&class)) {
+                true => self.backlog.classes().next(),
+                false => self.open_classes().find(may_run),
+            };
+        if let Some(kind) = best.filter(|class| !class.has_reservation()).map(Class::kind) {
+            self.reserve_start(kind, now, fx);
+            self.spawn_for_queue(fx);
+            self.release_displaced(kind);
+            self.dispatch(|| now, fx);
+        }
+    }
+
+    /// Takes back the last reservation if `kind` has left it without a thread. No sample could show
+    /// that it is not computing, so it would hold other tasks back until a worker came free.
+    fn release_displaced(&mut self, kind: Kind) {
+        if self.backlog.runnable() <= self.free() {
+            return;
+        }
+        let is_other = |class: &&Class| class.has_reservation() && class.kind() != kind;
+        if let Some(last) = self.backlog.classes().filter(is_other).last().map(Class::kind) {
+            self.backlog.unreserve(last);
+            self.cpu.iter_mut().for_each(|cpu| cpu.on_withdrawal(last));
+        }
+    }
+
+    /// Takes the task for a worker that is ready.
+    #[inline]
+    pub(super) fn take_next(&mut self) -> Option<Entry> {
+        let kind = self.backlog.first_runnable().map(|first| first.task.header.kind);
+        let entry = kind.map(|kind| self.pop_class(kind));
+        self.ran_out_of_threads = false;
+        entry
+    }
+
+    /// Takes a class's first task, or its express task. An express task goes first only while other
+    /// runs of its kind will free threads for the older tasks, which it might wait for.
+    #[inline]
+    fn pop_class(&mut self, kind: Kind) -> Entry {
+        let has_company = self.cpu.as_ref().is_some_and(|cpu| cpu.has_long_run(kind));
+        let express =
+            (has_company && !self.ran_out_of_threads).then(|| self.backlog.pop_express(kind));
+        express.flatten().unwrap_or_else(|| self.backlog.pop(kind))
+    }
+
+    /// Records that a task which may run has no thread coming, for `reserve_for_worker`.
+    #[inline]
+    pub(super) fn note_thread_shortage(&mut self) {
+        if self.backlog.unreserved() == 0 {
+            return;
+        }
+        self.ran_out_of_threads |= self.is_lender_exhausted()
+            || self.may_borrow_more()
+                && self.spare_threads(0) == 0
+                && self.workers.unavailable() == 0
+                && (self.backlog.runnable() > self.obtainable_threads(0)
+                    || self.next_to_reserve().is_some());
+    }
+
+    /// Turns a reservation into a run, and returns the state in which the limit now counts it.
+    #[inline]
+    pub(super) fn on_run_start(&mut self, task: &Header) -> Option<RunState> {
+        // A new worker's first task was counted when the worker was added.
+        if self.has_limit() && matches!(task.place(), Place::Queued(_)) {
+            self.backlog.unreserve(task.kind);
+        }
+        self.has_limit().then_some(RunState::Unsampled)
+    }
+
+    #[inline]
+    pub(super) fn on_run_end(&mut self, run: &Run, now: Moment) {
+        let (Some(cpu), Some(state)) = (&mut self.cpu, run.run_state) else { return };
+        let task = &run.task.header;
+        cpu.on_end(task.kind, state, run.began, now);
+        if let (Some(rule), Place::Running(slot)) = (&mut self.borrowing, task.place()) {
+            if cpu.is_heavy(task.kind) {
+                rule.on_heavy_run(slot, now);
+            }
+        }
+    }
+
+    /// For a task that has left the backlog or a starting worker, and will not run on a worker.
+    #[inline]
+    pub(super) fn release_reservation(&mut self, task: &Header) {
+        let Some(cpu) = &mut self.cpu else { return };
+        let was_counted = match task.place() {
+            Place::Queued(_) => self.backlog.drop_spare_reservation(task.kind),
+            place => matches!(place, Place::Starting(_)),
+        };
+        if was_counted {
             cpu.on_withdrawal(task.kind);
         }
     }
 
-    /// Whether the limit counts exactly the tasks that have been cleared and have not ended.
-    pub(super) fn is_limit_in_step(&self) -> bool {
-        let cleared = self.queue.len() + self.workers.busy();
-        self.cpu.as_ref().is_none_or(|cpu| cpu.counted() == cleared + cpu.promised())
+    /// Checks invariants 6 and 7.
+    pub(super) fn check_reservations(&self) {
+        let Some(cpu) = &self.cpu else { return };
+        // Other pools may loosen an automatic limit at any time, and a start may move an untested
+        // class behind the classes that it held back. The next round of samples sees to both.
+        let may_lag = cpu.is_automatic()
+            || self.spare_threads(0) == 0
+            || self.backlog.classes().any(|class| self.is_untested(class));
+        assert!(may_lag || self.next_to_reserve().is_none(), "invariant 6");
+        assert_eq!(cpu.counted(), self.backlog.runnable() + self.workers.busy(), "invariant 7");
     }
 
-    pub(super) fn unpark(&mut self, task: &Header, position: u64) -> Entry {
-        self.parked_joins.remove(&task.id);
-        self.parked.remove(task, position)
+    /// A permit that passes a full queue counts as a start, or any number of permits could pass.
+    pub(super) fn on_permit_passed(&mut self, kind: Kind, now: Moment) {
+        self.cpu.iter_mut().for_each(|cpu| cpu.on_permit_passed(kind, now));
+    }
+
+    pub(super) fn on_permit_gone(&mut self, kind: Kind) {
+        self.cpu.iter_mut().for_each(|cpu| cpu.on_permit_gone(kind));
     }
 }

@@ -2,18 +2,18 @@
 
 mod admit;
 mod borrow;
+mod capacity;
 mod collect;
 mod configure;
 mod grow;
+mod invariants;
 mod join;
 mod lanes;
 mod lifecycle;
 mod limit;
-mod line;
-mod read;
 mod report;
-mod room;
 mod run;
+mod sample;
 mod schedule;
 mod settle;
 mod shed;
@@ -22,7 +22,9 @@ mod stuck;
 mod tests;
 mod tick;
 mod turns;
+mod waiters;
 mod wake;
+mod warm;
 mod withdraw;
 
 pub(crate) use admit::Admission;
@@ -30,58 +32,64 @@ pub(crate) use grow::Launched;
 pub(crate) use join::Joiner;
 pub(crate) use report::IdleWatch;
 pub(crate) use run::{IdleReport, Step};
-pub(crate) use shed::Store;
+pub(crate) use shed::ListId;
 pub(crate) use tick::TimerStep;
 
 use super::stores::Entry;
 use super::{Effect, Effects, Machine};
 use crate::State;
+use crate::sys::checks;
 use crate::sys::clock::Moment;
 use crate::task::TaskRef;
 
 impl Machine {
-    /// Whether anything needs to know how long tasks wait.
+    /// Whether the pool records when each task arrives. Reading the clock is skipped if nothing
+    /// needs it.
     #[inline]
     fn stamps(&self) -> bool {
         self.fixed.reports_waits
             || self.shedder.is_on()
-            || self.cpu.is_some()
+            || self.config.cpu_limit.is_some()
             || self.borrowing.is_some()
             || self.profile.is_some()
     }
 
-    /// For a task that begins to wait now.
+    /// The entry for a task that begins to wait now.
     #[inline]
     fn entry(&self, task: TaskRef) -> Entry {
-        Entry { task, since: self.stamp() }
+        Entry::new(task, self.stamp())
     }
 
-    /// The time, if the pool has a use for it.
+    /// The current time, or zero if the pool does not record times.
     #[inline]
     fn stamp(&self) -> Moment {
         if self.stamps() { (self.clock)() } else { Moment(0) }
     }
 
-    /// The last step of every transition, for the rules that any change can concern.
+    /// The last step of every transition. Applies the rules that any change can affect.
     #[inline]
     pub(crate) fn conclude(&mut self, fx: &mut Effects) {
-        debug_assert!(self.is_limit_in_step());
         self.hold_deferred(fx);
+        self.note_thread_shortage();
         if !self.timer.threads.take_failure() {
             self.watch_cpus(fx);
             self.watch_delay(fx);
+            self.watch_lender(fx);
         }
         self.timer.cut_long_sleep(fx);
-        if !self.joined.is_empty() || !self.parked_joins.is_empty() {
+        if !self.joined.is_empty() {
             self.review_joins(fx);
+        }
+        if checks::ENABLED {
+            self.check_invariants();
         }
     }
 
-    /// Restores the invariants and tells the waiters, after any change that took work away or
-    /// made room.
+    /// Restores the invariants, and wakes the callers that wait for capacity, idleness or
+    /// termination. Call this after any change that removes work or frees capacity.
     #[inline]
     fn rebalance(&mut self, fx: &mut Effects) {
-        self.admit_from_line(self.clock, fx);
+        self.dispatch(self.clock, fx);
         self.wake_for_queue(fx);
         self.announce_idle(fx);
         if self.state != State::Running {
@@ -89,7 +97,7 @@ impl Machine {
         }
     }
 
-    /// `rebalance`, after a change that may also have left queued tasks short of threads.
+    /// Like `rebalance`, after a change that may also have left runnable tasks short of threads.
     pub(crate) fn catch_up(&mut self, fx: &mut Effects) {
         self.spawn_for_queue(fx);
         self.rebalance(fx);

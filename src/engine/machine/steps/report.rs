@@ -1,13 +1,14 @@
 //! Looking at the machine: stats, listings and idleness.
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::rules::cpu_limit::{CpuLimit, Mark};
+
 use crate::engine::machine::stores::Run;
 use crate::sys::clock::Moment;
 use crate::task::{Outcome, Place, TaskRef};
 use crate::{KindStats, Stats, TaskInfo};
 
-/// Counts the times that the pool went idle, so that `idle` sees one that ended before its poll.
+/// Counts the times that the pool has become idle, so that `ThreadPool::idle` notices an idle
+/// period that ended before the future was polled again.
 #[derive(Default)]
 pub(crate) struct IdleWatch {
     wanted: bool,
@@ -16,21 +17,23 @@ pub(crate) struct IdleWatch {
 
 impl Machine {
     pub(crate) fn stats(&mut self, fx: &mut Effects) -> Stats {
-        // Count finished tasks first. Otherwise a worker could be reported idle while the growth
-        // rule still takes it for busy, and starts another.
+        // Settle finished tasks first. Otherwise a worker could be reported as idle while the
+        // growth rule still counts it as busy, and starts another thread.
         self.settle_quiet_tasks(fx);
         let mut stats = self.settled_stats();
-        // The remaining finished tasks have workers that are calling their wakers, perhaps for
-        // long. Report them as complete without relying on those workers.
-        for Run { task, is_stuck, mark, .. } in self.runs() {
+        // The workers of the remaining finished tasks are calling wakers, which may stall. Report
+        // those tasks as completed, but do not settle them, since the pool would then rely on their
+        // workers.
+        for Run { task, is_stuck, .. } in self.runs() {
             if let Some(outcome) = task.header.outcome() {
                 stats.stuck -= usize::from(*is_stuck);
-                stats.blocked -= usize::from(*mark == Some(Mark::Blocked));
+
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
                 if task.header.place() != Place::Inline {
                     stats.active -= 1;
                     stats.idle += 1;
+                    stats.blocked = stats.blocked.min(stats.active);
                 }
             }
         }
@@ -44,41 +47,41 @@ impl Machine {
             active,
             idle: threads - active,
             queued: self.queued() + self.lanes.held(),
-            waiting: self.line.len() + self.lanes.overflow(),
-            reserved: self.line.permits(),
+            waiting: self.waiters.len() + self.lanes.overflow(),
+            reserved: self.waiters.permits,
             overloaded: self.shedder.is_overloaded(),
             stuck: self.stuck.count(),
-            blocked: self.cpu.as_ref().map_or(0, CpuLimit::blocked),
+            blocked: self.blocked().min(active),
             ..self.counters
         }
     }
 
-    /// The stats as last published and as they are now.
-    pub(crate) fn publish(&mut self) -> (Stats, Stats) {
+    /// Returns the stats as last reported to the metrics, and as they are now.
+    pub(crate) fn report_to_metrics(&mut self) -> (Stats, Stats) {
         let now = self.settled_stats();
-        self.unpublished_since = None;
-        (std::mem::replace(&mut self.published, now), now)
+        self.unreported_since = None;
+        (std::mem::replace(&mut self.reported, now), now)
     }
 
-    /// The queue's length for users, without the tasks above capacity that free workers will take.
+    /// The queue's length as users see it. Tasks beyond the queue's capacity are left out if free
+    /// workers are about to take them.
     fn queued(&self) -> usize {
-        (self.queue.len() + self.parked.len()).min(self.capacity().max(self.backlog()))
+        self.backlog.len().min(self.queue_capacity().max(self.queue_len()))
     }
 
     /// How many accepted tasks wait for a thread, the CPU limit or a lane.
     #[inline]
     pub(super) fn unstarted(&self) -> usize {
-        self.queue.len() + self.parked.len() + self.lanes.held()
+        self.backlog.len() + self.lanes.held()
     }
 
-    /// Those tasks, in that order.
+    /// The `unstarted` tasks: the backlog in order, and then the lanes.
     pub(super) fn waiting_tasks(&self) -> impl Iterator<Item = &TaskRef> {
-        let parked = self.parked.sorted().into_iter().map(|entry| &entry.task);
-        self.queue.iter().chain(parked).chain(self.lanes.held_tasks())
+        self.backlog.entries().into_iter().map(|entry| &entry.task).chain(self.lanes.held_tasks())
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        let spoken_for = self.queue.len() + self.parked.len() - self.queued();
+        let spoken_for = self.backlog.len() - self.queued();
         self.waiting_tasks().skip(spoken_for).map(info).collect()
     }
 
@@ -87,9 +90,9 @@ impl Machine {
         let runs = self.runs().map(|Run { task, began, .. }| {
             (task.header.kind, now.since(*began), task.header.outcome().is_some())
         });
-        let parked = self.parked.kinds().map(|(kind, tasks)| (kind, tasks.len()));
-        let others = self.queue.iter().chain(self.first_tasks()).chain(self.lanes.held_tasks());
-        profile.report(runs, parked.chain(others.map(|task| (task.header.kind, 1))))
+        let in_backlog = self.backlog.counts_by_kind();
+        let others = self.first_tasks().chain(self.lanes.held_tasks());
+        profile.report(runs, in_backlog.chain(others.map(|task| (task.header.kind, 1))))
     }
 
     pub(crate) fn running_tasks(&mut self, fx: &mut Effects) -> Vec<TaskInfo> {
@@ -121,7 +124,8 @@ impl Machine {
         self.unstarted() + self.workers.busy() + self.inline.len() == 0
     }
 
-    /// True if the pool is idle, or has been since the first call with this `since`.
+    /// Whether the pool is idle, or has been idle at any time since the first call with this
+    /// `since`.
     pub(crate) fn watch_idle(&mut self, since: &mut Option<u64>) -> bool {
         let epoch = self.idle_watch.epoch;
         let is_over = self.is_idle() || *since.get_or_insert(epoch) != epoch;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::{Effects, Machine};
 use crate::State;
-use crate::engine::machine::rules::cpu_limit::Mark;
 use crate::engine::machine::stores::{Check, Entry, Run, WorkerState};
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
@@ -14,37 +13,38 @@ use crate::task::Place;
 
 pub(crate) enum Step {
     Run(Entry),
-    /// Carry out the effects and ask again. A worker takes no task, and joins no stack, while it
-    /// has user code to run.
+    /// Carry out the effects and ask again. The effects may run user code, so until they are done
+    /// the worker takes no task and does not join the idle stack.
     Again,
     /// Spin until there is a hint of work, for a short while at most, and ask again.
     Spin,
-    /// Wait for the signal, or until it has been idle for this long.
+    /// Wait for the signal, or until the worker has been idle for this long.
     Wait(Duration),
     /// Drop the `WorkerLocal` values, and ask again.
     DropLocals,
-    /// Exit, but keep the borrowed thread for `LINGER` first.
-    Linger,
+    /// Exit, but keep the borrowed thread for `SUCCESSOR_WAIT` first.
+    AwaitSuccessor,
     Exit,
 }
 
 /// What a worker says about itself when it asks what to do.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct IdleReport {
-    /// How long it has had no task.
+    /// How long the worker has had no task.
     pub(crate) length: Duration,
-    /// It has just run a task, or seen one that another worker took.
+    /// The worker has just run a task, or seen a task that another worker took.
     pub(crate) would_spin: bool,
-    /// How long other work had its CPU during a spin.
+    /// How long other work had the worker's CPU during a spin.
     pub(crate) lost_cpu: Option<Duration>,
-    /// It has `WorkerLocal` values.
+    /// The worker has `WorkerLocal` values.
     pub(crate) has_locals: bool,
-    /// Its thread, the first time that it knows.
+    /// The worker's thread, in the first report after the OS has identified it.
     pub(crate) thread: Option<OsThread>,
 }
 
 impl Machine {
-    /// The worker in `slot` has no task. It keeps a reference to its last one (invariant 5).
+    /// Decides the next step of the worker in `slot`, and settles its previous task if necessary.
+    /// The worker keeps a reference to that task (invariant 5).
     #[inline(always)]
     pub(crate) fn next(
         &mut self,
@@ -62,13 +62,16 @@ impl Machine {
         }
         match self.workers.state(slot) {
             WorkerState::Gone => return Step::Exit,
-            WorkerState::Idle if self.queue.is_empty() && idle.length < self.keep_alive() => {
+            WorkerState::Idle
+                if self.backlog.runnable() == 0 && idle.length < self.keep_alive() =>
+            {
                 return Step::Wait(self.keep_alive());
             }
             WorkerState::Idle => self.workers.leave_idle(slot),
             WorkerState::Running(_) => self.finish(slot, now, fx),
             WorkerState::Starting(Some(_)) if !fx.slow.is_empty() => return Step::Again,
             WorkerState::Searching
+            | WorkerState::Standby(_)
             | WorkerState::Spinning
             | WorkerState::InUserCode
             | WorkerState::Leaving
@@ -83,10 +86,16 @@ impl Machine {
                 }
             }
         }
-        if idle.would_spin && fx.slow.is_empty() && self.must_give_thread_back(now) {
+        let is_warm = self.stays_warm(slot, idle, now);
+        if is_warm {
+            // This worker is about to choose a task, so none must be handed to it.
+            self.workers.assign(slot, WorkerState::Searching);
+        } else if idle.would_spin && fx.slow.is_empty() && self.must_give_thread_back(now) {
             return self.retire(slot, now, fx);
         }
-        self.admit_from_line(|| now, fx);
+        self.drop_aborted(fx);
+        self.dispatch(|| now, fx);
+        self.reserve_for_worker(now, fx);
         self.announce_idle(fx);
         if !fx.slow.is_empty() {
             return self.run_effects_first(slot, fx);
@@ -94,18 +103,22 @@ impl Machine {
         if self.workers.threads() > self.config.max_threads {
             return self.retire(slot, now, fx);
         }
-        if self.must_make_way(slot) {
+        if !is_warm && self.must_make_way(slot) {
             return self.make_way(slot, now, fx);
         }
-        if let Some(entry) = self.take_overtaken(now, fx) {
-            return self.start(slot, entry, now, fx);
-        }
-        if let Some(entry) = self.queue.pop() {
+        if let Some(entry) = self.take_next() {
             if let Some(rule) = self.borrowing.as_mut().filter(|_| !idle.length.is_zero()) {
                 rule.on_wait_paid();
             }
             let entry = self.may_start(entry, now, fx);
             return self.start(slot, entry, now, fx);
+        }
+        if !self.has_waiting_tasks() {
+            self.shedder.on_spare_worker();
+        }
+        if is_warm {
+            self.test_lender(now, fx);
+            return self.stand_by(slot, signal, idle);
         }
         self.rest(slot, signal, idle, now, fx)
     }
@@ -119,9 +132,6 @@ impl Machine {
         now: Moment,
         fx: &mut Effects,
     ) -> Step {
-        if !self.has_waiting_tasks() {
-            self.shedder.on_spare_worker();
-        }
         let has_expired = !self.may_keep_thread(idle) || idle.length >= self.keep_alive();
         if has_expired && idle.has_locals {
             self.workers.assign(slot, WorkerState::Leaving);
@@ -138,16 +148,17 @@ impl Machine {
         Step::Wait(self.keep_alive())
     }
 
-    /// Nothing counts on a spinner, so there must be an idle worker to wake in its place.
+    /// The wake protocol does not rely on a spinner, so spinning needs an idle worker that can be
+    /// woken as well.
     fn may_spin(&mut self, now: Moment) -> bool {
         self.state == State::Running
-            && self.parked.is_empty()
+            && self.backlog.is_empty()
             && self.workers.spinning() == 0
             && self.workers.has_idle()
             && self.pacer.may_spin(self.workers.busy(), self.counters.completed, now)
     }
 
-    /// How long a worker may be idle as things stand.
+    /// How long a worker may stay idle, given the current number of threads.
     #[inline]
     pub(super) fn keep_alive(&self) -> Duration {
         if self.config.core_timeout || self.workers.staying() > self.config.core_threads {
@@ -162,13 +173,15 @@ impl Machine {
         let Some(entry) = entry else {
             return self.run_effects_first(slot, fx);
         };
+        let run_state = self.on_run_start(&entry.task.header);
         entry.task.header.set_place(Place::Running(slot));
-        let mark = self.cpu.as_ref().map(|_| Mark::Fresh);
-        let run = Run { mark, ..self.begin_run(&entry, now, fx) };
+        let run = Run { run_state, ..self.begin_run(&entry, now, fx) };
         self.workers.assign(slot, WorkerState::Running(run));
-        // This worker may have been what kept more from being borrowed.
+        // The number of workers queued at the lender is limited, and this worker may just have left
+        // that queue.
         if self.borrowing.is_some() {
             self.spawn_for_queue(fx);
+            self.test_lender(now, fx);
         }
         self.wake_for_queue(fx);
         Step::Run(entry)
@@ -180,7 +193,8 @@ impl Machine {
         !entry.task.header.is_overdue(|| now) && !self.shedder.is_late(entry.since, now)
     }
 
-    /// Ends a task that is past its deadline or is to be shed, which the timer may be late to do.
+    /// Returns the task if it may start. Ends it instead if it is past its deadline or must be
+    /// shed, since the timer may be late in doing so.
     #[inline]
     pub(super) fn may_start(
         &mut self,
@@ -198,7 +212,7 @@ impl Machine {
 
     #[inline]
     fn unless_overdue(&mut self, entry: Entry, fx: &mut Effects) -> Option<Entry> {
-        // The clock is read afresh, since the task may have come after `now`.
+        // Read the clock again, since the task may have arrived after the worker last read it.
         if entry.task.header.is_overdue(self.clock) {
             self.expire(entry.task, fx);
             return None;
@@ -211,6 +225,7 @@ impl Machine {
         if let Some(deadline) = self.stuck.deadline(now) {
             self.timer.check_by(Check::Stuck, now, deadline, fx);
         }
+        self.forget_joiner(&entry.task.header);
         self.shedder.on_start(entry.task.header.priority, now);
         if let Some(profile) = &mut self.profile {
             profile.on_start(entry.task.header.kind, now.since(entry.since.max(self.stamped_from)));
@@ -227,7 +242,7 @@ impl Machine {
     pub(super) fn retire(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::Gone);
         if let Some(rule) = &mut self.borrowing {
-            rule.on_given_back(now);
+            rule.on_given_back(slot, now);
             self.spawn_for_queue(fx);
         }
         self.rebalance(fx);

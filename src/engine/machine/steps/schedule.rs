@@ -1,6 +1,6 @@
-//! Tasks and time: due times, series and timeouts.
+//! Scheduled tasks, periodic tasks and timeouts.
 //!
-//! The timer has a task at most once: for its due time while it is scheduled, and after that for
+//! A task is in the timer at most once: for its due time while it is scheduled, and after that for
 //! its deadline if it has one.
 
 use std::sync::Arc;
@@ -20,7 +20,7 @@ impl Machine {
         if self.state != State::Running {
             return self.refuse(RejectReason::Shutdown);
         }
-        self.counters.accepted += 1;
+        self.accept(&task.header);
         self.await_due(task, fx);
         Admission::Accepted
     }
@@ -41,18 +41,19 @@ impl Machine {
         self.timer.tasks.sorted(|task| task.place() == Place::Scheduled)
     }
 
-    /// Queues a task that has come due, whatever the capacity.
+    /// Moves a task that has come due to the backlog or its lane, even if the pool is full.
     pub(super) fn release(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
         self.keep_timeout(&task, fx);
-        if let Some(task) = self.pass_lane(task, fx) {
-            self.enqueue_late(Entry { since: timing(header).due(), task }, fx);
+        if let Some(task) = self.take_slot_or_hold(task, fx) {
+            self.enqueue_late(Entry::new(task, timing(header).due()), fx);
         }
     }
 
-    /// Moves a series on after a run, or a missed one, that began at `started` and is over.
+    /// Schedules a periodic task's next run, after the run that began at `started` has ended or
+    /// been missed.
     pub(super) fn repeat(&mut self, task: TaskRef, started: Moment, fx: &mut Effects) {
-        if !self.allows_series() || timing(&task.header).is_ending() {
+        if !self.allows_periodic() || timing(&task.header).is_ending() {
             return self.end(task, Unrun::Cancelled, fx);
         }
         self.let_go(&task.header, fx);
@@ -61,6 +62,7 @@ impl Machine {
         self.await_due(task, fx);
     }
 
+    /// Puts the task's deadline in the timer, if the task has a deadline.
     #[inline]
     pub(crate) fn keep_timeout(&mut self, task: &TaskRef, fx: &mut Effects) {
         if let Some(deadline) = task.header.deadline() {
@@ -74,7 +76,7 @@ impl Machine {
         self.timer.tasks.remove(header);
     }
 
-    /// For a task that ran outside the pool.
+    /// Removes the deadline of a task that ran outside the pool.
     pub(crate) fn forget_timeout(&mut self, header: &Header, fx: &mut Effects) {
         self.drop_timeout(header);
         self.rebalance(fx);
@@ -88,10 +90,11 @@ impl Machine {
         }
     }
 
-    /// A task that has been taken out of its place missed its start. A series loses only that run.
+    /// Ends a task that missed its deadline, after the caller has taken it out of its place. A
+    /// periodic task loses only this run.
     #[cold]
     pub(super) fn expire(&mut self, task: TaskRef, fx: &mut Effects) {
-        if !task.header.is_series() {
+        if !task.header.is_periodic() {
             return self.end(task, Unrun::Expired, fx);
         }
         self.counters.expired += 1;

@@ -1,4 +1,7 @@
-//! Counting finished runs, and freeing their room.
+//! *Settling* a finished run: counting it as completed, and freeing its capacity.
+//!
+//! A worker settles its task when it asks for the next. The task's handle, `stats` or a submitter
+//! may do so sooner, so that a caller who has seen a result also finds the capacity free.
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::{Run, WorkerState};
@@ -8,31 +11,32 @@ use crate::task::{Header, Outcome, Place, TaskRef};
 impl Machine {
     #[inline(always)]
     pub(super) fn finish(&mut self, slot: usize, now: Moment, fx: &mut Effects) {
-        let WorkerState::Running(run) = self.workers.assign(slot, WorkerState::Returning) else {
+        // A returning warm worker can be handed a task, which the callers would overwrite.
+        let borrows = self.borrowing.is_some();
+        let state = if borrows { WorkerState::Searching } else { WorkerState::Returning };
+        let WorkerState::Running(run) = self.workers.assign(slot, state) else {
             unreachable!("a running task's worker is running it")
         };
         self.count_run(run, now, fx);
+        if borrows {
+            self.workers.assign(slot, WorkerState::Returning);
+        }
     }
 
-    /// `finish`, before the worker is back. No task counts on one that will have to make way.
+    /// Like `finish`, but called by another thread before the worker is back. A worker at the
+    /// high-water mark may have to give its thread back, so it is marked as unavailable.
     #[inline]
     fn finish_for_worker(&mut self, slot: usize, fx: &mut Effects) {
         self.finish(slot, self.stamp(), fx);
-        if self.has_last_proven_thread() {
+        if self.is_at_high_water_mark() {
             self.workers.assign(slot, WorkerState::InUserCode);
         }
     }
 
     #[inline(always)]
-    pub(super) fn count_run(
-        &mut self,
-        Run { task, began, is_stuck, mark }: Run,
-        now: Moment,
-        fx: &mut Effects,
-    ) {
-        if let (Some(cpu), Some(mark)) = (&mut self.cpu, mark) {
-            cpu.on_end(task.header.kind, mark, began, now);
-        }
+    pub(super) fn count_run(&mut self, run: Run, now: Moment, fx: &mut Effects) {
+        self.on_run_end(&run, now);
+        let Run { task, began, is_stuck, .. } = run;
         if let Some(profile) = &mut self.profile {
             profile.on_end(task.header.kind, now.since(began));
         }
@@ -40,21 +44,22 @@ impl Machine {
         self.counters.completed += 1;
         self.stuck.on_end(is_stuck);
         self.drop_timeout(&task.header);
-        // Only a series finishes a run with no outcome.
+        // Only a periodic task finishes a run with no outcome.
         match task.header.outcome() {
             Some(outcome) => self.counters.panicked += u64::from(outcome == Outcome::Panicked),
             None if task.header.is_pending() => {
                 self.repeat(task, began, fx);
                 return self.rebalance(fx);
             }
-            // It was stopped during this run, and its worker has resolved its handle.
+            // The periodic task was stopped during this run, and the worker has resolved its
+            // handle.
             None => self.counters.cancelled += 1,
         }
         self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Ended);
     }
 
-    /// Counts a task whose run is over, unless that has been done.
+    /// Settles a task whose run is over, unless the task is settled already.
     pub(crate) fn settle(&mut self, task: &Header, fx: &mut Effects) {
         match task.place() {
             Place::Running(slot) => self.finish_for_worker(slot, fx),
@@ -67,7 +72,8 @@ impl Machine {
         self.rebalance(fx);
     }
 
-    /// For a worker whose task has a lane to pass on, which a waker that stalls must not hold up.
+    /// Settles a worker's task before the worker calls the waker, so that a waker that stalls
+    /// cannot hold up the task's successor in its lane.
     pub(crate) fn settle_before_waker(&mut self, slot: usize, fx: &mut Effects) {
         if let WorkerState::Running(_) = self.workers.state(slot) {
             self.finish(slot, self.stamp(), fx);

@@ -1,27 +1,33 @@
-//! Shedding tasks that have waited too long.
+//! Shedding tasks that have waited too long. `rules::shedding` has the policy.
 //!
-//! **While any task waits, or the pool is overloaded, the timer will look at the oldest within one target.**
+//! **While any task waits, or the pool is overloaded, the timer will look at the oldest task within
+//! one `target_delay`.**
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use super::{Effects, Machine};
 use crate::RejectReason;
-use crate::engine::machine::stores::{Check, Entry, Queue, Search, rank};
+use crate::engine::machine::stores::{Check, Entry, Rank, Search, rank};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::task::{Kind, TaskRef};
 
-/// Where tasks wait by priority and arrival.
+/// After scanning the lists, the timer rests this long for each list, so that scans take about a
+/// twentieth of its time at most. Each class has a list for each priority in use.
+const REST_PER_LIST: Duration = Duration::from_micros(4);
+
+/// Names one list of tasks, in the backlog or among the waiters.
 #[derive(Clone, Copy)]
-pub(crate) enum Store {
-    Queue,
-    Line,
-    Parked(Kind),
+pub(crate) struct ListId {
+    is_waiting: bool,
+    kind: Kind,
+    rank: Rank,
 }
 
 impl Machine {
     #[inline]
-    pub(super) fn must_shed(&mut self, Entry { task, since }: &Entry, now: Moment) -> bool {
+    pub(super) fn must_shed(&mut self, Entry { task, since, .. }: &Entry, now: Moment) -> bool {
         if !self.shedder.is_late(*since, now) || !task.header.is_call() {
             return false;
         }
@@ -29,7 +35,7 @@ impl Machine {
         task.header.is_sheddable() && now >= self.shedder.time_to_shed(*since, task.header.priority)
     }
 
-    /// Ends a task that has been taken out of its place.
+    /// Sheds a task that the caller has taken out of its place.
     #[cold]
     pub(super) fn shed(&mut self, task: TaskRef, fx: &mut Effects) {
         self.shedder.on_shed((self.clock)());
@@ -39,16 +45,16 @@ impl Machine {
 
     #[inline]
     pub(super) fn has_waiting_tasks(&self) -> bool {
-        !self.queue.is_empty() || !self.parked.is_empty() || !self.line.tasks().is_empty()
+        !self.backlog.is_empty() || !self.waiters.tasks.is_empty()
     }
 
-    /// Whether a task that began to wait now would break the invariant.
+    /// Whether shedding is on and no check is set, so the timer would not look at a new task.
     #[inline]
     pub(super) fn is_delay_unwatched(&self) -> bool {
         self.shedder.is_on() && !self.timer.has_check(Check::Overload)
     }
 
-    /// Restores the invariant.
+    /// Sets the timer's check, if the rule at the top of this file needs one.
     #[inline]
     pub(super) fn watch_delay(&mut self, fx: &mut Effects) {
         if self.is_delay_unwatched() && (self.has_waiting_tasks() || self.shedder.is_overloaded()) {
@@ -62,59 +68,47 @@ impl Machine {
         }
     }
 
-    /// Sheds at most one task, so that a slow destructor holds up no other.
+    /// Sheds at most one task for each call, so that a slow destructor does not delay the next.
     pub(super) fn check_for_overload(&mut self, now: Moment, fx: &mut Effects) {
         if self.to_shed.is_empty() {
-            let oldest = self.firsts(Search::Call).into_iter().map(|(entry, _)| entry.since).min();
-            self.shedder.look(oldest.unwrap_or(now), now, true);
-            let mut firsts = self.firsts(Search::Sheddable);
-            let time =
-                |entry: &Entry| self.shedder.time_to_shed(entry.since, entry.task.header.priority);
-            let first = firsts.iter().map(|(entry, _)| time(entry)).min().unwrap_or(Moment::NEVER);
-            if now < first {
-                if oldest.is_some() || self.shedder.is_overloaded() {
-                    self.timer.check_by(
-                        Check::Overload,
-                        now,
-                        self.shedder.next_look(first, now),
-                        fx,
-                    );
-                }
-                return;
-            }
-            firsts.retain(|(entry, _)| now >= time(entry));
-            firsts.sort_by_key(|(entry, _)| Reverse(entry.since));
-            self.to_shed =
-                firsts.iter().map(|(entry, store)| (*store, rank(&entry.task.header))).collect();
+            self.find_lists_to_shed(now, fx);
         }
-        while let Some(&(store, rank)) = self.to_shed.last() {
-            match self.store(store).find_at(rank, Search::Sheddable).cloned() {
-                Some(entry) if self.must_shed(&entry, now) => {
+        while let Some(&ListId { is_waiting, kind, rank }) = self.to_shed.last() {
+            let tasks = if is_waiting { &mut self.waiters.tasks } else { &mut self.backlog };
+            if let Some(entry) = tasks.find_at(kind, rank, Search::Sheddable).cloned() {
+                if self.must_shed(&entry, now) {
                     self.take_unstarted(&entry.task.header, fx);
                     self.shed(entry.task, fx);
-                    break;
+                    return self.timer.check_by(Check::Overload, now, now, fx);
                 }
-                _ => drop(self.to_shed.pop()),
+            }
+            self.to_shed.pop();
+            if self.to_shed.is_empty() {
+                self.timer.check_by(Check::Overload, now, self.next_shed_scan, fx);
             }
         }
-        self.timer.check_by(Check::Overload, now, now, fx);
     }
 
-    /// The oldest match in each list of each store.
-    fn firsts(&mut self, search: Search) -> Vec<(Entry, Store)> {
-        let parked = self.parked.kinds().map(|(kind, _)| Store::Parked(kind));
-        let mut firsts = Vec::new();
-        for store in [Store::Queue, Store::Line].into_iter().chain(parked).collect::<Vec<_>>() {
-            firsts.extend(self.store(store).find(search, 0).map(|entry| (entry.clone(), store)));
+    /// Fills `to_shed`. If no task is to be shed yet, sets the next check instead.
+    fn find_lists_to_shed(&mut self, now: Moment, fx: &mut Effects) {
+        let calls = self.backlog.find(Search::Call).chain(self.waiters.tasks.find(Search::Call));
+        let oldest = calls.map(|entry| entry.since).min();
+        self.shedder.look(oldest.unwrap_or(now), now, true);
+        let (mut due, mut first, mut lists) = (Vec::new(), Moment::NEVER, 0);
+        for (is_waiting, tasks) in [(false, &mut self.backlog), (true, &mut self.waiters.tasks)] {
+            for Entry { task, since, .. } in tasks.find(Search::Sheddable) {
+                let time = self.shedder.time_to_shed(*since, task.header.priority);
+                (first, lists) = (first.min(time), lists + 1);
+                let list = ListId { is_waiting, kind: task.header.kind, rank: rank(&task.header) };
+                due.extend((now >= time).then_some((*since, list)));
+            }
         }
-        firsts
-    }
-
-    fn store(&mut self, store: Store) -> &mut Queue {
-        match store {
-            Store::Queue => &mut self.queue,
-            Store::Line => self.line.tasks_mut(),
-            Store::Parked(kind) => self.parked.queue_mut(kind),
+        self.next_shed_scan = now + REST_PER_LIST * lists;
+        due.sort_by_key(|(since, _)| Reverse(*since));
+        self.to_shed = due.into_iter().map(|(_, list)| list).collect();
+        if self.to_shed.is_empty() && (oldest.is_some() || self.shedder.is_overloaded()) {
+            let at = self.shedder.next_look(first, now).max(self.next_shed_scan);
+            self.timer.check_by(Check::Overload, now, at, fx);
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Reporting runs that take too long.
 //!
-//! **While a run is in progress, the timer will look at it by the time that it becomes stuck.**
-//! Starting a run only makes sure that a check is due; the check finds the runs and sets the next.
+//! **While a run is in progress, the timer will look at the run by the time that it becomes
+//! stuck.** Starting a run only ensures that a check is set. The check finds the oldest run and
+//! sets the next check.
 
 use std::time::Duration;
 

@@ -1,39 +1,42 @@
 //! What a timer thread does next.
 
+use std::io;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::rules::readings::Probe;
-use crate::engine::machine::stores::{AlarmKey, Check, Due, LINGER};
+use crate::engine::machine::rules::sampler::Target;
+use crate::engine::machine::stores::{AlarmKey, Check, Due, TIMER_KEEP_ALIVE};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::task::Place;
 use crate::{RejectReason, State};
 
-/// Due tasks queued in one hold of the lock.
+/// The most due tasks to move to the backlog in one transition.
 const BATCH: usize = 128;
-/// A worker usually tells the metrics of a timer's change, which saves handing over the watch.
-const PUBLISH_WITHIN: Duration = Duration::from_millis(250);
+/// How long a timer thread waits for another thread to report its changes to the metrics. A worker
+/// usually does, which saves the timer thread from handing over the watch to call the recorder.
+const REPORT_WITHIN: Duration = Duration::from_millis(250);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum TimerStep {
     /// Carry out the effects and ask again.
     Again,
-    /// Ask the OS about these threads, and give the answers to `take_readings` before asking again.
-    Read(Vec<Probe>),
-    /// Wait for the signal until then, with something to watch.
+    /// Ask the OS about these threads, and give the answers to `record_samples` before asking
+    /// again.
+    Sample(Vec<Target>),
+    /// Wait for the signal, or until this time, when the next entry is due.
     Watch(Moment),
-    /// The same, with nothing.
+    /// Nothing is left to watch. Wait for the signal, or until the keep-alive ends at this time.
     Linger(Moment),
     Exit,
 }
 
 impl Machine {
-    /// Tells the timer thread that owns `signal` what to do next. `lingered` says that it has
-    /// just slept for `LINGER` with nothing to watch.
+    /// Tells the timer thread that owns `signal` what to do next. `lingered` says that the thread
+    /// has just slept for `TIMER_KEEP_ALIVE` with nothing to watch.
     pub(crate) fn timer_step(
         &mut self,
         signal: &Arc<Signal>,
@@ -43,23 +46,24 @@ impl Machine {
         let now = (self.clock)();
         let may_linger = !lingered && self.state == State::Running;
         if !self.timer.threads.take_watch(signal) {
-            // A spare must be free to take the watch, so it has no user code to run.
+            // A spare must be ready to take the watch, so run any user code before becoming a
+            // spare.
             if !fx.slow.is_empty() {
                 return TimerStep::Again;
             }
             if may_linger {
                 fx.is_keeping_time = true;
                 self.timer.threads.keep_as_spare(signal);
-                return TimerStep::Linger(now + LINGER);
+                return TimerStep::Linger(now + TIMER_KEEP_ALIVE);
             }
             self.timer.threads.on_exit();
             return TimerStep::Exit;
         }
         fx.is_keeping_time = true;
-        if let Some(probes) = fx.slow.is_empty().then(|| self.readings.take_probes()).flatten() {
-            return TimerStep::Read(probes);
+        if let Some(targets) = fx.slow.is_empty().then(|| self.sampler.targets.take()).flatten() {
+            return TimerStep::Sample(targets);
         }
-        // Collecting the inbox, or taking readings, may have left effects too.
+        // Collecting the inbox, or recording samples, may have left effects too.
         if !fx.slow.is_empty() || self.fire_due(now, fx) {
             let is_user_code =
                 |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
@@ -68,14 +72,16 @@ impl Machine {
             }
             return TimerStep::Again;
         }
-        let publish_by = self.publish_by(now);
-        if publish_by.is_some_and(|time| time <= now) {
+        let report_by = self.report_by(now);
+        if report_by.is_some_and(|time| time <= now) {
             self.hand_over_watch(now, fx);
             return TimerStep::Again;
         }
-        let (step, until) = match self.timer.first().into_iter().chain(publish_by).min() {
+        let (step, until) = match self.timer.first().into_iter().chain(report_by).min() {
             Some(first) => (TimerStep::Watch(first), first),
-            None if may_linger => (TimerStep::Linger(now + LINGER), now + LINGER),
+            None if may_linger => {
+                (TimerStep::Linger(now + TIMER_KEEP_ALIVE), now + TIMER_KEEP_ALIVE)
+            }
             None => {
                 self.hand_over_watch(now, fx);
                 self.timer.threads.on_exit();
@@ -89,20 +95,20 @@ impl Machine {
     fn hand_over_watch(&mut self, now: Moment, fx: &mut Effects) {
         fx.is_keeping_time = false;
         self.timer.threads.give_up_watch();
-        if let Some(first) = self.readings.has_probes().then_some(now).or(self.timer.first()) {
+        if let Some(first) = self.sampler.targets.is_some().then_some(now).or(self.timer.first()) {
             self.timer.threads.wake_by(first, fx);
         }
     }
 
-    /// When this thread must tell the metrics of its changes, if no other has by then.
-    fn publish_by(&mut self, now: Moment) -> Option<Moment> {
-        let has_news = self.fixed.reports_waits && self.settled_stats() != self.published;
-        self.unpublished_since = has_news.then(|| self.unpublished_since.unwrap_or(now));
-        self.unpublished_since.map(|since| since + PUBLISH_WITHIN)
+    /// When this thread must report its changes to the metrics, if no other thread has by then.
+    fn report_by(&mut self, now: Moment) -> Option<Moment> {
+        let has_news = self.fixed.reports_waits && self.settled_stats() != self.reported;
+        self.unreported_since = has_news.then(|| self.unreported_since.unwrap_or(now));
+        self.unreported_since.map(|since| since + REPORT_WITHIN)
     }
 
-    /// Fires a run of due tasks, or else one thing that may lead to user code. That one goes
-    /// alone, so that nothing is stuck behind it.
+    /// Fires a batch of scheduled tasks, or else one entry that may lead to user code. Such an
+    /// entry fires alone, so that no other waits behind that code. Returns false if nothing is due.
     fn fire_due(&mut self, now: Moment, fx: &mut Effects) -> bool {
         match self.timer.next_due(now) {
             None => return false,
@@ -113,8 +119,9 @@ impl Machine {
             Some(Due::Task(task)) => self.time_out(task, fx),
             Some(Due::Check(Check::Stuck)) => self.check_for_stuck(now, fx),
             Some(Due::Check(Check::Overload)) => self.check_for_overload(now, fx),
+            Some(Due::Check(Check::Lender)) => self.check_lender(now, fx),
             Some(Due::Check(Check::Cpus)) => {
-                // Readings are too frequent to retry failed spawns at each.
+                // Skip `catch_up`, because samples are too frequent to retry failed spawns on each.
                 self.check_cpus(now);
                 self.rebalance(fx);
                 return true;
@@ -142,9 +149,9 @@ impl Machine {
             return;
         }
         self.timer.cancel_checks();
-        self.readings.on_failure((self.clock)());
-        self.spawn_for_queue(fx);
-        // Timeouts are left for the next timer thread. No overdue task starts meanwhile.
+        self.on_sampling_failure(io::Error::other("there is no thread to ask it from"), fx);
+        // Timeouts stay for the next timer thread. Workers check deadlines, so no overdue task
+        // starts.
         for task in self.scheduled() {
             self.unschedule(&task.header);
             self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);

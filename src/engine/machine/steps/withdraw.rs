@@ -1,16 +1,22 @@
-//! Taking a task away before it starts, or interrupting it after.
+//! Cancelling a task before it starts, or interrupting it once it has started.
 
 use std::sync::Arc;
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::WorkerState;
 use crate::error::Unrun;
-use crate::task::{Header, Place, Stop, TaskRef, Withdrawal};
+use crate::task::{Flag, Header, Place, Stop, TaskRef, Withdrawal};
 
 impl Machine {
     pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
         if let Some(task) = self.take_unstarted(header, fx) {
-            self.end(task, Unrun::Cancelled, fx);
+            self.count_unrun(&task.header, Unrun::Cancelled, fx);
+            if how == Stop::Abort && self.fixed.has_lender {
+                self.aborted.push_back(task);
+                fx.push(Effect::DropAborted);
+            } else {
+                fx.push(Effect::End(task, Unrun::Cancelled));
+            }
             self.rebalance(fx);
             return Withdrawal::Cancelled;
         }
@@ -32,14 +38,23 @@ impl Machine {
         Withdrawal::TooLate
     }
 
-    /// Takes a task that has not started out of its place. The caller gives it a new one
-    /// (invariant 1).
+    /// Has this thread drop the closure of the oldest aborted task. Each abort asks the lender for a
+    /// thread to do so, but a worker must do it before it takes a task. That task may wait for the
+    /// aborted one, and on the lender's last thread would wait for ever.
+    #[inline]
+    pub(crate) fn drop_aborted(&mut self, fx: &mut Effects) {
+        if let Some(task) = self.aborted.pop_front() {
+            fx.push(Effect::End(task, Unrun::Cancelled));
+        }
+    }
+
+    /// Takes a task out of its place, if the task has not started. The caller must give the task a
+    /// new place (invariant 1).
     pub(super) fn take_unstarted(&mut self, header: &Header, fx: &mut Effects) -> Option<TaskRef> {
         match header.place() {
-            Place::Overflow(_) | Place::Held(_) => Some(self.take_from_lane(header, fx)),
-            Place::Waiting(position) => Some(self.line.remove(header, position).task),
-            Place::Parked(position) => Some(self.unpark(header, position).task),
-            Place::Queued(position) => Some(self.dequeue(header, position).task),
+            Place::InLane(_) => Some(self.take_from_lane(header, fx)),
+            Place::Waiting(position) => Some(self.waiters.tasks.remove(header, position).task),
+            Place::Queued(position) => Some(self.backlog.remove(header, position).task),
             Place::Scheduled => Some(self.unschedule(header)),
             Place::Starting(slot) => self.take_first(slot),
             Place::Unowned
@@ -52,31 +67,35 @@ impl Machine {
 
     /// Ends a task that has been taken out of its place, and has not started.
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
+        self.count_unrun(&task.header, why, fx);
+        fx.push(Effect::End(task, why));
+    }
+
+    fn count_unrun(&mut self, task: &Header, why: Unrun, fx: &mut Effects) {
         match why {
             // Only accepted tasks count as cancelled.
-            Unrun::Cancelled
-                if matches!(task.header.place(), Place::Waiting(_) | Place::Overflow(_)) => {}
-            Unrun::Cancelled => self.counters.cancelled += 1,
+            Unrun::Cancelled => self.counters.cancelled += u64::from(task.has(Flag::Accepted)),
             Unrun::Rejected(_) => self.counters.rejected += 1,
             Unrun::Discarded => self.counters.discarded += 1,
             Unrun::Expired => self.counters.expired += 1,
         }
-        self.let_go(&task.header, fx);
-        task.header.set_place(Place::Dropping(why));
+        self.let_go(task, fx);
+        task.set_place(Place::Dropping(why));
         self.termination.hold();
-        fx.push(Effect::End(task, why));
     }
 
-    /// Frees all that a task holds beside its place, before that changes.
+    /// Frees a task's timeout, reservation and lane slot. Call this before changing the task's
+    /// place.
     #[inline]
     pub(super) fn let_go(&mut self, task: &Header, fx: &mut Effects) {
         self.drop_timeout(task);
-        self.leave_limit(task);
+        self.release_reservation(task);
+        self.forget_joiner(task);
         self.leave_lane(task, fx);
     }
 }
 
-/// The flag is set under the lock, so it cannot land on a later run of a series.
+/// Sets the flag under the lock, so that the interrupt cannot reach a later run of a periodic task.
 pub(super) fn interrupt(task: &TaskRef, fx: &mut Effects) {
     task.header.set_interrupted(true);
     fx.push(Effect::Interrupt(Arc::clone(task)));

@@ -1,7 +1,7 @@
 //! The tasks that the timer must act on, by time.
 //!
-//! Almost no timeout fires, so adding and removing are what must be cheap. A removed task leaves
-//! a hole in `slots` and a stale key in the heap. Both are swept out once they outnumber the tasks.
+//! Almost no timeout fires, so adding and removing must be cheap. A removed task leaves a hole in
+//! `slots` and a stale key in the heap. Both are swept out once the holes outnumber the tasks.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,9 +14,9 @@ const SLACK: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct Deadlines {
-    /// In order of insertion. Each task's `Timing` has its index.
+    /// In order of insertion. Each task's `Timing` stores the task's index here.
     slots: Vec<Option<(Moment, TaskRef)>>,
-    /// The index orders equal times.
+    /// Times and indexes into `slots`. Equal times fire in order of insertion.
     heap: BinaryHeap<Reverse<(Moment, usize)>>,
     len: usize,
 }
@@ -56,10 +56,10 @@ impl Deadlines {
             timing(&task.header).set_entry(Some(index));
             keys.push(Reverse((*at, index)));
         }
-        let room = 2 * (self.len + SLACK);
-        if self.slots.capacity() > 2 * room {
-            self.slots.shrink_to(room);
-            keys.shrink_to(room);
+        let wanted = 2 * (self.len + SLACK);
+        if self.slots.capacity() > 2 * wanted {
+            self.slots.shrink_to(wanted);
+            keys.shrink_to(wanted);
         }
         self.heap = BinaryHeap::from(keys);
     }
@@ -74,7 +74,7 @@ impl Deadlines {
         }
     }
 
-    /// Those that pass `test`, by time.
+    /// The tasks that pass `test`, sorted by time.
     pub(crate) fn sorted(&self, test: impl Fn(&Header) -> bool) -> Vec<TaskRef> {
         let passing = self.slots.iter().flatten().filter(|(_, task)| test(&task.header));
         let mut entries: Vec<_> = passing.collect();

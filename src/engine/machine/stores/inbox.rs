@@ -1,65 +1,63 @@
-//! The inbox, through which most submissions get in without touching the machine.
+//! The inbox, through which most tasks enter without the machine's lock.
 //!
-//! A lock shared by submitters and workers costs each a cache miss or several a task. So after a
-//! transition the machine tells the inbox what it would answer with no effects, and submitters get
-//! that answer under the inbox's own lock:
+//! A lock that submitters share with workers costs both of them cache misses on every task. So after
+//! each transition the machine publishes *admission credits*: they describe the tasks that it would
+//! add to the backlog, or to the waiters, with no other effect. A submitter whose task fits the
+//! credits pushes it here, under the inbox's own lock.
 //!
-//! - *Queue it*, or park it behind the CPU limit, for as many tasks as the inbox has *credit*.
-//! - *Put it in line*, if others are in line already and no thread could be started.
-//! - For a task with a timeout, either of these only if the timer will be awake before the
-//!   deadline anyway. Likewise for a task whose wait the CPU limit or shedding must watch.
-//! - *Its lane will decide*, for a task that would wait there too, and has credit in case it need not.
-//!
-//! A transition holds both locks, and *collects* the inbox before it starts, so no rule needs to
-//! know of it. The one exception is a worker's quick step (see `steps::collect`).
+//! A transition holds both locks and first *collects* the inbox, so no rule needs to know of it. The
+//! one exception is a worker's fast path between two tasks (see `steps::collect`).
 
 use std::collections::VecDeque;
 use std::mem;
 
+use super::backlog::{Backlog, Tail};
 use super::list::{Entry, KEEP_SLOTS};
-use super::queue::Queue;
 use crate::sys::clock::{Clock, Moment};
 use crate::task::{Flag, Kind, Place, TaskRef, WhenFull};
 
-/// The answers that the machine gives in advance.
+/// Which tasks the inbox may take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Terms {
-    pub(crate) credit: usize,
-    /// Under a CPU limit, the credit is only for the one kind that would be parked.
+pub(crate) struct Credits {
+    /// How many more tasks may join the backlog.
+    pub(crate) tasks: usize,
+    /// Under a CPU limit the credits are for one kind, whose tasks could not start yet anyway.
     pub(crate) only: Option<Kind>,
+    /// Tasks that are willing to wait for capacity may join the waiters.
     pub(crate) takes_waiters: bool,
-    /// False if the metrics, a paused clock or shedding must know at once whether a lane accepts a task.
+    /// False if the metrics, a paused clock or shedding must know at once whether a lane has
+    /// accepted a task.
     pub(crate) takes_lanes: bool,
+    /// A timer thread will collect the inbox by this time, so a later deadline will not be missed.
     pub(crate) timer_awake_by: Moment,
-    /// Whether to note when each task arrives.
+    /// Whether to record when each task arrives.
     pub(crate) stamps: bool,
-    /// The position in the queue that the next plain task will have.
-    pub(crate) position: u64,
+    /// Where the next plain task will be in the backlog.
+    pub(crate) tail: Tail,
 }
 
-impl Terms {
-    /// Whether these terms would take every task that `lent` may have. Opening a closed inbox
-    /// counts as a change too, since it saves submitters the machine's lock.
+impl Credits {
+    /// Whether `published` may stay in force, because these credits would admit every task that it
+    /// does. Also false if a closed inbox could now open, since that saves submitters a lock.
     #[inline]
-    pub(crate) fn covers(&self, lent: &Terms) -> bool {
-        self.credit >= lent.credit
-            && self.only == lent.only
-            && self.takes_waiters >= lent.takes_waiters
-            && self.timer_awake_by <= lent.timer_awake_by
-            && if lent.credit == 0 { self.credit == 0 } else { self.position == lent.position }
+    pub(crate) fn covers(&self, published: &Credits) -> bool {
+        self.tasks >= published.tasks
+            && (published.tasks > 0 || self.tasks == 0)
+            && self.only == published.only
+            && self.takes_waiters >= published.takes_waiters
+            && self.timer_awake_by <= published.timer_awake_by
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Inbox {
-    /// What is left of the terms.
-    terms: Terms,
-    /// Tasks with no priority, timeout or lane, which the queue takes over in one move.
-    plain: VecDeque<Option<Entry>>,
-    /// The first task that was not plain, or was beyond the credit, and all that came after it.
-    others: Vec<Entry>,
-    /// How many of `others`, at the end, are for the line.
-    waiters: usize,
+    /// What is left of the published credits.
+    credits: Credits,
+    /// Each task's `Place` says whether it is for the backlog or for the waiters.
+    entries: VecDeque<Option<Entry>>,
+    /// Whether any task here is not *plain*: for the backlog, with no priority, timeout or lane.
+    /// Plain tasks are given their places here, so the backlog can take them all in one move.
+    has_special: bool,
     /// The highest priority here, or 0.
     top: i32,
 }
@@ -80,80 +78,65 @@ impl Inbox {
         when_full: WhenFull,
         clock: Clock,
     ) -> Result<Posted, TaskRef> {
-        let (priority, deadline) = (task.header.priority, task.header.deadline());
-        let (is_waiting, has_lane) = (self.terms.credit == 0, task.header.lane().is_some());
-        if (is_waiting && !(self.terms.takes_waiters && when_full == WhenFull::Wait))
-            || (has_lane && (is_waiting || !self.terms.takes_lanes || when_full != WhenFull::Wait))
-            || self.terms.only.is_some_and(|kind| kind != task.header.kind)
-            || deadline.is_some_and(|deadline| deadline <= self.terms.timer_awake_by)
+        let (header, credits) = (&task.header, &mut self.credits);
+        let (is_waiting, may_wait) = (credits.tasks == 0, when_full == WhenFull::Wait);
+        if (is_waiting && !(credits.takes_waiters && may_wait))
+            || (header.lane().is_some() && (is_waiting || !credits.takes_lanes || !may_wait))
+            || credits.only.is_some_and(|kind| kind != header.kind)
+            || header.deadline().is_some_and(|deadline| deadline <= credits.timer_awake_by)
         {
             return Err(task);
         }
-        let posted = Posted { is_first: self.is_empty(), is_waiting, is_top: priority > self.top };
-        self.top = self.top.max(priority);
-        if is_waiting {
-            self.waiters += 1;
-            task.header.set_place(Place::Waiting(0));
-        } else {
-            self.terms.credit -= 1;
-            task.header.set_place(Place::Queued(self.terms.position));
-        }
-        let entry = Entry { task, since: if self.terms.stamps { clock() } else { Moment(0) } };
-        let is_plain = !has_lane && !entry.task.header.has(Flag::Follows) && priority == 0;
-        if is_plain && !is_waiting && deadline.is_none() && self.others.is_empty() {
-            self.terms.position += 1;
-            self.plain.push_back(Some(entry));
-        } else {
-            self.others.push(entry);
-        }
-        Ok(posted)
+        let (is_first, is_top) = (self.entries.is_empty(), header.priority > self.top);
+        self.top = self.top.max(header.priority);
+        credits.tasks -= usize::from(!is_waiting);
+
+        let is_accepted = !is_waiting && header.lane().is_none();
+        self.has_special |= !is_accepted
+            || header.priority != 0
+            || header.deadline().is_some()
+            || header.has(Flag::BusyKey);
+        credits.tail = credits.tail.after(1);
+        let Tail { position, arrival } = credits.tail;
+        header.set(Flag::Accepted, is_accepted);
+        header.set_place(if is_waiting { Place::Waiting(0) } else { Place::Queued(position - 1) });
+        let since = if credits.stamps { clock() } else { Moment(0) };
+        self.entries.push_back(Some(Entry { task, since, arrival }));
+        Ok(Posted { is_first, is_waiting, is_top })
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.plain.is_empty() && self.others.is_empty()
+        self.entries.is_empty()
     }
 
-    /// Forgets the highest priority, for a collection. False if it was 0.
+    /// Resets the highest priority before a collection. Returns false if it was 0 already.
     #[inline]
     pub(crate) fn reset_top(&mut self) -> bool {
         mem::take(&mut self.top) != 0
     }
 
     #[inline]
-    pub(crate) fn set_terms(&mut self, terms: Terms) {
-        self.terms = terms;
+    pub(crate) fn set_credits(&mut self, credits: Credits) {
+        self.credits = credits;
     }
 
-    /// How many tasks are here for the queue, and how many for the line.
+    /// Moves all the tasks to the backlog at once, if they are plain and their places are still
+    /// right. Returns how many it moved.
     #[inline]
-    pub(crate) fn counts(&self) -> (usize, usize) {
-        (self.plain.len() + self.others.len() - self.waiters, self.waiters)
-    }
-
-    /// In one move, unless they overtake others, or a quick step has shifted their positions.
-    #[inline]
-    pub(crate) fn move_plain(&mut self, queue: &mut Queue) {
-        if self.terms.position == queue.next_position() + self.plain.len() as u64
-            && !queue.has_behind(0)
-        {
-            queue.append(&mut self.plain);
-        } else {
-            self.drain_plain(|entry| queue.push(entry));
+    pub(crate) fn move_plain(&mut self, backlog: &mut Backlog) -> usize {
+        let count = self.entries.len();
+        let is_in_place = backlog.tail().is_some_and(|tail| tail.after(count) == self.credits.tail);
+        if mem::take(&mut self.has_special) || !is_in_place {
+            return 0;
         }
+        backlog.append(&mut self.entries);
+        count
     }
 
     #[inline]
-    pub(crate) fn drain_plain(&mut self, take: impl FnMut(Entry)) {
-        self.plain.drain(..).flatten().for_each(take);
-        self.plain.shrink_to(KEEP_SLOTS);
-    }
-
-    /// Gives out the tasks that are not plain, each with whether it is for the line.
-    #[inline]
-    pub(crate) fn drain_others(&mut self, mut take: impl FnMut(Entry, bool)) {
-        let first_waiter = self.others.len() - mem::take(&mut self.waiters);
-        self.others.drain(..).enumerate().for_each(|(at, entry)| take(entry, at >= first_waiter));
-        self.others.shrink_to(KEEP_SLOTS);
+    pub(crate) fn drain(&mut self, take: impl FnMut(Entry)) {
+        self.entries.drain(..).flatten().for_each(take);
+        self.entries.shrink_to(KEEP_SLOTS);
     }
 }

@@ -1,22 +1,22 @@
-//! One key's lane: the tasks that have its slots, and those behind them.
+//! One key's lane: the tasks that have the lane's slots, and the tasks that wait for a slot.
 
 use std::collections::BTreeMap;
 
-use super::list::{Entry, List};
+use super::list::{Entry, List, Search};
 use crate::TaskId;
 use crate::engine::machine::{Effect, Effects};
 use crate::sys::clock::Moment;
 use crate::task::{Flag, Header, Membership, Place, TaskRef};
 
-/// A lane that has a slot taken.
+/// A lane exists only while at least one of its slots is taken.
 #[derive(Default)]
 pub(crate) struct Lane {
-    /// The task in slot 0. Most keys never have another, and so need no list.
+    /// The task in slot 0. Most keys never have a second task, so `others` seldom allocates.
     first: Option<TaskRef>,
     others: Vec<TaskRef>,
-    /// The slot of the task that was last given one, while it has it.
+    /// The slot of the task that most recently got a slot, until that task leaves.
     newest: Option<usize>,
-    pub(super) behind: Option<Box<Behind>>,
+    pub(super) queue: Option<Box<LaneQueue>>,
 }
 
 impl Lane {
@@ -40,8 +40,8 @@ impl Lane {
         }
     }
 
-    /// The task in the last slot fills the gap. The caller has a reference to the one that leaves
-    /// (the machine's invariant 5).
+    /// Frees a leaving task's slot, and moves the task in the last slot into the gap. The caller
+    /// must have a reference to the leaving task (the machine's invariant 5).
     #[inline]
     pub(crate) fn free_slot(&mut self, leaving: &Membership) {
         let slot = leaving.slot().expect("the task has a slot");
@@ -62,105 +62,87 @@ impl Lane {
         self.in_slots().nth(self.newest?)
     }
 
-    /// A later task of its key has come, so shedding the one before would leave a hole.
+    /// Protects the newest task with a slot from shedding. Called when a later task of the key
+    /// arrives, since shedding the earlier task would then leave a gap in the key's sequence.
     #[inline]
     pub(super) fn spare_newest(&self) {
-        self.newest().inspect(|task| task.header.set(Flag::Spared, true));
+        self.newest().inspect(|task| task.header.set(Flag::NoShed, true));
     }
 
-    /// Whether one of its tasks has yet to start.
-    pub(crate) fn has_backlog(&self) -> bool {
-        let is_waiting = |task: &TaskRef| {
-            matches!(task.header.place(), Place::Waiting(_) | Place::Parked(_) | Place::Queued(_))
-        };
-        self.in_slots().any(is_waiting) || self.behind.as_ref().is_some_and(|b| b.next().is_some())
+    /// Whether any task of this key has yet to start.
+    pub(crate) fn has_unstarted(&self) -> bool {
+        let is_waiting =
+            |task: &TaskRef| matches!(task.header.place(), Place::Waiting(_) | Place::Queued(_));
+        self.in_slots().any(is_waiting) || self.queue.as_ref().is_some_and(|q| !q.tasks.is_empty())
     }
 
-    pub(crate) fn behind(&mut self) -> &mut Behind {
-        self.behind.get_or_insert_with(|| {
-            let (held, overflow) = (List::new(Place::Held), List::new(Place::Overflow));
-            let joined = BTreeMap::new();
-            Box::new(Behind {
-                held,
-                overflow,
-                arrivals: 0,
-                last_held: Moment(0),
-                joined,
-                slots_kept: 0,
-            })
+    pub(crate) fn queue(&mut self) -> &mut LaneQueue {
+        self.queue.get_or_insert_with(|| {
+            let (tasks, joined) = (List::new(Place::InLane), BTreeMap::new());
+            Box::new(LaneQueue { tasks, held: 0, arrivals: 0, last_held: 0, joined, slots_kept: 0 })
         })
     }
 }
 
-/// The tasks that wait for a slot. In both lists an entry's `since` is its number in the order of
-/// arrival, since a task's wait for the pool starts only when it has a slot.
-pub(crate) struct Behind {
-    pub(super) held: List,
-    pub(super) overflow: List,
+/// The tasks that wait for a slot, in order of arrival. The tasks that the pool has accepted are
+/// *held*, and the others are the *overflow*.
+pub(crate) struct LaneQueue {
+    pub(super) tasks: List,
+    pub(super) held: usize,
     arrivals: u64,
-    last_held: Moment,
-    /// Held tasks whose joiners, which are workers, may have to run the tasks ahead of them.
-    /// With each, how many of the lane's slots its joiner keeps meanwhile.
+    /// The arrival number of the task that most recently became held.
+    last_held: u64,
+    /// The held tasks that workers are joining. Such a worker may have to run the tasks that have
+    /// the slots. The number with each task is how many of this lane's slots its joiner keeps while
+    /// it waits, because the joiner is itself running tasks of the lane.
     joined: BTreeMap<TaskId, (TaskRef, usize)>,
+    /// The sum of the numbers in `joined`.
     slots_kept: usize,
 }
 
-impl Behind {
-    pub(crate) fn push(&mut self, task: TaskRef, is_accepted: bool) {
+impl LaneQueue {
+    pub(super) fn push(&mut self, task: TaskRef) {
         self.arrivals += 1;
-        let entry = Entry { task, since: Moment(self.arrivals) };
-        if is_accepted { self.hold(entry) } else { self.overflow.push(entry) }
+        if task.header.has(Flag::Accepted) {
+            (self.held, self.last_held) = (self.held + 1, self.arrivals);
+        }
+        // A task's wait for the pool starts only when it gets a slot.
+        self.tasks.push(Entry { task, since: Moment(0), arrival: self.arrivals });
     }
 
-    pub(super) fn hold_next(&mut self) -> TaskRef {
-        let entry = self.overflow.pop().expect("the overflow has a task");
-        let task = entry.task.clone();
-        self.hold(entry);
-        task
+    /// The first task of the overflow, if the lane can hold it. A scheduled task is held as soon as
+    /// it comes due, so it can be behind the overflow. That earlier overflow is not held until the
+    /// lane has no held tasks.
+    pub(crate) fn next_to_hold(&mut self, capacity: usize) -> Option<&Entry> {
+        let (held, last_held) = (self.held, self.last_held);
+        let first = self.tasks.find(Search::Unaccepted, 0)?;
+        (held < capacity && (held == 0 || first.arrival > last_held)).then_some(first)
     }
 
-    fn hold(&mut self, entry: Entry) {
-        self.last_held = entry.since;
-        self.held.push(entry);
+    pub(super) fn hold_next(&mut self, capacity: usize) -> Option<TaskRef> {
+        let Entry { task, arrival, .. } = self.next_to_hold(capacity)?.clone();
+        (self.held, self.last_held) = (self.held + 1, arrival);
+        Some(task)
     }
 
-    /// Whether the first of the overflow can be held. Only a scheduled task is ever held ahead of
-    /// one that came before it, and that one must then keep its place in the overflow.
-    pub(crate) fn can_hold_overflow(&self, capacity: usize) -> bool {
-        let is_in_order = |entry: &Entry| self.held.is_empty() || entry.since > self.last_held;
-        self.held.len() < capacity && self.overflow.peek().is_some_and(is_in_order)
-    }
-
-    /// The task that came first.
-    pub(crate) fn next(&self) -> Option<&TaskRef> {
-        let firsts = [self.held.peek(), self.overflow.peek()].into_iter().flatten();
-        firsts.min_by_key(|entry| entry.since).map(|entry| &entry.task)
-    }
-
-    /// Takes out the task in `place`.
-    pub(crate) fn take(&mut self, place: Place) -> TaskRef {
-        let Entry { task, .. } = match place {
-            Place::Held(position) => self.held.remove(position),
-            Place::Overflow(position) => self.overflow.remove(position),
-            _ => unreachable!("the task is in its lane"),
-        };
-        self.slots_kept -= self.joined.remove(&task.header.id).map_or(0, |(_, kept)| kept);
-        task
+    pub(super) fn take(&mut self, task: &Header) -> TaskRef {
+        self.held -= usize::from(task.has(Flag::Accepted));
+        self.slots_kept -= self.joined.remove(&task.id).map_or(0, |(_, kept)| kept);
+        self.tasks.remove(position(task)).task
     }
 
     pub(crate) fn note_joiner(&mut self, task: &Header, kept: usize) {
-        let Place::Held(position) = task.place() else { unreachable!("the task is held") };
-        let task = &self.held.get(position).task;
+        let task = &self.tasks.get(position(task)).task;
         let before = self.joined.insert(task.header.id, (task.clone(), kept));
         self.slots_kept = self.slots_kept + kept - before.map_or(0, |(_, kept)| kept);
     }
 
-    /// Leaves out the joiner of `task`.
+    /// How many slots are kept by joiners other than the joiner of `task`.
     pub(crate) fn slots_kept_by_joiners(&self, task: &Header) -> usize {
         self.slots_kept - self.joined.get(&task.id).map_or(0, |(_, kept)| *kept)
     }
 
-    /// One joiner is enough to look at the tasks in the slots.
+    /// Wakes one joiner, which is enough to run the tasks in the slots if no other worker will.
     #[inline]
     pub(crate) fn wake_a_joiner(&mut self, fx: &mut Effects) {
         if let Some((_, (task, kept))) = self.joined.pop_first() {
@@ -173,4 +155,9 @@ impl Behind {
 #[inline]
 pub(crate) fn member(task: &Header) -> &Membership {
     task.lane().expect("only a task with a lane gets here")
+}
+
+fn position(task: &Header) -> u64 {
+    let Place::InLane(position) = task.place() else { unreachable!("the task is in its lane") };
+    position
 }

@@ -1,23 +1,42 @@
 //! Tasks in order of arrival, with removal from the middle in constant time.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use crate::sys::clock::Moment;
-use crate::task::{Header, Place, TaskRef};
+use crate::task::{Flag, Header, Place, TaskRef};
 
-/// A list gives memory back down to this many slots, so that small bursts do not reallocate.
+/// A list never shrinks below this many slots, so that small bursts do not reallocate.
 pub(crate) const KEEP_SLOTS: usize = 2048;
 
-/// A task that has not started, and when it began to wait. That is zero in a pool that has no use
-/// for it.
+/// A task that has not started.
 #[derive(Clone)]
 pub(crate) struct Entry {
     pub(crate) task: TaskRef,
+    /// When the task began to wait, or zero in a pool that does not need to know.
     pub(crate) since: Moment,
+    /// The task's number in the order of arrival at the backlog or lane that holds it.
+    pub(crate) arrival: u64,
 }
 
-/// A removed task leaves a hole, so that the others keep the positions that their places name.
-/// Holes are closed up when they outnumber tasks, and the front is never one.
+impl Entry {
+    #[inline]
+    pub(crate) fn new(task: TaskRef, since: Moment) -> Entry {
+        Entry { task, since, arrival: 0 }
+    }
+
+    #[inline]
+    pub(super) fn order(&self) -> Order {
+        (Reverse(self.task.header.priority), self.arrival)
+    }
+}
+
+/// A task's priority and arrival number. The task with the lowest `Order` goes first.
+pub(super) type Order = (Reverse<i32>, u64);
+
+/// A task's `Place` records its position in the list. A removed task leaves a hole, so that the
+/// other tasks keep their positions. Holes are closed up when they outnumber the tasks, and the
+/// front slot is never a hole.
 pub(crate) struct List {
     slots: VecDeque<Option<Entry>>,
     /// The position of the front slot.
@@ -28,25 +47,29 @@ pub(crate) struct List {
     searched: [u64; Search::COUNT],
 }
 
-/// What to look for. A task that does not match never will.
+/// What `List::find` looks for. A task that does not match now never will, so a search can resume
+/// where the last one stopped.
 #[derive(Clone, Copy)]
 pub(crate) enum Search {
-    /// `DiscardOldest` may drop it.
+    /// A task that `DiscardOldest` may drop.
     Evictable,
-    /// `target_delay` may refuse it.
+    /// A task that `target_delay` may shed.
     Sheddable,
-    /// Its wait shows whether the pool is overloaded.
+    /// A task whose wait shows whether the pool is overloaded (see `Header::is_call`).
     Call,
+    /// A task in a lane's overflow.
+    Unaccepted,
 }
 
 impl Search {
-    const COUNT: usize = 3;
+    const COUNT: usize = 4;
 
     fn matches(self, task: &Header) -> bool {
         match self {
             Search::Evictable => task.is_call() && task.lane().is_none(),
             Search::Sheddable => task.is_sheddable(),
             Search::Call => task.is_call(),
+            Search::Unaccepted => !task.has(Flag::Accepted),
         }
     }
 }
@@ -66,17 +89,16 @@ impl List {
         self.len == 0
     }
 
-    /// The position that the next task will have. No `pop` changes it.
-    #[inline]
-    pub(crate) fn next_position(&self) -> u64 {
-        self.front + self.slots.len() as u64
-    }
-
     #[inline]
     pub(crate) fn push(&mut self, entry: Entry) {
         entry.task.header.set_place((self.place)(self.next_position()));
         self.slots.push_back(Some(entry));
         self.len += 1;
+    }
+
+    #[inline]
+    pub(crate) fn next_position(&self) -> u64 {
+        self.front + self.slots.len() as u64
     }
 
     /// Moves in tasks that have been given their places.
@@ -87,7 +109,6 @@ impl List {
             std::mem::swap(&mut self.slots, entries);
         } else {
             self.slots.append(entries);
-            entries.shrink_to(KEEP_SLOTS);
         }
     }
 
@@ -144,16 +165,16 @@ impl List {
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = &TaskRef> {
         self.entries().map(|entry| &entry.task)
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn entries(&self) -> impl DoubleEndedIterator<Item = &Entry> {
         self.slots.iter().flatten()
     }
 
-    /// The oldest task that matches, after the first `skip` of all. One that does not match is
-    /// passed over once, however often this is called.
+    /// The oldest task that matches, ignoring the first `skip` tasks of the list. Repeated calls do
+    /// not rescan the tasks before the first match.
     pub(crate) fn find(&mut self, search: Search, skip: usize) -> Option<&Entry> {
         let is_match = |slot: &Option<Entry>| {
             slot.as_ref().is_some_and(|entry| search.matches(&entry.task.header))

@@ -1,9 +1,10 @@
-//! Tasks by priority, then arrival. The work queue is one of these, and so is the line for room.
+//! Tasks by priority, then arrival. Each class of a `Backlog` keeps its tasks in a `Queue`.
 //!
-//! One exception is for fairness between keys, after Linux's fq_codel. A task whose key has others
-//! in the pool waits *behind*, in a second list for its priority, and newcomers overtake that list.
-//! Each that does brings the list's first task forward, to stand next after it. So a quiet key does
-//! not wait for a backlog, and under any traffic the backlog has every other turn.
+//! There is one exception to that order, for fairness between lane keys, modelled on Linux's
+//! fq_codel. A task of a *busy key*, which is a key with other tasks in the pool, waits in a second
+//! list for its priority. Other newcomers overtake that list, and each of them moves the list's
+//! first task forward to stand right behind the newcomer. So a quiet key does not wait for a busy
+//! key's tasks, and under any traffic the busy keys get at least every second start.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
@@ -12,7 +13,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use super::list::{Entry, List, Search};
 use crate::task::{Flag, Header, Place, TaskRef};
 
-/// Names a list. Higher ranks go first.
+/// Identifies a list. Each priority has two ranks, and higher ranks go first.
 pub(crate) type Rank = i64;
 
 /// The rank of the list that newcomers of this priority join.
@@ -24,7 +25,7 @@ pub(crate) fn front_rank(priority: i32) -> Rank {
 /// The rank of the list that a waiting task is in.
 #[inline]
 pub(crate) fn rank(task: &Header) -> Rank {
-    front_rank(task.priority) - Rank::from(task.has(Flag::Behind))
+    front_rank(task.priority) - Rank::from(task.has(Flag::Overtakable))
 }
 
 pub(crate) struct Queue {
@@ -33,7 +34,7 @@ pub(crate) struct Queue {
     normal: List,
     /// The other ranks that have tasks, highest first.
     ranked: BTreeMap<Reverse<Rank>, List>,
-    /// The list that `ranked` last emptied, kept for its memory.
+    /// The last list of `ranked` to become empty, kept so that its allocation can be reused.
     spare: Option<List>,
     place: fn(u64) -> Place,
 }
@@ -57,8 +58,8 @@ impl Queue {
     pub(crate) fn push(&mut self, entry: Entry) {
         let (header, front) = (&entry.task.header, front_rank(entry.task.header.priority));
         // With at most one task ahead, overtaking gains too little to pay for a second list.
-        let is_behind = header.has(Flag::Follows) && (self.len > 1 || !self.ranked.is_empty());
-        header.set(Flag::Behind, is_behind);
+        let is_behind = header.has(Flag::BusyKey) && (self.len > 1 || !self.ranked.is_empty());
+        header.set(Flag::Overtakable, is_behind);
         self.len += 1;
         self.list(front - Rank::from(is_behind)).push(entry);
         if !is_behind && !self.ranked.is_empty() {
@@ -66,9 +67,16 @@ impl Queue {
         }
     }
 
+    /// Adds a task from another queue at the back of its priority, where nothing overtakes it.
+    pub(crate) fn restore(&mut self, entry: Entry) {
+        entry.task.header.set(Flag::Overtakable, false);
+        self.len += 1;
+        self.list(rank(&entry.task.header)).push(entry);
+    }
+
     fn bring_forward(&mut self, front: Rank) {
         let Some(entry) = self.take_from(front - 1, List::pop).flatten() else { return };
-        entry.task.header.set(Flag::Behind, false);
+        entry.task.header.set(Flag::Overtakable, false);
         self.list(front).push(entry);
     }
 
@@ -82,7 +90,7 @@ impl Queue {
         }
     }
 
-    /// `None` if that rank, which is not 0, has no tasks.
+    /// Applies `take` to the list of a rank other than 0. Returns `None` if that rank has no tasks.
     fn take_from<R>(&mut self, rank: Rank, take: impl FnOnce(&mut List) -> R) -> Option<R> {
         let list = self.ranked.get_mut(&Reverse(rank))?;
         let taken = take(list);
@@ -94,7 +102,7 @@ impl Queue {
 
     /// Whether a newcomer of this priority would overtake a task.
     #[inline]
-    pub(crate) fn has_behind(&self, priority: i32) -> bool {
+    pub(crate) fn has_overtakable(&self, priority: i32) -> bool {
         self.ranked.contains_key(&Reverse(front_rank(priority) - 1))
     }
 
@@ -104,7 +112,7 @@ impl Queue {
         self.normal.next_position()
     }
 
-    /// Moves in tasks of priority 0 that have been given their places, and overtake none.
+    /// Moves in tasks of priority 0 that have been given their places.
     #[inline]
     pub(crate) fn append(&mut self, entries: &mut VecDeque<Option<Entry>>) {
         self.len += entries.len();
@@ -145,6 +153,11 @@ impl Queue {
         }
     }
 
+    /// The last task of the list that goes first.
+    pub(crate) fn newest(&self) -> Option<&TaskRef> {
+        self.lists().find_map(|(_, list)| list.iter().next_back())
+    }
+
     pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
         if rank(task) == 0 { &self.normal } else { &self.ranked[&Reverse(rank(task))] }
             .get(position)
@@ -168,11 +181,6 @@ impl Queue {
         ranked((Unbounded, zero)).chain([(0, &self.normal)]).chain(ranked((zero, Unbounded)))
     }
 
-    /// In run order.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &TaskRef> {
-        self.entries().map(|entry| &entry.task)
-    }
-
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.lists().flat_map(|(_, list)| list.entries())
     }
@@ -183,8 +191,8 @@ impl Queue {
         if rank == 0 { Some(&mut self.normal) } else { ranked }?.find(search, 0)
     }
 
-    /// For each rank from the lowest up, its oldest task that matches, leaving out the first
-    /// `spoken_for` in run order.
+    /// The oldest matching task of each rank, from the lowest rank up. Ignores the `spoken_for`
+    /// tasks that would run first.
     pub(crate) fn find(
         &mut self,
         search: Search,

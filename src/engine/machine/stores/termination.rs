@@ -10,7 +10,8 @@ const REAP_AT: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Termination {
-    /// Spawns, shutdown calls, hooks and drops of unrun tasks that are in progress.
+    /// How many operations in progress delay termination: spawns, shutdown calls, hooks, and drops
+    /// of tasks that will not run.
     holds: usize,
     /// Exited threads that nobody is joining yet.
     exited: Vec<JoinHandle<()>>,

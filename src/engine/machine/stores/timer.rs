@@ -1,4 +1,4 @@
-//! What is due when: tasks, alarms and the rules' checks.
+//! Everything that is due at some time: tasks, alarms and the rules' checks.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -11,19 +11,22 @@ use crate::engine::machine::Effects;
 use crate::sys::clock::Moment;
 use crate::task::TaskRef;
 
-/// A check that has lost its reason keeps a timer thread for at most this long.
+/// The furthest ahead that a check is set, so a check that is no longer needed keeps a timer thread
+/// alive for at most this long.
 const LONGEST_CHECK: Duration = Duration::from_secs(1);
 
-/// A rule that needs the timer to call it. Each sets its next call, for as long as it has reason.
+/// A call from the timer to one of the rules. A check fires once, and the rule sets the next check
+/// if it still needs one.
 #[derive(Clone, Copy)]
 pub(crate) enum Check {
     Stuck,
     Overload,
     Cpus,
+    Lender,
 }
 
 impl Check {
-    const ALL: [Check; 3] = [Check::Stuck, Check::Overload, Check::Cpus];
+    const ALL: [Check; 4] = [Check::Stuck, Check::Overload, Check::Cpus, Check::Lender];
 }
 
 /// An alarm's time, and a serial number that tells equal times apart.
@@ -32,7 +35,7 @@ pub(crate) type AlarmKey = (Moment, u64);
 /// Something whose time has come.
 pub(crate) enum Due {
     Alarm(Waker),
-    /// It stays in the timer until the caller removes it.
+    /// The task stays in the timer until the caller removes it.
     Task(TaskRef),
     Check(Check),
 }
@@ -52,7 +55,7 @@ impl Timer {
         self.tasks.len() + self.alarms.len() + self.checks.iter().flatten().count()
     }
 
-    /// Sees that `check` is called by `at`.
+    /// Ensures that `check` fires no later than `at`.
     #[inline]
     pub(crate) fn check_by(&mut self, check: Check, now: Moment, at: Moment, fx: &mut Effects) {
         let at = at.min(now + LONGEST_CHECK);
@@ -118,7 +121,8 @@ impl Timer {
         self.tasks.first().filter(|(at, _)| *at <= now).map(|(_, task)| task.clone())
     }
 
-    /// Wakes a thread that sleeps on for things that have all been removed, so that it can leave.
+    /// Wakes a timer thread that is in a long sleep for entries that have all been removed, so that
+    /// the thread can exit.
     #[inline]
     pub(crate) fn cut_long_sleep(&mut self, fx: &mut Effects) {
         if self.threads.is_in_long_sleep() && self.len() == 0 {
@@ -126,7 +130,8 @@ impl Timer {
         }
     }
 
-    /// After shutdown no thread lingers.
+    /// Wakes the timer threads that have nothing to watch, so that they exit at once after
+    /// shutdown.
     pub(crate) fn dismiss_if_unused(&mut self, fx: &mut Effects) {
         self.threads.dismiss_spares(fx);
         if self.len() == 0 {

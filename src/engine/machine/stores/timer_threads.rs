@@ -1,9 +1,10 @@
 //! The threads that watch the timer.
 //!
-//! One thread at a time is *on watch*, asleep until the first thing is due. Firing that can run
-//! user code (a destructor, a waker, an interrupt callback), so a thread with such effects *gives
-//! up the watch* first, and another takes it over: a *spare*, or a new one. A pool that only
-//! schedules has no such effects, and so one timer thread. Threads leave when unused.
+//! One thread at a time is *on watch*: it sleeps until the first entry is due. Firing an entry can
+//! run user code, such as a destructor, a waker or an interrupt callback. A thread that is about to
+//! run user code first *gives up the watch*, so that other entries still fire on time. A *spare*
+//! (an idle timer thread) or a new thread takes the watch over. A pool that only schedules tasks
+//! runs no user code here, and so has one timer thread. Unused threads exit.
 
 use std::mem;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 
 /// How long a timer thread with nothing to watch stays.
-pub(crate) const LINGER: Duration = Duration::from_secs(2);
+pub(crate) const TIMER_KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// Timers run late only while this many threads are all held up in user code.
 const MAX_THREADS: usize = 4;
 
@@ -22,9 +23,10 @@ const MAX_THREADS: usize = 4;
 enum Watch {
     #[default]
     Nobody,
-    /// A thread is on its way, and will look at what is due.
+    /// A thread has been woken or is starting, and will look at what is due.
     Coming,
-    /// `is_long` if the sleep outlasts `LINGER`, and so must be cut short when nothing is left.
+    /// `is_long` is true if the sleep outlasts `TIMER_KEEP_ALIVE`, and so must be cut short when
+    /// the timer becomes empty.
     Asleep { signal: Arc<Signal>, until: Moment, is_long: bool },
 }
 
@@ -33,7 +35,7 @@ pub(crate) struct TimerThreads {
     watch: Watch,
     spares: Vec<Arc<Signal>>,
     count: usize,
-    /// This transition found that there is no thread to be had, and must not ask for another.
+    /// This transition found that no timer thread can be spawned, so it must not ask for another.
     has_failed: bool,
 }
 
@@ -48,7 +50,7 @@ impl TimerThreads {
         }
     }
 
-    /// Sees that some thread will be awake by then.
+    /// Ensures that a timer thread will be awake by `at`, unless all are in user code.
     #[inline]
     pub(crate) fn wake_by(&mut self, at: Moment, fx: &mut Effects) {
         match &self.watch {
@@ -81,11 +83,11 @@ impl TimerThreads {
     }
 
     pub(crate) fn sleep(&mut self, signal: &Arc<Signal>, until: Moment, now: Moment) {
-        let is_long = until > now + LINGER;
+        let is_long = until > now + TIMER_KEEP_ALIVE;
         self.watch = Watch::Asleep { signal: Arc::clone(signal), until, is_long };
     }
 
-    /// The newest is used first, so that those that are not needed leave.
+    /// The newest spare is used first, so that surplus spares time out and exit.
     pub(crate) fn keep_as_spare(&mut self, signal: &Arc<Signal>) {
         self.spares.push(Arc::clone(signal));
     }
@@ -94,7 +96,7 @@ impl TimerThreads {
         self.count -= 1;
     }
 
-    /// A thread could not be spawned. Returns whether that leaves none.
+    /// Records a failed spawn. Returns true if no timer thread is left.
     pub(crate) fn on_failure(&mut self) -> bool {
         self.count -= 1;
         if let Watch::Coming = self.watch {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread::Thread;
 
 use super::list::Entry;
-use crate::engine::machine::rules::cpu_limit::Mark;
+use crate::engine::machine::rules::history::RunState;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
@@ -24,67 +24,84 @@ pub(crate) struct Launch {
 pub(crate) struct Run {
     pub(crate) task: TaskRef,
     pub(crate) began: Moment,
-    /// It has been reported as taking too long.
+    /// The run has been reported as taking too long.
     pub(crate) is_stuck: bool,
-    /// How the CPU limit counts it, if the pool has one. An inline run counts as its joiner's.
-    pub(crate) mark: Option<Mark>,
+    /// How the CPU limit counts the run, if the pool has a limit. `None` for an inline run, which
+    /// counts as part of its joiner's run.
+    pub(crate) run_state: Option<RunState>,
+    /// The last sample found the thread in an uninterruptible wait.
+    pub(crate) was_uninterruptible: bool,
 }
 
 impl Run {
     #[inline]
     pub(crate) fn new(task: &TaskRef, began: Moment) -> Run {
-        Run { task: Arc::clone(task), began, is_stuck: false, mark: None }
+        Run {
+            task: Arc::clone(task),
+            began,
+            is_stuck: false,
+            run_state: None,
+            was_uninterruptible: false,
+        }
     }
 
-    /// When it began, or for a stream its current item. `Moment::NEVER` while that waits for its reader.
+    /// When the run began, or for a stream when its current item began. `Moment::NEVER` while a
+    /// stream waits for its reader.
     pub(crate) fn since(&self) -> Moment {
         self.began.max(self.task.header.item_began())
     }
 }
 
 pub(crate) enum WorkerState {
-    /// Its thread has not asked for work yet. With a first task it is busy.
+    /// The worker's thread has not asked for work yet. The worker is busy if it has a first task.
     Starting(Option<Entry>),
     Running(Run),
-    /// Free, but off to run user code, so neither growth nor the wake protocol relies on it.
+    /// Free, but running user code that may stall, so neither the growth rule nor the wake protocol
+    /// relies on this worker.
     InUserCode,
-    /// The same, to drop its `WorkerLocal` values before it retires. It counts against max until
-    /// then, so that max limits those values too.
+    /// Like `InUserCode`, for a worker that drops its `WorkerLocal` values before it retires. The
+    /// worker still counts against `max_threads`, so that setting limits the number of values too.
     Leaving,
     /// Free and awake, but perhaps still calling the waker of a handle that has resolved. The
-    /// growth rule counts on it, and the wake protocol does not.
+    /// growth rule relies on this worker, and the wake protocol does not.
     Returning,
-    /// Free, woken, and sure to come to the lock with no user code in between.
+    /// Free and woken. The worker will take the lock before it runs any user code.
     Searching,
-    /// Free and watching for work, but it may have lost its CPU, so no wake is left out for it.
+    /// Free and polling for work. The worker may have lost its CPU, so the wake protocol does not
+    /// rely on it.
     Spinning,
     /// Free, and on the idle stack.
     Idle,
+    /// Free and asleep, but kept for heavy tasks, so no other task relies on it.
+    Standby(Arc<Signal>),
     /// No longer one of the pool's threads, or a vacant slot.
     Gone,
 }
 
+/// Why a worker was started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     /// For a task whose submitter learns how the spawn went.
     FirstTask,
-    /// For a task from the line.
+    /// For a task that has waited for capacity.
     Waiter,
+    /// For the backlog, with no particular first task.
     Queue,
     Prestart,
 }
 
-/// The spawn of a worker's thread, which its starter and the thread itself report in either
-/// order.
+/// The spawn of a worker's thread. The *starter*, which is the thread that spawns it, and the new
+/// thread both report to the machine, in either order.
 pub(crate) struct Spawn {
     pub(crate) serial: u64,
-    /// When it was decided on, if tasks are stamped.
+    /// When the machine asked for the thread, or zero in a pool that does not record times.
     pub(crate) asked: Moment,
     /// The starter has not reported yet.
     pub(crate) pending: bool,
-    /// The `WorkerThread` was dropped unrun before that report.
+    /// The `WorkerThread` was dropped without running, before the starter reported.
     pub(crate) abandoned: bool,
-    /// The thread is known to exist, so it and its first task have been counted.
+    /// The thread is known to exist, so the thread and its first task have been counted in the
+    /// stats.
     pub(crate) confirmed: bool,
     pub(crate) purpose: Purpose,
     pub(crate) handle: Option<JoinHandle<()>>,
@@ -114,6 +131,7 @@ struct Counts {
     spinning: u32,
     in_user_code: u32,
     leaving: u32,
+    standby: u32,
     starting: u32,
 }
 
@@ -131,6 +149,7 @@ impl Counts {
             WorkerState::Starting(Some(_)) => shift(&mut self.busy),
             WorkerState::InUserCode => shift(&mut self.in_user_code),
             WorkerState::Leaving => shift(&mut self.leaving),
+            WorkerState::Standby(_) => shift(&mut self.standby),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
             WorkerState::Starting(None) => shift(&mut self.starting),
@@ -146,7 +165,7 @@ impl Workers {
         self.counts.threads as usize
     }
 
-    /// The threads that count towards core.
+    /// The threads that count towards `core_threads`: all but the `Leaving` workers.
     #[inline]
     pub(crate) fn staying(&self) -> usize {
         (self.counts.threads - self.counts.leaving) as usize
@@ -165,6 +184,11 @@ impl Workers {
     #[inline]
     pub(crate) fn searching(&self) -> usize {
         self.counts.searching as usize
+    }
+
+    #[inline]
+    pub(crate) fn standby(&self) -> usize {
+        self.counts.standby as usize
     }
 
     #[inline]
@@ -228,7 +252,7 @@ impl Workers {
         spawn
     }
 
-    /// Notes that the thread in `slot` exists. False if that was known.
+    /// Records that the thread in `slot` exists. Returns false if that was known already.
     pub(crate) fn confirm(&mut self, slot: usize) -> bool {
         let spawn = self.spawn_in(slot);
         let (is_news, purpose) = (!spawn.confirmed, spawn.purpose);
@@ -245,12 +269,13 @@ impl Workers {
     /// factory.
     #[inline]
     pub(crate) fn unavailable(&self) -> usize {
-        (self.counts.in_user_code + self.counts.leaving) as usize
+        (self.counts.in_user_code + self.counts.leaving + self.counts.standby) as usize
             + self.unconfirmed[Purpose::Prestart as usize]
     }
 
-    /// Counts on the workers in user code again. Called when `idle` resolves: the worker that woke
-    /// it is about to return, and a task submitted now should not start another thread.
+    /// Lets the growth rule rely on the workers in user code again. Called when `ThreadPool::idle`
+    /// resolves: the worker that woke that future is about to return, so a task submitted now
+    /// should not start another thread.
     pub(crate) fn expect_wakers_to_return(&mut self) {
         if self.counts.in_user_code == 0 {
             return;

@@ -46,8 +46,8 @@ impl Lender {
         let (slot, idle) = (self.worker?, IdleReport { would_spin, ..IdleReport::default() });
         let step = bench.m.next(slot, &Signal::new(), idle, clock(), &mut bench.fx);
         self.apply(bench);
-        if let Step::Exit | Step::Linger = step {
-            assert!(bench.m.exit(self.worker.take()?, &mut bench.fx));
+        if let Step::Exit | Step::AwaitSuccessor = step {
+            assert!(bench.m.exit(self.worker.take()?, &Signal::new(), &mut bench.fx));
             self.apply(bench);
         }
         let Step::Run(Entry { task, .. }) = step else { return None };
@@ -82,9 +82,9 @@ fn one_borrowed_thread_runs_tasks_of_every_kind_in_order_of_arrival() {
     }
 }
 
-/// What has one of the lender's threads, or waits for one.
-enum Loan {
-    /// Another user's call, by the time at which it came.
+/// A job that has one of the lender's threads, or waits for a thread.
+enum LenderJob {
+    /// Another user's call, with its time of arrival.
     Call(u64),
     Worker(Launch),
     /// A worker, and its task if it has one.
@@ -98,16 +98,16 @@ fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (threads, mut bench) = (rng.usize(1..5), borrowing(rng.bool().then_some(2)));
         // The first `threads` of these have a thread.
-        let (mut loans, mut unended) = (Vec::new(), 0);
+        let (mut jobs, mut unended) = (Vec::new(), 0);
         for round in 0..3_000 {
             NOW.set(NOW.get() + 1);
             let (m, at) = (&mut bench.m, rng.usize(..threads));
-            let first_call = loans.iter().find_map(|loan| match loan {
-                Loan::Call(came) => Some(Moment(*came)),
+            let first_call = jobs.iter().find_map(|job| match job {
+                LenderJob::Call(came) => Some(Moment(*came)),
                 _ => None,
             });
-            match loans.get_mut(at) {
-                _ if round < 400 && rng.u8(..8) == 0 => loans.push(Loan::Call(NOW.get())),
+            match jobs.get_mut(at) {
+                _ if round < 400 && rng.u8(..8) == 0 => jobs.push(LenderJob::Call(NOW.get())),
                 _ if round < 400 && rng.u8(..8) == 0 => {
                     let kinds = [Options::here(), Options::here(), Options::here()];
                     let task = bench.cell(rng.choice(kinds).unwrap(), Once(|| ()));
@@ -118,33 +118,34 @@ fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
                         bench.fx.push(Effect::Start(launch));
                     }
                 }
-                Some(loan @ &mut Loan::Worker(launch)) => {
+                Some(job @ &mut LenderJob::Worker(launch)) => {
                     m.arrive(launch, std::thread::current(), &mut bench.fx);
-                    *loan = Loan::Serving(launch.slot, None);
+                    *job = LenderJob::Serving(launch.slot, None);
                 }
-                Some(Loan::Serving(_, Some(entry)))
+                Some(LenderJob::Serving(_, Some(entry)))
                     if first_call.is_some_and(|came| came < entry.since) => {}
-                Some(Loan::Serving(_, running @ Some(_))) => {
+                Some(LenderJob::Serving(_, running @ Some(_))) => {
                     running.take().unwrap().task.run(&mut ());
                     unended -= 1;
                 }
-                Some(loan @ &mut Loan::Serving(slot, None)) => {
+                Some(job @ &mut LenderJob::Serving(slot, None)) => {
                     // An idle worker's wait runs out in the end.
                     let length = if rng.u8(..20) == 0 { Duration::MAX } else { Duration::ZERO };
                     let idle = IdleReport { length, ..IdleReport::default() };
                     match m.next(slot, &Signal::new(), idle, clock(), &mut bench.fx) {
-                        Step::Run(entry) => *loan = Loan::Serving(slot, Some(entry)),
-                        Step::Exit | Step::Linger => *loan = Loan::Leaving(slot),
+                        Step::Run(entry) => *job = LenderJob::Serving(slot, Some(entry)),
+                        Step::Exit | Step::AwaitSuccessor => *job = LenderJob::Leaving(slot),
                         _ => {}
                     }
                 }
-                Some(&mut Loan::Leaving(slot)) if !m.exit(slot, &mut bench.fx) => {}
-                Some(Loan::Leaving(_) | Loan::Call(_)) => drop(loans.remove(at)),
+                Some(&mut LenderJob::Leaving(slot))
+                    if !m.exit(slot, &Signal::new(), &mut bench.fx) => {}
+                Some(LenderJob::Leaving(_) | LenderJob::Call(_)) => drop(jobs.remove(at)),
                 None => {}
             }
             while let Some(effect) = bench.fx.slow.pop() {
                 if let Effect::Start(launch) = effect {
-                    loans.push(Loan::Worker(launch));
+                    jobs.push(LenderJob::Worker(launch));
                     bench.m.launched(launch, Some(None), &mut bench.fx);
                 }
             }
@@ -167,7 +168,10 @@ fn a_borrowed_thread_stays_until_the_lender_has_answered_for_every_launch() {
     assert!(lender.step(&mut bench, false).is_some());
     let step =
         bench.m.next(first.slot, &Signal::new(), IdleReport::default(), clock(), &mut bench.fx);
-    assert!(matches!(step, Step::Linger) && !bench.m.exit(first.slot, &mut bench.fx));
+    assert!(
+        matches!(step, Step::AwaitSuccessor)
+            && !bench.m.exit(first.slot, &Signal::new(), &mut bench.fx)
+    );
     lender.accept(&mut bench, second);
-    assert!(bench.m.exit(first.slot, &mut bench.fx));
+    assert!(bench.m.exit(first.slot, &Signal::new(), &mut bench.fx));
 }

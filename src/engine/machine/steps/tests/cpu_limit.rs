@@ -1,13 +1,13 @@
-//! The CPU limit in the machine, with readings that the tests give. The limit is 2.
+//! The CPU limit in the machine, with samples that the tests give. The limit is 2.
 
 #![cfg(target_os = "linux")]
 
 use super::*;
-use crate::engine::machine::stores::Reservation;
+use crate::engine::machine::stores::PermitStatus;
 use crate::sys::thread_state::Activity::{self, *};
 use crate::task::Kind;
 
-fn limited(threads: usize) -> Bench {
+pub(super) fn limited(threads: usize) -> Bench {
     let mut bench = Bench::new(threads);
     bench.configure(|config| config.cpu_limit = Some(2));
     bench
@@ -16,7 +16,7 @@ fn limited(threads: usize) -> Bench {
 impl Bench {
     /// Each line that calls this submits a kind of its own.
     #[track_caller]
-    fn add(&mut self, count: usize, priority: i32, when_full: WhenFull) -> Vec<TaskRef> {
+    pub(super) fn add(&mut self, count: usize, priority: i32, when_full: WhenFull) -> Vec<TaskRef> {
         let mut tasks = Vec::new();
         for _ in 0..count {
             NOW.set(NOW.get() + 1);
@@ -36,32 +36,32 @@ impl Bench {
         self.m.workers.running()
     }
 
-    /// Waits for the next reading, and gives every thread the same answer.
-    fn read(&mut self, answer: Option<Activity>) -> usize {
-        let probes = loop {
+    /// Waits for the next sample, and gives every thread the same answer.
+    fn sample(&mut self, answer: Option<Activity>) -> usize {
+        let targets = loop {
             match self.tick(NOW.get()) {
-                TimerStep::Read(probes) => break probes,
+                TimerStep::Sample(targets) => break targets,
                 TimerStep::Watch(at) => NOW.set(at.0),
                 other => panic!("nothing is being watched: {other:?}"),
             }
         };
-        let readings: Vec<_> = probes.into_iter().map(|probe| (probe, answer)).collect();
-        assert_eq!(self.m.take_readings(&readings, &mut self.fx), answer.is_some());
+        let samples: Vec<_> = targets.into_iter().map(|target| (target, answer)).collect();
+        assert_eq!(self.m.record_samples(&samples, &mut self.fx), answer.is_some());
         self.m.conclude(&mut self.fx);
         self.start_woken()
     }
 
-    /// Reads for 10 ms, which makes every run long.
-    fn compute(&mut self) -> usize {
+    /// Samples for 10 ms, which makes every run long.
+    pub(super) fn compute(&mut self) -> usize {
         let end = NOW.get() + 10 * MS;
         while NOW.get() < end {
-            self.read(Some(Runnable));
+            self.sample(Some(Runnable));
         }
         self.m.workers.running()
     }
 
     /// Ends a run, and lets its worker go on as a real one would.
-    fn end_run(&mut self, task: &TaskRef) {
+    pub(super) fn end_run(&mut self, task: &TaskRef) {
         let Place::Running(slot) = task.header.place() else { panic!("it is not running") };
         NOW.set(NOW.get() + 1);
         task.run(&mut ());
@@ -76,7 +76,7 @@ impl Bench {
     }
 }
 
-fn is_running(task: &TaskRef) -> bool {
+pub(super) fn is_running(task: &TaskRef) -> bool {
     matches!(task.header.place(), Place::Running(_))
 }
 
@@ -100,9 +100,9 @@ fn a_flood_settles_at_the_limit_and_light_work_passes_it() {
 fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_compute() {
     let mut bench = limited(64);
     bench.add(500, 0, WhenFull::Try);
-    while bench.read(Some(Asleep)) < 64 {}
+    while bench.sample(Some(Asleep)) < 64 {}
     assert!(NOW.get() <= 3 * MS, "{}", NOW.get());
-    // Readings go on only while there is a thread to spare.
+    // Samples go on only while there is a thread to spare.
     bench.configure(|config| config.max_threads = 999);
     (0..3).for_each(|_| _ = bench.compute());
     assert_eq!(bench.m.stats(&mut bench.fx).blocked, 0);
@@ -114,10 +114,10 @@ fn brief_waits_in_the_kernel_do_not_make_the_pool_grow_and_lasting_ones_do() {
     bench.add(500, 0, WhenFull::Try);
     assert_eq!(bench.compute(), 3);
     for answer in [Uninterruptible, Runnable].repeat(10) {
-        assert_eq!(bench.read(Some(answer)), 3);
+        assert_eq!(bench.sample(Some(answer)), 3);
     }
-    assert_eq!(bench.read(Some(Uninterruptible)), 3);
-    assert!(bench.read(Some(Uninterruptible)) > 3);
+    assert_eq!(bench.sample(Some(Uninterruptible)), 3);
+    assert!(bench.sample(Some(Uninterruptible)) > 3);
 }
 
 #[test]
@@ -155,22 +155,22 @@ fn where_max_threads_holds_work_back_the_order_is_priority_and_then_arrival() {
 }
 
 #[test]
-fn light_work_passes_a_full_queue_and_a_line_by_every_way_in() {
+fn light_work_passes_a_full_queue_and_waiters_by_every_way_in() {
     let mut bench = limited(64);
     bench.configure(|config| config.queue_capacity = Some(2));
     bench.add(20, 0, WhenFull::Wait);
     bench.compute();
     assert_eq!(running(&bench.add(1, 0, WhenFull::Try)), 1);
     assert_eq!(running(&bench.add(1, 0, WhenFull::Policy)), 1);
-    let waiters = bench.add(3, -1, WhenFull::Wait);
-    waiters.iter().for_each(|task| bench.end_run(task));
+    let waiter_count = bench.add(3, -1, WhenFull::Wait);
+    waiter_count.iter().for_each(|task| bench.end_run(task));
     let kind = Kind::of::<()>(std::panic::Location::caller());
     let reserve = |bench: &mut Bench| bench.m.reserve(None, kind, &mut Waker::noop().clone());
-    assert!(matches!(reserve(&mut bench), Reservation::Granted));
-    let Reservation::Waiting(ticket) = reserve(&mut bench) else { panic!("any number pass") };
+    assert!(matches!(reserve(&mut bench), PermitStatus::Granted));
+    let PermitStatus::Waiting(ticket) = reserve(&mut bench) else { panic!("any number pass") };
     bench.m.release_permit(kind, &mut bench.fx);
     let answer = bench.m.reserve(Some(ticket), kind, &mut Waker::noop().clone());
-    assert!(matches!(answer, Reservation::Granted));
+    assert!(matches!(answer, PermitStatus::Granted));
     let stats = bench.m.stats(&mut bench.fx);
     assert_eq!((stats.queued, stats.waiting, stats.rejected), (2, 15, 0));
 }
@@ -182,8 +182,8 @@ fn permits_that_are_never_spent_do_not_pass_for_computing() {
     let kind = Kind::of::<()>(std::panic::Location::caller());
     (0..3).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
     bench.m.conclude(&mut bench.fx);
-    while bench.m.line.permits() == 2 {
-        bench.read(Some(Runnable));
+    while bench.m.waiters.permits == 2 {
+        bench.sample(Some(Runnable));
     }
     assert!((10 * MS..15 * MS).contains(&NOW.get()));
 }
@@ -194,7 +194,7 @@ fn heavy_work_is_shed_and_light_work_beside_it_is_not() {
     bench.configure(|config| config.target_delay = Some(Duration::from_millis(1)));
     bench.add(500, 0, WhenFull::Try);
     while bench.m.counters.shed == 0 {
-        bench.read(Some(Runnable));
+        bench.sample(Some(Runnable));
     }
     assert_eq!(running(&bench.add(1, 0, WhenFull::Try)), 1);
 }
@@ -205,7 +205,7 @@ fn a_stalled_kind_gets_one_more_start_each_quarter_of_a_second() {
     bench.add(9, 0, WhenFull::Try);
     for count in 2..5 {
         let start = NOW.get();
-        while bench.read(Some(Runnable)) == count {}
+        while bench.sample(Some(Runnable)) == count {}
         assert!(count == 2 || (250 * MS..255 * MS).contains(&(NOW.get() - start)));
     }
 }
@@ -215,7 +215,7 @@ fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
     let mut bench = limited(64);
     bench.add(50, 0, WhenFull::Try);
     bench.m.workers.runs().for_each(|run| run.task.run(&mut ()));
-    assert_eq!(bench.read(Some(Asleep)), 2);
+    assert_eq!(bench.sample(Some(Asleep)), 2);
 }
 
 #[test]
@@ -224,15 +224,15 @@ fn nothing_is_watched_unless_work_is_held_back_or_could_be_refused() {
     bench.add(2, 0, WhenFull::Try);
     assert_eq!((bench.m.timer.len(), bench.credit()), (0, 0));
     bench.configure(|config| config.queue_capacity = Some(0));
-    bench.read(Some(Asleep));
+    bench.sample(Some(Asleep));
     assert!(matches!(bench.tick(999 * MS), TimerStep::Linger(_)));
 }
 
 #[test]
-fn after_a_failed_reading_the_limit_is_off_and_then_comes_back_though_the_pool_is_never_idle() {
+fn after_a_failed_sample_the_limit_is_off_and_then_comes_back_though_the_pool_is_never_idle() {
     let mut bench = limited(64);
     let tasks = bench.add(50, 0, WhenFull::Try);
-    assert_eq!(bench.read(None), 50);
+    assert_eq!(bench.sample(None), 50);
     tasks[1..].iter().for_each(|task| bench.end_run(task));
     NOW.set(NOW.get() + 250 * MS);
     assert_eq!(running(&bench.add(9, 0, WhenFull::Try)), 1);
@@ -244,15 +244,16 @@ fn without_a_timer_thread_the_limit_is_off_and_none_is_asked_for_again() {
     bench.add(50, 0, WhenFull::Try);
     assert!(std::mem::take(&mut bench.fx.start_timer));
     bench.m.timer_failed(&mut bench.fx);
+    assert!(matches!(bench.fx.slow.pop(), Some(Effect::LogLimitOff(_))));
     bench.m.conclude(&mut bench.fx);
     assert_eq!((bench.start_woken(), bench.fx.start_timer), (50, false));
 }
 
 #[test]
-fn the_inbox_takes_only_the_kind_that_would_be_parked() {
+fn the_inbox_takes_only_the_kind_that_would_be_throttled() {
     let (mut bench, mut inbox) = (limited(64), Inbox::default());
     let heavy = bench.add(4, 0, WhenFull::Try);
-    bench.m.lend(&mut inbox);
+    bench.m.publish_credits(&mut inbox);
     assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_err());
     bench.m.take_unstarted(&heavy[3].header, &mut bench.fx);
     assert!(inbox.offer(heavy[3].clone(), WhenFull::Try, clock).is_ok());
@@ -264,10 +265,10 @@ fn permits_that_are_spent_on_a_waiting_kind_overfill_the_queue_only_by_those_tha
     bench.configure(|config| config.queue_capacity = Some(0));
     let site = Kind::of::<()>(std::panic::Location::caller());
     (0..40).for_each(|_| _ = bench.m.reserve(None, site, &mut Waker::noop().clone()));
-    while bench.m.line.permits() > 0 {
+    while bench.m.waiters.permits > 0 {
         bench.add(1, 0, WhenFull::Permit(site));
     }
-    assert!(bench.m.parked.len() <= 2 && bench.m.line.len() >= 36);
+    assert!(bench.m.backlog.unreserved() <= 2 && bench.m.waiters.len() >= 36);
 }
 
 #[test]
@@ -277,19 +278,19 @@ fn a_stall_lets_one_reserver_pass_and_not_all() {
     let kind = bench.add(3, 0, WhenFull::Wait)[0].header.kind;
     bench.compute();
     (0..40).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
-    while bench.m.line.permits() == 0 {
-        bench.read(Some(Runnable));
+    while bench.m.waiters.permits == 0 {
+        bench.sample(Some(Runnable));
     }
-    assert_eq!(bench.m.line.permits(), 1);
+    assert_eq!(bench.m.waiters.permits, 1);
 }
 
 #[test]
-fn after_shutdown_one_timer_thread_takes_every_reading() {
+fn after_shutdown_one_timer_thread_takes_every_sample() {
     let mut bench = limited(64);
     bench.add(50, 0, WhenFull::Try);
     bench.m.shutdown(&mut bench.fx);
-    let TimerStep::Read(_) = bench.tick(NOW.get() + MS) else { panic!("no reading is due") };
-    bench.m.take_readings(&[], &mut bench.fx);
+    let TimerStep::Sample(_) = bench.tick(NOW.get() + MS) else { panic!("no sample is due") };
+    bench.m.record_samples(&[], &mut bench.fx);
     let step = bench.m.timer_step(&bench.timer, false, &mut bench.fx);
     assert!(matches!(step, TimerStep::Watch(_)));
 }
@@ -303,11 +304,34 @@ fn with_no_queue_a_steady_stream_of_blocking_tasks_is_not_refused_once_warm() {
         sleeping.extend(bench.add(1, 0, WhenFull::Try));
         assert!(round < 20 || sleeping.back().is_some_and(is_running), "round {round}");
         let next = (round + 1) * 5 * MS;
-        while NOW.get() + 4 * MS < next && bench.m.is_reading_due() {
-            bench.read(Some(Asleep));
+        while NOW.get() + 4 * MS < next && bench.m.is_sample_due() {
+            bench.sample(Some(Asleep));
         }
         NOW.set(NOW.get().max(next));
         let oldest = (sleeping.len() == 10).then(|| sleeping.pop_front()).flatten();
         oldest.filter(is_running).inspect(|task| bench.end_run(task));
     }
+}
+
+#[test]
+fn a_task_that_takes_a_permits_place_in_the_queue_gets_no_reservation() {
+    let mut bench = limited(1);
+    bench.configure(|config| {
+        config.growth = crate::Growth::QueueFirst;
+        (config.max_threads, config.queue_capacity) = (2, Some(1));
+    });
+    bench.add(1, 0, WhenFull::Try);
+    let kind = Kind::of::<()>(std::panic::Location::caller());
+    let status = bench.m.reserve(None, kind, &mut Waker::noop().clone());
+    assert!(matches!(status, PermitStatus::Granted));
+    bench.add(1, 0, WhenFull::Try);
+    assert_eq!((bench.m.backlog.len(), bench.m.backlog.runnable()), (1, 0));
+}
+
+#[test]
+fn a_task_that_loses_its_thread_to_a_better_one_loses_its_reservation() {
+    let mut bench = limited(1);
+    bench.offer(0, WhenFull::Try);
+    assert_eq!(running(&bench.add(1, 1, WhenFull::Try)), 1);
+    assert_eq!((bench.m.backlog.len(), bench.m.backlog.runnable()), (1, 0));
 }

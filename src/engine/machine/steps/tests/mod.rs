@@ -2,10 +2,12 @@
 
 mod borrowing;
 mod cpu_limit;
-mod quick;
+mod fast_path;
 mod shedding;
+mod simulation;
 mod time;
 mod waking;
+mod warm;
 
 use std::cell::Cell;
 use std::sync::{Arc, Weak};
@@ -90,7 +92,7 @@ impl Bench {
         task
     }
 
-    /// Each line that calls this submits a kind of its own.
+    /// Each source line that calls this submits a different kind.
     #[track_caller]
     fn offer(&mut self, priority: i32, when_full: WhenFull) -> TaskRef {
         let mut options = Options::here();
@@ -113,7 +115,7 @@ impl Bench {
         options.extras().timing.plan(delay * NS, schedule);
         let task = match schedule {
             Schedule::Delayed => self.cell(options, Once(|| ())),
-            _ => self.cell(options, Repeat(|| ())),
+            _ => self.cell(options, Repeat(Box::new(|| ()))),
         };
         self.m.schedule(task.clone(), &mut self.fx);
         task
@@ -161,7 +163,7 @@ impl Bench {
 
     fn credit(&mut self) -> usize {
         let mut inbox = Inbox::default();
-        self.m.lend(&mut inbox);
+        self.m.publish_credits(&mut inbox);
         (0..100).take_while(|_| inbox.offer(self.plain(), WhenFull::Try, clock).is_ok()).count()
     }
 }

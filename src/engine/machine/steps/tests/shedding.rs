@@ -32,7 +32,7 @@ impl Bench {
 }
 
 #[test]
-fn the_timer_sheds_on_time_from_the_queue_and_the_line_while_every_worker_is_stuck() {
+fn the_timer_sheds_on_time_from_the_backlog_and_the_waiters_while_every_worker_is_stuck() {
     let mut bench = stuck();
     bench.configure(|config| config.queue_capacity = Some(1));
     let old = [(); 2].map(|()| bench.offer(0, WhenFull::Wait));

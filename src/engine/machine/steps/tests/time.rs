@@ -1,4 +1,4 @@
-//! Due times, series, timeouts and the timer's threads.
+//! Due times, periodic tasks, timeouts and the timer's threads.
 
 use super::*;
 
@@ -97,7 +97,7 @@ fn a_task_with_a_timeout_takes_the_inbox_only_if_the_timer_will_be_awake_in_time
     let mut offer = |bench: &mut Bench, limit| {
         let mut options = Options::here();
         options.extras().timing.limit = Some(limit * NS);
-        bench.m.lend(&mut inbox);
+        bench.m.publish_credits(&mut inbox);
         inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try, clock).is_ok()
     };
     bench.submit(None);
@@ -227,7 +227,7 @@ fn the_late_half_of_an_interrupt_spares_a_later_run() {
 }
 
 #[test]
-fn a_series_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
+fn a_periodic_task_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
     let stops: [fn(&mut Bench, &TaskRef); 2] = [
         |bench, task| _ = bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx),
         |bench, _| bench.m.state = State::Shutdown,

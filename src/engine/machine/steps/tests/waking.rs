@@ -43,14 +43,14 @@ fn the_inbox_is_open_only_while_a_push_needs_no_decision() {
 #[test]
 fn spinners_are_told_of_work() {
     let (mut bench, mut inbox) = (Bench::new(9), Inbox::default());
-    assert!(!bench.m.lend(&mut inbox));
+    assert!(!bench.m.publish_credits(&mut inbox));
     bench.submit(None);
-    assert!(bench.m.lend(&mut inbox));
+    assert!(bench.m.publish_credits(&mut inbox));
     assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_ok_and(|posted| posted.is_first));
     assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_ok_and(|posted| !posted.is_first));
 }
 
-/// A pool that spins, with `cpus`, whose newest worker has just run 100 tasks in 100 µs.
+/// A pool that may spin on `cpus` CPUs, and whose newest worker has just run 100 tasks in 100 µs.
 fn brisk(threads: usize, cpus: usize) -> Bench {
     let mut bench = Bench::new(threads);
     bench.m.pacer = Pacer::new(cpus);

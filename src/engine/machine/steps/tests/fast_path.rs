@@ -1,4 +1,4 @@
-//! A quick step leaves the state that the full step would.
+//! The fast path leaves the machine in the same state as the full transition.
 
 use super::*;
 use crate::task::{LaneSpec, Membership, SharedKey};
@@ -10,7 +10,7 @@ struct Twin {
     /// The highest priority in the inbox, or 0.
     top: i32,
     tasks: Vec<TaskRef>,
-    quick_steps: usize,
+    fast_steps: usize,
 }
 
 struct Key;
@@ -28,7 +28,7 @@ impl Twin {
         self.bench.m.collect(&mut self.inbox, &mut self.bench.fx);
         let answer = transition(&mut self.bench);
         self.bench.m.conclude(&mut self.bench.fx);
-        self.bench.m.lend(&mut self.inbox);
+        self.bench.m.publish_credits(&mut self.inbox);
         self.apply();
         answer
     }
@@ -50,43 +50,50 @@ impl Twin {
         }
     }
 
-    /// Idle workers step too, since a quick step may wake fewer of them for the same backlog.
-    fn step(&mut self, slot: usize, may_be_quick: bool) {
+    /// Idle workers step too, since the fast path may wake fewer of them for the same backlog.
+    fn step(&mut self, slot: usize, allows_fast_path: bool) {
         if let Some(run) = self.bench.m.workers.run_mut(slot) {
             run.task.clone().run(&mut ());
         }
-        if !(may_be_quick && self.bench.m.can_skip_inbox(slot, self.top, clock())) {
+        if !(allows_fast_path && self.bench.m.can_skip_inbox(slot, self.top, clock())) {
             self.transact(|bench| bench.next(slot));
             return;
         }
         self.bench.next(slot);
         self.bench.m.conclude(&mut self.bench.fx);
         self.apply();
-        match self.bench.m.keeps_terms() {
-            true => self.quick_steps += 1,
+        match self.bench.m.credits_still_hold() {
+            true => self.fast_steps += 1,
             false => self.transact(|bench| bench.m.catch_up(&mut bench.fx)),
         }
-        let is_for_queue = self.bench.m.cpu.is_none() && self.inbox.counts().0 > 0;
-        let has_task = !self.bench.m.queue.is_empty() || is_for_queue;
+        let is_queued = |task: &TaskRef| matches!(task.header.place(), Place::Queued(_));
+        let has_task = match self.bench.m.has_limit() {
+            true => self.bench.m.backlog.runnable() > 0,
+            false => self.tasks.iter().any(is_queued),
+        };
         assert!(!self.bench.m.wants_wake(usize::from(has_task)), "the wake rule is broken");
     }
 
-    /// The stats, the queue and the line in order, and the worker that each task has.
+    /// The stats, the unstarted tasks and the waiters in order, and the worker that each task has.
     fn state(&mut self) -> impl PartialEq + std::fmt::Debug + use<> {
         let stats = self.transact(|bench| bench.m.stats(&mut bench.fx));
         let index = |task| self.tasks.iter().position(|other| Arc::ptr_eq(other, task));
-        let waiting = self.bench.m.waiting_tasks().chain(self.bench.m.line.tasks().iter());
+        let waiting = self
+            .bench
+            .m
+            .waiting_tasks()
+            .chain(self.bench.m.waiters.tasks.entries().into_iter().map(|entry| &entry.task));
         let lists: Vec<_> = waiting.map(index).collect();
         let runs: Vec<_> = self.bench.m.started().map(index).collect();
         (stats, lists, runs)
     }
 }
 
-fn play(seed: u64, may_be_quick: bool) -> Twin {
+fn play(seed: u64, allows_fast_path: bool) -> Twin {
     let mut random = fastrand::Rng::with_seed(seed);
     let threads = random.usize(1..4);
     let bench = Bench::new(threads);
-    let mut twin = Twin { bench, inbox: Inbox::default(), top: 0, tasks: vec![], quick_steps: 0 };
+    let mut twin = Twin { bench, inbox: Inbox::default(), top: 0, tasks: vec![], fast_steps: 0 };
     let capacity = random.bool().then(|| random.usize(0..6));
     let limit = (random.u8(..3) == 0).then_some(1);
     twin.transact(|bench| bench.configure(|config| config.cpu_limit = limit));
@@ -96,7 +103,7 @@ fn play(seed: u64, may_be_quick: bool) -> Twin {
     for _ in 0..random.usize(..80) {
         NOW.set(NOW.get() + 1);
         if random.u8(..5) < 2 {
-            twin.step(random.usize(..threads), may_be_quick);
+            twin.step(random.usize(..threads), allows_fast_path);
             continue;
         }
         let mut options =
@@ -118,12 +125,12 @@ fn play(seed: u64, may_be_quick: bool) -> Twin {
 }
 
 #[test]
-fn a_quick_step_leaves_the_state_that_the_full_step_would() {
-    let mut quick_steps = 0;
+fn the_fast_path_leaves_the_state_that_the_full_transition_would() {
+    let mut fast_steps = 0;
     for seed in 0..3_000 {
-        let mut quick = play(seed, true);
-        assert_eq!(quick.state(), play(seed, false).state(), "seed {seed}");
-        quick_steps += quick.quick_steps;
+        let mut fast = play(seed, true);
+        assert_eq!(fast.state(), play(seed, false).state(), "seed {seed}");
+        fast_steps += fast.fast_steps;
     }
-    assert!(quick_steps > 5_000, "only {quick_steps} steps were quick");
+    assert!(fast_steps > 5_000, "only {fast_steps} steps took the fast path");
 }

@@ -2,16 +2,17 @@
 
 use std::io;
 
-pub(super) struct Failure {
-    /// The error itself, for the first call.
+pub(super) struct StickyError {
+    /// The original error, which the first `report` returns. `io::Error` is not `Clone`, so later
+    /// calls build a new error from `kind` and `text`.
     unreported: Option<io::Error>,
     kind: io::ErrorKind,
     text: String,
 }
 
-impl Failure {
-    pub(super) fn new(error: io::Error) -> Failure {
-        Failure { kind: error.kind(), text: error.to_string(), unreported: Some(error) }
+impl StickyError {
+    pub(super) fn new(error: io::Error) -> StickyError {
+        StickyError { kind: error.kind(), text: error.to_string(), unreported: Some(error) }
     }
 
     pub(super) fn report(&mut self) -> io::Error {

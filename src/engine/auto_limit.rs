@@ -1,0 +1,70 @@
+//! A CPU limit that follows the CPUs that the process may use, and that pools can share.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use super::Engine;
+use super::machine::SharedLimit;
+use crate::sys::clock::Moment;
+use crate::sys::contain::drop_contained;
+use crate::sys::cpus::process_cpus;
+use crate::sys::sync::cpus;
+
+/// Counting the CPUs reads several files, so it is done at most this often.
+const RECOUNT: Duration = Duration::from_secs(1);
+
+pub(crate) struct AutoLimit {
+    pub(super) limit: Arc<SharedLimit>,
+    count: fn() -> usize,
+    recount_at: AtomicU64,
+    pools: Mutex<Vec<Weak<Engine>>>,
+}
+
+impl AutoLimit {
+    /// The limit of the runtimes' pools and the default global pool.
+    pub(crate) fn process_wide() -> Arc<AutoLimit> {
+        static SHARED: LazyLock<Arc<AutoLimit>> = LazyLock::new(|| AutoLimit::new(process_cpus));
+        Arc::clone(&SHARED)
+    }
+
+    /// A limit for one pool. If this thread is pinned, the pool's threads will be too.
+    pub(crate) fn unshared() -> Arc<AutoLimit> {
+        AutoLimit::new(if cpus() < process_cpus() { cpus } else { process_cpus })
+    }
+
+    pub(crate) fn new(count: fn() -> usize) -> Arc<AutoLimit> {
+        let recount_at = AtomicU64::new((Moment::now() + RECOUNT).0);
+        let (limit, pools) = (SharedLimit::new(count()), Mutex::default());
+        Arc::new(AutoLimit { limit, count, recount_at, pools })
+    }
+
+    pub(crate) fn get(&self) -> usize {
+        self.refresh(Moment::now());
+        self.limit.get()
+    }
+
+    #[inline]
+    pub(super) fn refresh(&self, now: Moment) {
+        let due = self.recount_at.load(Relaxed);
+        if now.0 >= due && self.recount_at.swap((now + RECOUNT).0, Relaxed) == due {
+            self.limit.set((self.count)());
+        }
+    }
+
+    pub(super) fn add_pool(&self, pool: &Arc<Engine>) {
+        let mut pools = self.pools.lock().unwrap_or_else(PoisonError::into_inner);
+        pools.retain(|pool| pool.strong_count() > 0);
+        pools.push(Arc::downgrade(pool));
+    }
+
+    /// Has each pool make a transition, in which it finds that it must sample its runs. A pool that
+    /// throttles nothing would otherwise go on counting a run that has blocked.
+    pub(super) fn alert_pools(&self) {
+        let pools = self.pools.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        for pool in pools.iter().filter_map(Weak::upgrade) {
+            pool.decide(|_, _| ());
+            drop_contained(pool);
+        }
+    }
+}

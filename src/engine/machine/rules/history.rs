@@ -1,0 +1,190 @@
+//! What the CPU limit has learned about one kind of task.
+//!
+//! A run is *long* once a sample finds it computing after `LONG`. It is *short* if it ends blocked,
+//! ends within `LONG`, or takes at most a `FAR_SHORTER`th of the time of its kind's long runs.
+
+use std::time::Duration;
+
+use super::shared_limit::ONE;
+use crate::sys::clock::Moment;
+
+/// A run that is shorter than this holds nobody up for longer than a time slice would.
+pub(super) const LONG: Duration = Duration::from_millis(2);
+/// Like jobs can differ fourfold, as when some must fault their memory in, and are not mixed sizes.
+const FAR_SHORTER: u32 = 6;
+/// A short run outweighs this many long runs, so one short run in eight keeps a kind light.
+pub(super) const SHORT_WEIGHT: i32 = 10;
+/// The balance stays within this many runs of zero, so that only recent runs count.
+const MEMORY: i32 = 24;
+/// Each sample moves `computing` this fraction of the way to its answer.
+const LEARNING: u64 = 8;
+/// A run that ends this soon has not slept. No sample ever catches such a run.
+const INSTANT: Duration = Duration::from_micros(50);
+
+/// How the limit counts a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RunState {
+    /// Not known yet to be long or blocked. A reservation counts as such a run.
+    Unsampled,
+    Long,
+    Blocked,
+}
+
+pub(super) struct History {
+    unsampled: u64,
+    blocked: u64,
+    /// When each long run in progress began.
+    long_runs: Vec<Moment>,
+    /// How often samples find this kind's new runs computing, out of `ONE`.
+    computing: u64,
+    /// Recent short runs against recent long ones. The kind is *light* while this is above zero.
+    balance: i32,
+    /// About how long the latest long runs took.
+    pub(super) long_length: Duration,
+    /// When a run last started or ended.
+    pub(super) progress: Moment,
+    pub(super) is_stalled: bool,
+    /// How many of the next arrivals may start at once (see `CpuLimit::has_express`).
+    pub(super) express: i32,
+    has_ended: bool,
+    has_sample: bool,
+    /// A run took `LONG` or more before any sample had shown whether this kind blocks.
+    pub(super) needs_sample: bool,
+}
+
+impl Default for History {
+    /// A new kind is taken to compute, and is not light until it has had a short run.
+    fn default() -> History {
+        History {
+            unsampled: 0,
+            blocked: 0,
+            long_runs: Vec::new(),
+            computing: ONE,
+            balance: 0,
+            long_length: Duration::ZERO,
+            progress: Moment(0),
+            is_stalled: false,
+            express: 0,
+            has_ended: false,
+            has_sample: false,
+            needs_sample: false,
+        }
+    }
+}
+
+impl History {
+    #[inline]
+    pub(super) fn count(&self, state: RunState) -> u64 {
+        match state {
+            RunState::Unsampled => self.unsampled,
+            RunState::Long => self.long_runs.len() as u64,
+            RunState::Blocked => self.blocked,
+        }
+    }
+
+    /// The share is squared because a sample cannot tell a thread that computes from one that waits
+    /// for a CPU after a sleep. Calls that mostly block would otherwise leave the CPUs idle.
+    #[inline]
+    pub(super) fn unsampled_load(&self) -> u64 {
+        self.unsampled * self.computing * self.computing / ONE
+    }
+
+    #[inline]
+    pub(super) fn load(&self) -> u64 {
+        self.count(RunState::Long) * ONE + self.unsampled_load()
+    }
+
+    #[inline]
+    pub(super) fn is_light(&self) -> bool {
+        self.balance > 0
+    }
+
+    /// Whether there is evidence that nearly all this kind's runs are long.
+    #[inline]
+    pub(super) fn is_heavy(&self) -> bool {
+        !(self.is_light() || self.long_runs.is_empty() && self.long_length.is_zero())
+    }
+
+    #[inline]
+    pub(super) fn mostly_blocks(&self) -> bool {
+        self.computing < ONE / 2
+    }
+
+    /// Whether no run has ended yet.
+    #[inline]
+    pub(super) fn is_new(&self) -> bool {
+        !self.has_ended
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, state: RunState, began: Moment) {
+        match state {
+            RunState::Unsampled => self.unsampled += 1,
+            RunState::Long => self.long_runs.push(began),
+            RunState::Blocked => self.blocked += 1,
+        }
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, state: RunState, began: Moment) {
+        match state {
+            RunState::Unsampled => self.unsampled -= 1,
+            RunState::Long => {
+                let index = self.long_runs.iter().position(|other| *other == began);
+                self.long_runs.swap_remove(index.expect("a long run is listed"));
+            }
+            RunState::Blocked => self.blocked -= 1,
+        }
+    }
+
+    #[inline]
+    fn weigh(&mut self, weight: i32) {
+        self.balance = (self.balance + weight).clamp(-MEMORY, MEMORY);
+    }
+
+    /// Learns from a sample that moved a run from the state `old` to `new`.
+    pub(super) fn on_sample(&mut self, old: RunState, new: RunState, is_computing: bool) {
+        use RunState::{Blocked, Long, Unsampled};
+        if old != Long && new == Long {
+            self.weigh(-1);
+        }
+        // A run that stays as it was, or blocks after computing, says nothing of the runs to come.
+        if old == Unsampled || (old, new) == (Blocked, Long) {
+            let answer = if is_computing { ONE } else { 0 };
+            self.computing = (self.computing * (LEARNING - 1) + answer).div_ceil(LEARNING);
+            (self.has_sample, self.needs_sample) = (true, false);
+        }
+    }
+
+    /// Learns from a run that has ended and been removed. Returns whether it was short.
+    #[inline]
+    pub(super) fn on_end(&mut self, state: RunState, began: Moment, now: Moment) -> bool {
+        let length = now.since(began);
+        self.has_ended = true;
+        // Only now is it known that the run did not go on to compute, as a read and a hash would.
+        if state == RunState::Blocked {
+            self.weigh(SHORT_WEIGHT);
+            return false;
+        }
+        if length < LONG {
+            self.computing = ONE.min(self.computing + u64::from(length < INSTANT));
+            self.weigh(SHORT_WEIGHT);
+            return true;
+        }
+        let oldest = self.long_runs.iter().min().map_or(Duration::ZERO, |other| now.since(*other));
+        let is_short = length <= oldest.max(self.long_length) / FAR_SHORTER;
+        // With many CPUs most runs are never sampled, and are taken to be like those that were.
+        let has_computed = state == RunState::Long || self.has_sample && !self.mostly_blocks();
+        if is_short {
+            self.weigh(SHORT_WEIGHT);
+        } else if has_computed && state == RunState::Unsampled {
+            self.weigh(-1);
+        }
+        if has_computed {
+            // It fades fast, so that a run that a busy machine held up makes few others seem short.
+            self.long_length = length.max(self.long_length / FAR_SHORTER);
+        }
+        self.needs_sample = !self.has_sample;
+        is_short
+    }
+}

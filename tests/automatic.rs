@@ -1,0 +1,277 @@
+//! The pools that choose their own CPU limit. They share it, so each test has a process to itself.
+
+#![cfg(target_os = "linux")]
+
+mod support;
+
+use std::collections::HashSet;
+use std::sync::{Arc, Barrier};
+use std::thread;
+use std::time::Instant;
+
+use support::*;
+use surgepool::*;
+use tokio::runtime::{Builder, Runtime};
+
+fn cpus() -> usize {
+    thread::available_parallelism().unwrap().get()
+}
+
+fn runtime(blocking_threads: usize) -> Runtime {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).max_blocking_threads(blocking_threads).build().unwrap()
+}
+
+fn job<T: Send + 'static>(
+    pool: &ThreadPool,
+    f: impl FnOnce() -> T + Send + 'static,
+) -> JoinHandle<T> {
+    pool.task().kind("job").submit(f)
+}
+
+fn flood(pool: &ThreadPool, count: usize) -> Treadmill {
+    let heavy = Treadmill::default();
+    (0..count).for_each(|_| drop(job(pool, heavy.task())));
+    heavy
+}
+
+/// The most starts that can have been forced on one kind since `start`, however slow the machine.
+fn forced(start: Instant) -> usize {
+    (start.elapsed().as_millis() / 250) as usize
+}
+
+/// Gives every thread of the process the first `count` of the CPUs in `all`, or only one thread.
+fn set_cpus(all: &libc::cpu_set_t, count: usize, only: Option<i32>) {
+    let number = |entry: std::fs::DirEntry| entry.file_name().to_str()?.parse::<i32>().ok();
+    let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten().filter_map(number);
+    // SAFETY: the sets are plain bits, and outlive the calls.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        let allowed = (0..libc::CPU_SETSIZE as usize).filter(|cpu| libc::CPU_ISSET(*cpu, all));
+        allowed.take(count).for_each(|cpu| libc::CPU_SET(cpu, &mut set));
+        for thread in threads.filter(|thread| only.is_none_or(|only| only == *thread)) {
+            libc::sched_setaffinity(thread, size_of_val(&set), &set);
+        }
+    }
+}
+
+fn allowed_cpus() -> libc::cpu_set_t {
+    // SAFETY: the set is plain bits, and outlives the call.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        assert_eq!(libc::sched_getaffinity(0, size_of_val(&set), &mut set), 0);
+        set
+    }
+}
+
+#[test]
+fn small_jobs_do_not_wait_for_large_ones_of_the_same_kind() {
+    alone(|| {
+        let (pool, large) = (ThreadPool::adaptive(), Treadmill::default());
+        // Forced starts would take minutes to get through the large ones.
+        let small: Vec<_> = (0..10 * cpus())
+            .map(|_| {
+                let small = job(&pool, || ());
+                (0..2).for_each(|_| drop(job(&pool, large.task())));
+                small
+            })
+            .collect();
+        small.into_iter().for_each(|small| wait(small).unwrap());
+        assert!(large.arrived() > 4 * cpus());
+    });
+}
+
+#[test]
+fn a_caller_of_small_jobs_waits_for_a_backlog_of_large_ones_only_once() {
+    alone(|| {
+        let pool = ThreadPool::adaptive();
+        let first: Vec<_> = (0..30 * cpus()).map(|_| job(&pool, || spin_for(ms(5)))).collect();
+        let (small, endless) = (job(&pool, || ()), flood(&pool, 40 * cpus()));
+        first.into_iter().chain([small]).for_each(|handle| wait(handle).unwrap());
+        // A start is forced only after the pool has found the running tasks long.
+        until(|| endless.arrived() > cpus());
+        (0..20).for_each(|_| wait(job(&pool, || ())).unwrap());
+    });
+}
+
+#[test]
+fn tasks_with_one_name_are_one_kind_and_keep_their_own_locations() {
+    let (pool, gate, line) = (ThreadPool::adaptive(), Gate::new(), line!());
+    let first = pool.task().kind("image").submit(gate.task());
+    let second = pool.task().kind(String::from("image").leak()).submit(Box::new(gate.task()));
+    gate.await_arrivals(2);
+    let lines: HashSet<_> =
+        pool.running_tasks().iter().map(|task| task.location().line()).collect();
+    assert_eq!(lines, HashSet::from([line + 1, line + 2]));
+    gate.open();
+    [first, second, job(&pool, || ())].into_iter().for_each(|handle| wait(handle).unwrap());
+    let mut kinds: Vec<_> = pool.profile().iter().map(|kind| (kind.name, kind.completed)).collect();
+    kinds.sort();
+    assert_eq!(kinds, [("image", 2), ("job", 1)]);
+}
+
+#[test]
+fn runtimes_and_the_global_pool_share_one_limit_and_each_is_owed_a_thread() {
+    alone(|| {
+        let (runtimes, start) = ([(); 7].map(|()| runtime(512)), Instant::now());
+        let pools = runtimes.iter().map(|runtime| ThreadPool::of(runtime.handle()));
+        let pools: Vec<_> = pools.chain([global().clone()]).collect();
+        pools.iter().for_each(|pool| pool.set_config(pool.config()).unwrap());
+        let floods: Vec<_> = pools.iter().map(|pool| flood(pool, 4 * cpus())).collect();
+        until(|| floods.iter().all(|flood| flood.arrived() > 0));
+        let started: usize = pools.iter().map(|pool| pool.stats().active).sum();
+        assert!(started <= cpus() + 8 * (1 + forced(start)), "{started}");
+    });
+}
+
+#[test]
+fn a_limit_that_is_set_is_for_that_pools_own_tasks() {
+    alone(|| {
+        let (runtimes, start) = ([(); 2].map(|()| runtime(512)), Instant::now());
+        let [shared, own] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
+        reconfigure(&own, |config| config.cpu_limit = Some(cpus() + 3));
+        let _others = flood(&shared, 4 * cpus());
+        let _own = flood(&own, cpus() + 3);
+        assert_eq!(own.stats().threads, cpus() + 3);
+        assert!(shared.stats().threads <= cpus() + 2 + forced(start));
+        assert_eq!(shared.config().cpu_limit, Some(cpus()));
+    });
+}
+
+#[test]
+fn a_task_that_blocks_in_a_quiet_runtime_stops_counting_once_another_needs_the_limit() {
+    alone(|| {
+        let runtimes = [(); 2].map(|()| runtime(512));
+        let [quiet, busy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
+        let (gate, _) = occupy(&quiet, 1);
+        let _heavy = flood(&busy, 40 * cpus());
+        until(|| quiet.stats().blocked == 1);
+        gate.open();
+    });
+}
+
+#[test]
+fn a_kind_that_blocks_is_not_throttled_after_a_pause() {
+    alone(|| {
+        let (pool, started) = (ThreadPool::builder().cpu_limit(1).build().unwrap(), Count::new());
+        // Each task blocks until its sender is dropped. A gate would wake them all on each arrival.
+        let block = |_| {
+            let ((sender, receiver), start) = (std::sync::mpsc::channel::<()>(), started.task());
+            drop(job(&pool, move || (start(), receiver.recv())));
+            sender
+        };
+        let senders: Vec<_> = (0..100).map(block).collect();
+        until(|| started.get() == 100);
+        // Long enough for the samples to have gone round every thread.
+        let_pass(ms(200));
+        drop(senders);
+        wait(pool.idle());
+        // With no queue, a task that was throttled would be refused.
+        reconfigure(&pool, |config| config.queue_capacity = Some(0));
+        let _senders: Vec<_> = (0..6).map(block).collect();
+        assert_eq!(pool.stats().rejected, 0);
+    });
+}
+
+#[test]
+fn a_second_flood_of_long_tasks_stays_at_the_limit_from_its_start() {
+    alone(|| {
+        let pool = ThreadPool::adaptive();
+        let first = flood(&pool, cpus() + 2);
+        let_pass(ms(1_000));
+        drop(first);
+        wait(pool.idle());
+        let (start, second) = (Instant::now(), flood(&pool, 8 * cpus()));
+        let_pass(ms(600));
+        // The first flood's last runs may have been shorter, but forced starts are still rarer.
+        assert!(second.arrived() <= cpus() + 1 + forced(start) / 3, "{}", second.arrived());
+    });
+}
+
+#[test]
+fn the_limit_follows_the_cpus_that_the_process_may_use() {
+    alone(|| {
+        let (all, count) = (allowed_cpus(), cpus().min(2));
+        set_cpus(&all, 1, None);
+        let runtime = runtime(512);
+        let pools = [ThreadPool::of(runtime.handle()), global().clone(), ThreadPool::adaptive()];
+        let limits = || pools.each_ref().map(|pool| pool.config().cpu_limit);
+        assert_eq!(limits(), [Some(1); 3]);
+        for cpus in [count, 1] {
+            set_cpus(&all, cpus, None);
+            until(|| limits() == [Some(cpus); 3]);
+        }
+    });
+}
+
+#[test]
+fn a_pinned_main_thread_does_not_set_the_limit_of_a_runtime_whose_workers_are_not() {
+    alone(|| {
+        let (all, count, runtime) = (allowed_cpus(), cpus(), runtime(512));
+        // SAFETY: the call only returns a number.
+        let (main, this) = (std::process::id() as i32, unsafe { libc::gettid() });
+        [main, this].into_iter().for_each(|thread| set_cpus(&all, 1, Some(thread)));
+        assert_eq!(ThreadPool::of(runtime.handle()).config().cpu_limit, Some(count));
+    });
+}
+
+#[test]
+fn later_tasks_do_not_take_the_threads_that_a_new_kind_needs_to_meet_at_a_barrier() {
+    alone(|| {
+        let count = 4 * cpus();
+        let (runtime, barrier, met) = (runtime(count), Arc::new(Barrier::new(count)), Gate::new());
+        let pool = ThreadPool::of(runtime.handle());
+        for (barrier, met) in vec![(barrier, met.clone()); count] {
+            pool.submit(move || (barrier.wait(), met.open()));
+        }
+        let later: Vec<_> = (0..count).map(|_| pool.submit(met.task())).collect();
+        later.into_iter().for_each(|handle| wait(handle).unwrap());
+    });
+}
+
+/// Makes the pool learn that the kind "job" is heavy, and that the runtime has threads to spare.
+fn teach(pool: &ThreadPool, threads: usize) {
+    occupy(pool, threads).0.open();
+    let jobs: Vec<_> = (0..4 * cpus()).map(|_| job(pool, || spin_for(ms(20)))).collect();
+    jobs.into_iter().for_each(|handle| wait(handle).unwrap());
+}
+
+#[test]
+fn heavy_tasks_stay_on_a_few_threads_and_light_ones_keep_off_them() {
+    alone(|| {
+        let runtime = runtime(512);
+        let pool = ThreadPool::of(runtime.handle());
+        teach(&pool, 32 + 4 * cpus());
+        let mut threads = HashSet::new();
+        for _ in 0..24 {
+            wait(pool.submit(|| ())).unwrap();
+            threads
+                .insert(wait(job(&pool, || (spin_for(ms(20)), thread::current().id()))).unwrap());
+        }
+        // tokio alone would hand out a different thread each time.
+        assert!(threads.len() <= 8, "{}", threads.len());
+        until(|| pool.stats().threads == 0);
+    });
+}
+
+#[test]
+fn threads_that_are_kept_for_heavy_tasks_go_back_when_tokios_own_calls_need_them() {
+    alone(|| {
+        let threads = cpus() + 2;
+        let runtime = runtime(threads);
+        let (pool, done) = (ThreadPool::of(runtime.handle()), Count::new());
+        teach(&pool, threads);
+        let is_done = done.clone();
+        let traffic = thread::spawn(move || {
+            while is_done.get() == 0 {
+                wait(job(&pool, || spin_for(ms(5)))).unwrap();
+            }
+        });
+        let barrier = Arc::new(Barrier::new(threads));
+        let calls =
+            vec![barrier; threads].into_iter().map(|b| runtime.spawn_blocking(move || b.wait()));
+        calls.collect::<Vec<_>>().into_iter().for_each(|call| _ = wait(call).unwrap());
+        done.add();
+        traffic.join().unwrap();
+    });
+}
