@@ -1,5 +1,6 @@
 //! What the benchmarks share: the workloads, and sampling in turns in fresh processes.
 
+pub mod compute;
 pub mod flows;
 pub mod neighbours;
 pub mod pools;

@@ -7,10 +7,11 @@ use std::{fs, thread};
 
 use tokio::task::JoinSet;
 
+use super::compute::arithmetic;
 use super::rows::{Beside, Kind, Row};
 use super::sample::{Sample, percentile};
 use super::tuning::{beside_a_sleeper, computing, peak};
-use super::workloads::{Pool, arithmetic, measure, nap, steadily};
+use super::workloads::{Pool, measure, nap, steadily};
 
 const GAP: Duration = Duration::from_millis(5);
 const LIGHT_TASKS: u64 = 400;

@@ -14,9 +14,10 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::timeout;
 use tracing::{Instrument, Span, info_span};
 
+use super::compute::arithmetic;
 use super::rows::{Kind, Row, Service};
 use super::sample::Sample;
-use super::workloads::{Done, Pool, Reply, Value, arithmetic, callers, measure};
+use super::workloads::{Done, Pool, Reply, Value, callers, measure};
 
 const LIMIT: Duration = Duration::from_secs(30);
 const QUEUE: usize = 12;

@@ -8,10 +8,11 @@ use surgepool::{Builder, Lanes, ThreadPool, interrupt};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use super::compute::arithmetic;
 use super::rows::{Kind, Mix, Row};
 use super::sample::Sample;
 use super::services::{empty, style};
-use super::workloads::{Done, Pool, Reply, Value, arithmetic, callers, measure, nap, steadily};
+use super::workloads::{Done, Pool, Reply, Value, callers, measure, nap, steadily};
 
 const CALLERS: usize = 256;
 

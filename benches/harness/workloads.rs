@@ -1,7 +1,6 @@
 //! What every row does with a pool, and the bare rows. Callers are tasks on a multi-thread runtime.
 
 use std::fmt::Debug;
-use std::hint::black_box;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,6 +9,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
+use super::compute::multiply;
 use super::rows::{Bare, Kind, Row, Service};
 use super::sample::{Meter, Sample, percentile};
 
@@ -171,23 +171,9 @@ pub async fn steadily<Fut: Future<Output: Send> + Send + 'static>(
     outputs
 }
 
-/// About `micros` of work on the machine in `benches/README.md`.
-pub fn arithmetic(micros: u64) -> u64 {
-    multiply(700 * micros)
-}
-
 /// The task of the cpu and latency rows. Their targets were set on this count.
 fn short_arithmetic() -> u64 {
     multiply(6_000)
-}
-
-fn multiply(times: u64) -> u64 {
-    let mut x = black_box(1u64);
-    for _ in 0..times {
-        x = (x ^ (x >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    }
-    black_box(x);
-    1
 }
 
 pub fn nap(millis: u64) -> u64 {

@@ -1,6 +1,8 @@
 //! How costs grow from 100,000 to 1,000,000 timers or queued tasks and from 10 to 1,000 kinds,
-//! and how late timers fire.
+//! what shedding costs, and how late timers fire: `[CASE...] [--samples=N]`.
 
+#[path = "real/common.rs"]
+mod common;
 #[path = "../../tests/support/process.rs"]
 mod process;
 
@@ -10,10 +12,10 @@ use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use common::{cpu_time, is_chosen, samples};
 use scheduled_thread_pool::ScheduledThreadPool;
 use surgepool::{JoinHandle, TaskBuilder, ThreadPool, interrupt};
 
-const TURNS: usize = 7;
 const THREADS: usize = 4;
 
 /// A name, the headings of its figures, and a way to measure them.
@@ -26,8 +28,9 @@ const LATENESS: &str = "p50 µs late, p99 µs late";
 const WAITING: &str = "join the line ns, run and await ns";
 const KINDS: &str = "submit ns, run and join ns, round trip ns";
 const REFUSAL: &str = "ns a refusal";
+const SHEDDING: &str = "CPU ns a shed task";
 
-const CASES: [Case; 15] = [
+const CASES: [Case; 17] = [
     ("surgepool, 10 kinds", KINDS, || kinds(10, 1)),
     ("surgepool, 1,000 kinds", KINDS, || kinds(40, 25)),
     ("surgepool, 1,000,000 keys used once", "ns a task, KiB left", keys),
@@ -35,6 +38,8 @@ const CASES: [Case; 15] = [
     ("surgepool, 1,000,000 waiting", WAITING, || waiting(1_000_000)),
     ("surgepool, full with 2 threads", REFUSAL, || refusals(2)),
     ("surgepool, full with 512 threads", REFUSAL, || refusals(512)),
+    ("surgepool, shedding with 1 priority", SHEDDING, || shedding(1)),
+    ("surgepool, shedding with 2,500 priorities", SHEDDING, || shedding(2_500)),
     ("surgepool, 100,000 timers", TIMERS, || our_timers(100_000)),
     ("surgepool, 1,000,000 timers", TIMERS, || our_timers(1_000_000)),
     ("scheduled-thread-pool, 100,000 timers", TIMERS, || their_timers(100_000)),
@@ -84,13 +89,18 @@ fn their_timers(count: usize) -> Vec<f64> {
 /// A pool with no queue, whose threads are all blocked until the senders are dropped.
 fn full(threads: usize) -> (ThreadPool, Vec<mpsc::Sender<()>>) {
     let pool = ThreadPool::builder().max_threads(threads).queue_capacity(0).build().unwrap();
-    let block = |_| {
+    let gates = block(&pool, threads);
+    (pool, gates)
+}
+
+/// Blocks this many threads until the senders are dropped.
+fn block(pool: &ThreadPool, threads: usize) -> Vec<mpsc::Sender<()>> {
+    let block_one = |_| {
         let (open, gate) = mpsc::channel();
         pool.submit(move || gate.recv());
         open
     };
-    let gates = (0..threads).map(block).collect();
-    (pool, gates)
+    (0..threads).map(block_one).collect()
 }
 
 fn waiting(count: usize) -> Vec<f64> {
@@ -109,6 +119,34 @@ fn waiting(count: usize) -> Vec<f64> {
 fn refusals(threads: usize) -> Vec<f64> {
     let (pool, _gates) = full(threads);
     vec![time(200_000, || assert!((0..200_000).all(|_| pool.try_submit(|| ()).is_err())))]
+}
+
+/// 20,000 tasks a second, on a pool whose workers are stuck. The CPU time includes submitting them.
+fn shedding(priorities: i32) -> Vec<f64> {
+    // A task is shed after twice this, so 2,600 are queued and every priority is in use at once.
+    let target = Duration::from_millis(65);
+    let pool = ThreadPool::builder().max_threads(THREADS).target_delay(target).build().unwrap();
+    let _gates = block(&pool, THREADS);
+    // One late task brings on the overload, so the stream builds no backlog before shedding begins.
+    pool.submit(|| ());
+    thread::sleep(19 * target);
+    let mut sent = 0;
+    let mut stream = |millis: u64| {
+        let start = Instant::now();
+        for due in (0..millis).map(Duration::from_millis) {
+            thread::sleep(due.saturating_sub(start.elapsed()));
+            for _ in 0..20 {
+                // None is above the stuck tasks, whose starts would spare it for a while.
+                pool.task().priority(-(sent % priorities)).submit(|| ());
+                sent += 1;
+            }
+        }
+    };
+    stream(400);
+    let (shed_before, cpu_before) = (pool.stats().shed, cpu_time());
+    assert!(shed_before > 0, "shedding has not begun");
+    stream(1_000);
+    vec![(cpu_time() - cpu_before).as_nanos() as f64 / (pool.stats().shed - shed_before) as f64]
 }
 
 fn queued(count: usize) -> Vec<f64> {
@@ -203,14 +241,15 @@ fn main() {
     {
         return CASES[case].2().into_iter().for_each(|figure| println!("{figure}"));
     }
-    let turn = |_: usize| (0..CASES.len()).map(in_fresh_process).collect::<Vec<Vec<f64>>>();
-    let turns: Vec<Vec<Vec<f64>>> = (0..TURNS).map(turn).collect();
-    for (case, (name, headings, _)) in CASES.iter().enumerate() {
+    let chosen: Vec<usize> = (0..CASES.len()).filter(|case| is_chosen(CASES[*case].0)).collect();
+    let turn = |_: usize| chosen.iter().copied().map(in_fresh_process).collect::<Vec<Vec<f64>>>();
+    let turns: Vec<Vec<Vec<f64>>> = (0..samples(7)).map(turn).collect();
+    for (at, (name, headings, _)) in chosen.iter().map(|case| CASES[*case]).enumerate() {
         println!("{name}");
         for (column, heading) in headings.split(", ").enumerate() {
-            let mut values: Vec<f64> = turns.iter().map(|turn| turn[case][column]).collect();
+            let mut values: Vec<f64> = turns.iter().map(|turn| turn[at][column]).collect();
             values.sort_by(f64::total_cmp);
-            let (median, low, high) = (values[TURNS / 2], values[0], values[TURNS - 1]);
+            let (median, low, high) = (values[turns.len() / 2], values[0], values[turns.len() - 1]);
             println!("  {heading:<28} {median:>9.0}   ({low:.0} to {high:.0})");
         }
     }

@@ -97,7 +97,7 @@ fn main() {
             drop(fs::remove_file(OUTPUT));
             sample_in_fresh_process(row, name)
         };
-        let turns = in_turns(samples(9), ["surgepool", "tokio", "Unblock"], take);
+        let turns = in_turns(samples(9), &["surgepool", "tokio", "Unblock"], take);
         let [tokio, unblock] =
             [1, 2].map(|other| median(turns.iter().map(|turn| turn[0] / turn[other])));
         let rate = median(turns.iter().map(|turn| turn[0]));

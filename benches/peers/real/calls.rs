@@ -3,6 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use futures::future::join_all;
 use tokio::task::JoinSet;
 
 mod common;
@@ -12,32 +13,43 @@ use common::*;
 enum Call {
     File,
     Query,
-    /// For this many milliseconds.
+    /// For this many microseconds.
     Sleep(u64),
+    /// A sleep of this many microseconds, which all callers begin at once after each `PAUSE`.
+    FanOut(u64),
+    /// About this many microseconds of it.
+    Arithmetic(u64),
     /// A file read after each gap of this many milliseconds. The figure is CPU time.
     Sparse(u64),
 }
 
-/// A name, the call, how many callers make it, and the target as a multiple of tokio's rate.
-const ROWS: [(&str, Call, u64, f64); 10] = [
-    ("file/1", Call::File, 1, 1.0),
-    ("file/16", Call::File, 16, 2.0),
-    ("file/256", Call::File, 256, 2.5),
-    ("sqlite/1", Call::Query, 1, 1.0),
-    ("sqlite/16", Call::Query, 16, 1.5),
-    ("sqlite/256", Call::Query, 256, 2.0),
-    ("sleep-10ms/256", Call::Sleep(10), 256, 0.95),
-    ("sleep-2ms/256", Call::Sleep(2), 256, 0.95),
-    ("cpu-time/2ms", Call::Sparse(2), 1, 0.95),
-    ("cpu-time/25ms", Call::Sparse(25), 1, 0.8),
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// A name, the call, and how many callers make it.
+const ROWS: [(&str, Call, u64); 14] = [
+    ("file/1", Call::File, 1),
+    ("file/16", Call::File, 16),
+    ("file/256", Call::File, 256),
+    ("sqlite/1", Call::Query, 1),
+    ("sqlite/16", Call::Query, 16),
+    ("sqlite/256", Call::Query, 256),
+    ("sleep-10ms/256", Call::Sleep(10_000), 256),
+    ("sleep-2ms/256", Call::Sleep(2_000), 256),
+    ("sleep-1ms/256", Call::Sleep(1_000), 256),
+    ("sleep-200us/64", Call::Sleep(200), 64),
+    ("fan-out-2ms/100", Call::FanOut(2_000), 100),
+    ("arithmetic-50us/64", Call::Arithmetic(50), 64),
+    ("cpu-time/2ms", Call::Sparse(2), 1),
+    ("cpu-time/25ms", Call::Sparse(25), 1),
 ];
 
 fn work(call: Call, n: u64) -> usize {
     match call {
         Call::File | Call::Sparse(_) => read_file(),
         Call::Query => query(n),
-        Call::Sleep(millis) => {
-            thread::sleep(Duration::from_millis(millis));
+        Call::Arithmetic(micros) => compute::arithmetic(micros) as usize,
+        Call::Sleep(micros) | Call::FanOut(micros) => {
+            thread::sleep(Duration::from_micros(micros));
             1
         }
     }
@@ -62,16 +74,27 @@ async fn callers(is_ours: bool, call: Call, count: u64, length: Duration) -> u64
     callers.join_all().await.into_iter().sum()
 }
 
-fn cpu_time() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call only writes to `time`.
-    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+/// Nanoseconds for each call, without the pauses.
+async fn fan_outs(is_ours: bool, call: Call, width: u64, rounds: u64) -> f64 {
+    let mut time = Duration::ZERO;
+    for _ in 0..rounds {
+        tokio::time::sleep(PAUSE).await;
+        let start = Instant::now();
+        join_all((0..width).map(|n| blocking(is_ours, move || work(call, n)))).await;
+        time += start.elapsed();
+    }
+    time.as_nanos() as f64 / (rounds * width) as f64
 }
 
 /// Nanoseconds for each call.
 #[tokio::main]
 async fn sample(is_ours: bool, call: Call, count: u64) -> f64 {
+    if let Call::FanOut(_) = call {
+        // Spawned, so that the calls come from a worker of the runtime, as in the other rows.
+        let take = |rounds| tokio::spawn(fan_outs(is_ours, call, count, rounds));
+        take(5).await.unwrap();
+        return take(20).await.unwrap();
+    }
     let is_sparse = matches!(call, Call::Sparse(_));
     let length = Duration::from_millis(if call == Call::Sparse(25) { 1_500 } else { 400 });
     callers(is_ours, call, count, length / 3).await;
@@ -83,16 +106,16 @@ async fn sample(is_ours: bool, call: Call, count: u64) -> f64 {
 
 fn main() {
     if let Some((row, pool)) = asked_sample() {
-        let (_, call, count, _) = ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
+        let (_, call, count) = ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
         return println!("{}", sample(pool == "surgepool", call, count));
     }
     create_files();
-    println!("| Row | surgepool, µs | tokio, µs | × tokio | Target |\n|---|--:|--:|--:|--:|");
-    for (name, .., target) in ROWS.into_iter().filter(|(name, ..)| is_chosen(name)) {
+    println!("| Row | surgepool, µs | tokio, µs | × tokio |\n|---|--:|--:|--:|");
+    for (name, ..) in ROWS.into_iter().filter(|(name, ..)| is_chosen(name)) {
         let take = |pool: &str| sample_in_fresh_process(name, pool);
-        let turns = in_turns(samples(9), ["surgepool", "tokio"], take);
+        let turns = in_turns(samples(9), &["surgepool", "tokio"], take);
         let [ours, theirs] = [0, 1].map(|pool| median(turns.iter().map(|turn| turn[pool])) / 1e3);
         let ratio = median(turns.iter().map(|turn| turn[1] / turn[0]));
-        println!("| {name} | {ours:.1} | {theirs:.1} | {} |", judged(ratio, target));
+        println!("| {name} | {ours:.1} | {theirs:.1} | {ratio:.2} |");
     }
 }

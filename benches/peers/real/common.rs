@@ -4,10 +4,13 @@
 
 use std::cell::LazyCell;
 use std::process::Command;
-use std::{array, env, fs};
+use std::time::Duration;
+use std::{env, fs, thread};
 
 use rusqlite::Connection;
 
+#[path = "../../harness/compute.rs"]
+pub mod compute;
 #[path = "../../harness/quiet.rs"]
 pub mod quiet;
 
@@ -50,6 +53,18 @@ pub async fn blocking<T: Send + 'static>(
     }
 }
 
+pub fn cpus() -> usize {
+    thread::available_parallelism().unwrap().get()
+}
+
+/// Of this process, including threads that have ended.
+pub fn cpu_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call only writes to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 /// Whether a row's name starts with a plain argument, or there are none.
 pub fn is_chosen(row: &str) -> bool {
     let filters: Vec<_> = env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
@@ -66,15 +81,12 @@ pub fn samples(default: usize) -> usize {
 }
 
 /// Each turn starts with a different entrant, and gives their samples in the order of `entrants`.
-pub fn in_turns<T, const N: usize>(
-    turns: usize,
-    entrants: [&str; N],
-    take: impl Fn(&str) -> T,
-) -> Vec<[T; N]> {
+pub fn in_turns<T>(turns: usize, entrants: &[&str], take: impl Fn(&str) -> T) -> Vec<Vec<T>> {
+    let count = entrants.len();
     let turn = |first: usize| {
-        let mut samples =
-            array::from_fn(|offset| quiet::quietly(|_| Some(take(entrants[(first + offset) % N]))));
-        samples.rotate_right(first % N);
+        let sample = |at: usize| quiet::quietly(|_| Some(take(entrants[at % count])));
+        let mut samples: Vec<T> = (first..first + count).map(sample).collect();
+        samples.rotate_right(first % count);
         samples
     };
     (0..turns).map(turn).collect()
@@ -90,19 +102,24 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     percentile(values, 50)
 }
 
-/// The row and the entrant, if this process was started by `sample_in_fresh_process`.
+/// The row and the entrant, if this process was started by `figures_in_fresh_process`.
 pub fn asked_sample() -> Option<(String, String)> {
     let mut args = env::args().skip_while(|arg| arg != "--sample").skip(1);
     args.next().zip(args.next())
 }
 
 pub fn sample_in_fresh_process(row: &str, entrant: &str) -> f64 {
+    figures_in_fresh_process(row, entrant)[0]
+}
+
+pub fn figures_in_fresh_process(row: &str, entrant: &str) -> Vec<f64> {
     let output = Command::new(env::current_exe().unwrap())
         .args(["--sample", row, entrant])
         .output()
         .unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap().trim().parse().unwrap()
+    let text = String::from_utf8(output.stdout).unwrap();
+    text.split_whitespace().map(|figure| figure.parse().unwrap()).collect()
 }
 
 /// Two cells: the ratio and its target.

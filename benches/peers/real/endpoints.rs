@@ -1,9 +1,10 @@
 //! A server's light endpoints beside its logins, under open-loop load:
-//! `[ROW...] [--samples=N] [--millis=N]`.
-//! With every row, it also draws `benches/charts/server.svg`.
+//! `[ROW...] [--samples=N] [--millis=N] [--servers=A,B]`.
+//! With every row and every server, it also draws `benches/charts/server.svg`.
 //!
-//! The *tuned* rival is tokio with a permit for each CPU around the hashing alone. Linux only, since
-//! peak memory comes from `/proc`.
+//! The *tuned* rival is tokio with a permit for each CPU around the hashing alone. The *own pool*
+//! rival hashes on a fixed pool with a thread for each CPU, and leaves the rest to tokio. Linux
+//! only, since CPU time and peak memory come from `/proc`.
 
 #[path = "../compare/chart.rs"]
 #[allow(dead_code, reason = "this draws only bars")]
@@ -15,18 +16,19 @@ use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{array, env, fs, thread};
 
 use argon2::Argon2;
 use axum::Router;
 use axum::routing::get;
 use common::*;
+use surgepool::ThreadPool;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-const SERVERS: [&str; 3] = ["surgepool", "tuned", "tokio"];
+const SERVERS: [&str; 4] = ["surgepool", "own pool", "tuned", "tokio"];
 const LIGHT: [&str; 3] = ["/health", "/file", "/sql"];
 const LIGHT_GAP: Duration = Duration::from_millis(5);
 
@@ -46,8 +48,15 @@ fn length() -> Duration {
     Duration::from_millis(number("--millis=").unwrap_or(4_000) as u64)
 }
 
-fn cpus() -> usize {
-    thread::available_parallelism().unwrap().get()
+fn chosen_servers() -> Vec<&'static str> {
+    let known = |name: &str| {
+        let server = SERVERS.into_iter().find(|server| *server == name);
+        server.unwrap_or_else(|| panic!("--servers has {name:?}, but the servers are {SERVERS:?}"))
+    };
+    let list = |arg: String| Some(arg.strip_prefix("--servers=")?.split(',').map(known).collect());
+    let chosen: Vec<_> = env::args().find_map(list).unwrap_or(SERVERS.to_vec());
+    // The chart's legend is in the order of `SERVERS`.
+    SERVERS.into_iter().filter(|server| chosen.contains(server)).collect()
 }
 
 fn hash() -> usize {
@@ -61,7 +70,11 @@ async fn serve(name: &str) {
     let is_ours = name == "surgepool";
     let permits =
         Arc::new(Semaphore::new(if name == "tuned" { cpus() } else { Semaphore::MAX_PERMITS }));
+    let own_pool = (name == "own pool").then(|| ThreadPool::fixed(cpus()));
     let log_in = async move || {
+        if let Some(pool) = &own_pool {
+            return pool.submit(hash).await.unwrap().to_string();
+        }
         let _permit = permits.acquire().await;
         blocking(is_ours, hash).await.to_string()
     };
@@ -76,6 +89,28 @@ async fn serve(name: &str) {
 }
 
 struct Server(Child);
+
+impl Server {
+    fn read(&self, file: &str) -> String {
+        fs::read_to_string(format!("/proc/{}/{file}", self.0.id())).unwrap()
+    }
+
+    /// User and system time, including that of threads that have ended.
+    fn cpu_seconds(&self) -> f64 {
+        let stat = self.read("stat");
+        // The fields are counted from the end of the name, which may contain spaces.
+        let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+        let ticks: f64 = fields.skip(11).take(2).map(|field| field.parse::<f64>().unwrap()).sum();
+        // SAFETY: `sysconf` has no preconditions.
+        ticks / unsafe { libc::sysconf(libc::_SC_CLK_TCK) } as f64
+    }
+
+    fn peak_mib(&self) -> f64 {
+        let status = self.read("status");
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
+    }
+}
 
 impl Drop for Server {
     fn drop(&mut self) {
@@ -140,9 +175,9 @@ impl Client {
     }
 }
 
-/// Each endpoint's p99, and the server's peak memory in MiB.
+/// Each light endpoint's p99, the logins' p50 and p99, and the server's CPU time and peak memory.
 #[tokio::main(flavor = "current_thread")]
-async fn sample(name: &str, logins: Logins, hash_time: Duration) -> [f64; 5] {
+async fn sample(name: &str, logins: Logins, hash_time: Duration) -> [f64; 7] {
     let mut command = Command::new(env::current_exe().unwrap());
     let mut server =
         Server(command.args(["--serve", name]).stdout(Stdio::piped()).spawn().unwrap());
@@ -151,10 +186,9 @@ async fn sample(name: &str, logins: Logins, hash_time: Duration) -> [f64; 5] {
     let [health, file, sql] = LIGHT.map(|path| client.clone().open_loop(path, || LIGHT_GAP));
     let (health, file, sql, login) =
         tokio::join!(health, file, sql, client.clone().logins(logins, hash_time));
-    let [a, b, c, d] = [health, file, sql, login].map(|times| percentile(times.into_iter(), 99));
-    let status = fs::read_to_string(format!("/proc/{}/status", server.0.id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    [a, b, c, d, peak.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0]
+    let p50 = median(login.iter().copied());
+    let [a, b, c, p99] = [health, file, sql, login].map(|times| percentile(times.into_iter(), 99));
+    [a, b, c, p50, p99, server.cpu_seconds(), server.peak_mib()]
 }
 
 /// With every CPU hashing, since they share memory bandwidth.
@@ -170,27 +204,28 @@ fn main() {
     if let Some(name) = env::args().skip_while(|arg| arg != "--serve").nth(1) {
         return serve(&name);
     }
+    let servers = chosen_servers();
     create_files();
     let hash_time = quiet::quietly(|_| Some(hash_time()));
     println!("A hash takes {hash_time:.0?}.\n");
     println!(
-        "| Logins | Server | Health | File | SQL | Login | Peak MiB |\n|---|---|--:|--:|--:|--:|--:|"
+        "| Logins | Server | Health | File | SQL | Login p50 | Login p99 | CPU, s | Peak MiB |"
     );
+    println!("|---|---|--:|--:|--:|--:|--:|--:|--:|");
     let mut groups = Vec::new();
     for (row, logins) in ROWS.into_iter().filter(|(row, _)| is_chosen(row)) {
-        let turns = in_turns(samples(5), SERVERS, |name| sample(name, logins, hash_time));
-        let slowest = |[health, file, sql, ..]: [f64; 5]| health.max(file).max(sql);
-        groups.push((
-            row,
-            [0, 1, 2].map(|at| median(turns.iter().map(|turn| slowest(turn[at])))).to_vec(),
-        ));
-        for (index, name) in SERVERS.into_iter().enumerate() {
-            let [a, b, c, d, peak] =
-                [0, 1, 2, 3, 4].map(|at| median(turns.iter().map(|turn| turn[index][at])));
-            println!("| {row} | {name} | {a:.1} | {b:.1} | {c:.1} | {d:.0} | {peak:.0} |");
+        let turns = in_turns(samples(5), &servers, |name| sample(name, logins, hash_time));
+        let slowest = |[health, file, sql, ..]: [f64; 7]| health.max(file).max(sql);
+        let bar = |at: usize| median(turns.iter().map(|turn| slowest(turn[at])));
+        groups.push((row, (0..servers.len()).map(bar).collect()));
+        for (index, name) in servers.iter().enumerate() {
+            let [a, b, c, p50, p99, cpu, peak] =
+                array::from_fn(|at| median(turns.iter().map(|turn| turn[index][at])));
+            print!("| {row} | {name} | {a:.1} | {b:.1} | {c:.1} ");
+            println!("| {p50:.0} | {p99:.0} | {cpu:.2} | {peak:.0} |");
         }
     }
-    if groups.len() == ROWS.len() {
+    if groups.len() == ROWS.len() && servers == SERVERS {
         let title = "p99 of the slowest light endpoint, as the logins grow";
         let svg = chart::bars(title, &SERVERS, " ms", &[1.0, 10.0, 100.0, 1_000.0], &groups);
         fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/server.svg"), svg).unwrap();
