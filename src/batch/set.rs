@@ -148,6 +148,8 @@ impl<T: Send + 'static> TaskSet<T> {
         let key = self.inserted;
         self.inserted = key.wrapping_add(1);
         self.members.insert(key, abort.clone());
+        // Drop the waker of any earlier poll now. `deliver` would drop it under a lock.
+        handle.register(Waker::noop());
         let member = Mutex::new(Some((key, handle)));
         if Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver() {
             self.outbox.join_waker.wake();

@@ -176,3 +176,31 @@ fn cancel_drops_the_closure_at_once_and_in_the_runtimes_context() {
         assert!(wait(queued).unwrap_err().is_cancelled());
     }
 }
+
+#[test]
+fn shutting_down_in_the_background_does_not_wait_for_user_code_on_the_timers_thread() {
+    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let (pool, stall) = (ThreadPool::of(runtime.handle()), Gate::new());
+    let ((gate, _), capture) = (occupy(&pool, 1), OnDrop::new(stall.task()));
+    let expires = pool.task().timeout(ms(1)).submit(move || drop(capture));
+    stall.await_arrivals(1);
+    within(|| runtime.shutdown_background());
+    [gate, stall].iter().for_each(Gate::open);
+    assert!(wait(expires).is_err());
+    wait(pool.terminated());
+}
+
+#[test]
+fn an_abort_that_races_with_the_pools_termination_drops_its_closure_once() {
+    for _ in 0..200 {
+        let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+        let (pool, dropped) = (ThreadPool::of(runtime.handle()), Count::new());
+        let ((gate, _), queued) = (occupy(&pool, 1), pool.submit(dropped.holder()));
+        let dropper = thread::spawn(|| drop(runtime));
+        gate.open();
+        queued.abort();
+        assert!(wait(queued).err().is_none_or(|error| error.is_cancelled()));
+        within(|| dropper.join().unwrap());
+        assert_eq!(dropped.get(), 1);
+    }
+}
