@@ -3,7 +3,7 @@
 mod support;
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 
 use fastrand::Rng;
 use support::*;
@@ -105,7 +105,8 @@ fn a_reader_gives_every_byte_in_order_or_ends_with_errors() {
         let (pool, expected) = (pool(&mut rng), content(rng.usize(..1_500)));
         let device = Device::new(&mut rng, &Arc::new(Mutex::new(expected.clone())));
         let may_break = device.calls_left != usize::MAX;
-        let (mut reader, mut read) = (pool.reader(rng.usize(1..300), device), Vec::new());
+        let (reader, mut read) = (pool.reader(rng.usize(1..300), device), Vec::new());
+        let mut reader = if rng.bool() { reader.on_demand() } else { reader };
         loop {
             disturb(&pool, &mut rng);
             let mut space = vec![0; rng.usize(1..100)];
@@ -122,6 +123,93 @@ fn a_reader_gives_every_byte_in_order_or_ends_with_errors() {
                 None => {}
             }
         }
+        finish(&pool);
+    }
+}
+
+/// Gives a packet, an end or an error for each read, and discards what does not fit.
+struct Packets {
+    answers: std::vec::IntoIter<Result<Vec<u8>, ErrorKind>>,
+    least_space: usize,
+    reads: Count,
+}
+
+impl Read for Packets {
+    fn read(&mut self, space: &mut [u8]) -> io::Result<usize> {
+        assert!(space.len() >= self.least_space);
+        self.reads.add();
+        Read::read(&mut self.answers.next().unwrap_or(Ok(Vec::new()))?.as_slice(), space)
+    }
+}
+
+#[test]
+fn a_reader_keeps_packets_whole_and_on_demand_passes_on_each_answer_once() {
+    for seed in 0..CASES / 3 {
+        let mut rng = Rng::with_seed(seed);
+        let buffer = [rng.usize(1..300), rng.usize(60_000..400_000)][rng.usize(..2)];
+        let (pool, is_on_demand, least_space) = (pool(&mut rng), rng.bool(), buffer.min(65_536));
+        let answer = |n: u8| match rng.u8(..8) {
+            0 if is_on_demand => Err(ErrorKind::TimedOut),
+            1 if is_on_demand => Ok(Vec::new()),
+            2..5 => Ok(vec![n; rng.usize(1..=least_space)]),
+            _ => Ok(vec![n; rng.usize(1..=least_space.min(50))]),
+        };
+        let (answers, reads) = (Vec::from_iter((0..20).map(answer)), Count::new());
+        let device =
+            Packets { answers: answers.clone().into_iter(), least_space, reads: reads.clone() };
+        let (mut reader, mut space) = (pool.reader(buffer, device), vec![0; least_space]);
+        if is_on_demand {
+            reader = reader.on_demand();
+            for (index, expected) in answers.into_iter().enumerate() {
+                let count = std::iter::repeat_with(|| drive(&mut rng, reader.read(&mut space)))
+                    .find_map(|finished| finished.map(|count| count.map_err(|error| error.kind())));
+                let read = count.unwrap().map(|count| space[..count].to_vec());
+                assert!(read == expected && reads.get() == index + 1, "seed {seed}");
+            }
+        } else {
+            let mut read = Vec::new();
+            wait(reader.read_to_end(&mut read)).unwrap();
+            assert!(read == Vec::from_iter(answers.into_iter().flatten()).concat(), "seed {seed}");
+        }
+        finish(&pool);
+    }
+}
+
+/// Takes all that it is given, and reports how much that was.
+struct Records(mpsc::Sender<usize>);
+
+impl Write for Records {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.send(bytes.len()).unwrap();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_writer_never_splits_a_write_that_fits_in_its_buffer() {
+    for seed in 0..CASES / 3 {
+        let mut rng = Rng::with_seed(seed);
+        let buffer = [rng.usize(1..300), rng.usize(60_000..400_000)][rng.usize(..2)];
+        let (pool, (sender, calls)) = (pool(&mut rng), mpsc::channel());
+        let (mut writer, mut ends) = (pool.writer(buffer, Records(sender)), vec![0]);
+        for _ in 0..30 {
+            let record = vec![0; [buffer, rng.usize(1..=buffer), 1, 2 * buffer][rng.usize(..4)]];
+            if let Some(count) = drive(&mut rng, writer.write(&record)).map(Result::unwrap) {
+                assert!(count == record.len() || record.len() > buffer, "seed {seed}");
+                ends.push(ends.last().unwrap() + count);
+            }
+        }
+        drop(wait(writer.into_inner()).unwrap());
+        let mut total = 0;
+        for call in calls {
+            total += call;
+            assert!(call <= buffer && ends.contains(&total), "seed {seed}");
+        }
+        assert_eq!(ends.last(), Some(&total), "seed {seed}");
         finish(&pool);
     }
 }

@@ -153,17 +153,12 @@ impl<S: Stream, F> Feed<S, F> {
         F: 'static,
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let (pool, mut options, f) = (pool.clone(), Options::around::<F>(), Arc::new(f));
-        // A map's queued tasks are never shed. Let other tasks overtake them, or those other tasks
-        // would be shed for a delay that the map caused.
-        if pool.config().target_delay.is_some() {
-            options.set(Flag::BusyKey);
-        }
+        let (options, f) = (pool.behind_calls(Options::around::<F>()), Arc::new(f));
         Feed {
             input,
             exhausted: false,
             ended: false,
-            pool,
+            pool: pool.clone(),
             options,
             submitted: 0,
             has_begun: Some(Arc::default()),

@@ -1,18 +1,21 @@
-//! The pool's side of a `Writer`: tasks, called *turns*, that move bytes from the pipe into the
+//! What a `Writer` shares with its tasks, called *turns*, which pass the accepted bytes to the
 //! blocking `Write`.
 //!
-//! **Invariant: while the pipe has bytes or a flush is wanted, a turn is submitted or running.**
+//! **Invariant: while bytes are unwritten or a flush is wanted, a turn is submitted or running.**
 //!
-//! A stream relies on its reader to resume its turns. A writer's turns must continue after the
-//! `Writer` is dropped, so here the two ends share their state under a lock.
+//! One lock guards the bytes, the wish for a flush, the failure and whether there is a turn. So
+//! either a turn sees new work before it ends, or the `Writer` sees that it must submit a turn. A
+//! turn takes all the accepted bytes at once, by swapping buffers, and so never splits a write.
 
-use std::io::{self, Write};
+use std::io::{self, IoSlice, Write};
 use std::mem;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::task::Waker;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Poll, Waker};
 
 use super::on_pool::{OnPool, Spawner};
-use super::pipe::{Receiver, Sender, cancelled_if_interrupted, pipe};
+use super::pipe::cancelled_if_interrupted;
 use super::sticky_error::StickyError;
 use super::turn_clock::TurnClock;
 use crate::TaskId;
@@ -20,11 +23,14 @@ use crate::error::{self, JoinError};
 use crate::pool::submit_without_policy;
 use crate::sys::contain::{self, Payload, catch, drop_contained, log};
 use crate::sys::spin;
-use crate::sys::sync::{Mutex, MutexGuard};
+use crate::sys::sync::{Mutex, MutexGuard, Padded};
 use crate::task::{WhenFull, current};
 
 pub(super) struct Drain<W> {
-    pub(super) state: Mutex<State<W>>,
+    state: Mutex<State<W>>,
+    /// How many accepted bytes the blocking writer has not taken yet. Written under the lock, and
+    /// read without it by a thread that spins.
+    unwritten: Padded<AtomicUsize>,
     pub(super) buffer: usize,
     spawner: Spawner,
     /// These two are function pointers so that `Writer<W>` and its `Drop` need no bounds on `W`.
@@ -32,32 +38,142 @@ pub(super) struct Drain<W> {
     submit: fn(&Arc<Drain<W>>, WhenFull),
 }
 
-pub(super) struct State<W> {
-    /// `None` while a turn is running, and after a failure.
+struct State<W> {
+    /// The accepted bytes that no turn has taken.
+    accepted: Vec<u8>,
+    /// `None` while a turn is running, and after the blocking writer has failed.
     work: Option<Work<W>>,
-    /// The blocking writer, if the pool dropped a turn without running it. It is flushed when the
-    /// `Drain` is dropped.
-    stranded: Option<OnPool<W>>,
+    /// Stays set after a failure, so that no more turns are submitted.
     has_turn: bool,
-    pub(super) waker: Option<Waker>,
-    /// Whether `waker` waits for space in the buffer rather than for a flush.
-    pub(super) wants_capacity: bool,
-    /// A flush has been requested. Cleared once the blocking writer has been flushed with no bytes
-    /// left in the pipe.
-    pub(super) wants_flush: bool,
+    waker: Option<Waker>,
+    /// The free space that `waker` waits for, or `None` if it waits for a flush.
+    wanted_capacity: Option<usize>,
+    /// Cleared once the blocking writer has been flushed with no bytes left unwritten.
+    wants_flush: bool,
     /// The `Writer` has been dropped, so the last turn drops the blocking writer.
     is_abandoned: bool,
-    pub(super) failure: Option<StickyError>,
+    failure: Option<StickyError>,
+}
+
+impl<W> State<W> {
+    fn check(&mut self) -> io::Result<()> {
+        self.failure.as_mut().map_or(Ok(()), |failure| Err(failure.report()))
+    }
 }
 
 struct Work<W> {
-    /// Declared first so that the pipe is closed before `inner`'s destructor, which may block.
-    receiver: Receiver<u8>,
     inner: OnPool<W>,
+    /// The bytes that a turn took last, of which `inner` has taken the first `written`.
+    batch: Vec<u8>,
+    written: usize,
 }
 
-/// Captured by a turn that has been submitted. If the pool drops the turn without running it, the
-/// bytes in the pipe are lost, and this guard's destructor records the failure.
+/// The methods that the `Writer` calls.
+impl<W> Drain<W> {
+    pub(super) fn remaining_capacity(&self) -> usize {
+        self.buffer - self.unwritten.load(Relaxed)
+    }
+
+    /// Accepts as many bytes of `slices` as fit, if that number is one of `counts`.
+    pub(super) fn poll_accept(
+        self: &Arc<Self>,
+        waker: &Waker,
+        slices: &[IoSlice<'_>],
+        counts: RangeInclusive<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let (least, mut state) = (*counts.start(), self.state.lock());
+        if self.remaining_capacity() < least {
+            drop(state);
+            let has_capacity = |_: &State<W>| self.remaining_capacity() >= least;
+            std::task::ready!(self.poll_until(waker, Some(least), has_capacity))?;
+            state = self.state.lock();
+        }
+        state.check()?;
+        let count = self.remaining_capacity().min(*counts.end());
+        let end = state.accepted.len() + count;
+        for slice in slices {
+            let taken = slice.len().min(end - state.accepted.len());
+            state.accepted.extend_from_slice(&slice[..taken]);
+        }
+        self.unwritten.fetch_add(count, Relaxed);
+        if count > 0 && self.ensure_turn(state) {
+            // The pool may have refused the turn.
+            self.state.lock().check()?;
+        }
+        Poll::Ready(Ok(count))
+    }
+
+    pub(super) fn request_flush(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        state.wants_flush = true;
+        self.ensure_turn(state);
+    }
+
+    pub(super) fn poll_flushed(&self, waker: &Waker) -> Poll<io::Result<()>> {
+        self.poll_until(waker, None, |state| !state.wants_flush)
+    }
+
+    /// Waits until `is_ready`, or until there is a failure.
+    fn poll_until(
+        &self,
+        waker: &Waker,
+        wanted_capacity: Option<usize>,
+        is_ready: impl Fn(&State<W>) -> bool,
+    ) -> Poll<io::Result<()>> {
+        // Declared before the guard, so that a waker is dropped after unlocking.
+        let mut spare = Some(waker.clone());
+        let mut state = self.state.lock();
+        if state.failure.is_some() || is_ready(&state) {
+            return Poll::Ready(state.check());
+        }
+        mem::swap(&mut state.waker, &mut spare);
+        state.wanted_capacity = wanted_capacity;
+        Poll::Pending
+    }
+
+    /// Unlocks, and submits a turn unless there is one. Returns whether it submitted a turn.
+    fn ensure_turn(self: &Arc<Self>, mut state: MutexGuard<'_, State<W>>) -> bool {
+        let is_needed = !mem::replace(&mut state.has_turn, true);
+        drop(state);
+        if is_needed {
+            (self.submit)(self, WhenFull::Wait);
+        }
+        is_needed
+    }
+
+    /// Called when the `Writer` is dropped. Submits a last turn if one is needed to flush.
+    pub(super) fn abandon(self: &Arc<Self>, wants_flush: bool) {
+        let mut state = self.state.lock();
+        (state.is_abandoned, state.wants_flush) = (true, wants_flush);
+        let waker = state.waker.take();
+        if wants_flush || state.has_turn {
+            self.ensure_turn(state);
+        } else {
+            let unused = state.work.take();
+            drop(state);
+            drop_contained(unused);
+        }
+        drop_contained(waker);
+    }
+
+    /// Takes the blocking writer. A flush must have just finished, so that there is no turn.
+    pub(super) fn take_inner(&self) -> W {
+        let work = self.state.lock().work.take();
+        work.expect("the turn that finishes a flush gives the work back").inner.take()
+    }
+
+    /// Records `failure` and wakes the `Writer`.
+    fn fail(&self, failure: StickyError) {
+        let mut state = self.state.lock();
+        (state.failure, state.accepted) = (Some(failure), Vec::new());
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(contain::wake);
+    }
+}
+
+/// Captured by a turn that has been submitted. If the pool drops the turn without running it, this
+/// guard's destructor records the failure.
 struct PendingTurn<W>(Option<Arc<Drain<W>>>);
 
 impl<W> PendingTurn<W> {
@@ -68,43 +184,30 @@ impl<W> PendingTurn<W> {
 
 impl<W> Drop for PendingTurn<W> {
     fn drop(&mut self) {
-        let Some(drain) = self.claim() else { return };
-        let mut failure =
-            StickyError::new(io::Error::other("the pool has shut down, or has no thread"));
-        let Some(Work { inner, receiver }) = drain.state.lock().work.take() else { return };
-        if !receiver.has_item() {
-            // No bytes were lost, and `Drain::drop` will do the missed flush. Mark the failure as
-            // reported so that it is not logged.
-            failure.report();
+        if let Some(drain) = self.claim() {
+            let error = io::Error::other("the pool has shut down, or has no thread");
+            drain.fail(StickyError::new(error));
         }
-        drain.state.lock().stranded = Some(inner);
-        drain.fail(failure);
     }
 }
 
 impl<W: Write + Send + 'static> Drain<W> {
-    pub(super) fn new(
-        mut spawner: Spawner,
-        buffer: usize,
-        inner: W,
-    ) -> (Arc<Drain<W>>, Sender<u8>) {
+    pub(super) fn new(mut spawner: Spawner, buffer: usize, inner: W) -> Arc<Drain<W>> {
         spawner.options.extras().is_continuation = true;
-        let (sender, receiver) = pipe();
-        let work = Some(Work { inner: OnPool::new(inner, spawner.clone()), receiver });
+        let inner = OnPool::new(inner, spawner.clone());
         spawner.options.extras().survives_shutdown = true;
-        let (waker, wants_flush, failure) = (None, false, None);
         let state = Mutex::new(State {
-            work,
-            stranded: None,
+            accepted: Vec::new(),
+            work: Some(Work { inner, batch: Vec::new(), written: 0 }),
             has_turn: false,
-            waker,
-            wants_capacity: false,
-            wants_flush,
+            waker: None,
+            wanted_capacity: None,
+            wants_flush: false,
             is_abandoned: false,
-            failure,
+            failure: None,
         });
-        let (flush, submit) = (W::flush, Drain::submit);
-        (Arc::new(Drain { state, buffer, spawner, flush, submit }), sender)
+        let (unwritten, flush, submit) = (Padded::default(), W::flush, Drain::submit);
+        Arc::new(Drain { state, unwritten, buffer, spawner, flush, submit })
     }
 
     fn submit(self: &Arc<Self>, when_full: WhenFull) {
@@ -114,83 +217,60 @@ impl<W: Write + Send + 'static> Drain<W> {
     }
 
     fn take_turn(self: &Arc<Self>) {
-        let Some(mut work) = self.state.lock().work.take() else { return };
-        let (engine, mut has_flushed) = (&self.spawner.engine, false);
-        let (mut clock, mut has_woken) = (TurnClock::new(engine), false);
+        let engine = &self.spawner.engine;
+        let (mut clock, mut state) = (TurnClock::new(engine), self.state.lock());
+        let mut work = state.work.take().expect("there is one turn at a time");
         loop {
-            // The `Writer` adds bytes or requests a flush before it checks `has_turn` under this
-            // lock. So either this turn sees the new work, or the `Writer` submits a new turn.
-            let mut state = self.state.lock();
-            if mem::take(&mut has_flushed) && !work.receiver.has_item() {
-                state.wants_flush = false;
+            if work.written == work.batch.len() {
+                work.batch.clear();
+                work.written = 0;
+                mem::swap(&mut work.batch, &mut state.accepted);
             }
-            let (has_bytes, wants_flush) = (work.receiver.has_item(), state.wants_flush);
-            if !has_bytes && !wants_flush {
+            let has_bytes = !work.batch.is_empty();
+            if !has_bytes && !state.wants_flush {
                 return Drain::pause(state, work);
             }
-            let wakes = state.wants_capacity;
-            let waker = state.waker.take_if(|_| wakes);
             drop(state);
-            has_woken |= waker.is_some();
-            waker.into_iter().for_each(contain::wake);
             if has_bytes && !clock.may_continue() {
                 self.state.lock().work = Some(work);
                 return self.submit(WhenFull::Continue);
             }
-            match catch(|| self.call_inner(&mut work, has_bytes)).unwrap_or_else(panicked) {
-                Ok(()) => has_flushed = !has_bytes,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            state = match catch(|| work.call_inner()).unwrap_or_else(panicked) {
+                Ok(count) => self.after_call(count),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => self.state.lock(),
                 Err(error) => {
                     self.fail(StickyError::new(error));
                     return drop_contained(work);
                 }
-            }
-            // Spin briefly: a busy `Writer` adds more bytes sooner than a new turn could start.
-            let stop_spinning = || work.receiver.has_item() || engine.may_have_backlog();
-            if engine.shared.traits.spins && !stop_spinning() && !self.is_waited_for() {
-                spin::for_other_end(
-                    Arc::as_ptr(self).addr(),
-                    mem::take(&mut has_woken),
-                    stop_spinning,
-                );
-            }
+            };
         }
     }
 
-    fn is_waited_for(&self) -> bool {
-        let state = self.state.lock();
-        state.wants_flush || state.waker.is_some()
+    /// Records that the blocking writer has taken `count` bytes, or has been flushed if `count` is
+    /// 0. A flush ends under the same lock as its turn, so that `take_inner` finds the work.
+    fn after_call(self: &Arc<Self>, count: usize) -> MutexGuard<'_, State<W>> {
+        let mut state = self.state.lock();
+        if count == 0 {
+            state.wants_flush &= !state.accepted.is_empty();
+            return state;
+        }
+        self.unwritten.fetch_sub(count, Relaxed);
+        let wakes = state.wanted_capacity.is_some_and(|least| self.remaining_capacity() >= least);
+        let (waker, engine) = (state.waker.take_if(|_| wakes), &self.spawner.engine);
+        // Spin briefly: a busy `Writer` adds more bytes sooner than a new turn could start.
+        let stop_spinning = || self.unwritten.load(Relaxed) > 0 || engine.may_have_backlog();
+        let spins = engine.shared.traits.spins && !state.wants_flush && !stop_spinning();
+        if waker.is_none() && !spins {
+            return state;
+        }
+        drop(state);
+        let has_woken = waker.map(contain::wake).is_some();
+        if spins {
+            spin::for_other_end(Arc::as_ptr(self).addr(), has_woken, stop_spinning);
+        }
+        self.state.lock()
     }
 
-    /// Makes one call to the blocking writer: `write` if `has_bytes`, and otherwise `flush`.
-    fn call_inner(
-        &self,
-        Work { inner, receiver }: &mut Work<W>,
-        has_bytes: bool,
-    ) -> io::Result<()> {
-        if let Some(cancelled) = cancelled_if_interrupted() {
-            return Err(cancelled.into());
-        }
-        if !has_bytes {
-            return inner.get_mut().flush();
-        }
-        receiver.refill(Waker::noop());
-        // Write at most half of the buffer, so that the caller can fill the other half meanwhile.
-        let bytes = &receiver.bytes()[..receiver.bytes().len().min(self.buffer.div_ceil(2))];
-        match inner.get_mut().write(bytes)? {
-            0 => return Err(io::ErrorKind::WriteZero.into()),
-            count => receiver.consume(bytes[..count].len()),
-        }
-        Ok(())
-    }
-}
-
-fn panicked(payload: Payload) -> io::Result<()> {
-    let id = current::with_task(|task| task.header.id).unwrap_or_else(TaskId::next);
-    Err(JoinError::new(id, error::Failure::panic(payload)).into())
-}
-
-impl<W> Drain<W> {
     /// Ends a turn that has nothing left to write or flush.
     fn pause(mut state: MutexGuard<'_, State<W>>, work: Work<W>) {
         let (waker, mut work) = (state.waker.take(), Some(work));
@@ -202,59 +282,45 @@ impl<W> Drain<W> {
         waker.into_iter().for_each(contain::wake);
         drop_contained(work);
     }
+}
 
-    /// Records `failure` and wakes the `Writer`. The caller must then close the pipe, by dropping
-    /// its `Receiver`.
-    fn fail(&self, failure: StickyError) {
-        let mut state = self.state.lock();
-        state.failure = Some(failure);
-        let waker = state.waker.take();
-        drop(state);
-        waker.into_iter().for_each(contain::wake);
-    }
-
-    /// Submits a turn unless there already is one, which restores the module's invariant. After a
-    /// failure `has_turn` stays set, so no more turns are submitted.
-    pub(super) fn ensure_turn(self: &Arc<Self>) {
-        if !mem::replace(&mut self.state.lock().has_turn, true) {
-            (self.submit)(self, WhenFull::Wait);
+impl<W: Write> Work<W> {
+    /// Passes the rest of the batch to the blocking writer, and returns how many bytes it took.
+    /// With an empty batch, flushes the blocking writer and returns 0.
+    fn call_inner(&mut self) -> io::Result<usize> {
+        if let Some(cancelled) = cancelled_if_interrupted() {
+            return Err(cancelled.into());
         }
-    }
-
-    /// Called when the `Writer` is dropped. Submits a last turn if one is needed to flush.
-    pub(super) fn abandon(self: &Arc<Self>, wants_flush: bool) {
-        let mut state = self.state.lock();
-        (state.is_abandoned, state.wants_flush) = (true, wants_flush);
-        let (waker, has_turn) = (state.waker.take(), mem::replace(&mut state.has_turn, true));
-        let unused = state.work.take_if(|_| !has_turn && !wants_flush);
-        drop(state);
-        if wants_flush && !has_turn {
-            (self.submit)(self, WhenFull::Wait);
+        let (inner, bytes) = (self.inner.get_mut(), &self.batch[self.written..]);
+        if bytes.is_empty() {
+            return inner.flush().map(|()| 0);
         }
-        drop_contained((waker, unused));
+        let count = inner.write(bytes)?;
+        assert!(count <= bytes.len(), "the inner writer reported more bytes than it was given");
+        self.written += count;
+        if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) }
     }
+}
 
-    /// Takes the blocking writer. A flush must have just finished, so that no turn is running.
-    pub(super) fn take_inner(&self) -> W {
-        let work = self.state.lock().work.take();
-        work.expect("a flush ends in a pause").inner.take()
-    }
+fn panicked<T>(payload: Payload) -> io::Result<T> {
+    let id = current::with_task(|task| task.header.id).unwrap_or_else(TaskId::next);
+    Err(JoinError::new(id, error::Failure::panic(payload)).into())
 }
 
 impl<W> Drop for Drain<W> {
     fn drop(&mut self) {
-        let failure = self.state.lock().failure.take();
-        let (pool, from) = (&self.spawner.engine.shared.name, self.spawner.options.location);
-        let stranded = self.state.lock().stranded.take();
-        // The pool would not run a turn, so flush on this thread. That may block, but so may the
-        // blocking writer's destructor, which has to run here too.
-        let flush = |mut inner: OnPool<W>| {
+        let mut state = self.state.lock();
+        let (failure, stranded) = (state.failure.take(), state.work.take());
+        drop(state);
+        // The work is still here only if the pool refused a turn. Then flush on this thread. That
+        // may block, but so may the blocking writer's destructor, which has to run here too.
+        let has_lost = stranded.is_none() || self.unwritten.load(Relaxed) > 0;
+        let unflushed = stranded.and_then(|Work { mut inner, .. }| {
             catch(|| retry(|| (self.flush)(inner.get_mut()))).unwrap_or_else(panicked).err()
-        };
-        let unflushed = stranded.and_then(flush);
-        if let Some(error) =
-            failure.as_ref().and_then(StickyError::unreported).or(unflushed.as_ref())
-        {
+        });
+        let unreported = failure.as_ref().and_then(StickyError::unreported).filter(|_| has_lost);
+        if let Some(error) = unreported.or(unflushed.as_ref()) {
+            let (pool, from) = (&self.spawner.engine.shared.name, self.spawner.options.location);
             log!(error, pool, %from, %error, "a dropped writer lost bytes");
         }
     }

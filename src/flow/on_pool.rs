@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::ThreadPool;
 use crate::engine::Engine;
 use crate::pool::submit_without_policy;
 use crate::sys::contain::drop_contained;
@@ -12,6 +13,12 @@ use crate::task::{Options, WhenFull, current};
 pub(super) struct Spawner {
     pub(super) engine: Arc<Engine>,
     pub(super) options: Options,
+}
+
+impl Spawner {
+    pub(super) fn new(pool: &ThreadPool, options: Options) -> Spawner {
+        Spawner { engine: Arc::clone(pool.engine()), options: pool.behind_calls(options) }
+    }
 }
 
 /// Makes sure that a value is dropped on a worker of the pool. If the wrapper is dropped on any

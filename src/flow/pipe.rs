@@ -1,4 +1,4 @@
-//! Carries items, or bytes, from one thread to another.
+//! Carries items from one thread to another. A reader's items are chunks of bytes.
 //!
 //! A channel moves a cache line between the two threads for each item, which costs more than
 //! producing a cheap item. Here the reader takes everything written so far, by swapping buffers.
@@ -60,16 +60,16 @@ impl<T> Sender<T> {
     /// False if the reader has gone.
     #[inline]
     pub(super) fn write(&self, item: T) -> bool {
-        self.add(|items| items.push_back(item)).is_some()
+        self.add(|items| items.push_back(item))
     }
 
-    /// Returns whether the pipe was empty, or `None` if the reader has gone.
+    /// Like `write`, where `add` must push an item or extend the last one.
     #[inline]
-    fn add(&self, add: impl FnOnce(&mut VecDeque<T>)) -> Option<bool> {
+    pub(super) fn add(&self, add: impl FnOnce(&mut VecDeque<T>)) -> bool {
         let mut inner = self.0.inner.lock();
         if inner.is_closed {
             drop(inner);
-            return None;
+            return false;
         }
         let was_empty = inner.items.is_empty();
         add(&mut inner.items);
@@ -82,7 +82,7 @@ impl<T> Sender<T> {
                 contain::wake(waker);
             }
         }
-        Some(was_empty)
+        true
     }
 
     pub(super) fn take_has_woken(&self) -> bool {
@@ -97,14 +97,6 @@ impl<T> Sender<T> {
     }
 }
 
-impl Sender<u8> {
-    /// Appends `bytes`, which must not be empty. Returns whether the pipe was empty before, or
-    /// `None` if the reader has gone.
-    pub(super) fn write_bytes(&self, bytes: &[u8]) -> Option<bool> {
-        self.add(|items| items.extend(bytes))
-    }
-}
-
 pub(super) struct Receiver<T> {
     batch: VecDeque<T>,
     shared: Arc<Shared<T>>,
@@ -116,15 +108,15 @@ impl<T> Receiver<T> {
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
         let budget = ready!(coop::poll_proceed(cx));
-        self.refill(cx.waker());
-        let Some(item) = self.batch.pop_front() else { return Poll::Pending };
+        let Some(item) = self.take(cx.waker()) else { return Poll::Pending };
         budget.made_progress();
         self.count_read(1);
         Poll::Ready(item)
     }
 
+    /// Tells the sender that `count` more items, or bytes of a reader's chunks, have been read.
     #[inline]
-    fn count_read(&self, count: usize) {
+    pub(super) fn count_read(&self, count: usize) {
         self.shared.read.store(self.read().wrapping_add(count), Relaxed);
     }
 
@@ -134,19 +126,17 @@ impl<T> Receiver<T> {
         self.shared.read.load(Relaxed)
     }
 
-    /// If the local batch is empty, takes everything that has been written. If nothing has been
-    /// written either, registers `waker` to be woken by the next item.
+    /// Takes the next item without counting it as read. If there is none, registers `waker` to be
+    /// woken by the next item.
     #[inline]
-    pub(super) fn refill(&mut self, waker: &Waker) {
+    pub(super) fn take(&mut self, waker: &Waker) -> Option<T> {
         if self.batch.is_empty() {
             self.swap(waker);
         }
+        self.batch.pop_front()
     }
 
     fn swap(&mut self, waker: &Waker) {
-        // Clearing resets the deque's head. The writer then fills it from the front, so that the
-        // next batch is one contiguous slice.
-        self.batch.clear();
         let mut spare = Some(waker.clone());
         let mut inner = self.shared.inner.lock();
         if inner.items.is_empty() {
@@ -163,18 +153,6 @@ impl<T> Receiver<T> {
     #[inline]
     pub(super) fn has_item(&self) -> bool {
         !self.batch.is_empty() || self.shared.has_items.load(Relaxed)
-    }
-}
-
-impl Receiver<u8> {
-    /// The unconsumed bytes that `refill` has taken.
-    pub(super) fn bytes(&self) -> &[u8] {
-        self.batch.as_slices().0
-    }
-
-    pub(super) fn consume(&mut self, count: usize) {
-        self.batch.drain(..count);
-        self.count_read(count);
     }
 }
 

@@ -1,24 +1,29 @@
 //! A blocking `Read` as an async one.
 
-use std::fmt;
 use std::io::{self, Read};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker, ready};
+use std::{fmt, mem};
 
 use tokio::io::{AsyncBufRead, AsyncRead, ReadBuf};
 use tokio::task::coop;
 
-use super::pipe::Sender;
+use super::chunks::{Chunk, Chunks, Item, Shared};
 use super::sticky_error::StickyError;
-use super::turns::{EarlyEnd, Source, Turns};
+use super::turns::{EarlyEnd, Turns};
 use crate::ThreadPool;
 use crate::task::Options;
 
-/// The size of the first read, and of the largest. The size doubles each time a read fills it.
-const READ_SIZE: (usize, usize) = (8 << 10, 256 << 10);
-
 impl ThreadPool {
-    /// Reads `inner` on the pool, at most `buffer` bytes ahead of the caller.
+    /// Reads `inner` on the pool, at most `buffer` bytes ahead of the caller. That suits files and
+    /// decoders. For standard input, pipes, sockets, devices and files that grow, add
+    /// [`on_demand`](Reader::on_demand).
+    ///
+    /// Each read of `inner` is offered at least 64 KiB, or all of `buffer` if that is less, so a
+    /// packet is never cut short. A read therefore starts only when that much is free, and it takes
+    /// a `buffer` of 128 KiB or more for reading to overlap with the caller's work.
     ///
     /// It starts on first poll, waits for capacity, is never shed, and gives its thread back as
     /// [`stream`](Self::stream) does. Bytes can be read as soon as they exist, and
@@ -34,7 +39,7 @@ impl ThreadPool {
     ///
     /// # #[tokio::main] async fn main() -> std::io::Result<()> {
     /// let (pool, mut text) = (surgepool::ThreadPool::current(), String::new());
-    /// let mut reader = pool.reader(64 * 1024, std::io::Cursor::new("any std reader"));
+    /// let mut reader = pool.reader(256 * 1024, std::io::Cursor::new("any std reader"));
     /// reader.read_to_string(&mut text).await?;
     /// assert_eq!(text, "any std reader");
     /// # Ok(()) }
@@ -46,44 +51,10 @@ impl ThreadPool {
     #[track_caller]
     pub fn reader<R: Read + Send + 'static>(&self, buffer: usize, inner: R) -> Reader {
         assert!(buffer > 0, "the buffer of a reader must be above zero");
-        let max_size = buffer.min(READ_SIZE.1);
-        let bytes = Bytes {
-            inner: Box::new(inner),
-            scratch: Vec::new(),
-            size: max_size.min(READ_SIZE.0),
-            max_size,
-        };
-        Reader { turns: Turns::new(self, Options::around::<R>(), buffer, bytes), failure: None }
-    }
-}
-
-struct Bytes {
-    inner: Box<dyn Read + Send>,
-    scratch: Vec<u8>,
-    /// How many bytes the next read asks for. It grows up to `max_size`.
-    size: usize,
-    max_size: usize,
-}
-
-impl Source<u8> for Bytes {
-    fn has_begun(&self) -> bool {
-        true
-    }
-
-    fn write(&mut self, remaining_capacity: usize, out: &Sender<u8>) -> io::Result<Option<usize>> {
-        self.scratch.resize(self.size, 0);
-        let space = &mut self.scratch[..self.size.min(remaining_capacity)];
-        match self.inner.read(space) {
-            Ok(0) => Ok(None),
-            Ok(count) => {
-                if count == self.size {
-                    self.size = self.max_size.min(2 * count);
-                }
-                Ok(out.write_bytes(&space[..count]).map(|_| count))
-            }
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(Some(0)),
-            Err(error) => Err(error),
-        }
+        let chunks = Chunks::new(Box::new(inner), buffer);
+        let shared = Arc::clone(&chunks.shared);
+        let turns = Turns::new(self, Options::around::<R>(), buffer, chunks);
+        Reader { turns, shared, chunk: Chunk::default(), consumed: 0, failure: None }
     }
 }
 
@@ -96,34 +67,85 @@ impl Source<u8> for Bytes {
 /// Reading is cancel safe: bytes stay in the buffer until a poll gives them out.
 #[must_use = "a reader does nothing unless polled"]
 pub struct Reader {
-    turns: Turns<Bytes, u8>,
+    turns: Turns<Chunks, Item>,
+    shared: Arc<Shared>,
+    /// The chunk that is being given out, which is empty once it has all been consumed.
+    chunk: Chunk,
+    consumed: usize,
     failure: Option<StickyError>,
+}
+
+impl Reader {
+    /// Makes the reader read only while its caller is waiting for bytes. It then holds no thread
+    /// between reads, and leaves later input for the next user of the pipe or socket.
+    ///
+    /// The inner reader's end and its errors are passed on once each, and the next read asks the
+    /// inner reader again, as with [`Read`]. A panic, an interrupt or a refusal by the pool is still
+    /// an error for good.
+    ///
+    /// One read may bring more bytes than the caller asked for, and the `Reader` keeps the rest for
+    /// its next read. If the caller stops waiting, as on a timeout, the read that it began goes on.
+    /// Call this before the first read: what has been read ahead already is given out first.
+    ///
+    /// ```no_run
+    /// use tokio::io::AsyncBufReadExt;
+    ///
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// let pool = surgepool::ThreadPool::new();
+    /// let mut lines = pool.reader(64 * 1024, std::io::stdin()).on_demand().lines();
+    /// while let Some(line) = lines.next_line().await? {
+    ///     println!("you typed {line}");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn on_demand(self) -> Reader {
+        self.shared.is_on_demand.store(true, Relaxed);
+        self
+    }
+
+    /// Replaces the empty chunk with the next one. At the end of the input it stays empty.
+    fn poll_chunk(&mut self, waker: &Waker) -> Poll<io::Result<()>> {
+        self.turns.spin_for_item(waker);
+        if let Some(item) = self.turns.receiver.take(waker) {
+            if !item.as_ref().is_ok_and(|chunk| !chunk.bytes().is_empty()) {
+                self.turns.receiver.count_read(1);
+            }
+            return Poll::Ready(item.map(|chunk| self.chunk = chunk));
+        }
+        let Some(early_end) = self.turns.end(waker) else { return Poll::Pending };
+        match early_end {
+            Some(EarlyEnd::Join(error)) => self.failure = Some(StickyError::new(error.into())),
+            Some(EarlyEnd::Io(error)) => self.failure = Some(StickyError::new(error)),
+            None => {}
+        }
+        Poll::Ready(self.failure.as_mut().map_or(Ok(()), |failure| Err(failure.report())))
+    }
 }
 
 impl AsyncBufRead for Reader {
     fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
-        let Reader { turns, failure } = self.get_mut();
-        let budget = ready!(coop::poll_proceed(cx));
-        turns.spin_for_item(cx.waker());
-        turns.receiver.refill(cx.waker());
-        if turns.receiver.bytes().is_empty() {
-            let Some(early_end) = turns.end(cx.waker()) else { return Poll::Pending };
-            match early_end {
-                Some(EarlyEnd::Join(error)) => *failure = Some(StickyError::new(error.into())),
-                Some(EarlyEnd::Io(error)) => *failure = Some(StickyError::new(error)),
-                None => {}
-            }
-        }
+        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        let filled = if this.chunk.bytes().is_empty() {
+            ready!(this.poll_chunk(cx.waker()))
+        } else {
+            Ok(())
+        };
         budget.made_progress();
-        Poll::Ready(
-            failure.as_mut().map_or(Ok(turns.receiver.bytes()), |failure| Err(failure.report())),
-        )
+        Poll::Ready(filled.map(|()| &this.chunk.bytes()[this.consumed..]))
     }
 
     fn consume(self: Pin<&mut Self>, count: usize) {
-        let turns = &mut self.get_mut().turns;
-        turns.receiver.consume(count.min(turns.receiver.bytes().len()));
-        turns.keep_going(None);
+        let this = self.get_mut();
+        let count = count.min(this.chunk.bytes().len() - this.consumed);
+        this.consumed += count;
+        if this.consumed == this.chunk.bytes().len() {
+            this.shared.recycle(mem::take(&mut this.chunk));
+            this.consumed = 0;
+        }
+        this.turns.receiver.count_read(count);
+        if !this.shared.is_on_demand.load(Relaxed) {
+            this.turns.keep_going(None);
+        }
     }
 }
 

@@ -5,8 +5,8 @@
 //!
 //! - To let other tasks run, it submits the next turn, and leaves that turn's handle in
 //!   `Turn::next`.
-//! - When the buffer is full, it returns the source to the reader as its result. The reader submits
-//!   a new turn once it has emptied half of the buffer.
+//! - When the buffer is full, or after one read on demand, it returns the source to the reader as
+//!   its result. The reader submits a new turn once it has freed enough of the buffer.
 //!
 //! So pausing and resuming need no synchronization beyond that between a task and its handle.
 
@@ -29,6 +29,16 @@ pub(super) trait Source<T>: Send + 'static {
     /// Whether the source counts as started. Its turns are then continuations, which are never
     /// shed.
     fn has_begun(&self) -> bool;
+
+    /// How much of the buffer must be free for a call of `write`.
+    fn least_capacity(&self) -> usize {
+        1
+    }
+
+    /// Whether a turn goes on after it has written something.
+    fn runs_ahead(&self) -> bool {
+        true
+    }
 
     /// Writes at most `remaining_capacity` items to `out`, and returns how many. Returns `None` if
     /// the source is exhausted or the reader has gone.
@@ -88,6 +98,18 @@ struct Work<S, T> {
 }
 
 impl<S: Source<T>, T: Send + 'static> Work<S, T> {
+    #[inline]
+    fn remaining_capacity(&self) -> usize {
+        self.buffer - self.sender.unread(self.written)
+    }
+
+    /// Whether a source that has filled the buffer should go on. It waits until half of the buffer
+    /// is free, so that it is not resumed for each item.
+    #[inline]
+    fn may_resume(&self, source: &S) -> bool {
+        self.remaining_capacity() >= self.buffer.div_ceil(2).max(source.least_capacity())
+    }
+
     fn submit(mut self: Box<Self>) -> Turn<S, T> {
         let has_begun = self.source.get().has_begun();
         let extras = self.source.spawner.options.extras();
@@ -112,26 +134,31 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
         let (id, mut source) = (std::ptr::from_ref(&*self).addr(), self.source.take());
         let engine = &self.source.spawner.engine;
         let (mut remaining_capacity, mut clock) = (0, TurnClock::new(engine));
-        let is_full = loop {
-            if remaining_capacity == 0 {
-                let unread = || self.sender.unread(self.written);
+        let pauses = loop {
+            if remaining_capacity < source.least_capacity() {
                 // Spin briefly: a fast reader frees buffer space sooner than a new turn could
                 // start.
-                let stop_spinning = || unread() <= self.buffer / 2 || engine.may_have_backlog();
+                let stop_spinning = || self.may_resume(&source) || engine.may_have_backlog();
                 if engine.shared.traits.spins && !stop_spinning() {
                     spin::for_other_end(id, self.sender.take_has_woken(), stop_spinning);
                 }
-                remaining_capacity = self.buffer - unread();
+                remaining_capacity = self.remaining_capacity();
+                if remaining_capacity < source.least_capacity() {
+                    break true;
+                }
             }
-            if remaining_capacity == 0 || !clock.may_continue() {
-                break remaining_capacity == 0;
+            if !clock.may_continue() {
+                break false;
             }
             let written = interrupt::check()
                 .map_or(Ok(None), |()| source.write(remaining_capacity, &self.sender));
             match written {
                 Ok(Some(count)) => {
-                    (remaining_capacity, self.written) =
-                        (remaining_capacity - count, self.written.wrapping_add(count))
+                    remaining_capacity -= count;
+                    self.written = self.written.wrapping_add(count);
+                    if count > 0 && !source.runs_ahead() {
+                        break true;
+                    }
                 }
                 // A source may answer an interrupt by ending early.
                 Ok(None) => return State::Ended(cancelled_if_interrupted().map(EarlyEnd::Join)),
@@ -139,7 +166,7 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
             }
         };
         self.source.put(source);
-        if is_full { State::Paused(self) } else { State::Running(self.submit()) }
+        if pauses { State::Paused(self) } else { State::Running(self.submit()) }
     }
 }
 
@@ -150,9 +177,9 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         buffer: usize,
         source: S,
     ) -> Turns<S, T> {
-        let ((sender, receiver), engine) = (pipe(), Arc::clone(pool.engine()));
+        let (sender, receiver) = pipe();
         let work = Work {
-            source: OnPool::new(source, Spawner { engine, options }),
+            source: OnPool::new(source, Spawner::new(pool, options)),
             sender,
             written: 0,
             buffer,
@@ -171,8 +198,8 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         }
     }
 
-    /// Advances past the turns that have completed, and resumes a paused source once half of the
-    /// buffer is free. If a turn is in progress, registers `waker` to be woken when it completes.
+    /// Advances past the turns that have completed, and resumes a paused source if it
+    /// `may_resume`. If a turn is in progress, registers `waker` to be woken when it completes.
     pub(super) fn keep_going(&mut self, waker: Option<&Waker>) {
         loop {
             self.state = match &self.state {
@@ -195,7 +222,7 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
                         },
                     }
                 }
-                State::Paused(work) if work.sender.unread(work.written) <= work.buffer / 2 => {
+                State::Paused(work) if work.may_resume(work.source.get()) => {
                     let State::Paused(work) = mem::replace(&mut self.state, State::Ended(None))
                     else {
                         unreachable!("it is paused")

@@ -1,24 +1,24 @@
 //! A blocking `Write` as an async one.
 
+use std::fmt;
 use std::future::poll_fn;
-use std::io::{self, Write};
+use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::{fmt, mem};
 
 use tokio::io::AsyncWrite;
 use tokio::task::coop;
 
 use super::drain::Drain;
 use super::on_pool::Spawner;
-use super::pipe::Sender;
 use crate::ThreadPool;
 use crate::sys::spin;
 use crate::task::Options;
 
-/// The most that one call copies, so that it holds the pipe's lock only briefly.
-const LARGEST_WRITE: usize = 128 << 10;
+/// The most that one call accepts of a write that does not fit in the buffer. Larger pieces would
+/// keep the inner writer waiting while they are copied.
+const LARGEST_PIECE: usize = 128 << 10;
 
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
@@ -26,6 +26,10 @@ impl ThreadPool {
     /// It waits for capacity, is never shed, and gives its thread back as [`stream`](Self::stream)
     /// does. [`Interrupted`](io::ErrorKind::Interrupted) is retried. `flush` and `shutdown` resolve
     /// once every byte has been written and flushed. `inner` is dropped on the pool.
+    ///
+    /// **A write that fits in the buffer is never split.** It is accepted whole or waits, and is
+    /// passed to `inner` within one call, so lines that several writers append to one file stay
+    /// whole. Neighbouring writes may share a call: to keep packets apart, flush after each.
     ///
     /// **Accepted bytes are written**, in order, even if the `Writer` is dropped and the pool is
     /// shut down gracefully. If they cannot be written, the next call and every later call return
@@ -47,10 +51,8 @@ impl ThreadPool {
     #[track_caller]
     pub fn writer<W: Write + Send + 'static>(&self, buffer: usize, inner: W) -> Writer<W> {
         assert!(buffer > 0, "the buffer of a writer must be above zero");
-        let spawner =
-            Spawner { engine: Arc::clone(self.engine()), options: Options::around::<W>() };
-        let (drain, sender) = Drain::new(spawner, buffer, inner);
-        Writer { drain, sender, written: 0, flush: Flush::Unused, pool: self.clone() }
+        let drain = Drain::new(Spawner::new(self, Options::around::<W>()), buffer, inner);
+        Writer { drain, flush: Flush::Unused, pool: self.clone() }
     }
 }
 
@@ -64,8 +66,6 @@ impl ThreadPool {
 #[must_use = "a writer does nothing until it is written to"]
 pub struct Writer<W> {
     drain: Arc<Drain<W>>,
-    sender: Sender<u8>,
-    written: usize,
     flush: Flush,
     pool: ThreadPool,
 }
@@ -83,6 +83,18 @@ enum Flush {
 impl<W> Writer<W> {
     /// Writes and flushes all that has been accepted, and gives the blocking writer back.
     ///
+    /// `shutdown` only flushes. To close the blocking writer and wait for that, take it back and
+    /// drop it on the pool:
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// # let pool = surgepool::ThreadPool::current();
+    /// # let writer = pool.writer(64 * 1024, std::io::sink());
+    /// let inner = writer.into_inner().await?;
+    /// pool.run(move || drop(inner)).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// If writing or flushing fails. The blocking writer is then dropped on the pool.
@@ -94,39 +106,6 @@ impl<W> Writer<W> {
         poll_fn(|cx| Pin::new(&mut self).poll_flush(cx)).await?;
         Ok(self.drain.take_inner())
     }
-
-    fn remaining_capacity(&self) -> usize {
-        // Saturate, because a `poll_write` that fails may have put bytes in the pipe without adding
-        // them to `written`. `unread` can then wrap round to a huge number.
-        self.drain.buffer.saturating_sub(self.sender.unread(self.written))
-    }
-
-    /// Returns the drain's failure if there is one, or `Ok` if `is_ready`, which is passed
-    /// `wants_flush`. Otherwise registers the waker with the drain and returns `Pending`.
-    fn wait(
-        &self,
-        cx: &Context<'_>,
-        wants_capacity: bool,
-        is_ready: impl Fn(bool) -> bool,
-    ) -> Poll<io::Result<()>> {
-        let mut spare = Some(cx.waker().clone());
-        let mut state = self.drain.state.lock();
-        let answer = match (state.wants_flush, &mut state.failure) {
-            (_, Some(failure)) => Poll::Ready(Err(failure.report())),
-            (wants_flush, None) if is_ready(wants_flush) => Poll::Ready(Ok(())),
-            _ => {
-                mem::swap(&mut state.waker, &mut spare);
-                state.wants_capacity = wants_capacity;
-                Poll::Pending
-            }
-        };
-        drop(state);
-        answer
-    }
-
-    fn check(&self) -> io::Result<()> {
-        self.drain.state.lock().failure.as_mut().map_or(Ok(()), |failure| Err(failure.report()))
-    }
 }
 
 impl<W> AsyncWrite for Writer<W> {
@@ -135,36 +114,41 @@ impl<W> AsyncWrite for Writer<W> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
-        if bytes.is_empty() {
-            return Poll::Ready(this.check().map(|()| 0));
+        let drain = &this.drain;
+        let length = slices.iter().fold(0, |sum: usize, slice| sum.saturating_add(slice.len()));
+        let counts = if length <= drain.buffer { length..=length } else { 1..=LARGEST_PIECE };
+        let fits = || drain.remaining_capacity() >= *counts.start();
+        if !fits() && this.pool.engine().shared.traits.spins {
+            spin::for_result(cx.waker(), fits);
         }
-        if this.remaining_capacity() == 0 {
-            if this.pool.engine().shared.traits.spins {
-                spin::for_result(cx.waker(), || this.remaining_capacity() > 0);
-            }
-            ready!(this.wait(cx, true, |_| this.remaining_capacity() > 0))?;
-        }
+        let count = ready!(drain.poll_accept(cx.waker(), slices, counts))?;
         budget.made_progress();
-        let count = bytes.len().min(this.remaining_capacity()).min(LARGEST_WRITE);
-        // If the pipe already had bytes, a turn exists to write them. If it was empty, a turn may
-        // be needed. If it is closed, the drain has failed, and `check` returns the error.
-        let was_empty = this.sender.write_bytes(&bytes[..count]);
-        if was_empty != Some(false) {
-            this.drain.ensure_turn();
-            this.check()?;
+        if count > 0 {
+            this.flush = Flush::Needed;
         }
-        (this.written, this.flush) = (this.written.wrapping_add(count), Flush::Needed);
         Poll::Ready(Ok(count))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
         if matches!(this.flush, Flush::Unused | Flush::Needed) {
-            (this.flush, this.drain.state.lock().wants_flush) = (Flush::Asked, true);
-            this.drain.ensure_turn();
+            this.flush = Flush::Asked;
+            this.drain.request_flush();
         }
-        ready!(this.wait(cx, false, |wants_flush| !wants_flush))?;
+        ready!(this.drain.poll_flushed(cx.waker()))?;
         budget.made_progress();
         this.flush = Flush::Done;
         Poll::Ready(Ok(()))

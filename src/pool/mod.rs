@@ -27,7 +27,7 @@ pub use weak::WeakThreadPool;
 
 use crate::config::{ELASTIC_MAX, THREAD_LIMIT};
 use crate::engine::{AutoLimit, Engine};
-
+use crate::task::{Flag, Options};
 use crate::{Builder, Config, ConfigError, KindStats, RejectionPolicy, Stats, TaskInfo};
 
 /// A pool of threads for blocking work.
@@ -96,6 +96,16 @@ impl ThreadPool {
     #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         &self.handle.0
+    }
+
+    /// Prepares `options` for the tasks of a `map`, stream, reader or writer, which are never shed
+    /// once it has begun. If the pool sheds, other tasks may overtake them. Those other tasks would
+    /// otherwise be shed for a delay that they did not cause.
+    pub(crate) fn behind_calls(&self, mut options: Options) -> Options {
+        if self.config().target_delay.is_some() {
+            options.set(Flag::BusyKey);
+        }
+        options
     }
 
     /// The pool's [name](Builder::name).

@@ -46,7 +46,7 @@ pub(crate) enum Flag {
     /// `map`.
     NoShed = 2,
     /// The task's lane key had other tasks in the pool when the task arrived, so newcomers may
-    /// overtake it. Also set for the tasks of a `map` in a pool that sheds.
+    /// overtake it. Also set by `ThreadPool::behind_calls`.
     BusyKey = 4,
     /// The task is in a list that newcomers overtake (see `stores::queue`).
     Overtakable = 8,

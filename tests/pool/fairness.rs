@@ -109,3 +109,21 @@ fn in_a_pool_that_sheds_other_calls_overtake_a_map() {
     wait(all);
     assert!(log.get().into_iter().eq([0, 1, 99].into_iter().chain(2..16)));
 }
+
+#[test]
+fn in_a_pool_that_sheds_other_calls_overtake_readers_writers_and_streams() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let pool = sized(1, 1).target_delay(HOUR).build().unwrap();
+    let (gate, _) = occupy(&pool, 1);
+    let mut readers = [(); 4].map(|()| pool.reader(9, &b"x"[..]));
+    let mut writers = [(); 4].map(|()| pool.writer(9, std::io::sink()));
+    let mut streams = [(); 4].map(|()| pool.stream(9, 0..1));
+    assert!(readers.iter_mut().all(|reader| spawn(reader.read_u8()).poll().is_pending()));
+    assert!(writers.iter_mut().all(|writer| wait(writer.write_u8(0)).is_ok()));
+    assert!(streams.iter_mut().all(|stream| spawn(stream.next()).poll().is_pending()));
+    let call = pool.submit(|| ());
+    assert_eq!(pool.queued_tasks().iter().position(|task| task.id() == call.id()), Some(2));
+    gate.open();
+    finish(&pool);
+}

@@ -8,6 +8,7 @@ mod building;
 mod cancelling;
 mod context;
 mod cpu_limit;
+mod descriptors;
 mod fairness;
 mod faults;
 mod growth;

@@ -33,14 +33,73 @@ fn any_number_of_readers_share_one_thread_and_give_lines() {
 
 #[test]
 fn it_reads_ahead_by_its_buffer_and_then_gives_its_thread_back() {
-    let (pool, given) = (ThreadPool::single(), Log::new());
-    let log = given.clone();
-    let endless = ReadFn(move |space: &mut [u8]| Ok(space.len().min(30)).inspect(|n| log.push(*n)));
-    let mut reader = pool.reader(100, endless);
-    assert_eq!(pool.stats().accepted, 0);
-    wait(reader.fill_buf()).unwrap();
-    wait(pool.idle());
-    assert_eq!(given.get().iter().sum::<usize>(), 100);
+    // It stops when less than 64 KiB of the buffer is free, or less than all of a smaller buffer.
+    for (buffer, each, ahead) in [(100, 30, 30), (100, 100, 100), (65_536 + 100, 30, 120)] {
+        let (pool, given) = (ThreadPool::single(), Log::new());
+        let log = given.clone();
+        let endless = ReadFn(move |_: &mut [u8]| Ok(each).inspect(|n| log.push(*n)));
+        let mut reader = pool.reader(buffer, endless);
+        assert_eq!(pool.stats().accepted, 0);
+        wait(reader.fill_buf()).unwrap();
+        wait(pool.idle());
+        assert_eq!(given.get().iter().sum::<usize>(), ahead);
+    }
+}
+
+#[test]
+fn on_demand_it_makes_one_read_each_time_that_its_caller_runs_out() {
+    let (pool, reads) = (ThreadPool::single(), Count::new());
+    let count = reads.clone();
+    let endless = ReadFn(move |_: &mut [u8]| Ok((count.add(), 2).1));
+    let mut reader = pool.reader(1 << 20, endless).on_demand();
+    assert_eq!(wait(reader.read(&mut [])).unwrap(), 0);
+    for expected in [1, 1, 2, 2, 3] {
+        wait(reader.read_u8()).unwrap();
+        wait(pool.idle());
+        assert_eq!(reads.get(), expected);
+    }
+}
+
+#[test]
+fn on_demand_an_end_and_an_error_come_once_each_and_a_panic_for_good() {
+    let answers =
+        [Ok(0), Ok(1), Err(ErrorKind::TimedOut), Ok(0), Err(ErrorKind::Interrupted), Ok(2)];
+    let mut script = answers.into_iter();
+    let inner = ReadFn(move |_: &mut [u8]| Ok(script.next().unwrap_or_else(|| boom())?));
+    let mut reader = ThreadPool::single().reader(9, inner).on_demand();
+    let seen = [(); 7].map(|()| wait(reader.read(&mut [0; 9])).map_err(|error| error.kind()));
+    let panic = Err(ErrorKind::Other);
+    assert_eq!(seen, [Ok(0), Ok(1), Err(ErrorKind::TimedOut), Ok(0), Ok(2), panic, panic]);
+}
+
+#[test]
+fn on_demand_a_refusal_and_an_interrupt_are_errors_for_good() {
+    let pool = ThreadPool::single();
+    let ends_early = ReadFn(|_: &mut [u8]| Ok((interrupt::sleep(HOUR), 0).1));
+    let mut readers =
+        [pool.reader(9, ends_early), pool.reader(9, &b"x"[..])].map(Reader::on_demand);
+    assert!(spawn(readers[0].read_u8()).poll().is_pending());
+    until(|| pool.stats().active == 1);
+    pool.shutdown_now();
+    for reader in &mut readers {
+        assert!((0..3).all(|_| wait(reader.read(&mut [0])).is_err()));
+    }
+}
+
+#[test]
+fn a_reader_that_has_read_ahead_can_go_on_demand_and_loses_nothing() {
+    let (pool, bytes) = (ThreadPool::single(), Vec::from_iter((0..1 << 20).map(|n| n as u8)));
+    let mut reader = pool.reader(200_000, io::Cursor::new(bytes.clone()));
+    let mut read = vec![wait(reader.read_u8()).unwrap()];
+    wait(reader.on_demand().read_to_end(&mut read)).unwrap();
+    assert!(read == bytes);
+}
+
+#[test]
+fn a_reader_may_be_borrowed_across_an_await() {
+    let reader = ThreadPool::single().reader(9, io::empty());
+    let shown = std::thread::scope(|scope| scope.spawn(|| format!("{:?}", &reader)).join());
+    assert!(shown.unwrap().starts_with("Reader"));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! `writer`: bytes into a blocking `Write`.
 
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, IoSlice, Write};
 
 use futures::future;
 use surgepool::*;
@@ -139,4 +139,36 @@ fn overload_does_not_refuse_a_writer_even_its_first_turn() {
     assert!(wait(pool.submit(|| ())).unwrap_err().is_rejected());
     gate.open();
     assert_eq!(wait(writer.into_inner()).unwrap(), b"x");
+}
+
+#[test]
+fn a_write_that_fits_waits_for_space_for_all_of_it_even_in_several_slices() {
+    let (pool, calls, gate) = (ThreadPool::single(), Log::new(), Gate::new());
+    let (log, held) = (calls.clone(), gate.clone());
+    let inner =
+        WriteFn(move |bytes: &[u8]| Ok((held.pass(), log.push(bytes.len()), bytes.len()).2));
+    let mut writer = pool.writer(1 << 20, inner);
+    assert_eq!(wait(writer.write(&vec![1; 700_000])).unwrap(), 700_000);
+    let half = vec![2; 300_000];
+    let halves = [IoSlice::new(&half), IoSlice::new(&[]), IoSlice::new(&half)];
+    assert!(spawn(writer.write_vectored(&halves)).poll().is_pending());
+    gate.open();
+    assert_eq!(wait(writer.write_vectored(&halves)).unwrap(), 600_000);
+    wait(writer.flush()).unwrap();
+    assert_eq!(calls.get(), [700_000, 600_000]);
+}
+
+#[test]
+fn every_write_after_a_failure_fails_while_the_turn_is_still_in_a_slow_waker() {
+    let (pool, gate, stall) = (ThreadPool::single(), Gate::new(), Gate::new());
+    let (held, stalled) = (gate.clone(), stall.clone());
+    let fails = WriteFn(move |_: &[u8]| Err((held.pass(), ErrorKind::StorageFull.into()).1));
+    let (mut writer, slow) = (pool.writer(9, fails), waker(move || stalled.pass()));
+    wait(writer.write_all(b"x")).unwrap();
+    let mut cx = std::task::Context::from_waker(&slow);
+    assert!(std::pin::pin!(writer.flush()).poll(&mut cx).is_pending());
+    gate.open();
+    stall.await_arrivals(1);
+    assert!((0..3).all(|_| wait(writer.write(b"y")).is_err()));
+    stall.open();
 }

@@ -19,17 +19,17 @@ const LENGTH: usize = 128 << 20;
 /// What the caller reads or writes at a time.
 const PIECE: usize = 16 << 10;
 
-/// A name, whether it writes, whether the caller hashes each piece, the buffer, and the target as a
-/// multiple of tokio's rate. The target against `Unblock` is 1.
-const ROWS: [(&str, bool, bool, usize, f64); 8] = [
-    ("read/64K", false, false, 64 << 10, 1.0),
-    ("read/1M", false, false, 1 << 20, 1.0),
-    ("read-hash/64K", false, true, 64 << 10, 1.3),
-    ("read-hash/1M", false, true, 1 << 20, 1.3),
-    ("write/64K", true, false, 64 << 10, 1.0),
-    ("write/1M", true, false, 1 << 20, 1.0),
-    ("hash-write/64K", true, true, 64 << 10, 1.3),
-    ("hash-write/1M", true, true, 1 << 20, 1.3),
+/// A name, whether it writes, whether the caller hashes each piece, and the buffer.
+const ROWS: [(&str, bool, bool, usize); 9] = [
+    ("read/64K", false, false, 64 << 10),
+    ("read/256K", false, false, 256 << 10),
+    ("read/1M", false, false, 1 << 20),
+    ("read-hash/64K", false, true, 64 << 10),
+    ("read-hash/1M", false, true, 1 << 20),
+    ("write/64K", true, false, 64 << 10),
+    ("write/1M", true, false, 1 << 20),
+    ("hash-write/64K", true, true, 64 << 10),
+    ("hash-write/1M", true, true, 1 << 20),
 ];
 
 /// A macro, since `Unblock` has the same methods from other traits.
@@ -82,17 +82,14 @@ async fn copy(name: String, writes: bool, hashes: bool, buffer: usize) -> io::Re
 
 fn main() {
     if let Some((row, name)) = asked_sample() {
-        let (_, writes, hashes, buffer, _) =
-            ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
+        let (_, writes, hashes, buffer) = ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
         let (runtime, start) = (tokio::runtime::Runtime::new().unwrap(), Instant::now());
         runtime.block_on(runtime.spawn(copy(name, writes, hashes, buffer))).unwrap().unwrap();
         return println!("{}", LENGTH as f64 / start.elapsed().as_secs_f64() / 1e6);
     }
     fs::write(INPUT, vec![7; LENGTH]).unwrap();
-    println!(
-        "| Row | surgepool, MB/s | × tokio | Target | × `Unblock` | Target |\n|---|--:|--:|--:|--:|--:|"
-    );
-    for (row, .., target) in ROWS.into_iter().filter(|(row, ..)| is_chosen(row)) {
+    println!("| Row | surgepool, MB/s | × tokio | × `Unblock` |\n|---|--:|--:|--:|");
+    for (row, ..) in ROWS.into_iter().filter(|(row, ..)| is_chosen(row)) {
         let take = |name: &str| {
             drop(fs::remove_file(OUTPUT));
             sample_in_fresh_process(row, name)
@@ -101,7 +98,7 @@ fn main() {
         let [tokio, unblock] =
             [1, 2].map(|other| median(turns.iter().map(|turn| turn[0] / turn[other])));
         let rate = median(turns.iter().map(|turn| turn[0]));
-        println!("| {row} | {rate:.0} | {} | {} |", judged(tokio, target), judged(unblock, 1.0));
+        println!("| {row} | {rate:.0} | {tokio:.2} | {unblock:.2} |");
     }
     [INPUT, OUTPUT].into_iter().for_each(|path| drop(fs::remove_file(path)));
 }

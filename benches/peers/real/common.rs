@@ -121,8 +121,3 @@ pub fn figures_in_fresh_process(row: &str, entrant: &str) -> Vec<f64> {
     let text = String::from_utf8(output.stdout).unwrap();
     text.split_whitespace().map(|figure| figure.parse().unwrap()).collect()
 }
-
-/// Two cells: the ratio and its target.
-pub fn judged(ratio: f64, target: f64) -> String {
-    format!("{ratio:.2} | {target}{}", if ratio < target - 0.005 { ", **missed**" } else { "" })
-}

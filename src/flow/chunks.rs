@@ -1,0 +1,132 @@
+//! The pool's side of a `Reader`, which reads into buffers and hands them over as *chunks*.
+//!
+//! A buffer that a read has mostly filled goes to the `Reader` as it is, and comes back for reuse.
+//! A smaller read is copied, so that a few bytes do not tie up a whole buffer.
+
+use std::io::{self, Read};
+use std::mem;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, PoisonError};
+
+use super::pipe::{Sender, cancelled_if_interrupted};
+use super::turns::Source;
+use crate::sys::sync::Mutex;
+
+/// The least space that a read is offered, because a packet device discards what does not fit.
+const LEAST_READ: usize = 64 << 10;
+/// The space doubles each time a read fills it, up to this.
+const LARGEST_READ: usize = 256 << 10;
+/// A copied read is appended to a waiting chunk that is shorter than this, so that tiny reads do
+/// not each cost an allocation.
+const SHORT_CHUNK: usize = 4 << 10;
+
+/// The bytes of one or more reads. An empty chunk passes on the end of the input, on demand.
+#[derive(Default)]
+pub(super) struct Chunk {
+    space: Vec<u8>,
+    filled: usize,
+}
+
+impl Chunk {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.space[..self.filled]
+    }
+}
+
+/// What the pipe carries. An error, which is sent only on demand, takes up one byte of the reader's
+/// buffer, and so does an empty chunk.
+pub(super) type Item = io::Result<Chunk>;
+
+/// What a `Reader` shares with its turns, apart from the pipe.
+pub(super) struct Shared {
+    pub(super) is_on_demand: AtomicBool,
+    spares: Mutex<Vec<Vec<u8>>>,
+    least_read: usize,
+}
+
+impl Shared {
+    pub(super) fn recycle(&self, Chunk { space, .. }: Chunk) {
+        if space.len() >= self.least_read {
+            self.spares.lock().push(space);
+        }
+    }
+}
+
+pub(super) struct Chunks {
+    /// The mutex is never locked. It only makes the `Reader` `Sync`.
+    inner: std::sync::Mutex<Box<dyn Read + Send>>,
+    pub(super) shared: Arc<Shared>,
+    /// The buffer for the next read, or an empty `Vec` if the last buffer was handed over.
+    space: Vec<u8>,
+    /// How long `space` should be.
+    size: usize,
+    buffer: usize,
+}
+
+impl Chunks {
+    pub(super) fn new(inner: Box<dyn Read + Send>, buffer: usize) -> Chunks {
+        let size = buffer.min(LEAST_READ);
+        let shared =
+            Shared { is_on_demand: false.into(), spares: Mutex::new(Vec::new()), least_read: size };
+        Chunks { inner: inner.into(), shared: Arc::new(shared), space: Vec::new(), size, buffer }
+    }
+
+    fn read(&mut self, most: usize) -> io::Result<usize> {
+        if self.space.is_empty() {
+            self.space = self.shared.spares.lock().pop().unwrap_or_default();
+        }
+        self.space.resize(self.size, 0);
+        let space = &mut self.space[..self.size.min(most)];
+        let count = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner).read(space)?;
+        assert!(count <= space.len(), "the inner reader reported more bytes than it had space for");
+        // Half of the buffer at most, so that a read can go on while the caller uses the last one.
+        if count == self.size {
+            self.size = (2 * count).min(LARGEST_READ).min(self.buffer / 2).max(count);
+        }
+        Ok(count)
+    }
+
+    /// Sends the first `filled` bytes of `space`. Returns false if the `Reader` has gone.
+    fn send(&mut self, filled: usize, out: &Sender<Item>) -> bool {
+        if 2 * filled >= self.space.len() {
+            return out.write(Ok(Chunk { space: mem::take(&mut self.space), filled }));
+        }
+        let bytes = &self.space[..filled];
+        out.add(|items| match items.back_mut() {
+            Some(Ok(last)) if filled < SHORT_CHUNK && last.space.len() < SHORT_CHUNK => {
+                last.space.truncate(last.filled);
+                last.space.extend_from_slice(bytes);
+                last.filled += filled;
+            }
+            _ => items.push_back(Ok(Chunk { space: bytes.to_vec(), filled })),
+        })
+    }
+}
+
+impl Source<Item> for Chunks {
+    fn has_begun(&self) -> bool {
+        true
+    }
+
+    fn least_capacity(&self) -> usize {
+        if self.runs_ahead() { self.shared.least_read } else { self.buffer }
+    }
+
+    fn runs_ahead(&self) -> bool {
+        !self.shared.is_on_demand.load(Relaxed)
+    }
+
+    fn write(
+        &mut self,
+        remaining_capacity: usize,
+        out: &Sender<Item>,
+    ) -> io::Result<Option<usize>> {
+        match self.read(remaining_capacity) {
+            Ok(filled @ 1..) => Ok(self.send(filled, out).then_some(filled)),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(Some(0)),
+            // An end or an error may be the inner reader's answer to an interrupt, which is final.
+            last if self.runs_ahead() || cancelled_if_interrupted().is_some() => last.map(|_| None),
+            other => Ok(out.write(other.map(|_| Chunk::default())).then_some(1)),
+        }
+    }
+}
