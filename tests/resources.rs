@@ -255,3 +255,29 @@ fn a_gibibyte_through_a_reader_and_a_writer_takes_flat_memory_and_a_large_buffer
         wait(writer.shutdown()).unwrap();
     });
 }
+
+#[test]
+fn a_reader_whose_reads_are_copied_or_tiny_takes_flat_memory_too() {
+    use tokio::io::AsyncBufReadExt;
+
+    struct Sizes(std::iter::Cycle<std::vec::IntoIter<usize>>);
+
+    impl std::io::Read for Sizes {
+        fn read(&mut self, space: &mut [u8]) -> std::io::Result<usize> {
+            Ok(self.0.next().unwrap().min(space.len()))
+        }
+    }
+
+    alone(|| {
+        for (buffer, sizes) in [(700_000, vec![usize::MAX, 88_000]), (100_000, vec![1])] {
+            let (pool, before) = (ThreadPool::single(), live_bytes());
+            let mut reader = pool.reader(buffer, Sizes(sizes.into_iter().cycle()));
+            for _ in 0..200 {
+                let count = wait(reader.fill_buf()).unwrap().len();
+                reader.consume(count);
+                wait(pool.idle());
+                assert!(live_bytes() < before + 4 * buffer);
+            }
+        }
+    });
+}

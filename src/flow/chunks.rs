@@ -20,11 +20,14 @@ const LARGEST_READ: usize = 256 << 10;
 /// not each cost an allocation.
 const SHORT_CHUNK: usize = 4 << 10;
 
-/// The bytes of one or more reads. An empty chunk passes on the end of the input, on demand.
+/// The bytes of one or more reads. A reader that is on demand sends an empty chunk for each end of
+/// its input.
 #[derive(Default)]
 pub(super) struct Chunk {
     space: Vec<u8>,
     filled: usize,
+    /// Whether `space` is a read buffer, and not a copy.
+    is_reusable: bool,
 }
 
 impl Chunk {
@@ -41,12 +44,11 @@ pub(super) type Item = io::Result<Chunk>;
 pub(super) struct Shared {
     pub(super) is_on_demand: AtomicBool,
     spares: Mutex<Vec<Vec<u8>>>,
-    least_read: usize,
 }
 
 impl Shared {
-    pub(super) fn recycle(&self, Chunk { space, .. }: Chunk) {
-        if space.len() >= self.least_read {
+    pub(super) fn recycle(&self, Chunk { space, is_reusable, .. }: Chunk) {
+        if is_reusable {
             self.spares.lock().push(space);
         }
     }
@@ -66,8 +68,7 @@ pub(super) struct Chunks {
 impl Chunks {
     pub(super) fn new(inner: Box<dyn Read + Send>, buffer: usize) -> Chunks {
         let size = buffer.min(LEAST_READ);
-        let shared =
-            Shared { is_on_demand: false.into(), spares: Mutex::new(Vec::new()), least_read: size };
+        let shared = Shared { is_on_demand: false.into(), spares: Mutex::new(Vec::new()) };
         Chunks { inner: inner.into(), shared: Arc::new(shared), space: Vec::new(), size, buffer }
     }
 
@@ -79,7 +80,7 @@ impl Chunks {
         let space = &mut self.space[..self.size.min(most)];
         let count = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner).read(space)?;
         assert!(count <= space.len(), "the inner reader reported more bytes than it had space for");
-        // Half of the buffer at most, so that a read can go on while the caller uses the last one.
+        // Never grow past half of the buffer, so that one read can overlap the use of another.
         if count == self.size {
             self.size = (2 * count).min(LARGEST_READ).min(self.buffer / 2).max(count);
         }
@@ -89,7 +90,8 @@ impl Chunks {
     /// Sends the first `filled` bytes of `space`. Returns false if the `Reader` has gone.
     fn send(&mut self, filled: usize, out: &Sender<Item>) -> bool {
         if 2 * filled >= self.space.len() {
-            return out.write(Ok(Chunk { space: mem::take(&mut self.space), filled }));
+            let space = mem::take(&mut self.space);
+            return out.write(Ok(Chunk { space, filled, is_reusable: true }));
         }
         let bytes = &self.space[..filled];
         out.add(|items| match items.back_mut() {
@@ -98,7 +100,7 @@ impl Chunks {
                 last.space.extend_from_slice(bytes);
                 last.filled += filled;
             }
-            _ => items.push_back(Ok(Chunk { space: bytes.to_vec(), filled })),
+            _ => items.push_back(Ok(Chunk { space: bytes.to_vec(), filled, is_reusable: false })),
         })
     }
 }
@@ -108,8 +110,9 @@ impl Source<Item> for Chunks {
         true
     }
 
+    /// On demand the whole buffer must be free, which means that the caller has run out.
     fn least_capacity(&self) -> usize {
-        if self.runs_ahead() { self.shared.least_read } else { self.buffer }
+        if self.runs_ahead() { self.buffer.min(LEAST_READ) } else { self.buffer }
     }
 
     fn runs_ahead(&self) -> bool {
@@ -124,7 +127,8 @@ impl Source<Item> for Chunks {
         match self.read(remaining_capacity) {
             Ok(filled @ 1..) => Ok(self.send(filled, out).then_some(filled)),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(Some(0)),
-            // An end or an error may be the inner reader's answer to an interrupt, which is final.
+            // An end or an error stops a reader that reads ahead. On demand it is only passed on,
+            // unless it may be the inner reader's answer to an interrupt.
             last if self.runs_ahead() || cancelled_if_interrupted().is_some() => last.map(|_| None),
             other => Ok(out.write(other.map(|_| Chunk::default())).then_some(1)),
         }

@@ -237,7 +237,10 @@ impl<W: Write + Send + 'static> Drain<W> {
             }
             state = match catch(|| work.call_inner()).unwrap_or_else(panicked) {
                 Ok(count) => self.after_call(count),
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => self.state.lock(),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                    drop_contained(error);
+                    self.state.lock()
+                }
                 Err(error) => {
                     self.fail(StickyError::new(error));
                     return drop_contained(work);
@@ -314,10 +317,12 @@ impl<W> Drop for Drain<W> {
         drop(state);
         // The work is still here only if the pool refused a turn. Then flush on this thread. That
         // may block, but so may the blocking writer's destructor, which has to run here too.
-        let has_lost = stranded.is_none() || self.unwritten.load(Relaxed) > 0;
+        let was_refused = stranded.is_some();
         let unflushed = stranded.and_then(|Work { mut inner, .. }| {
             catch(|| retry(|| (self.flush)(inner.get_mut()))).unwrap_or_else(panicked).err()
         });
+        // A refusal has lost nothing if the turn was only to flush.
+        let has_lost = !was_refused || self.unwritten.load(Relaxed) > 0;
         let unreported = failure.as_ref().and_then(StickyError::unreported).filter(|_| has_lost);
         if let Some(error) = unreported.or(unflushed.as_ref()) {
             let (pool, from) = (&self.spawner.engine.shared.name, self.spawner.options.location);

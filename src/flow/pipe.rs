@@ -1,4 +1,5 @@
-//! Carries items from one thread to another. A reader's items are chunks of bytes.
+//! Carries items from one thread to another. A reader's items are chunks, and its counts of
+//! what has been written and read are in bytes.
 //!
 //! A channel moves a cache line between the two threads for each item, which costs more than
 //! producing a cheap item. Here the reader takes everything written so far, by swapping buffers.

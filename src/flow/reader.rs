@@ -107,6 +107,7 @@ impl Reader {
     fn poll_chunk(&mut self, waker: &Waker) -> Poll<io::Result<()>> {
         self.turns.spin_for_item(waker);
         if let Some(item) = self.turns.receiver.take(waker) {
+            // An error or an end took up one byte of the buffer, which no `consume` will free.
             if !item.as_ref().is_ok_and(|chunk| !chunk.bytes().is_empty()) {
                 self.turns.receiver.count_read(1);
             }

@@ -41,7 +41,7 @@ pub(super) trait Source<T>: Send + 'static {
     }
 
     /// Writes at most `remaining_capacity` items to `out`, and returns how many. Returns `None` if
-    /// the source is exhausted or the reader has gone.
+    /// the source is exhausted or the reader has gone. A reader counts bytes instead of items.
     fn write(&mut self, remaining_capacity: usize, out: &Sender<T>) -> io::Result<Option<usize>>;
 }
 
@@ -217,7 +217,7 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
                             // The turn failed. Leave the error in its handle until the buffered
                             // items have been read, so that a panic is reported as unobserved if
                             // the reader is dropped first.
-                            None if self.receiver.has_item() => return,
+                            None if waker.is_none() || self.receiver.has_item() => return,
                             None => State::Ended(task.take().err().map(EarlyEnd::Join)),
                         },
                     }

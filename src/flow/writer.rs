@@ -16,9 +16,9 @@ use crate::ThreadPool;
 use crate::sys::spin;
 use crate::task::Options;
 
-/// The most that one call accepts of a write that does not fit in the buffer. Larger pieces would
-/// keep the inner writer waiting while they are copied.
-const LARGEST_PIECE: usize = 128 << 10;
+/// A write that does not fit in the buffer is accepted in pieces of half the buffer, within these
+/// bounds. The caller can then add one piece while the inner writer takes another.
+const PIECE: (usize, usize) = (4 << 10, 128 << 10);
 
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
@@ -125,7 +125,8 @@ impl<W> AsyncWrite for Writer<W> {
         let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
         let drain = &this.drain;
         let length = slices.iter().fold(0, |sum: usize, slice| sum.saturating_add(slice.len()));
-        let counts = if length <= drain.buffer { length..=length } else { 1..=LARGEST_PIECE };
+        let piece = (drain.buffer / 2).clamp(PIECE.0, PIECE.1);
+        let counts = if length <= drain.buffer { length..=length } else { 1..=piece };
         let fits = || drain.remaining_capacity() >= *counts.start();
         if !fits() && this.pool.engine().shared.traits.spins {
             spin::for_result(cx.waker(), fits);

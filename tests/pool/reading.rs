@@ -151,3 +151,16 @@ fn a_buffer_of_zero_panics() {
     assert!(std::panic::catch_unwind(|| drop(pool.reader(0, io::empty()))).is_err());
     assert!(std::panic::catch_unwind(|| drop(pool.writer(0, io::sink()))).is_err());
 }
+
+#[test]
+fn a_panic_behind_bytes_that_were_never_read_is_reported_as_unobserved() {
+    let (panics, inner) = (Count::new(), Read::chain(&b"some"[..], ReadFn(|_: &mut [u8]| boom())));
+    let count = panics.task();
+    let pool = sized(1, 1).on_unobserved_panic(move |_, _| count()).build().unwrap();
+    let mut reader = pool.reader(1 << 20, inner);
+    wait(reader.read_u8()).unwrap();
+    wait(pool.idle());
+    wait(reader.read_u8()).unwrap();
+    drop(reader);
+    assert_eq!(panics.get(), 1);
+}
