@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use tokio::runtime::Handle;
-
 use crate::config::{self, PartialConfig};
 use crate::engine::{AutoLimit, Engine, Hooks, OnceHook, Setup};
 use crate::sys::sync::thread;
@@ -94,12 +92,13 @@ impl Builder {
     /// The limit needs Linux's `/proc`. Elsewhere it is off, which is logged once. The
     /// [guide](crate::guide::sizing) says what it costs.
     pub fn cpu_limit(mut self, n: usize) -> Builder {
-        self.partial.cpu_limit = Some(n);
+        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(n), None);
         self
     }
 
     /// Whether to keep the figures of [`ThreadPool::profile`], which costs one clock read for each
-    /// task. Default: while the pool has a `cpu_limit`.
+    /// task. Default: while the pool has a `cpu_limit`, and always for a runtime's pool and the
+    /// default global pool.
     pub fn profile(mut self, keep: bool) -> Builder {
         self.setup.profile = Some(keep);
         self
@@ -120,7 +119,7 @@ impl Builder {
     /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
     /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
-        self.partial = config.into();
+        (self.partial, self.setup.auto_limit) = (config.into(), None);
         self
     }
 
@@ -223,7 +222,7 @@ impl Builder {
     /// Whether delayed tasks that are not yet due still run after
     /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on.
     pub fn run_delayed_after_shutdown(mut self, on: bool) -> Builder {
-        self.setup.delayed_after_shutdown = on;
+        self.setup.delayed_after_shutdown = Some(on);
         self
     }
 
@@ -254,12 +253,7 @@ impl Builder {
     }
 
     pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
-        self.setup.auto_limit = Some(Arc::clone(&limit));
-        self.cpu_limit(limit.get())
-    }
-
-    pub(crate) fn borrow_threads(mut self, runtime: Handle) -> Builder {
-        (self.setup.runtime, self.setup.borrows) = (Some(runtime), true);
+        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(limit.get()), Some(limit));
         self
     }
 
@@ -293,9 +287,14 @@ impl Builder {
     /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or
     /// the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
+        let (config, setup) = self.checked()?;
+        Ok(ThreadPool::from_engine(Engine::new(config, setup)))
+    }
+
+    pub(crate) fn checked(self) -> Result<(Config, Setup), ConfigError> {
         let config = self.partial.checked()?;
         config::check_name(&self.setup.name)?;
-        Ok(ThreadPool::from_engine(Engine::new(config, self.setup)))
+        Ok((config, self.setup))
     }
 }
 
@@ -305,7 +304,7 @@ impl Default for Builder {
             name: "surgepool".to_owned(),
             policy: RejectionPolicy::Abort,
             stack_size: None,
-            delayed_after_shutdown: true,
+            delayed_after_shutdown: None,
             periodic_after_shutdown: false,
             spin: true,
             hold_paused_clock: false,

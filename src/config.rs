@@ -145,7 +145,7 @@ impl From<Config> for PartialConfig {
     }
 }
 
-/// An invalid setting. The message names it and its value.
+/// An invalid setting. The message names it, and its value or where to set it instead.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConfigError(Fault);
 
@@ -158,6 +158,12 @@ enum Fault {
     ZeroCpuLimit,
     ZeroTargetDelay,
     NulInName(String),
+    NotForRuntime { setting: &'static str, remedy: &'static str },
+}
+
+/// The error for a setting that a runtime's pool cannot have. `remedy` says where to set it.
+pub(crate) fn not_for_runtime(setting: &'static str, remedy: &'static str) -> ConfigError {
+    ConfigError(Fault::NotForRuntime { setting, remedy })
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), ConfigError> {
@@ -189,6 +195,11 @@ impl fmt::Display for ConfigError {
                 f.write_str("target_delay is 0s, but must be above zero or unset")
             }
             Fault::NulInName(name) => write!(f, "name is {name:?}, but must not contain a NUL"),
+            Fault::NotForRuntime { setting, remedy } => write!(
+                f,
+                "{setting} cannot apply to a runtime's pool, which borrows the runtime's threads: \
+                 {remedy}"
+            ),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::error::Error;
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 use std::{fmt, io};
 
 use crate::sys::contain::{self, Payload};
@@ -106,20 +107,25 @@ impl Unrun {
 
 pub(crate) enum Failure {
     Unrun(Unrun),
-    /// The mutex makes the payload `Sync`.
-    Panic(Box<Mutex<Payload>>),
+    Panic(Box<Panic>),
 }
 
 impl Failure {
-    pub(crate) fn panic(payload: Payload) -> Failure {
-        Failure::Panic(Box::new(Mutex::new(payload)))
+    pub(crate) fn panic(payload: Payload, waited: Option<Duration>) -> Failure {
+        Failure::Panic(Box::new(Panic { payload: Mutex::new(payload), waited }))
     }
+}
 
-    pub(crate) fn into_payload(self) -> Result<Payload, Failure> {
-        match self {
-            Failure::Panic(lock) => Ok(lock.into_inner().unwrap_or_else(PoisonError::into_inner)),
-            unrun => Err(unrun),
-        }
+pub(crate) struct Panic {
+    /// The mutex makes the payload `Sync`.
+    payload: Mutex<Payload>,
+    /// How long the task waited to start, for the `on_unobserved_panic` hook.
+    pub(crate) waited: Option<Duration>,
+}
+
+impl Panic {
+    pub(crate) fn into_payload(self) -> Payload {
+        self.payload.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -185,7 +191,10 @@ impl JoinError {
     /// The panic's payload, or the error back if the task did not panic.
     pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, JoinError> {
         let JoinError { id, failure } = self;
-        failure.into_payload().map_err(|failure| JoinError { id, failure })
+        match failure {
+            Failure::Panic(panic) => Ok(panic.into_payload()),
+            failure => Err(JoinError { id, failure }),
+        }
     }
 
     /// The task that failed.
@@ -202,9 +211,11 @@ impl fmt::Display for JoinError {
             Failure::Unrun(Unrun::Rejected(reason)) => write!(f, "was rejected: {reason}"),
             Failure::Unrun(Unrun::Discarded) => f.write_str("was discarded: the pool is saturated"),
             Failure::Unrun(Unrun::Expired) => f.write_str("expired: its time limit passed"),
-            Failure::Panic(lock) => {
-                let text = contain::message(&**lock.lock().unwrap_or_else(PoisonError::into_inner))
-                    .map(str::to_owned);
+            Failure::Panic(panic) => {
+                let text = contain::message(
+                    &**panic.payload.lock().unwrap_or_else(PoisonError::into_inner),
+                )
+                .map(str::to_owned);
                 match text {
                     Some(text) => write!(f, "panicked: {text}"),
                     None => f.write_str("panicked"),

@@ -4,6 +4,8 @@ use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 
+use crate::task::Number;
+
 /// Where a pool is in its life. A pool only moves forward through these states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum State {
@@ -76,6 +78,12 @@ pub struct Stats {
     /// Whether [`target_delay`](crate::Builder::target_delay) judges the pool overloaded, and so
     /// sheds. It suits a readiness probe.
     pub overloaded: bool,
+    /// The `queued` tasks that only the [`cpu_limit`](crate::Builder::cpu_limit) is holding back.
+    /// It is 0 while the pool could not give them a thread anyway.
+    pub throttled: usize,
+    /// Whether a CPU limit is in force. It is false if the pool has no limit, while the OS cannot
+    /// say which threads are blocked, and once the pool has shut down and has no tasks left.
+    pub cpu_limit_active: bool,
 }
 
 impl fmt::Display for Stats {
@@ -97,6 +105,8 @@ impl fmt::Display for Stats {
             ("overloaded", u64::from(self.overloaded)),
             ("shed", self.shed),
             ("blocked", self.blocked as u64),
+            ("throttled", self.throttled as u64),
+            ("cpu_limit_active", u64::from(self.cpu_limit_active)),
         ];
         let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
         shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))
@@ -106,7 +116,8 @@ impl fmt::Display for Stats {
 /// What one kind of work has cost a pool, from [`ThreadPool::profile`](crate::ThreadPool::profile).
 ///
 /// A kind is a closure's type, together with the source line that submitted it. `Display` gives one
-/// line.
+/// line. If two kinds have the same name and location, it adds `#2` to the second, as its label in
+/// the metrics does.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -133,15 +144,17 @@ pub struct KindStats {
     pub wait_time: Duration,
     /// The longest of those waits.
     pub longest_wait: Duration,
+    #[cfg_attr(feature = "serde", serde(skip))]
+    pub(crate) number: Number,
 }
 
 impl fmt::Display for KindStats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let KindStats { name, location, completed, running, queued, .. } = self;
+        let KindStats { name, location, number, completed, running, queued, .. } = self;
         let KindStats { run_time, longest_run, wait_time, longest_wait, .. } = self;
         write!(
             f,
-            "{name} at {location}: completed={completed} running={running} queued={queued} \
+            "{name} at {location}{number}: completed={completed} running={running} queued={queued} \
              run_time={run_time:.1?} longest_run={longest_run:.1?} wait_time={wait_time:.1?} \
              longest_wait={longest_wait:.1?}"
         )

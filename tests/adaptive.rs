@@ -167,16 +167,12 @@ fn the_limit_comes_back_after_a_passing_fault_while_a_task_lives_on() {
         let before = limit_open_files(0);
         barrier(&pool);
         limit_open_files(before);
-        until(|| {
-            let heavy = Treadmill::default();
-            let handles = [(); 40].map(|()| pool.submit(heavy.task()));
-            // Without a limit the tasks ahead of this one have all been given threads.
-            wait(pool.submit(|| ())).unwrap();
-            let is_limited = pool.stats().active < 20;
-            heavy.open();
-            handles.into_iter().for_each(|handle| wait(handle).unwrap());
-            is_limited
-        });
+        until(|| wait(pool.submit(|| ())).is_ok() && pool.stats().cpu_limit_active);
+        let heavy = Treadmill::default();
+        (0..40).for_each(|_| drop(pool.submit(heavy.task())));
+        // Without a limit the tasks ahead of this one would all have been given threads.
+        wait(pool.submit(|| ())).unwrap();
+        assert!(pool.stats().active < 20);
         until(|| warnings.get() == 1);
         gate.open();
     });

@@ -275,3 +275,18 @@ fn threads_that_are_kept_for_heavy_tasks_go_back_when_tokios_own_calls_need_them
         traffic.join().unwrap();
     });
 }
+
+#[test]
+fn throttled_counts_the_tasks_that_only_the_limit_holds() {
+    alone(|| {
+        let pool = ThreadPool::adaptive();
+        let heavy = flood(&pool, 40 * cpus());
+        until(|| heavy.arrived() >= cpus() && pool.stats().throttled == pool.stats().queued);
+        let stats = pool.stats();
+        assert!(stats.cpu_limit_active && stats.throttled > 20 * cpus(), "{stats}");
+        reconfigure(&pool, |config| config.max_threads = 1);
+        assert!(pool.stats().throttled == 0 && pool.stats().queued > 0);
+        reconfigure(&pool, |config| config.cpu_limit = None);
+        assert!(!pool.stats().cpu_limit_active);
+    });
+}

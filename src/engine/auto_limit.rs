@@ -18,7 +18,16 @@ pub(crate) struct AutoLimit {
     pub(super) limit: Arc<SharedLimit>,
     count: fn() -> usize,
     recount_at: AtomicU64,
+    inputs: Mutex<Inputs>,
     pools: Mutex<Vec<Weak<Engine>>>,
+}
+
+/// What the limit is made from.
+#[derive(Clone, Copy)]
+struct Inputs {
+    cpus: usize,
+    /// The number that the operator has chosen instead of the CPU count.
+    fixed: Option<usize>,
 }
 
 impl AutoLimit {
@@ -35,8 +44,9 @@ impl AutoLimit {
 
     pub(crate) fn new(count: fn() -> usize) -> Arc<AutoLimit> {
         let recount_at = AtomicU64::new((Moment::now() + RECOUNT).0);
-        let (limit, pools) = (SharedLimit::new(count()), Mutex::default());
-        Arc::new(AutoLimit { limit, count, recount_at, pools })
+        let inputs = Inputs { cpus: count(), fixed: None };
+        let (limit, pools) = (SharedLimit::new(inputs.cpus), Mutex::default());
+        Arc::new(AutoLimit { limit, count, recount_at, inputs: Mutex::new(inputs), pools })
     }
 
     pub(crate) fn get(&self) -> usize {
@@ -48,8 +58,24 @@ impl AutoLimit {
     pub(super) fn refresh(&self, now: Moment) {
         let due = self.recount_at.load(Relaxed);
         if now.0 >= due && self.recount_at.swap((now + RECOUNT).0, Relaxed) == due {
-            self.limit.set((self.count)());
+            let cpus = (self.count)();
+            self.change(|inputs| inputs.cpus = cpus);
         }
+    }
+
+    /// Holds the limit at a number, or with `None` lets it follow the CPUs again.
+    pub(crate) fn fix(&self, n: Option<usize>) {
+        self.change(|inputs| inputs.fixed = n);
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Inputs)) {
+        let mut inputs = self.inputs.lock().unwrap_or_else(PoisonError::into_inner);
+        change(&mut inputs);
+        self.limit.set(inputs.fixed.unwrap_or(inputs.cpus));
+    }
+
+    pub(super) fn cpus(&self) -> usize {
+        self.inputs.lock().unwrap_or_else(PoisonError::into_inner).cpus
     }
 
     pub(super) fn add_pool(&self, pool: &Arc<Engine>) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Engine, WorkerThread, metrics};
 use crate::sys::clock::Moment;
-use crate::sys::contain::{contain, log};
+use crate::sys::contain::{contain, drop_contained, log, logs_debug};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Observer, PanicHandler};
@@ -32,6 +32,15 @@ pub(crate) struct Hooks {
     pub(crate) on_terminated: Option<OnceHook>,
 }
 
+impl Hooks {
+    pub(super) fn has_task_hooks(&self) -> bool {
+        self.before_task.is_some()
+            || self.after_task.is_some()
+            || self.on_stuck_task.is_some()
+            || self.on_unobserved_panic.is_some()
+    }
+}
+
 pub(crate) struct OnceHook(Mutex<Option<Box<dyn FnOnce() + Send>>>);
 
 impl OnceHook {
@@ -48,6 +57,15 @@ impl OnceHook {
 }
 
 impl Engine {
+    /// For a spare pool: one that lost the race to be its runtime's, or was made after the runtime
+    /// had shut down. The hooks of the runtime's real pool report its end.
+    pub(crate) fn drop_shutdown_hooks(&self) {
+        for hook in [&self.hooks.on_shutdown, &self.hooks.on_terminated].into_iter().flatten() {
+            let unused = hook.0.lock().take();
+            drop_contained(unused);
+        }
+    }
+
     pub(super) fn report_stuck(&self, task: &TaskInfo) {
         log!(warn, pool = self.shared.name, %task, "task is stuck");
         if let Some(hook) = &self.hooks.on_stuck_task {
@@ -56,31 +74,49 @@ impl Engine {
     }
 }
 
-/// Calls the task hooks and records the metrics around one run on a worker.
+/// A task that has waited this long for its start logs an event.
+const NOTABLE_WAIT: Duration = Duration::from_millis(1);
+
+/// Calls the task hooks, logs a long wait and records the metrics, around one run on a worker.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
     /// When the task began to wait. `before` replaces this with the time when the run began.
     since: Moment,
+    waited: Option<Duration>,
 }
 
 impl AroundTask<'_> {
     #[inline]
     pub(super) fn new(engine: &Engine, since: Moment) -> AroundTask<'_> {
-        AroundTask { engine, since }
+        AroundTask { engine, since, waited: None }
+    }
+
+    fn describe(&self, task: &Header, running_for: Duration) -> TaskInfo {
+        task.info().after_waiting(self.waited).running(running_for, Some(current()))
     }
 }
 
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) {
-        if let Some(hook) = &self.engine.hooks.before_task {
-            contain("the before_task hook", || {
-                hook(&task.info().running(Duration::ZERO, Some(current())))
-            });
+        let Engine { hooks, shared, .. } = self.engine;
+        if !(metrics::ENABLED || self.engine.has_task_hooks || logs_debug()) {
+            return;
         }
-        if metrics::ENABLED || self.engine.hooks.after_task.is_some() {
-            let waiting_since = std::mem::replace(&mut self.since, Moment::now());
-            self.engine.metrics.record_wait(self.since.since(waiting_since));
+        let mut began = Moment::now();
+        self.waited = task.waited(self.since, began);
+        let notable = self.waited.filter(|waited| *waited >= NOTABLE_WAIT);
+        if let Some(waited) = notable {
+            log!(debug, pool = shared.name, kind = task.kind.name(), ?waited, "task waited");
         }
+        if let Some(hook) = &hooks.before_task {
+            contain("the before_task hook", || hook(&self.describe(task, Duration::ZERO)));
+        }
+        // A slow subscriber or hook is no part of the run.
+        if notable.is_some() || hooks.before_task.is_some() {
+            began = Moment::now();
+        }
+        let queued = began.since(std::mem::replace(&mut self.since, began));
+        self.engine.metrics.record_wait(task.kind, queued, self.waited.unwrap_or(queued));
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {
@@ -89,11 +125,13 @@ impl Observer for AroundTask<'_> {
             return;
         }
         let time = Moment::now().since(self.since);
-        self.engine.metrics.record_run(time);
+        self.engine.metrics.record_run(task.kind, time);
         if let Some(hook) = hook {
-            contain("the after_task hook", || {
-                hook(&task.info().running(time, Some(current())), outcome)
-            });
+            contain("the after_task hook", || hook(&self.describe(task, time), outcome));
         }
+    }
+
+    fn waited(&self) -> Option<Duration> {
+        self.waited
     }
 }

@@ -47,7 +47,8 @@ pub(crate) struct Setup {
     pub(crate) name: String,
     pub(crate) policy: RejectionPolicy,
     pub(crate) stack_size: Option<usize>,
-    pub(crate) delayed_after_shutdown: bool,
+    /// Unless the user has chosen, this is on for any pool but a runtime's.
+    pub(crate) delayed_after_shutdown: Option<bool>,
     pub(crate) periodic_after_shutdown: bool,
     pub(crate) spin: bool,
     pub(crate) hold_paused_clock: bool,
@@ -78,6 +79,7 @@ pub(crate) struct Engine {
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
+    has_task_hooks: bool,
     stack_size: Option<usize>,
     lender: Option<Lender>,
     auto_limit: Option<Arc<AutoLimit>>,
@@ -90,15 +92,16 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(config: Config, mut setup: Setup) -> Arc<Engine> {
         let fixed = FixedSettings {
-            delayed_after_shutdown: setup.delayed_after_shutdown,
+            delayed_after_shutdown: setup.delayed_after_shutdown.unwrap_or(setup.runtime.is_none()),
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
             holds_clock: setup.hold_paused_clock,
             reports_waits: metrics::ENABLED,
+            has_task_hooks: setup.hooks.has_task_hooks(),
             spin_cpus: match (setup.spin, setup.borrows) {
                 (false, _) => 0,
                 (true, false) => cpus(),
-                (true, true) => config.cpu_limit.unwrap_or_else(cpus),
+                (true, true) => setup.auto_limit.as_deref().map_or_else(cpus, AutoLimit::cpus),
             },
             stuck_after: setup.stuck_after,
             profile: setup.profile,
@@ -129,12 +132,17 @@ impl Engine {
             me: me.clone(),
             lender: setup.runtime.map(Lender::new),
             hooks: setup.hooks,
+            has_task_hooks: fixed.has_task_hooks,
             stack_size: setup.stack_size,
             terminated: Notify::new(),
             idle: Notify::new(),
             has_logged_cpu_limit: AtomicBool::new(false),
         });
         engine.auto_limit.iter().for_each(|auto| auto.add_pool(&engine));
+        if metrics::ENABLED {
+            // Any transition publishes the gauges, so `cpu_limit_active` is right from the start.
+            engine.decide(|m, _| engine.metrics.set_by_kind(m.keeps_profile()));
+        }
         engine
     }
 
@@ -285,7 +293,14 @@ impl Engine {
     }
 
     pub(crate) fn set_config(&self, config: Config) {
-        self.decide(|m, fx| m.set_config(config, fx));
+        self.decide(|m, fx| {
+            // A limit that was turned off and comes back as it was is automatic again.
+            let is_back = |auto: &&Arc<AutoLimit>| config.cpu_limit == Some(auto.limit.get());
+            let automatic = self.auto_limit.as_ref().filter(is_back).filter(|_| !m.has_limit());
+            m.set_config(config, fx);
+            automatic.inspect(|auto| m.make_automatic(Arc::clone(&auto.limit)));
+            self.metrics.set_by_kind(m.keeps_profile());
+        });
     }
 
     pub(crate) fn set_policy(&self, policy: RejectionPolicy) {

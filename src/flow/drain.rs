@@ -307,7 +307,7 @@ impl<W: Write> Work<W> {
 
 fn panicked<T>(payload: Payload) -> io::Result<T> {
     let id = current::with_task(|task| task.header.id).unwrap_or_else(TaskId::next);
-    Err(JoinError::new(id, error::Failure::panic(payload)).into())
+    Err(JoinError::new(id, error::Failure::panic(payload, None)).into())
 }
 
 impl<W> Drop for Drain<W> {

@@ -11,6 +11,7 @@
 //! | [`many_tasks`] | Batches, sets, and mapping over a stream |
 //! | [`lanes`] | Order and fair shares for each key |
 //! | [`streams`] | Rows, lines and bytes out of blocking code, and bytes into it |
+//! | [`operating`] | Whether the limit is on, why a request was slow, and the off switch |
 //! | [`observing`] | Stats, hooks, `tracing` and metrics |
 //! | [`in_a_service`] | Per-worker state, tower, configuration files, paused time |
 //! | [`recipes`] | Whole programs for common needs |
@@ -36,6 +37,8 @@ pub mod lanes {}
 pub mod many_tasks {}
 #[doc = include_str!("observing.md")]
 pub mod observing {}
+#[doc = include_str!("operating.md")]
+pub mod operating {}
 #[doc = include_str!("promises.md")]
 pub mod promises {}
 // Tested in `tests/integrations`, which has the crates that they use.

@@ -27,7 +27,9 @@ where
 }
 
 /// The process's shared pool: the one given to [`set_global`], or else a
-/// [`ThreadPool::adaptive`] that is made on first use, for the CPUs of the whole process.
+/// [`ThreadPool::adaptive`] that is made on first use, for the CPUs of the whole process. That
+/// default pool shares its CPU limit with the runtimes' pools, and
+/// [`SURGEPOOL_CPU_LIMIT`](crate::guide::operating) applies to it.
 ///
 /// Once it has been shut down it refuses every task, so only `main` should shut it down.
 pub fn global() -> &'static ThreadPool {
@@ -36,7 +38,7 @@ pub fn global() -> &'static ThreadPool {
     }
     // Build the pool outside `get_or_init`: building may call a metrics recorder or a tracing
     // subscriber, which may call `global` again.
-    let pool = super::preset(super::process_wide());
+    let pool = super::process_wide::global_pool();
     GLOBAL.get_or_init(|| pool)
 }
 

@@ -4,6 +4,7 @@ mod global;
 mod keys;
 mod lanes;
 mod permit;
+pub(crate) mod process_wide;
 pub(crate) mod runtime;
 mod schedule;
 mod shutdown;
@@ -123,7 +124,7 @@ impl ThreadPool {
     /// Raising `core_threads` starts threads for queued tasks. Lowering `max_threads` retires the
     /// excess threads as they finish their tasks, even if more are queued. Lowering
     /// `queue_capacity` drops no task. Changing an automatic `cpu_limit` makes it an explicit limit,
-    /// for this pool's own tasks.
+    /// for this pool's own tasks. Turning it off and then back to its old value does not.
     ///
     /// # Errors
     ///
@@ -197,12 +198,6 @@ impl ThreadPool {
 fn like_tokio() -> Builder {
     let builder = ThreadPool::builder().core_threads(0).max_threads(ELASTIC_MAX);
     builder.keep_alive(Duration::from_secs(10))
-}
-
-/// The settings of `ThreadPool::adaptive`, but with the CPU count of the whole process. This is for
-/// pools that are created on first use, possibly by a thread that is pinned to one CPU.
-fn process_wide() -> Builder {
-    like_tokio().auto_limit(AutoLimit::process_wide())
 }
 
 #[track_caller]

@@ -1,27 +1,39 @@
 //! The pool that each tokio runtime has.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::runtime::{Handle, Id};
 
-use super::{TaskBuilder, ThreadPool, preset, process_wide};
+use super::{TaskBuilder, ThreadPool, process_wide};
 use crate::JoinHandle;
-use crate::config::THREAD_LIMIT;
 use crate::task::{Options, is_large};
 
-/// The longest that an idle worker keeps its borrowed thread before returning it to tokio.
-const KEEP_ALIVE: Duration = Duration::from_millis(5);
+/// The live runtimes that have a pool, oldest pool first.
+fn registry() -> MutexGuard<'static, Vec<(Id, ThreadPool)>> {
+    static REGISTRY: Mutex<Vec<(Id, ThreadPool)>> = Mutex::new(Vec::new());
+    REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
-fn pools() -> MutexGuard<'static, HashMap<Id, ThreadPool>> {
-    static POOLS: LazyLock<Mutex<HashMap<Id, ThreadPool>>> = LazyLock::new(Mutex::default);
-    POOLS.lock().unwrap_or_else(PoisonError::into_inner)
+fn find(registry: &[(Id, ThreadPool)], runtime: Id) -> Option<ThreadPool> {
+    registry.iter().find(|(id, _)| *id == runtime).map(|(_, pool)| pool.clone())
+}
+
+/// The [own pools](ThreadPool::current) of the runtimes that are alive, oldest first. A runtime has
+/// no pool until its first call.
+///
+/// ```
+/// for pool in surgepool::task::pools() {
+///     println!("{}: {}", pool.name(), pool.stats());
+/// }
+/// ```
+pub fn pools() -> Vec<ThreadPool> {
+    registry().iter().map(|(_, pool)| pool.clone()).collect()
 }
 
 thread_local! {
-    /// Caches the pool that this thread used last, to avoid the lock in `pools`. A stale entry does
+    /// Caches the pool that this thread used last, to avoid the lock in `registry`. A stale entry does
     /// not keep the runtime's resources alive: a pool drops its `Handle` when it terminates.
     static LAST: RefCell<Option<(Id, ThreadPool)>> = const { RefCell::new(None) };
 }
@@ -69,6 +81,8 @@ impl ThreadPool {
     /// shuts down the pool does too: accepted tasks run, and those that are not yet due are
     /// cancelled.
     ///
+    /// [`task::configure`](crate::task::configure) changes its settings.
+    ///
     /// All runtimes' pools share one CPU limit. Workers come and go within milliseconds, unless they
     /// run long tasks, so a [`WorkerLocal`](crate::WorkerLocal) value that is costly to make belongs
     /// on a pool of your own.
@@ -104,7 +118,7 @@ fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Handle, f: F) -> R {
 #[cold]
 fn look_up(runtime: &Handle) -> ThreadPool {
     let id = runtime.id();
-    let known = pools().get(&id).cloned();
+    let known = find(&registry(), id);
     let pool = known.unwrap_or_else(|| register(runtime));
     let replace =
         |last: &RefCell<Option<_>>| Some(last.try_borrow_mut().ok()?.replace((id, pool.clone())));
@@ -113,32 +127,42 @@ fn look_up(runtime: &Handle) -> ThreadPool {
 }
 
 fn register(runtime: &Handle) -> ThreadPool {
-    // Build the pool outside the lock, because building calls the user's metrics recorder.
-    let (id, new) = (runtime.id(), build(runtime));
-    let pool = pools().entry(id).or_insert_with(|| new.clone()).clone();
-    if std::ptr::eq(&**pool.engine(), &**new.engine()) {
-        let sentinel = Sentinel(id, new);
-        runtime.spawn(async move {
-            let _sentinel = sentinel;
-            std::future::pending::<()>().await;
-        });
+    // Build the pool outside the lock, because building calls user code.
+    let (id, pool) = (runtime.id(), process_wide::runtime_pool(runtime));
+    let mut registry = registry();
+    if let Some(earlier) = find(&registry, id) {
+        drop(registry);
+        pool.engine().drop_shutdown_hooks();
+        return earlier;
     }
+    registry.push((id, pool.clone()));
+    drop(registry);
+    let has_lived = Arc::new(AtomicBool::new(false));
+    let sentinel = Sentinel { runtime: id, pool: pool.clone(), has_lived: Arc::clone(&has_lived) };
+    runtime.spawn(async move {
+        let _sentinel = sentinel;
+        std::future::pending::<()>().await;
+    });
+    has_lived.store(true, Relaxed);
     pool
-}
-
-fn build(runtime: &Handle) -> ThreadPool {
-    // The runtime's own limit on threads applies, whether that is above 512 or below.
-    let builder = process_wide().name("runtime").max_threads(THREAD_LIMIT).keep_alive(KEEP_ALIVE);
-    preset(builder.run_delayed_after_shutdown(false).borrow_threads(runtime.clone()))
 }
 
 /// Shuts a runtime's pool down when dropped. An async task that never completes owns the sentinel,
 /// so the runtime drops it on shutdown. tokio offers no other notice of a shutdown.
-struct Sentinel(Id, ThreadPool);
+struct Sentinel {
+    runtime: Id,
+    pool: ThreadPool,
+    /// False if `spawn` drops the sentinel at once, because the runtime has shut down already.
+    has_lived: Arc<AtomicBool>,
+}
 
 impl Drop for Sentinel {
     fn drop(&mut self) {
-        pools().remove(&self.0);
-        self.1.engine().leave_runtime();
+        if !self.has_lived.load(Relaxed) {
+            self.pool.engine().drop_shutdown_hooks();
+        }
+        // The pool stays registered meanwhile, since `on_shutdown` may look it up.
+        self.pool.engine().leave_runtime();
+        registry().retain(|(id, _)| *id != self.runtime);
     }
 }

@@ -229,7 +229,7 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         span.exit_scope();
         let result = match called {
             Ok(Called::Done(output)) => Ok(output),
-            Err(payload) => Err(Failure::panic(payload)),
+            Err(payload) => Err(Failure::panic(payload, observer.waited())),
             // This was the last run of a periodic task. Drop the closure here, while the worker
             // still counts as busy.
             Ok(Called::Again(job)) if header.timing().is_some_and(Timing::is_ending) => {
@@ -334,9 +334,9 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
 
 /// Disposes of a result that no handle will see (rule 3).
 fn drop_unread<T>(header: &Header, result: Result<T, Failure>) {
-    match result.map_err(Failure::into_payload) {
+    match result {
         Ok(output) => drop_contained(output),
-        Err(Ok(payload)) => header.pool.report_unobserved(header, payload),
-        Err(Err(_unrun)) => {}
+        Err(Failure::Panic(panic)) => header.pool.report_unobserved(header, *panic),
+        Err(Failure::Unrun(_)) => {}
     }
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic as plain;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tracing::Span;
 
 use super::context;
-
 use super::options::Extras;
 use super::{
     ClockHold, Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing,
@@ -121,11 +121,20 @@ impl Header {
         TaskInfo {
             id: self.id,
             name,
+            kind: self.kind.name(),
             priority: self.priority,
             location: self.kind.location(),
+            waited: None,
             running_for: None,
             thread: None,
         }
+    }
+
+    /// How long a task that started at `began` waited in all. `since` is when it joined the waiters
+    /// or the backlog, or zero if the pool did not record that.
+    pub(crate) fn waited(&self, since: Moment, began: Moment) -> Option<Duration> {
+        let since = self.lane().and_then(Membership::waiting_since).unwrap_or(since);
+        (since != Moment(0)).then(|| began.since(since))
     }
 
     /// The span to run in: the submitter's choice, which may be no span, or else the current span.

@@ -42,8 +42,10 @@ impl fmt::Display for TaskId {
 pub struct TaskInfo {
     pub(super) id: TaskId,
     pub(super) name: Option<Cow<'static, str>>,
+    pub(super) kind: &'static str,
     pub(super) priority: i32,
     pub(super) location: &'static Location<'static>,
+    pub(super) waited: Option<Duration>,
     pub(super) running_for: Option<Duration>,
     pub(super) thread: Option<Thread>,
 }
@@ -59,6 +61,11 @@ impl TaskInfo {
         self.name.as_deref()
     }
 
+    /// The name of the task's kind, as in [`KindStats::name`](crate::KindStats::name).
+    pub fn kind(&self) -> &'static str {
+        self.kind
+    }
+
     /// The priority given with [`TaskBuilder::priority`](crate::TaskBuilder::priority), or 0.
     pub fn priority(&self) -> i32 {
         self.priority
@@ -67,6 +74,16 @@ impl TaskInfo {
     /// Where the task was submitted.
     pub fn location(&self) -> &'static Location<'static> {
         self.location
+    }
+
+    /// How long the task waited from its submission to its start, for any reason: capacity, its
+    /// lane, the CPU limit or a thread. A scheduled task's wait begins when it is due.
+    ///
+    /// `None` unless one of the pool's workers has started the task. From then on a hook is always
+    /// told the wait. Elsewhere it may be `None` if the pool keeps no
+    /// [profile](crate::Builder::profile), because such a pool saves reading the clock.
+    pub fn waited(&self) -> Option<Duration> {
+        self.waited
     }
 
     /// How long the task had been running when this description was made. `None` if it was not
@@ -80,6 +97,10 @@ impl TaskInfo {
     /// running.
     pub fn thread(&self) -> Option<&Thread> {
         self.thread.as_ref()
+    }
+
+    pub(crate) fn after_waiting(self, waited: Option<Duration>) -> TaskInfo {
+        TaskInfo { waited, ..self }
     }
 
     pub(crate) fn running(self, time: Duration, thread: Option<Thread>) -> TaskInfo {

@@ -10,7 +10,7 @@ use std::hash::{Hash, Hasher};
 use std::panic::Location;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
-use std::{fmt, ptr};
+use std::{fmt, iter, ptr};
 
 type Link = OnceLock<Box<Node>>;
 
@@ -23,6 +23,7 @@ struct Node {
     name: &'static str,
     location: &'static Location<'static>,
     index: usize,
+    number: OnceLock<Number>,
     /// If this kind is a call of `reserve`: the kind of the task that its last permit was spent on.
     spent_on: Mutex<Option<Kind>>,
     next: Link,
@@ -38,8 +39,19 @@ impl Node {
     ) -> Box<Node> {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let index = same_as.map_or_else(|| COUNT.fetch_add(1, Relaxed), Kind::index);
-        let (spent_on, next) = Default::default();
-        Box::new(Node { type_id, name, location, index, spent_on, next })
+        let (number, spent_on, next) = Default::default();
+        Box::new(Node { type_id, name, location, index, number, spent_on, next })
+    }
+}
+
+/// Counts from 1 among the kinds that have one name and location. It shows as ` #2`, or as nothing
+/// for the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Number(usize);
+
+impl fmt::Display for Number {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0 > 1 { write!(f, " #{}", self.0) } else { Ok(()) }
     }
 }
 
@@ -104,6 +116,32 @@ impl Kind {
 
     pub(crate) fn location(self) -> &'static Location<'static> {
         self.0.location
+    }
+
+    /// Text that no other kind has: a named kind's name, or else the type's name and the location.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn label(self) -> String {
+        match self.0.type_id {
+            None => self.name().to_owned(),
+            Some(_) => format!("{self:?}{}", self.number()),
+        }
+    }
+
+    /// Two closures of one function have the same type name, and a helper may submit both from one
+    /// line. Their numbers tell them apart.
+    pub(crate) fn number(self) -> Number {
+        static NUMBERING: Mutex<()> = Mutex::new(());
+        let _alone = NUMBERING.lock().unwrap_or_else(PoisonError::into_inner);
+        *self.0.number.get_or_init(|| {
+            let nodes =
+                TABLE.iter().flat_map(|link| iter::successors(link.get(), |n| n.next.get()));
+            let numbered = nodes.filter(|node| node.number.get().is_some());
+            let is_twin = |node: &&Box<Node>| {
+                (node.name, node.location) == (self.name(), self.location())
+                    && node.index != self.index()
+            };
+            Number(1 + numbered.filter(is_twin).count())
+        })
     }
 
     /// Kinds are numbered from 0.

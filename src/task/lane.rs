@@ -1,8 +1,9 @@
 //! A task's membership of a lane.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use crate::sys::clock::Moment;
 use crate::sys::contain::contain;
 use crate::sys::sync::Mutex;
 
@@ -26,6 +27,8 @@ pub(crate) struct Membership {
     /// The index of the lane slot that the task holds, plus one, or 0 for none. The pool's lock
     /// orders accesses.
     slot: AtomicUsize,
+    /// When the task began to wait for its slot, or zero if it did not or the time is unknown.
+    waiting_since: AtomicU64,
     /// Whether other tasks still shared the key when this task completed.
     is_followed: AtomicBool,
     /// Keeps the key alive, and so keeps its id the same, until the task completes.
@@ -34,8 +37,8 @@ pub(crate) struct Membership {
 
 impl Membership {
     pub(crate) fn new(lane: LaneSpec, key: Option<Arc<dyn SharedKey>>) -> Membership {
-        let (slot, is_followed) = Default::default();
-        Membership { lane, slot, is_followed, key: Mutex::new(key) }
+        let (slot, waiting_since, is_followed) = Default::default();
+        Membership { lane, slot, waiting_since, is_followed, key: Mutex::new(key) }
     }
 
     #[inline]
@@ -46,6 +49,15 @@ impl Membership {
     #[inline]
     pub(crate) fn set_slot(&self, slot: Option<usize>) {
         self.slot.store(slot.map_or(0, |slot| slot + 1), Relaxed);
+    }
+
+    pub(super) fn waiting_since(&self) -> Option<Moment> {
+        Some(Moment(self.waiting_since.load(Relaxed))).filter(|since| *since != Moment(0))
+    }
+
+    #[inline]
+    pub(crate) fn set_waiting_since(&self, since: Moment) {
+        self.waiting_since.store(since.0, Relaxed);
     }
 
     #[inline]

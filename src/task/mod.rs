@@ -38,7 +38,7 @@ pub(crate) use header::{Flag, Header, Interest};
 pub(crate) use hold::ClockHold;
 pub(crate) use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Large, Once, Repeat, is_large};
-pub(crate) use kind::{ByKind, Kind};
+pub(crate) use kind::{ByKind, Kind, Number};
 pub(crate) use lane::{LaneSpec, Membership, SharedKey};
 pub(crate) use options::{Options, WhenFull};
 pub(crate) use owner::{Help, Observer, Owner, PanicHandler, PoolShared, Stop, Traits, Withdrawal};
@@ -47,4 +47,5 @@ pub(crate) use timing::{Schedule, Timing};
 pub(crate) use unowned::Task;
 
 pub use crate::error::JoinError;
-pub use crate::pool::runtime::spawn_blocking;
+pub use crate::pool::process_wide::configure;
+pub use crate::pool::runtime::{pools, spawn_blocking};

@@ -2,11 +2,13 @@
 
 use std::any::Any;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use tokio::runtime::{Handle, Id};
 
 use super::hold::ClockHolds;
 use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
+use crate::error::Panic;
 use crate::sys::contain::{self, Payload, contain, log};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +73,11 @@ pub(crate) trait Observer {
     fn before(&mut self, _task: &Header) {}
 
     fn after(&mut self, _task: &Header, _outcome: Outcome) {}
+
+    /// How long the task waited to start, if `before` found that out.
+    fn waited(&self) -> Option<Duration> {
+        None
+    }
 }
 
 impl Observer for () {}
@@ -131,10 +138,12 @@ impl PoolShared {
         self.holds.as_ref()?.acquire(runtime?)
     }
 
-    pub(super) fn report_unobserved(&self, task: &Header, payload: Payload) {
+    pub(super) fn report_unobserved(&self, task: &Header, panic: Panic) {
+        let (waited, payload) = (panic.waited, panic.into_payload());
         match &self.on_unobserved_panic {
             Some(handler) => {
-                contain("the on_unobserved_panic hook", || handler(&task.info(), &*payload));
+                let info = task.info().after_waiting(waited);
+                contain("the on_unobserved_panic hook", || handler(&info, &*payload));
             }
             // A periodic task's panic was already logged when it happened.
             None if task.is_periodic() => {}

@@ -161,3 +161,54 @@ fn a_runtimes_pool_reports_to_a_recorder_that_is_installed_after_its_first_call(
         }
     });
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_limit_and_the_tasks_that_it_holds_are_gauges() {
+    let ([pool, plain], page) = recorded([sized(0, 99).name("p").cpu_limit(1), sized(1, 1)]);
+    assert_eq!(["p", plain.name()].map(|name| value(&page, "cpu_limit_active", name)), [1.0, 0.0]);
+    let heavy = Treadmill::default();
+    (0..50).for_each(|_| drop(pool.submit(heavy.task())));
+    until(|| value(&page, "throttled_tasks", "p") >= 25.0);
+    heavy.open();
+    finish(&pool);
+    until(|| {
+        ["throttled_tasks", "cpu_limit_active"].map(|name| value(&page, name, "p")) == [0.0; 2]
+    });
+}
+
+#[test]
+fn a_pool_with_a_profile_reports_each_kind_under_a_label_of_its_own() {
+    fn helper(pool: &ThreadPool, f: impl FnOnce() + Send + 'static) {
+        pool.submit(f);
+    }
+    alone(|| {
+        let page = PrometheusBuilder::new().install_recorder().unwrap();
+        let [pool, plain] = [true, false].map(|keeps| {
+            sized(1, 1).name(if keeps { "p" } else { "plain" }).profile(keeps).build().unwrap()
+        });
+        let (gate, _) = occupy(&pool, 1);
+        pool.task().kind("named").submit(|| ());
+        pool.task().kind("named").submit(|| ());
+        helper(&pool, || ());
+        helper(&pool, || ());
+        helper(&plain, || ());
+        let_pass(ms(50));
+        gate.open();
+        [pool, plain].iter().for_each(finish);
+        let text = page.render();
+        let values = |start: &str| {
+            let lines = text.lines().filter(|line| line.starts_with(start));
+            Vec::from_iter(
+                lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()),
+            )
+        };
+        for name in ["wait", "run"] {
+            let mut counts = values(&format!("surgepool_kind_{name}_seconds_count"));
+            counts.sort_by(f64::total_cmp);
+            assert_eq!(counts, [1.0, 1.0, 1.0, 2.0], "{text}");
+        }
+        assert!(values(r#"surgepool_kind_wait_seconds_sum{pool="p",kind="named"}"#)[0] >= 0.1);
+        assert_eq!(value(&page, "queue_wait_seconds_count", "p"), 5.0);
+    });
+}

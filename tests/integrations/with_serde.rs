@@ -227,3 +227,98 @@ fn a_capital_m_is_minutes_alone_as_it_is_in_company() {
     assert_eq!(["5M", "5M 0S", "5m"].map(read), [Duration::from_secs(300); 3]);
     assert!(read("1month") > 24 * 28 * HOUR);
 }
+
+fn read(settings: serde_json::Value) -> Result<Config, String> {
+    serde_json::from_value(settings).map_err(|error| error.to_string())
+}
+
+#[test]
+fn durations_are_read_as_javas_tools_write_them() {
+    let keep_alive = |text| read(json!({ "keep-alive": text })).map(|config| config.keep_alive);
+    for (text, millis) in [
+        ("PT30S", 30_000),
+        (" pt1m30s ", 90_000),
+        ("PT0.5S", 500),
+        ("PT0,25S", 250),
+        ("PT0.001000000S", 1),
+        ("PT0S", 0),
+        ("P2D", 172_800_000),
+        ("P1DT1H1M", 90_060_000),
+    ] {
+        assert_eq!(keep_alive(text), Ok(ms(millis)), "{text}");
+    }
+    for text in ["P", "PT", "PT30", "PTS", "P1M", "P1Y", "P30S", "PT1D", "PT5MS", "PT-1S", "-PT1S"]
+    {
+        assert!(keep_alive(text).is_err_and(|error| error.contains(text)), "{text}");
+    }
+}
+
+#[test]
+fn settings_can_be_turned_on_and_off_or_left_to_the_cpu_count() {
+    let (plain, cpus) = (ThreadPool::builder, std::thread::available_parallelism().unwrap().get());
+    for (written, builder) in [
+        (json!({"queue_capacity": -1}), plain()),
+        (json!({"queue_capacity": " -1"}), plain()),
+        (json!({"core-timeout": "on"}), plain().core_timeout(true)),
+        (json!({"core-timeout": " OFF"}), plain()),
+        (json!({"cpu_limit": "off", "target_delay": false}), plain()),
+        (json!({"cpu_limit": false, "target_delay": "Off"}), plain()),
+        (json!({"cpu_limit": "False", "target_delay": "false"}), plain()),
+        (json!({"cpu_limit": " Auto"}), plain().cpu_limit(cpus)),
+        (json!({"core_threads": "auto", "max_threads": 9_999}), sized(cpus, 9_999)),
+        (json!({"core_threads": 0, "max_threads": "AUTO"}), sized(0, cpus)),
+    ] {
+        assert_eq!(read(written.clone()), Ok(builder.build().unwrap().config()), "{written}");
+    }
+}
+
+#[test]
+fn each_message_states_the_real_range() {
+    for (written, range) in [
+        (json!({"cpu_limit": true}), r#"from 1 up, "auto" or "off""#),
+        (json!({"cpu_limit": -1}), "from 1 up"),
+        (json!({"max_threads": "off"}), r#"from 1 to 536870911, or "auto""#),
+        (json!({"core_threads": -1}), "from 0 to 536870911"),
+        (json!({"queue_capacity": -2}), r#"from 0 up, or "unbounded" or -1"#),
+        (json!({"target_delay": "on"}), r#"above zero with a unit, such as "20ms", or "off""#),
+    ] {
+        assert!(read(written.clone()).is_err_and(|error| error.contains(range)), "{written}");
+    }
+}
+
+#[test]
+fn merge_changes_only_what_is_given_and_checks_the_result() {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let before = ThreadPool::of(runtime.handle()).config();
+    let mut expected = before;
+    expected.target_delay = Some(ms(20));
+    let file: toml::Table = "target_delay = '20ms'\nmax_threads = ''".parse().unwrap();
+    assert_eq!(before.merge(file), Ok(expected));
+    assert_eq!(expected.merge(json!({"TARGET_DELAY": "off", "growth": null})).unwrap(), before);
+    assert_eq!(before.merge(json!({"cpu_limit": "off"})).unwrap().cpu_limit, None);
+
+    let full = sized(2, 3).queue_capacity(4).core_timeout(true).build().unwrap().config();
+    assert_eq!(full.merge(json!({})).unwrap(), full);
+    assert_eq!(full.merge(json!({"queue_capacity": -1})).unwrap().queue_capacity, None);
+    for (settings, cause) in [
+        (json!({"max_threads": 1}), "core_threads is 2"),
+        (json!({"keep_alive": "0s"}), "core_timeout"),
+        (json!({"threads": 1}), "unknown field"),
+    ] {
+        assert!(full.merge(settings).unwrap_err().to_string().contains(cause), "{cause}");
+    }
+}
+
+/// As the second release wrote it, with the two keys that it added.
+#[test]
+fn a_stored_config_with_both_limits_opens_whole_and_is_written_the_same() {
+    let config = ThreadPool::builder().cpu_limit(3).target_delay(ms(15)).build().unwrap().config();
+    let in_toml = "core_threads = 0\nmax_threads = 512\nkeep_alive = \"1m\"\ncore_timeout = false\n\
+                   growth = \"eager\"\ncpu_limit = 3\ntarget_delay = \"15ms\"\n";
+    let in_postcard = b"\x07\x0ccore_threads\x00\x0bmax_threads\x80\x04\nkeep_alive\x021m\
+                        \x0ccore_timeout\x00\x06growth\x01\tcpu_limit\x03\x0ctarget_delay\x0415ms";
+    assert_eq!(toml::from_str::<Config>(in_toml).unwrap(), config);
+    assert_eq!(postcard::from_bytes::<Config>(in_postcard).unwrap(), config);
+    assert_eq!(toml::to_string(&config).unwrap(), in_toml);
+    assert_eq!(postcard::to_allocvec(&config).unwrap(), in_postcard);
+}

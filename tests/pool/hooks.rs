@@ -83,3 +83,41 @@ fn a_thousand_panics_cost_no_worker() {
     finish(&pool);
     assert_eq!((starts.get(), pool.stats().panicked, pool.stats().completed), (3, 1000, 1003));
 }
+
+#[test]
+fn each_hook_is_told_a_tasks_kind_and_its_wait_even_in_a_lane() {
+    type Hook = Box<dyn Fn(&TaskInfo) + Send + Sync>;
+    let builders: [fn(Builder, Hook) -> Builder; 4] = [
+        |pool, hook| pool.before_task(hook),
+        |pool, hook| pool.after_task(move |task, _| hook(task)),
+        |pool, hook| pool.on_stuck_task(ms(1), hook),
+        |pool, hook| pool.on_unobserved_panic(move |task, _| hook(task)),
+    ];
+    for (with_hook, threads) in builders.into_iter().flat_map(|with| [(with, 1), (with, 2)]) {
+        let (seen, gate, last) = (Log::new(), Gate::new(), Gate::new());
+        let log = seen.clone();
+        let hook =
+            move |task: &TaskInfo| _ = (task.kind() == "late").then(|| log.push(task.waited()));
+        let pool = with_hook(sized(threads, threads), Box::new(hook)).build().unwrap();
+        // With one thread it waits in the queue, and with two in its lane.
+        let (lanes, held) = (pool.lanes(3 - threads, 9), last.clone());
+        lanes.task(()).submit(gate.task());
+        gate.await_arrivals(1);
+        lanes.task(()).kind("late").submit(move || {
+            held.pass();
+            boom()
+        });
+        let queued = pool.queued_tasks();
+        assert_eq!((queued[0].kind(), queued[0].waited()), ("late", None));
+        let_pass(ms(20));
+        gate.open();
+        last.await_arrivals(1);
+        let waited = pool.running_tasks()[0].waited().unwrap();
+        // Only the hook for stuck tasks needs the run to last.
+        until(|| pool.stats().stuck > 0 || pool.running_tasks()[0].running_for() > Some(ms(50)));
+        last.open();
+        until(|| !seen.get().is_empty());
+        let told = seen.get()[0].unwrap();
+        assert!([waited, told].iter().all(|time| (ms(20)..PATIENCE).contains(time)));
+    }
+}

@@ -83,3 +83,16 @@ fn types_tell_kinds_apart_through_one_line_and_lines_through_one_type() {
     helper(&pool, Box::new(|| ()) as Box<dyn FnOnce() + Send>);
     assert_eq!(pool.profile().len(), 5);
 }
+
+#[test]
+fn two_closures_of_one_function_through_one_helper_are_shown_apart() {
+    fn helper(pool: &ThreadPool, f: impl FnOnce() + Send + 'static) {
+        wait(pool.submit(f)).unwrap();
+    }
+    let pool = sized(1, 1).profile(true).build().unwrap();
+    helper(&pool, || ());
+    helper(&pool, || ());
+    let [a, b] = &pool.profile()[..] else { panic!("{:?}", pool.profile()) };
+    let label = |kind: &KindStats| kind.to_string().split(": completed").next().unwrap().to_owned();
+    assert!((a.name, a.location) == (b.name, b.location) && label(a) != label(b));
+}

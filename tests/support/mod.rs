@@ -245,6 +245,10 @@ pub fn no_threads() -> std::io::Result<thread::JoinHandle<()>> {
 
 /// Runs one test of this binary alone in a new process, where `is_child` is true.
 pub fn in_child(test: &str) -> std::process::Output {
+    in_child_with(test, &[])
+}
+
+fn in_child_with(test: &str, variables: &[(&str, &str)]) -> std::process::Output {
     let program = std::env::current_exe().unwrap();
     // An emulator must start the child too. Under wine a Windows program can start another itself.
     let ours = format!("CARGO_TARGET_{}_", std::env::consts::ARCH.to_uppercase());
@@ -253,7 +257,7 @@ pub fn in_child(test: &str) -> std::process::Output {
     let runner = std::env::vars().find(|(name, _)| is_runner(name)).unwrap_or_default().1;
     let mut words = runner.split_whitespace().map(std::path::Path::new).chain([program.as_path()]);
     let mut command = std::process::Command::new(words.next().unwrap());
-    command.args(words);
+    command.args(words).env_remove("SURGEPOOL_CPU_LIMIT").envs(variables.iter().copied());
     command.args(["--exact", test, "--nocapture"]).env("SURGEPOOL_CHILD", "1");
     within(move || command.output().unwrap())
 }
@@ -268,7 +272,13 @@ pub fn alone(body: impl FnOnce()) {
     if is_child() {
         return body();
     }
-    let output = in_child(thread::current().name().unwrap());
+    alone_with(&[]);
+}
+
+/// Runs the current test again in a process of its own, with these environment variables.
+#[track_caller]
+pub fn alone_with(variables: &[(&str, &str)]) {
+    let output = in_child_with(thread::current().name().unwrap(), variables);
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && text.contains("1 passed"), "{text}");
 }

@@ -7,12 +7,16 @@ use std::process::ExitCode;
 use std::time::Duration;
 use std::{env, io};
 
+use axum::middleware;
 use axum::routing::get;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use surgepool_server::pools::Pools;
-use surgepool_server::{db, routes};
+use surgepool_server::{avatar, db, routes};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt;
+use tracing_subscriber::prelude::*;
 
 /// How long requests in progress get to finish.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -36,17 +40,22 @@ async fn serve() -> Result<(), Box<dyn Error>> {
         .and_then(|connection| db::create_schema(&connection))
         .map_err(|error| format!("{}: {error}", database.display()))?;
 
-    // Before the pools, which register their metrics when they are built.
+    let log = env::var("RUST_LOG").unwrap_or_else(|_| "warn".to_owned());
+    let filter: Targets = log.parse().map_err(|error| format!("RUST_LOG is {log:?}: {error}"))?;
+    tracing_subscriber::registry().with(fmt::layer()).with(filter).init();
+    surgepool::task::configure(|pool| pool.name("images"))?;
     let buckets = [0.0001, 0.001, 0.01, 0.1, 1.0, 10.0];
     let metrics = PrometheusBuilder::new().set_buckets(&buckets)?.install_recorder()?;
     let pools = Pools::new(database)?;
     let page = metrics.clone();
     pools.start_upkeep(move || metrics.run_upkeep());
     let app = routes::router(pools.clone())
+        .route("/avatar", get(avatar::get))
         .route("/export", get(routes::export).with_state(pools.clone()))
         .route("/profile", get(routes::profile).with_state(pools.clone()))
         .route("/ready", get(routes::ready).with_state(pools.clone()))
-        .route("/metrics", get(async move || page.render()));
+        .route("/metrics", get(async move || page.render()))
+        .layer(middleware::from_fn(routes::in_span));
 
     let stop_requested = stop_signal()?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))

@@ -1,4 +1,5 @@
-//! Where the blocking work goes: one pool for the CPU, and one for the database.
+//! Where the blocking work goes: one pool for hashing, one for the database, and the runtime's own
+//! pool for the rest.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -87,15 +88,15 @@ impl Pools {
         !self.cpu.stats().overloaded
     }
 
-    /// A line for each kind of work.
+    /// For each pool, a line of stats and then a line for each kind of work.
     pub fn profile(&self) -> String {
-        let lines = |pool: &ThreadPool| {
-            pool.profile()
-                .iter()
-                .map(|kind| format!("{}: {kind}\n", pool.name()))
-                .collect::<String>()
+        let lines = |pool: ThreadPool| {
+            let kinds = pool.profile().into_iter().map(|kind| kind.to_string());
+            let lines = [pool.stats().to_string()].into_iter().chain(kinds);
+            lines.map(move |line| format!("{}: {line}\n", pool.name()))
         };
-        lines(&self.cpu) + &lines(&self.db)
+        let own = [self.cpu.clone(), self.db.clone()];
+        surgepool::task::pools().into_iter().chain(own).flat_map(lines).collect()
     }
 
     /// Whether both pools ended in time.
@@ -135,7 +136,7 @@ impl Blocking for Pools {
         name: &'static str,
         f: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let task = self.db.task().name(name).timeout(QUERY_LIMIT);
+        let task = self.db.task().name(name).kind(name).timeout(QUERY_LIMIT);
         let handle = task.try_submit(self.connection.lend(f))?;
         // The three layers are the pool, opening the connection, and the query.
         Ok(handle.abort_on_drop().await???)

@@ -4,12 +4,15 @@ use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use axum::body::Body;
-use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::extract::{DefaultBodyLimit, Query, Request, State};
 use axum::http::StatusCode;
+use axum::middleware::Next;
+use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
+use tracing::Instrument;
 
 use crate::db;
 use crate::error::Error;
@@ -22,6 +25,12 @@ pub fn router<B: Blocking>(blocking: B) -> Router {
         .route("/busiest-minute", get(busiest_minute::<B>))
         .layer(DefaultBodyLimit::max(4096))
         .with_state(blocking)
+}
+
+/// Gives each request a span. Its tasks run in that span, so their events name the request.
+pub async fn in_span(request: Request, next: Next) -> Response {
+    let span = tracing::info_span!("request", uri = %request.uri());
+    next.run(request).instrument(span).await
 }
 
 /// Every name, one to a line. An error after the first page breaks the connection, so the client

@@ -110,6 +110,36 @@ fn an_account_that_floods_the_hashing_is_refused_by_itself() {
     });
 }
 
+#[test]
+fn an_operator_sees_the_limit_and_each_kinds_waits_and_can_turn_the_limit_off() {
+    for (switch, is_on) in [("", cfg!(target_os = "linux")), ("off", false)] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_surgepool-server"));
+        command.env("SURGEPOOL_CPU_LIMIT", switch).env("RUST_LOG", "info,surgepool=debug");
+        let (mut server, log) = (Server::start(command, "operator"), Log::new());
+        let (stdout, lines) = (server.process.stdout.take().unwrap(), log.clone());
+        thread::spawn(move || {
+            BufReader::new(stdout).lines().for_each(|line| lines.push(line.unwrap()))
+        });
+        let avatar =
+            |size: u16| server.request(&format!("GET /avatar?name=ann&size={size}"), "").unwrap();
+        assert_eq!((avatar(0).0, avatar(2).1.lines().count()), (422, 5));
+
+        let clients = 4 * thread::available_parallelism().unwrap().get() + 4;
+        thread::scope(|scope| {
+            (0..clients).for_each(|_| drop(scope.spawn(|| assert_eq!(avatar(300).0, 200))));
+        });
+        let waits = r#"surgepool_kind_wait_seconds_count{pool="images",kind="large avatar"}"#;
+        assert_eq!(metric(&server, waits), clients as f64);
+        assert_eq!(metric(&server, r#"surgepool_cpu_limit_active{pool="images"}"#) == 1.0, is_on);
+        let (_, profile) = server.request("GET /profile", "").unwrap();
+        assert!(profile.contains("images: small avatar at "), "{profile}");
+        let explains = |line: &String| {
+            ["size=300", "task waited", "large avatar"].iter().all(|part| line.contains(part))
+        };
+        until(|| !is_on || log.get().iter().any(explains));
+    }
+}
+
 /// Far more than the sockets' buffers hold.
 fn add_many_users(server: &Server) -> usize {
     let sql = "

@@ -67,6 +67,8 @@ pub(crate) struct FixedSettings {
     pub(crate) holds_clock: bool,
     /// Metrics report how long each task waited.
     pub(crate) reports_waits: bool,
+    /// A hook is given `TaskInfo`s, which must say how long each task waited.
+    pub(crate) has_task_hooks: bool,
     /// How many CPUs there are to spin on, or 0 if the pool may not spin.
     pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
@@ -158,7 +160,6 @@ impl Machine {
             timer: Timer::default(),
             cpu: None,
             sampler: Sampler::default(),
-
             profile: None,
             stamped_from: Moment(0),
             shedder: Shedder::new(config.target_delay),

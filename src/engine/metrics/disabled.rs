@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::Stats;
+use crate::task::Kind;
 
 pub(crate) const ENABLED: bool = false;
 
@@ -13,11 +14,13 @@ impl Metrics {
         Metrics
     }
 
+    pub(crate) fn set_by_kind(&self, _on: bool) {}
+
     pub(crate) fn record_change(&self, _before: &Stats, _after: &Stats) {}
 
     pub(crate) fn record_posted(&self, _is_waiting: bool) {}
 
-    pub(crate) fn record_wait(&self, _time: Duration) {}
+    pub(crate) fn record_wait(&self, _kind: Kind, _queued: Duration, _in_all: Duration) {}
 
-    pub(crate) fn record_run(&self, _time: Duration) {}
+    pub(crate) fn record_run(&self, _kind: Kind, _time: Duration) {}
 }

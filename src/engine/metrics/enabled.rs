@@ -9,6 +9,7 @@ use metrics::{Counter, Gauge, Histogram, Unit};
 use crate::Stats;
 use crate::sys::clock::Moment;
 use crate::sys::contain::contain;
+use crate::task::{ByKind, Kind};
 
 pub(crate) const ENABLED: bool = true;
 
@@ -16,7 +17,7 @@ const RECORDER: &str = "the metrics recorder";
 
 type Series<T> = (&'static str, &'static str, fn(&Stats) -> T);
 
-const GAUGES: [Series<usize>; 10] = [
+const GAUGES: [Series<usize>; 12] = [
     ("surgepool_threads", "Worker threads", |s| s.threads),
     ("surgepool_active_threads", "Workers that are running a task", |s| s.active),
     ("surgepool_idle_threads", "Workers that are not running a task", |s| s.idle),
@@ -27,6 +28,8 @@ const GAUGES: [Series<usize>; 10] = [
     ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |s| s.stuck),
     ("surgepool_blocked_tasks", "Running tasks that the CPU limit found blocked", |s| s.blocked),
     ("surgepool_overloaded", "1 while target_delay sheds", |s| s.overloaded.into()),
+    ("surgepool_throttled_tasks", "Queued tasks that only the CPU limit holds", |s| s.throttled),
+    ("surgepool_cpu_limit_active", "1 while a CPU limit is on", |s| s.cpu_limit_active.into()),
 ];
 
 const COUNTERS: [Series<u64>; 9] = [
@@ -41,6 +44,19 @@ const COUNTERS: [Series<u64>; 9] = [
     ("surgepool_spawn_failures_total", "Threads that failed to start", |s| s.spawn_failures),
 ];
 
+/// The names and descriptions of the histograms of waits and of runs.
+type HistogramNames = [(&'static str, &'static str); 2];
+
+const POOL_HISTOGRAMS: HistogramNames = [
+    ("surgepool_queue_wait_seconds", "Time spent waiting for a thread"),
+    ("surgepool_task_run_seconds", "Time spent running"),
+];
+
+const KIND_HISTOGRAMS: HistogramNames = [
+    ("surgepool_kind_wait_seconds", "Time that one kind of work spent waiting to start"),
+    ("surgepool_kind_run_seconds", "Time that one kind of work spent running"),
+];
+
 /// An exporter may drop an idle time series, after which updates through the old handle are lost.
 /// So a change that comes this long after the last registration registers every series again.
 const RENEWAL: Duration = Duration::from_secs(1);
@@ -52,13 +68,31 @@ pub(crate) struct Metrics {
     renew_at: AtomicU64,
     /// The recorder that `handles` came from.
     recorder: AtomicUsize,
+    /// Whether to report each kind's times too.
+    is_by_kind: AtomicBool,
 }
 
 struct Handles {
     gauges: [Gauge; GAUGES.len()],
     counters: [Counter; COUNTERS.len()],
+    pool: Histograms,
+    /// A kind's series are registered when it first runs.
+    kinds: RwLock<ByKind<Arc<Histograms>>>,
+}
+
+struct Histograms {
     wait: Histogram,
     run: Histogram,
+}
+
+impl Histograms {
+    fn register(names: HistogramNames, labels: &[(&'static str, String)]) -> Histograms {
+        let [wait, run] = names.map(|(name, help)| {
+            metrics::describe_histogram!(name, Unit::Seconds, help);
+            metrics::histogram!(name, labels)
+        });
+        Histograms { wait, run }
+    }
 }
 
 /// The summed gauges of all pools that have the same name and recorder, and so share time series.
@@ -116,10 +150,6 @@ fn current_recorder() -> usize {
 impl Handles {
     fn register(pool: &str) -> Arc<Handles> {
         let labels = [("pool", pool.to_owned())];
-        let histogram = |name: &'static str, help: &'static str| {
-            metrics::describe_histogram!(name, Unit::Seconds, help);
-            metrics::histogram!(name, &labels)
-        };
         Arc::new(Handles {
             gauges: GAUGES.map(|(name, help, _)| {
                 metrics::describe_gauge!(name, help);
@@ -129,8 +159,8 @@ impl Handles {
                 metrics::describe_counter!(name, help);
                 metrics::counter!(name, &labels)
             }),
-            wait: histogram("surgepool_queue_wait_seconds", "Time spent waiting for a thread"),
-            run: histogram("surgepool_task_run_seconds", "Time spent running"),
+            pool: Histograms::register(POOL_HISTOGRAMS, &labels),
+            kinds: RwLock::default(),
         })
     }
 }
@@ -140,6 +170,7 @@ impl Metrics {
         Metrics {
             totals: Totals::shared(pool),
             recorder: current_recorder().into(),
+            is_by_kind: false.into(),
             handles: RwLock::new(contain(RECORDER, || Handles::register(pool))),
             renew_at: AtomicU64::new((Moment::now() + RENEWAL).0),
         }
@@ -180,12 +211,41 @@ impl Metrics {
         self.record_change(&none, &one);
     }
 
-    pub(crate) fn record_wait(&self, time: Duration) {
-        self.record(|handles| handles.wait.record(time));
+    pub(crate) fn set_by_kind(&self, on: bool) {
+        self.is_by_kind.store(on, SeqCst);
     }
 
-    pub(crate) fn record_run(&self, time: Duration) {
-        self.record(|handles| handles.run.record(time));
+    /// `queued` leaves out a wait in a lane, and `in_all` does not.
+    pub(crate) fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration) {
+        self.record(|handles| {
+            handles.pool.wait.record(queued);
+            self.histograms_of(kind, handles).inspect(|kind| kind.wait.record(in_all));
+        });
+    }
+
+    pub(crate) fn record_run(&self, kind: Kind, time: Duration) {
+        self.record(|handles| {
+            handles.pool.run.record(time);
+            self.histograms_of(kind, handles).inspect(|kind| kind.run.record(time));
+        });
+    }
+
+    /// `None` if the pool keeps no profile. Also `None` if the pool's recorder is local to the thread
+    /// that built the pool, since no other thread can register a series with that recorder.
+    fn histograms_of(&self, kind: Kind, handles: &Handles) -> Option<Arc<Histograms>> {
+        if !self.is_by_kind.load(SeqCst) {
+            return None;
+        }
+        let known = handles.kinds.read().unwrap_or_else(PoisonError::into_inner).get(kind).cloned();
+        if known.is_some() || current_recorder() != self.recorder.load(SeqCst) {
+            return known;
+        }
+        let labels = [("pool", self.totals.name.clone()), ("kind", kind.label())];
+        let new = Arc::new(Histograms::register(KIND_HISTOGRAMS, &labels));
+        let mut kinds = handles.kinds.write().unwrap_or_else(PoisonError::into_inner);
+        kinds.entry_with(kind, || Arc::clone(&new));
+        drop(kinds);
+        Some(new)
     }
 
     fn record(&self, f: impl FnOnce(&Handles)) {

@@ -55,12 +55,44 @@ impl Serialize for Config {
 /// unknown or repeated key, a bad value and an invalid combination are errors that name the key.
 impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Config, D::Error> {
-        let is_text = deserializer.is_human_readable();
-        deserializer.deserialize_map(ConfigVisitor { is_text })
+        read(PartialConfig::default(), deserializer)
     }
 }
 
+impl Config {
+    /// Changes only the settings that `settings` gives, and checks the result. Needs the `serde`
+    /// feature.
+    ///
+    /// Deserializing a `Config` gives each missing setting its default. Use this instead to adjust a
+    /// pool that is running, or to lay the environment over a file. A null or empty value changes
+    /// nothing, and `"off"` turns `cpu_limit` or `target_delay` off.
+    ///
+    /// ```
+    /// use serde::de::value::{Error, MapDeserializer};
+    ///
+    /// let pool = surgepool::ThreadPool::adaptive();
+    /// let settings = MapDeserializer::<_, Error>::new([("target_delay", "20ms")].into_iter());
+    /// pool.set_config(pool.config().merge(settings)?)?;
+    /// assert_eq!(pool.config().max_threads, 512);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// For an unknown or repeated key, a bad value, or a result that is invalid, as when
+    /// `max_threads` falls below `core_threads`.
+    pub fn merge<'de, D: Deserializer<'de>>(self, settings: D) -> Result<Config, D::Error> {
+        read(self.into(), settings)
+    }
+}
+
+fn read<'de, D: Deserializer<'de>>(base: PartialConfig, settings: D) -> Result<Config, D::Error> {
+    let is_text = settings.is_human_readable();
+    settings.deserialize_map(ConfigVisitor { base, is_text })
+}
+
 struct ConfigVisitor {
+    base: PartialConfig,
     is_text: bool,
 }
 
@@ -72,7 +104,7 @@ impl<'de> Visitor<'de> for ConfigVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
-        let (mut partial, mut seen) = (PartialConfig::default(), Vec::new());
+        let (mut partial, mut seen) = (self.base, Vec::new());
         while let Some(spelling) = map.next_key::<String>()? {
             let Some(&key) = KEYS.iter().find(|key| normal_form(key) == normal_form(&spelling))
             else {
@@ -107,13 +139,13 @@ fn read_binary<'de, A: MapAccess<'de>>(map: &mut A, key: &str) -> Result<Written
 fn assign(partial: &mut PartialConfig, key: &str, value: &Written) -> Result<(), String> {
     match key {
         _ if value.is_blank() => {}
-        "core_threads" => partial.core_threads = Some(value.count()?),
-        "max_threads" => partial.max_threads = Some(value.count()?),
-        "keep_alive" => partial.keep_alive = Some(value.duration()?),
+        "core_threads" => partial.core_threads = Some(value.threads(0)?),
+        "max_threads" => partial.max_threads = Some(value.threads(1)?),
+        "keep_alive" => partial.keep_alive = Some(value.keep_alive()?),
         "core_timeout" => partial.core_timeout = value.flag()?,
         "queue_capacity" => partial.queue_capacity = value.capacity()?,
-        "cpu_limit" => partial.cpu_limit = Some(value.count()?),
-        "target_delay" => partial.target_delay = Some(value.duration()?),
+        "cpu_limit" => partial.cpu_limit = value.cpu_limit()?,
+        "target_delay" => partial.target_delay = value.target_delay()?,
         _ => partial.growth = Some(value.growth()?),
     }
     Ok(())

@@ -7,6 +7,8 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use crate::Growth;
+use crate::config::THREAD_LIMIT;
+use crate::sys::cpus::process_cpus;
 
 /// Any value of a self-describing format. The conversion methods return an error message without
 /// the key's name, which the caller puts in front.
@@ -55,7 +57,7 @@ impl Written {
         format!("found {self}, expected {expected}")
     }
 
-    pub(super) fn count(&self) -> Result<usize, String> {
+    fn count(&self) -> Option<usize> {
         /// Above this a float is not exact.
         const EXACT: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
         let whole = match self {
@@ -68,22 +70,48 @@ impl Written {
                 digits.unwrap_or(text).parse().ok()
             }),
         };
-        whole.and_then(|n| n.try_into().ok()).ok_or_else(|| self.not("a whole number from 0 up"))
+        whole?.try_into().ok()
     }
 
-    pub(super) fn capacity(&self) -> Result<Option<usize>, String> {
-        if self.word() == "unbounded" {
-            return Ok(None);
+    fn count_or_cpus(&self) -> Option<usize> {
+        if self.word() == "auto" { Some(process_cpus()) } else { self.count() }
+    }
+
+    fn is_off(&self) -> bool {
+        matches!(self, Written::Bool(false)) || matches!(self.word().as_str(), "off" | "false")
+    }
+
+    /// `least` is only for the message, since `Config::check` enforces the range.
+    pub(super) fn threads(&self, least: usize) -> Result<usize, String> {
+        let expected = || format!("a whole number from {least} to {THREAD_LIMIT}, or \"auto\"");
+        self.count_or_cpus().ok_or_else(|| self.not(&expected()))
+    }
+
+    pub(super) fn cpu_limit(&self) -> Result<Option<usize>, String> {
+        match self.count_or_cpus() {
+            None if !self.is_off() => {
+                Err(self.not("a whole number from 1 up, \"auto\" or \"off\""))
+            }
+            limit => Ok(limit),
         }
-        self.count().map(Some).map_err(|error| error + ", or \"unbounded\"")
+    }
+
+    /// Java's tools write -1 for no bound.
+    pub(super) fn capacity(&self) -> Result<Option<usize>, String> {
+        let is_minus_one = matches!(self, Written::Number(-1.0)) || self.text() == Some("-1");
+        match self.count() {
+            None if !is_minus_one && self.word() != "unbounded" => {
+                Err(self.not("a whole number from 0 up, or \"unbounded\" or -1"))
+            }
+            capacity => Ok(capacity),
+        }
     }
 
     pub(super) fn flag(&self) -> Result<bool, String> {
         match (self, self.word().as_str(), self.count()) {
-            (Written::Bool(flag), ..) => Ok(*flag),
-            (_, "true", _) | (.., Ok(1)) => Ok(true),
-            (_, "false", _) | (.., Ok(0)) => Ok(false),
-            _ => Err(self.not("true or false")),
+            (Written::Bool(true), ..) | (_, "true" | "on", _) | (.., Some(1)) => Ok(true),
+            (.., count) if self.is_off() || count == Some(0) => Ok(false),
+            _ => Err(self.not("true, false, \"on\" or \"off\"")),
         }
     }
 
@@ -96,13 +124,40 @@ impl Written {
         }
     }
 
-    pub(super) fn duration(&self) -> Result<Duration, String> {
-        // In lower case, since humantime reads "M" as months.
-        let parse = |text: &str| parse_duration(&text.to_lowercase());
-        self.text()
-            .and_then(parse)
-            .ok_or_else(|| self.not("a duration with a unit, such as \"30s\""))
+    pub(super) fn keep_alive(&self) -> Result<Duration, String> {
+        self.duration()
+            .ok_or_else(|| self.not("a duration with a unit, such as \"30s\" or \"PT30S\""))
     }
+
+    pub(super) fn target_delay(&self) -> Result<Option<Duration>, String> {
+        match self.duration() {
+            None if !self.is_off() => {
+                Err(self.not("a duration above zero with a unit, such as \"20ms\", or \"off\""))
+            }
+            target => Ok(target),
+        }
+    }
+
+    fn duration(&self) -> Option<Duration> {
+        // In lower case, since humantime reads "M" as months.
+        let text = self.text()?.to_lowercase();
+        match text.strip_prefix('p') {
+            Some(iso) => parse_duration(&iso_terms(iso)?),
+            None => parse_duration(&text),
+        }
+    }
+}
+
+/// Turns what follows the `p` of an ISO 8601 duration into humantime's form: `1dt2.5h` becomes
+/// `1d2.5h`. Like Java's `Duration`, it takes no months or years, whose lengths vary.
+fn iso_terms(iso: &str) -> Option<String> {
+    let has_only = |part: &str, units: &str| {
+        let mut terms = part.split_inclusive(char::is_alphabetic);
+        terms.all(|term| term.len() > 1 && term.ends_with(|unit| units.contains(unit)))
+    };
+    let (days, time) = iso.split_once('t').unwrap_or((iso, ""));
+    // The standard allows a decimal comma.
+    (has_only(days, "wd") && has_only(time, "hms")).then(|| [days, time].concat().replace(',', "."))
 }
 
 /// Parses a duration such as "1m 30s". The terms are parsed separately and added here, because

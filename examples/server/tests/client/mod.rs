@@ -21,9 +21,10 @@ impl Server {
         let database = folder.join("users.db");
         command.env("PORT", "0").env("DATABASE", &database).stdout(Stdio::piped());
         let mut process = command.spawn().unwrap();
-        let mut line = String::new();
-        BufReader::new(process.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
-        let address = line.trim().rsplit_once("//").expect("an address").1.parse().unwrap();
+        let mut lines = BufReader::new(process.stdout.as_mut().unwrap()).lines();
+        let address =
+            lines.find_map(|line| line.ok()?.strip_prefix("listening on http://")?.parse().ok());
+        let address = address.expect("an address");
         Server { process, address, database }
     }
 

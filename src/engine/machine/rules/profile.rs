@@ -69,6 +69,7 @@ impl Profile {
                 longest_run: costs.runs.longest,
                 wait_time: costs.waits.total,
                 longest_wait: costs.waits.longest,
+                number: kind.number(),
             };
         all.iter().map(describe).collect()
     }

@@ -2,7 +2,6 @@
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::Check;
-
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
@@ -12,7 +11,7 @@ impl Machine {
     }
 
     pub(crate) fn set_config(&mut self, config: Config, fx: &mut Effects) {
-        let (now, stamped) = ((self.clock)(), self.stamps());
+        let (now, stamped) = ((self.clock)(), self.always_stamps());
         let before = std::mem::replace(&mut self.config, config);
         self.configure_limit(before.cpu_limit, now);
         let keeps_profile = self.fixed.profile.unwrap_or(config.cpu_limit.is_some());

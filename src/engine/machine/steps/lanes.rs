@@ -19,6 +19,7 @@ use super::{Effect, Effects, Machine};
 use crate::RejectReason;
 use crate::engine::machine::stores::{Entry, Waiter, member};
 use crate::error::Unrun;
+use crate::sys::clock::Moment;
 use crate::task::{Flag, Header, LaneSpec, Place, TaskRef, WhenFull};
 
 /// With fewer held tasks than this, capacity will soon come free, so no waiter is admitted beyond
@@ -65,7 +66,7 @@ impl Machine {
             return self.refuse(RejectReason::Saturated);
         }
         self.keep_timeout(&task, fx);
-        self.wait_for_slot(task, can_hold);
+        self.wait_for_slot(self.entry(task), can_hold);
         Admission::Accepted
     }
 
@@ -111,11 +112,12 @@ impl Machine {
 
         let can_hold =
             self.lanes.can_hold_another(member(&entry.task.header).lane) && self.waiters.is_empty();
-        self.wait_for_slot(entry.task, can_hold);
+        self.wait_for_slot(entry, can_hold);
         None
     }
 
-    fn wait_for_slot(&mut self, task: TaskRef, is_accepted: bool) {
+    fn wait_for_slot(&mut self, Entry { task, since, .. }: Entry, is_accepted: bool) {
+        member(&task.header).set_waiting_since(since);
         let spec = member(&task.header).lane;
         let can_hold_another = self.lanes.can_hold_another(spec);
         if is_accepted {
@@ -161,8 +163,15 @@ impl Machine {
 
     /// Applies the lane's limit to a task that has come due. Returns the task if it may join the
     /// backlog. Otherwise the lane holds the task, even beyond the lane's capacity.
-    pub(super) fn take_slot_or_hold(&mut self, task: TaskRef, fx: &mut Effects) -> Option<TaskRef> {
-        if task.header.lane().is_none() || self.lanes.take_slot(&task) {
+    pub(super) fn take_slot_or_hold(
+        &mut self,
+        task: TaskRef,
+        due: Moment,
+        fx: &mut Effects,
+    ) -> Option<TaskRef> {
+        let Some(member) = task.header.lane() else { return Some(task) };
+        member.set_waiting_since(due);
+        if self.lanes.take_slot(&task) {
             return Some(task);
         }
         if task.header.has(Flag::JoinedByWorker) {

@@ -66,6 +66,16 @@ impl Machine {
         self.cpu.is_some()
     }
 
+    pub(super) fn is_limit_active(&self) -> bool {
+        self.cpu.as_ref().is_some_and(|cpu| !cpu.is_lifted())
+    }
+
+    /// How many tasks only the limit is holding. If a thread could be had, that is every task without
+    /// a reservation (invariant 6).
+    pub(super) fn throttled(&self) -> usize {
+        if self.spare_threads(0) > 0 { self.backlog.unreserved() } else { 0 }
+    }
+
     /// Whether one more task of this kind may start.
     #[inline]
     pub(super) fn may_run(&self, kind: Kind) -> bool {

@@ -40,6 +40,7 @@ use super::{Effect, Effects, Machine};
 use crate::State;
 use crate::sys::checks;
 use crate::sys::clock::Moment;
+use crate::sys::contain::logs_debug;
 use crate::task::TaskRef;
 
 impl Machine {
@@ -47,7 +48,14 @@ impl Machine {
     /// needs it.
     #[inline]
     fn stamps(&self) -> bool {
+        self.always_stamps() || logs_debug()
+    }
+
+    /// Whether every task is sure to have that time, whether or not a subscriber is installed.
+    #[inline]
+    fn always_stamps(&self) -> bool {
         self.fixed.reports_waits
+            || self.fixed.has_task_hooks
             || self.shedder.is_on()
             || self.config.cpu_limit.is_some()
             || self.borrowing.is_some()

@@ -1,11 +1,10 @@
 //! Looking at the machine: stats, listings and idleness.
 
 use super::{Effect, Effects, Machine};
-
 use crate::engine::machine::stores::Run;
 use crate::sys::clock::Moment;
 use crate::task::{Outcome, Place, TaskRef};
-use crate::{KindStats, Stats, TaskInfo};
+use crate::{KindStats, State, Stats, TaskInfo};
 
 /// Counts the times that the pool has become idle, so that `ThreadPool::idle` notices an idle
 /// period that ended before the future was polled again.
@@ -27,7 +26,6 @@ impl Machine {
         for Run { task, is_stuck, .. } in self.runs() {
             if let Some(outcome) = task.header.outcome() {
                 stats.stuck -= usize::from(*is_stuck);
-
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
                 if task.header.place() != Place::Inline {
@@ -52,6 +50,10 @@ impl Machine {
             overloaded: self.shedder.is_overloaded(),
             stuck: self.stuck.count(),
             blocked: self.blocked().min(active),
+            throttled: self.throttled().min(self.queued()),
+            // Pools with one name share each gauge, so a pool that has finished must leave it at 0.
+            cpu_limit_active: self.is_limit_active()
+                && (self.state == State::Running || !self.is_idle()),
             ..self.counters
         }
     }
@@ -85,6 +87,10 @@ impl Machine {
         self.waiting_tasks().skip(spoken_for).map(info).collect()
     }
 
+    pub(crate) fn keeps_profile(&self) -> bool {
+        self.profile.is_some()
+    }
+
     pub(crate) fn profile(&self) -> Vec<KindStats> {
         let (Some(profile), now) = (&self.profile, (self.clock)()) else { return Vec::new() };
         let runs = self.runs().map(|Run { task, began, .. }| {
@@ -110,7 +116,8 @@ impl Machine {
             Place::Running(slot) => self.workers.thread(slot),
             _ => Some(&self.inline[self.inline_index(&task.header)].1),
         };
-        task.header.info().running(now.since(run.since()), thread.cloned())
+        let waited = task.header.waited(run.queued, run.began);
+        task.header.info().after_waiting(waited).running(now.since(run.since()), thread.cloned())
     }
 
     /// The running tasks, and those whose thread is still starting.

@@ -230,7 +230,7 @@ impl Machine {
         if let Some(profile) = &mut self.profile {
             profile.on_start(entry.task.header.kind, now.since(entry.since.max(self.stamped_from)));
         }
-        Run::new(&entry.task, now)
+        Run::new(entry, now)
     }
 
     pub(super) fn run_effects_first(&mut self, slot: usize, fx: &mut Effects) -> Step {

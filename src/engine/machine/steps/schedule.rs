@@ -45,8 +45,9 @@ impl Machine {
     pub(super) fn release(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
         self.keep_timeout(&task, fx);
-        if let Some(task) = self.take_slot_or_hold(task, fx) {
-            self.enqueue_late(Entry::new(task, timing(header).due()), fx);
+        let due = timing(header).due();
+        if let Some(task) = self.take_slot_or_hold(task, due, fx) {
+            self.enqueue_late(Entry::new(task, due), fx);
         }
     }
 

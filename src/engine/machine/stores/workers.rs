@@ -23,6 +23,8 @@ pub(crate) struct Launch {
 /// A task that has started, and has not been counted as completed.
 pub(crate) struct Run {
     pub(crate) task: TaskRef,
+    /// When the task began to wait, as in its `Entry`.
+    pub(crate) queued: Moment,
     pub(crate) began: Moment,
     /// The run has been reported as taking too long.
     pub(crate) is_stuck: bool,
@@ -35,9 +37,10 @@ pub(crate) struct Run {
 
 impl Run {
     #[inline]
-    pub(crate) fn new(task: &TaskRef, began: Moment) -> Run {
+    pub(crate) fn new(entry: &Entry, began: Moment) -> Run {
         Run {
-            task: Arc::clone(task),
+            task: Arc::clone(&entry.task),
+            queued: entry.since,
             began,
             is_stuck: false,
             run_state: None,

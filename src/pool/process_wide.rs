@@ -1,0 +1,156 @@
+//! The settings of the pools that share the process's CPU limit: each runtime's pool, and the default
+//! global pool. They come from `task::configure` and the environment.
+
+use std::env;
+use std::num::NonZero;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+use super::{ThreadPool, like_tokio};
+use crate::config::{THREAD_LIMIT, not_for_runtime};
+use crate::engine::{AutoLimit, Engine, Setup};
+use crate::sys::contain::{contain, drop_contained, log};
+use crate::{Builder, Config, ConfigError, Growth};
+
+const VARIABLE: &str = "SURGEPOOL_CPU_LIMIT";
+/// The longest that an idle worker keeps its borrowed thread before returning it to tokio.
+const KEEP_ALIVE: Duration = Duration::from_millis(5);
+
+type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
+
+#[derive(PartialEq, Eq)]
+enum Limit {
+    Off,
+    On,
+}
+
+/// Shapes every runtime's [own pool](ThreadPool::current) that is made from now on: its name, hooks,
+/// limits and other settings. Call it at the start of `main`, because a runtime's pool is made by
+/// its first call. A later `configure` replaces this one.
+///
+/// `f` gets a builder with that pool's defaults. It is called once now, to check the result, and then
+/// for each pool, so it must not itself use a runtime's pool.
+///
+/// - A [`cpu_limit`](Builder::cpu_limit) fixes the one limit that those pools and the default
+///   [`global`](crate::global) pool share, from now on. The `SURGEPOOL_CPU_LIMIT` variable
+///   [overrides it](crate::guide::operating).
+/// - The thread hooks run each time that a worker borrows or returns one of tokio's threads, which
+///   can be for every task.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// surgepool::task::configure(|pool| {
+///     pool.name("api").on_stuck_task(Duration::from_secs(5), |task| eprintln!("stuck: {task}"))
+/// })?;
+/// # Ok::<(), surgepool::ConfigError>(())
+/// ```
+///
+/// # Errors
+///
+/// As for [`Builder::build`], or if `f` sets a stack size or a thread factory, or lets scheduled
+/// tasks run after shutdown. The message says where to set that instead. Nothing changes then.
+pub fn configure(
+    f: impl Fn(Builder) -> Builder + Send + Sync + 'static,
+) -> Result<(), ConfigError> {
+    let (config, setup) = shaped(&f)?;
+    let fixed = config.cpu_limit.filter(|_| setup.auto_limit.is_none());
+    let mut shape = shape();
+    let old = shape.replace(Arc::new(f));
+    if !matches!(switch(), Ok(Some(_))) {
+        AutoLimit::process_wide().fix(fixed);
+    }
+    drop(shape);
+    drop_contained(old);
+    Ok(())
+}
+
+fn shape() -> MutexGuard<'static, Option<Arc<Shape>>> {
+    static SHAPE: Mutex<Option<Arc<Shape>>> = Mutex::new(None);
+    SHAPE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn defaults() -> Builder {
+    like_tokio().growth(Growth::Eager).profile(true).auto_limit(AutoLimit::process_wide())
+}
+
+/// The checked settings of a runtime's pool.
+fn shaped(shape: &Shape) -> Result<(Config, Setup), ConfigError> {
+    // The runtime's own limit on threads applies, whether that is above 512 or below.
+    let builder = defaults().name("runtime").max_threads(THREAD_LIMIT).keep_alive(KEEP_ALIVE);
+    let (config, setup) = shape(builder).checked()?;
+    let own_pool = "set it on a pool of your own, from ThreadPool::builder";
+    let (setting, remedy) = if setup.stack_size.is_some() {
+        ("stack_size", "set thread_stack_size on tokio's runtime::Builder")
+    } else if setup.hooks.factory.is_some() {
+        ("thread_factory", "set thread_name and on_thread_start on tokio's runtime::Builder")
+    } else if setup.delayed_after_shutdown == Some(true) {
+        ("run_delayed_after_shutdown", own_pool)
+    } else if setup.periodic_after_shutdown {
+        ("run_periodic_after_shutdown", own_pool)
+    } else {
+        return Ok((config, setup));
+    };
+    Err(not_for_runtime(setting, remedy))
+}
+
+pub(super) fn runtime_pool(runtime: &Handle) -> ThreadPool {
+    // `configure` has checked the user's function, but it may not give the same result each time.
+    let shape = shape().clone();
+    let settings =
+        shape.and_then(|shape| contain("the function given to configure", || shaped(&*shape)));
+    let settings = settings.and_then(|settings| {
+        settings.inspect_err(|error| log!(error, %error, "configure is ignored for a pool")).ok()
+    });
+    let (config, setup) =
+        settings.unwrap_or_else(|| shaped(&|builder| builder).expect("the defaults are valid"));
+    // `hold_paused_clock` is overridden, because tokio's own threads already hold the clock.
+    let (runtime, hold_paused_clock) = (Some(runtime.clone()), false);
+    build(config, Setup { runtime, borrows: true, hold_paused_clock, ..setup })
+}
+
+pub(super) fn global_pool() -> ThreadPool {
+    let (config, setup) = defaults().checked().expect("the defaults are valid");
+    build(config, setup)
+}
+
+/// Builds a pool that shares the process's limit, unless its settings or the environment turn that
+/// limit off.
+fn build(mut config: Config, setup: Setup) -> ThreadPool {
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+    // Not logged from `configure`, which may come before the program has a subscriber.
+    if let Some(value) = switch().as_ref().err().filter(|_| !HAS_WARNED.swap(true, Relaxed)) {
+        log!(
+            warn,
+            "{VARIABLE} is ignored: it is {value:?}, but must be off, auto or a number from 1"
+        );
+    }
+    let is_on = match switch() {
+        Ok(Some(limit)) => *limit == Limit::On,
+        _ => config.cpu_limit.is_some(),
+    };
+    let limit = AutoLimit::process_wide();
+    config.cpu_limit = is_on.then(|| limit.get());
+    ThreadPool::from_engine(Engine::new(config, Setup { auto_limit: Some(limit), ..setup }))
+}
+
+/// What the environment says, or its bad value. The first call reads it, and applies a number.
+fn switch() -> &'static Result<Option<Limit>, String> {
+    static SWITCH: LazyLock<Result<Option<Limit>, String>> = LazyLock::new(|| {
+        let value = env::var_os(VARIABLE).unwrap_or_default().to_string_lossy().into_owned();
+        Ok(Some(match value.trim().to_ascii_lowercase().as_str() {
+            "" => return Ok(None),
+            "off" => Limit::Off,
+            "auto" => Limit::On,
+            number => {
+                let n: NonZero<usize> = number.parse().map_err(|_| value)?;
+                AutoLimit::process_wide().fix(Some(n.get()));
+                Limit::On
+            }
+        }))
+    });
+    &SWITCH
+}
