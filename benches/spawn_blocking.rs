@@ -1,4 +1,4 @@
-//! surgepool beside `spawn_blocking`: `cargo bench [-- ROW... --samples=N]`.
+//! surgepool beside `spawn_blocking`: `cargo bench [-- ROW... --samples=N --pools=a,b]`.
 
 mod harness;
 

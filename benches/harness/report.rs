@@ -9,30 +9,29 @@ use super::tuning::TASK_TIME;
 use super::turns::{self, Series};
 
 /// One pool on one row. `spread` is the quartiles of `figure`, and the rest are medians.
-#[derive(Clone)]
-pub struct Summary {
-    pub row: &'static Row,
-    pub pool: &'static str,
-    pub figure: f64,
-    pub spread: (f64, f64),
+struct Summary {
+    row: &'static Row,
+    pool: &'static str,
+    figure: f64,
+    spread: (f64, f64),
     /// How many times faster surgepool was, turn by turn.
-    pub ratio: f64,
-    pub median: Sample,
+    ratio: f64,
+    median: Sample,
 }
 
 impl Summary {
     /// For a goodput row, the percentage of the pool's capacity that was served in time.
-    pub fn goodput(&self) -> f64 {
+    fn goodput(&self) -> f64 {
         100.0 * TASK_TIME.as_nanos() as f64 / self.row.threads as f64 / self.figure
     }
 }
 
 /// The value of `--name=value`.
-pub fn option(name: &str) -> Option<String> {
+fn option(name: &str) -> Option<String> {
     env::args().find_map(|arg| Some(arg.strip_prefix(name)?.strip_prefix('=')?.to_owned()))
 }
 
-pub fn number(name: &str, default: usize) -> usize {
+fn number(name: &str, default: usize) -> usize {
     let parse = |text: String| match text.parse() {
         Ok(number @ 1..) => number,
         _ => panic!("{name} is {text:?}, but must be a number above zero"),
@@ -41,28 +40,22 @@ pub fn number(name: &str, default: usize) -> usize {
 }
 
 /// Runs the rows whose names start with a plain argument, or all of them. surgepool is the first
-/// entrant.
-pub fn run(entrants: &[Entrant]) -> Vec<Summary> {
+/// entrant, and `--pools` chooses among the others.
+pub fn run(entrants: &[Entrant]) {
     let filters: Vec<String> = env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let is_chosen = |row: &&Row| {
         filters.is_empty() || filters.iter().any(|filter| row.name.starts_with(filter))
     };
-    let mut summaries: Vec<Summary> = Vec::new();
+    let mut entrants = entrants.to_vec();
+    if let Some(names) = option("--pools") {
+        entrants.retain(|pool| names.split(',').chain(["surgepool"]).any(|name| name == pool.name));
+    }
     print_heading();
     for row in ROWS.iter().filter(is_chosen) {
-        let all = turns::in_turns(row, entrants, number("--samples", 9));
-        for series in &all {
-            let summary = summarise(row, series, &all[0]);
-            print(&summary);
-            summaries.push(summary);
-        }
-        if let Some(target) = row.target {
-            let peers = row.peer_target.map(|peers| format!(", {peers}x the best peer"));
-            println!("{:<15} target: {target}x spawn_blocking{}", "", peers.unwrap_or_default());
-        }
+        let all = turns::in_turns(row, &entrants, number("--samples", 9));
+        all.iter().for_each(|series| print(&summarise(row, series, &all[0])));
         println!();
     }
-    summaries
 }
 
 fn summarise(row: &'static Row, series: &Series, ours: &Series) -> Summary {
@@ -80,14 +73,14 @@ fn summarise(row: &'static Row, series: &Series, ours: &Series) -> Summary {
     }
 }
 
-pub fn print_heading() {
+fn print_heading() {
     println!(
         "{:<15} {:<18} {:>8} {:>17} {:>7} {:>8} {:>8} {:>6}",
         "row", "pool", "ns", "quartiles", "ratio", "CPU ns", "switches", "allocs"
     );
 }
 
-pub fn print(summary: &Summary) {
+fn print(summary: &Summary) {
     let Summary { row, pool, figure, spread: (low, high), ratio, median } = summary;
     let Sample { cpu, switches, allocations, p50, p99, longest, peak, lost, .. } = median;
     let spread = format!("{low:.0}-{high:.0}");

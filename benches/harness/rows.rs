@@ -1,4 +1,4 @@
-//! The rows of the benchmark. `benches/README.md` describes each.
+//! The rows of the benchmark, and what each one does.
 
 use super::sample::Sample;
 
@@ -23,54 +23,87 @@ pub enum Kind {
 /// What the tasks of an adaptive pool do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mix {
+    /// 10 ms of arithmetic, once for each caller.
     Flood,
+    /// A 10 ms sleep.
     Waits,
+    /// 0.5 ms of arithmetic, and then that sleep.
     Both,
+    /// One task in 16 computes for 10 ms, and the rest sleep.
     Either,
+    /// A 1 ms sleep, and then 1 ms of arithmetic.
     Reads,
     Empty,
 }
 
-/// The heavy work that light tasks have as neighbours.
+/// The heavy work beside which a light task reads a small file every 5 ms.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Beside {
+    /// One endless task for each CPU.
     Hogs,
+    /// Four endless tasks for each CPU.
     ManyHogs,
+    /// As `Hogs`, but every closure is boxed, so that light and heavy tasks are one kind.
     BoxedHogs,
+    /// One closure for both. Each CPU's caller computes for 300 ms and rests for 200.
     Sizes,
+    /// 64 callers of 20 ms tasks.
     Backlog,
+    /// As `Backlog`, and the light task sleeps for 20 ms.
     BacklogWaits,
+    /// As `Backlog`, over eight closure types.
     Kinds,
+    /// 64 callers of one closure, which changes every 500 ms between sleeping and computing.
     Turncoat,
+    /// 64 callers that each fill a fresh 33 MB buffer.
     Buffers,
 }
 
 /// Workloads that need only a way to submit, so that every peer can enter.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Bare {
+    /// One caller submits an empty task and awaits it, over and over.
     RoundTrip,
+    /// One caller submits 10,000 empty tasks, and then awaits them all.
     Burst,
+    /// 64 callers of empty tasks.
     Callers,
+    /// 64 callers of about 10 µs of arithmetic.
     Cpu,
+    /// 256 callers of a 1 ms sleep.
     Io,
+    /// An empty task every millisecond. The figure is CPU time.
     Sparse,
+    /// `Burst` and `Io` on a pool that has no threads yet.
     ColdBurst,
     ColdIo,
+    /// 10,000 arrivals a second of the `Cpu` task. The figure is the median latency.
     Latency,
 }
 
-/// What a service writes, with surgepool and with `spawn_blocking`.
+/// What a service writes, with surgepool and with `spawn_blocking`. The tasks are empty, from 64
+/// callers, unless a variant says otherwise.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Service {
+    /// `Bounded`, `Timed` and `Traced` together.
     Everything,
+    /// A queue of 12, against a semaphore.
     Bounded,
+    /// With a 30 s timeout.
     Timed,
+    /// In a span.
     Traced,
+    /// With a priority.
     Ranked,
+    /// On a current-thread runtime.
     OneThread,
+    /// One `map`, against `buffered`.
     Map,
+    /// `TaskSet`s of 1,000, against `JoinSet`s.
     Set,
+    /// Tasks of about 50 µs.
     Work,
+    /// A task every 100 µs while every CPU is busy. The figure is the median wait to start.
     Busy,
 }
 
@@ -78,34 +111,30 @@ pub struct Row {
     pub name: &'static str,
     pub kind: Kind,
     pub threads: usize,
-    /// How many times faster than `spawn_blocking` surgepool aims to be.
-    pub target: Option<f64>,
-    /// The same against the best of the other entrants.
-    pub peer_target: Option<f64>,
 }
 
-const fn service(name: &'static str, kind: Service, target: f64) -> Row {
-    Row { name, kind: Kind::Service(kind), threads: 4, target: Some(target), peer_target: None }
+const fn service(name: &'static str, kind: Service) -> Row {
+    Row { name, kind: Kind::Service(kind), threads: 4 }
 }
 
 const fn bare(name: &'static str, kind: Bare, threads: usize) -> Row {
-    Row { name, kind: Kind::Bare(kind), threads, target: None, peer_target: None }
+    Row { name, kind: Kind::Bare(kind), threads }
 }
 
-const fn mixed(name: &'static str, mix: Mix, target: Option<f64>) -> Row {
-    Row { name, kind: Kind::Mixed(mix), threads: 512, target, peer_target: None }
+const fn mixed(name: &'static str, mix: Mix) -> Row {
+    Row { name, kind: Kind::Mixed(mix), threads: 512 }
 }
 
 const fn beside(name: &'static str, beside: Beside) -> Row {
-    Row { name, kind: Kind::Neighbours(beside), threads: 512, target: Some(0.9), peer_target: None }
+    Row { name, kind: Kind::Neighbours(beside), threads: 512 }
 }
 
 const fn goodput(name: &'static str, percent: u32) -> Row {
-    Row { name, kind: Kind::Goodput { percent }, threads: 4, target: None, peer_target: None }
+    Row { name, kind: Kind::Goodput { percent }, threads: 4 }
 }
 
-const fn flow(name: &'static str, kind: Kind, target: f64, peer_target: f64) -> Row {
-    Row { name, kind, threads: 4, target: Some(target), peer_target: Some(peer_target) }
+const fn flow(name: &'static str, kind: Kind) -> Row {
+    Row { name, kind, threads: 4 }
 }
 
 pub const ROWS: &[Row] = &[
@@ -118,49 +147,45 @@ pub const ROWS: &[Row] = &[
     beside("kinds", Beside::Kinds),
     beside("turncoat", Beside::Turncoat),
     beside("buffers", Beside::Buffers),
-    service("everything", Service::Everything, 3.0),
-    service("bounded", Service::Bounded, 3.0),
-    service("timed", Service::Timed, 1.5),
-    service("traced", Service::Traced, 1.5),
-    service("ranked", Service::Ranked, 1.5),
-    service("one-thread", Service::OneThread, 1.5),
-    service("map", Service::Map, 1.5),
-    service("set", Service::Set, 1.5),
-    service("work", Service::Work, 1.0),
-    service("busy", Service::Busy, 1.0),
-    mixed("flood", Mix::Flood, Some(0.95)),
-    mixed("waits", Mix::Waits, Some(0.9)),
-    mixed("both", Mix::Both, Some(0.85)),
-    mixed("either", Mix::Either, Some(0.85)),
-    mixed("reads", Mix::Reads, None),
-    Row { peer_target: Some(0.9), ..mixed("empty", Mix::Empty, Some(1.5)) },
+    service("everything", Service::Everything),
+    service("bounded", Service::Bounded),
+    service("timed", Service::Timed),
+    service("traced", Service::Traced),
+    service("ranked", Service::Ranked),
+    service("one-thread", Service::OneThread),
+    service("map", Service::Map),
+    service("set", Service::Set),
+    service("work", Service::Work),
+    service("busy", Service::Busy),
+    mixed("flood", Mix::Flood),
+    mixed("waits", Mix::Waits),
+    mixed("both", Mix::Both),
+    mixed("either", Mix::Either),
+    mixed("reads", Mix::Reads),
+    mixed("empty", Mix::Empty),
     goodput("load/0.7", 70),
     goodput("load/1.2", 120),
     goodput("load/2", 200),
     goodput("load/10", 1_000),
-    flow("lanes/1", Kind::Lanes { keys: 1 }, 1.5, 0.5),
-    flow("lanes/10000", Kind::Lanes { keys: 10_000 }, 1.5, 0.5),
-    flow("stream/64", Kind::Stream { buffer: 64 }, 1.5, 1.0),
-    flow("stream/1024", Kind::Stream { buffer: 1_024 }, 1.5, 1.0),
-    bare("round-trip/4", Bare::RoundTrip, 4).aiming(1.5, 1.0),
-    bare("burst/4", Bare::Burst, 4).aiming(1.5, 1.0),
-    bare("burst/64", Bare::Burst, 64).aiming(1.5, 1.0),
-    bare("service/4", Bare::Callers, 4).aiming(1.5, 1.0),
-    bare("service/64", Bare::Callers, 64).aiming(1.5, 1.0),
-    bare("cpu/4", Bare::Cpu, 4).aiming(1.1, 1.0),
-    bare("cpu/64", Bare::Cpu, 64).aiming(1.5, 0.95),
-    bare("io/64", Bare::Io, 64).aiming(0.95, 0.95),
-    bare("sparse/4", Bare::Sparse, 4).aiming(0.9, 0.9),
+    flow("lanes/1", Kind::Lanes { keys: 1 }),
+    flow("lanes/10000", Kind::Lanes { keys: 10_000 }),
+    flow("stream/64", Kind::Stream { buffer: 64 }),
+    flow("stream/1024", Kind::Stream { buffer: 1_024 }),
+    bare("round-trip/4", Bare::RoundTrip, 4),
+    bare("burst/4", Bare::Burst, 4),
+    bare("burst/64", Bare::Burst, 64),
+    bare("service/4", Bare::Callers, 4),
+    bare("service/64", Bare::Callers, 64),
+    bare("cpu/4", Bare::Cpu, 4),
+    bare("cpu/64", Bare::Cpu, 64),
+    bare("io/64", Bare::Io, 64),
+    bare("sparse/4", Bare::Sparse, 4),
     bare("cold-burst/512", Bare::ColdBurst, 512),
     bare("cold-io/512", Bare::ColdIo, 512),
     bare("latency/4", Bare::Latency, 4),
 ];
 
 impl Row {
-    const fn aiming(self, target: f64, peer_target: f64) -> Row {
-        Row { target: Some(target), peer_target: Some(peer_target), ..self }
-    }
-
     pub fn is_cold(&self) -> bool {
         matches!(
             self.kind,

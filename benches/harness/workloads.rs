@@ -171,7 +171,7 @@ pub async fn steadily<Fut: Future<Output: Send> + Send + 'static>(
     outputs
 }
 
-/// The task of the cpu and latency rows. Their targets were set on this count.
+/// The task of the cpu and latency rows.
 fn short_arithmetic() -> u64 {
     multiply(6_000)
 }

@@ -25,7 +25,7 @@ const TIMERS: &str = "schedule ns, cancel ns, bytes a timer, KiB left after canc
 const QUEUED: &str = "submit ns, cancel ns (every tenth), run and join ns, bytes a task";
 const LATENESS: &str = "p50 µs late, p99 µs late";
 
-const WAITING: &str = "join the line ns, run and await ns";
+const WAITING: &str = "begin to wait ns, run and await ns";
 const KINDS: &str = "submit ns, run and join ns, round trip ns";
 const REFUSAL: &str = "ns a refusal";
 const SHEDDING: &str = "CPU ns a shed task";

@@ -17,6 +17,7 @@
 //! | [`recipes`] | Whole programs for common needs |
 //! | [`from_java`] | Moving from `ThreadPoolExecutor` |
 //! | [`promises`] | What is guaranteed, how that is tested, and what is not |
+//! | [`platforms`] | What needs Linux, and where the crate has been tested |
 //! | [`architecture`] | How the code is laid out and why it is fast |
 
 #[doc = include_str!("architecture.md")]
@@ -39,6 +40,8 @@ pub mod many_tasks {}
 pub mod observing {}
 #[doc = include_str!("operating.md")]
 pub mod operating {}
+#[doc = include_str!("platforms.md")]
+pub mod platforms {}
 #[doc = include_str!("promises.md")]
 pub mod promises {}
 // Tested in `tests/integrations`, which has the crates that they use.

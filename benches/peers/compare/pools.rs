@@ -1,7 +1,6 @@
 //! The peers, each used as its documentation shows.
 
 use std::num::NonZero;
-use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +8,10 @@ use qubit_executor::service::ExecutorService;
 use tokio::sync::oneshot;
 
 use crate::harness::pools::Entrant;
-use crate::harness::rows::{Bare, Kind, Row};
+use crate::harness::rows::{Kind, Row};
 use crate::harness::sample::Sample;
 use crate::harness::workloads::{self, Pool, Reply};
 use crate::harness::{flows, services};
-
-pub const JAVA: &str = "java";
 
 pub const PEERS: &[Entrant] = &[
     peer::<Blocking>("blocking"),
@@ -23,7 +20,6 @@ pub const PEERS: &[Entrant] = &[
     peer::<rusty_pool::ThreadPool>("rusty_pool"),
     peer::<affinitypool::Threadpool>("affinitypool"),
     peer::<qubit_thread_pool::FixedThreadPool>("qubit-thread-pool"),
-    Entrant { name: JAVA, enters: has_java, sample: java },
     Entrant {
         name: "Unblock",
         enters: |row| matches!(row.kind, Kind::Stream { .. }),
@@ -121,25 +117,5 @@ impl Pool for qubit_thread_pool::FixedThreadPool {
         let mut f = Some(f);
         let task = move || f.take().map(|f| f()).ok_or(());
         self.submit_callable(task).unwrap().into_future()
-    }
-}
-
-fn has_java(row: &Row) -> bool {
-    row.kind == Kind::Bare(Bare::Burst) && Command::new("java").arg("-version").output().is_ok()
-}
-
-fn java(row: &Row) -> Sample {
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/compare/Burst.java");
-    let output = Command::new("java").arg(source).arg(row.threads.to_string()).output().unwrap();
-    let text = String::from_utf8_lossy(&output.stdout).into_owned();
-    let Some((wall, cpu)) = text.trim().split_once(' ') else {
-        panic!("java failed: {}", String::from_utf8_lossy(&output.stderr));
-    };
-    Sample {
-        wall: wall.parse().unwrap(),
-        cpu: cpu.parse().unwrap(),
-        switches: f64::NAN,
-        allocations: f64::NAN,
-        ..Sample::default()
     }
 }

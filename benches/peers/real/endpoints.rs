@@ -6,8 +6,6 @@
 //! rival hashes on a fixed pool with a thread for each CPU, and leaves the rest to tokio. Linux
 //! only, since CPU time and peak memory come from `/proc`.
 
-#[path = "../compare/chart.rs"]
-#[allow(dead_code, reason = "this draws only bars")]
 mod chart;
 mod common;
 

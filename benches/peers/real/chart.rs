@@ -1,8 +1,8 @@
-//! The charts of `benches/README.md`, as SVG.
+//! The chart of `benches/README.md`, as SVG.
 
 use std::fmt::Write;
 
-const COLOURS: [&str; 6] = ["#2b6cb0", "#dd8a2e", "#718096", "#9f4fb0", "#2f9e6b", "#c53030"];
+const COLOURS: [&str; 4] = ["#2b6cb0", "#dd8a2e", "#718096", "#9f4fb0"];
 
 /// A name, and a value for each series that has one.
 pub type Group = (&'static str, Vec<f64>);
@@ -47,33 +47,6 @@ pub fn bars(title: &str, series: &[&str], unit: &str, ticks: &[f64], groups: &[G
             )
             .unwrap();
         }
-    }
-    svg + "</svg>\n"
-}
-
-/// A line of percentages for each series, with the groups evenly spaced.
-pub fn lines(title: &str, series: &[&str], groups: &[Group]) -> String {
-    let x = |index: usize| 90 + 620 * index / (groups.len() - 1);
-    let y = |percent: f64| 280.0 - 2.1 * percent;
-    let mut svg = begin(title, series, 312);
-    for percent in [0.0, 25.0, 50.0, 75.0, 100.0] {
-        let y = y(percent);
-        writeln!(svg, "<path d='M60 {y}H740' stroke='#ddd'/>").unwrap();
-        writeln!(svg, "<text x='50' y='{}' text-anchor='end'>{percent}%</text>", y + 4.0).unwrap();
-    }
-    for (index, (name, _)) in groups.iter().enumerate() {
-        writeln!(svg, "<text x='{}' y='302' text-anchor='middle'>{name}</text>", x(index)).unwrap();
-    }
-    // The first series is drawn last, to lie on top.
-    for (line, colour) in COLOURS.iter().enumerate().take(series.len()).rev() {
-        let point = |(at, group): (usize, &Group)| format!("{},{:.1} ", x(at), y(group.1[line]));
-        let points: String = groups.iter().enumerate().map(point).collect();
-        let width = if line == 0 { 4 } else { 2 };
-        writeln!(
-            svg,
-            "<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='{width}'/>"
-        )
-        .unwrap();
     }
     svg + "</svg>\n"
 }
