@@ -39,7 +39,7 @@ impl Machine {
         self.note_thread_shortage();
     }
 
-    #[inline]
+    #[inline(always)]
     fn credits(&self) -> Credits {
         let closed = Credits {
             timer_awake_by: self.timer.threads.awake_by(),

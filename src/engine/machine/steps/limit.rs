@@ -271,8 +271,11 @@ impl Machine {
     }
 
     /// Takes the task for a worker that is ready.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_next(&mut self) -> Option<Entry> {
+        if !self.has_limit() {
+            return self.backlog.pop_only();
+        }
         let kind = self.backlog.first_runnable().map(|first| first.task.header.kind);
         let entry = kind.map(|kind| self.pop_class(kind));
         self.ran_out_of_threads = false;
@@ -281,7 +284,7 @@ impl Machine {
 
     /// Takes a class's first task, or its express task. An express task goes first only while other
     /// runs of its kind will free threads for the older tasks, which it might wait for.
-    #[inline]
+    #[inline(always)]
     fn pop_class(&mut self, kind: Kind) -> Entry {
         let has_company = self.cpu.as_ref().is_some_and(|cpu| cpu.has_long_run(kind));
         let express =

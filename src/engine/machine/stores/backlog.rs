@@ -165,7 +165,7 @@ impl Backlog {
     }
 
     /// The task that a free worker takes: the first task of the first class that has a reservation.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first_runnable(&self) -> Option<&Entry> {
         if !self.is_by_kind {
             return self.only.queue.peek();
@@ -174,7 +174,7 @@ impl Backlog {
     }
 
     /// Changes the tasks of one class, and keeps the classes sorted.
-    #[inline]
+    #[inline(always)]
     fn change<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
         if !self.is_by_kind {
             return change(&mut self.only.queue);
@@ -227,10 +227,17 @@ impl Backlog {
     }
 
     /// Takes the first task of this kind's class. The caller gives the task its new place.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&mut self, kind: Kind) -> Entry {
         self.len -= 1;
         self.change(kind, Queue::pop).expect("the class has a task")
+    }
+
+    /// `pop` for a backlog that is not grouped by kind, which need not look at the task.
+    #[inline(always)]
+    pub(crate) fn pop_only(&mut self) -> Option<Entry> {
+        self.len = self.len.checked_sub(1)?;
+        self.only.queue.pop()
     }
 
     /// Takes the newest task of the class's highest priority, if that is an express task.

@@ -128,7 +128,7 @@ impl Queue {
     }
 
     /// The caller gives the task its new place, as after `remove`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Entry> {
         self.len = self.len.checked_sub(1)?;
         match self.ranked.first_entry() {
