@@ -10,7 +10,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let sum = pool.submit(|| (1..=100).sum::<u64>()).await?;
     println!("the sum is {sum}");
 
-    // Waits for room if the pool is full. Dropping the future aborts the task.
+    // Waits for capacity if the pool is full. Dropping the future aborts the task.
     let entries = pool.run(|| std::fs::read_dir(".").map(Iterator::count)).await??;
     println!("this folder has {entries} entries");
 

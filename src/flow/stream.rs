@@ -15,8 +15,8 @@ impl ThreadPool {
     /// Runs a blocking iterator on the pool, at most `buffer` items ahead of the reader.
     ///
     /// It starts on first poll and waits for capacity. It **gives its thread back** whenever the
-    /// buffer is full, and after a short turn if other work is waiting, so any number of streams
-    /// can share one thread. For an iterator that borrows or is not `Send`, use
+    /// buffer is full, and after a short turn if other work is waiting, so streams can take
+    /// turns on one thread. A stream keeps its thread while its iterator is blocked. For an iterator that borrows or is not `Send`, use
     /// [`produce`](Self::produce).
     ///
     /// If the iterator panics, or is interrupted, or the pool refuses to continue it, as after
