@@ -16,8 +16,8 @@ impl ThreadPool {
     ///
     /// It starts on first poll and waits for capacity. It **gives its thread back** whenever the
     /// buffer is full, and after a short turn if other work is waiting, so streams can take
-    /// turns on one thread. A stream keeps its thread while its iterator is blocked. For an iterator that borrows or is not `Send`, use
-    /// [`produce`](Self::produce).
+    /// turns on one thread. A stream keeps its thread while its iterator is blocked. For an iterator
+    /// that borrows or is not `Send`, use [`produce`](Self::produce).
     ///
     /// If the iterator panics, or is interrupted, or the pool refuses to continue it, as after
     /// shutdown, that error is the last item. Dropping the stream stops the work, and the iterator
