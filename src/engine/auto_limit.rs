@@ -79,9 +79,12 @@ impl AutoLimit {
     }
 
     pub(super) fn add_pool(&self, pool: &Arc<Engine>) {
-        let mut pools = self.pools.lock().unwrap_or_else(PoisonError::into_inner);
-        pools.retain(|pool| pool.strong_count() > 0);
-        pools.push(Arc::downgrade(pool));
+        self.pools.lock().unwrap_or_else(PoisonError::into_inner).push(Arc::downgrade(pool));
+    }
+
+    /// Called when a pool terminates, since even a weak reference keeps the pool's allocation.
+    pub(super) fn remove_pool(&self, pool: &Weak<Engine>) {
+        self.pools.lock().unwrap_or_else(PoisonError::into_inner).retain(|p| !p.ptr_eq(pool));
     }
 
     /// Has each pool make a transition, in which it finds that it must sample its runs. A pool that

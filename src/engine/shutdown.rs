@@ -57,6 +57,7 @@ impl Engine {
         self.log_state(State::Tidying);
         *self.inbox.lock() = Inbox::default();
         self.lender.iter().for_each(Lender::release_runtime);
+        self.auto_limit.iter().for_each(|auto| auto.remove_pool(&self.me));
         if let Some(hook) = &self.hooks.on_terminated {
             hook.call("the on_terminated hook");
         }
