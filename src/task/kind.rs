@@ -136,11 +136,8 @@ impl Kind {
             let nodes =
                 TABLE.iter().flat_map(|link| iter::successors(link.get(), |n| n.next.get()));
             let numbered = nodes.filter(|node| node.number.get().is_some());
-            let is_twin = |node: &&Box<Node>| {
-                (node.name, node.location) == (self.name(), self.location())
-                    && node.index != self.index()
-            };
-            Number(1 + numbered.filter(is_twin).count())
+            let alike = numbered.filter(|n| (n.name, n.location) == (self.name(), self.location()));
+            Number(1 + alike.filter(|node| node.index != self.index()).count())
         })
     }
 
