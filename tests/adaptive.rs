@@ -15,13 +15,14 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 /// The most of 60 computing tasks that ran at once. A thread can block for a moment on a lock or a
-/// page, so that may be a little above the limit.
+/// page, so that may be a little above the limit. Each task is long even when it has a CPU to
+/// itself. Otherwise only the preempted ones would be, and a kind of mixed sizes is not throttled.
 fn flood(pool: &ThreadPool) -> usize {
     let peak = Peak::default();
     let handles = [(); 60].map(|()| {
         let peak = peak.clone();
         pool.submit(move || {
-            peak.during(|| (0..200_000).fold(0u64, |a, b| std::hint::black_box(a ^ b)))
+            peak.during(|| (0..1_500_000).fold(0u64, |a, b| std::hint::black_box(a ^ b)))
         })
     });
     handles.into_iter().for_each(|handle| _ = wait(handle).unwrap());
