@@ -4,6 +4,8 @@
 mod process;
 mod support;
 
+use std::time::Instant;
+
 use futures::StreamExt;
 use process::*;
 use support::*;
@@ -12,12 +14,17 @@ use surgepool::*;
 /// What a pool may keep for reuse: two lists of 4,096 slots, and small change.
 const KEPT: usize = 160 << 10;
 
+/// With the `metrics` feature a pool registers its series again each second, which allocates.
+fn renewals(start: Instant) -> usize {
+    if cfg!(feature = "metrics") { 64 * start.elapsed().as_secs() as usize } else { 0 }
+}
+
 #[test]
 fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
     alone(|| {
         tracing::subscriber::set_global_default(tracing_subscriber::registry()).unwrap();
         let _span = tracing::info_span!("request").entered();
-        let pool = ThreadPool::fixed(2);
+        let (start, pool) = (Instant::now(), ThreadPool::fixed(2));
         let allocated = tokio_test::block_on(async {
             let (mut handles, before) = (Vec::with_capacity(10_000), allocations());
             handles.extend((0..10_000).map(|_| pool.submit(|| ())));
@@ -28,14 +35,14 @@ fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
             }
             allocations() - before
         });
-        assert!((30_000..30_600).contains(&allocated), "{allocated}");
+        assert!((30_000..30_600 + renewals(start)).contains(&allocated), "{allocated}");
     });
 }
 
 #[test]
 fn options_cost_one_more_allocation_and_waiting_for_room_none() {
     alone(|| {
-        let pool = bounded(1, 1).build().unwrap();
+        let (start, pool) = (Instant::now(), bounded(1, 1).build().unwrap());
         let (gate, _) = occupy(&pool, 1);
         let run = |_| Box::pin(pool.task().name("job").priority(3).timeout(HOUR).run(|| ()));
         let (before, mut runs) = (allocations(), Vec::with_capacity(10_000));
@@ -46,7 +53,7 @@ fn options_cost_one_more_allocation_and_waiting_for_room_none() {
         wait(pool.idle());
         // The third is this test's box.
         let allocated = allocations() - before;
-        assert!((30_000..30_300).contains(&allocated), "{allocated}");
+        assert!((30_000..30_300 + renewals(start)).contains(&allocated), "{allocated}");
     });
 }
 
