@@ -32,8 +32,11 @@ use crate::sys::sync::{Mutex, has_finished};
 use crate::task::{Entered, Flag, Header, Owner, Stop, Task, TaskRef};
 
 /// The stack size of a fallback thread. tokio does not reveal its own threads' stack size, so this
-/// is as generous as the address space allows.
+/// is generous.
 const FALLBACK_STACK: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
+/// How many such stacks a pool may have at once. Further threads get the default size, since
+/// hundreds of large stacks would use up a 32-bit address space.
+const MOST_LARGE_STACKS: usize = if usize::BITS < 64 { 32 } else { usize::MAX };
 
 pub(super) struct Lender {
     /// Cleared when the pool terminates, because a `Handle` keeps its runtime's files open.
@@ -147,7 +150,7 @@ impl Lender {
         if engine.decide(|m, fx| m.cancel_launch(launch, fx)) {
             return Ok(None);
         }
-        fall_back(engine, runtime, alive, job).map(Some)
+        self.fall_back(engine, runtime, alive, job).map(Some)
     }
 
     /// Has a blocking thread drop an aborted task's closure, as tokio does. The thread that called
@@ -157,7 +160,7 @@ impl Lender {
         let Some(runtime) = self.runtime.lock().clone() else { return };
         let job = || LenderJob::Abort(engine.arc());
         if offer(&runtime, job()).is_err() {
-            match fall_back(engine, runtime, self.fallbacks.subscribe(), job()) {
+            match self.fall_back(engine, runtime, self.fallbacks.subscribe(), job()) {
                 Ok(thread) => self.add_helper(thread),
                 Err(_) => drop(job().run()),
             }
@@ -183,22 +186,26 @@ impl Lender {
         let runtime = self.runtime.lock().take();
         drop_contained(runtime);
     }
-}
 
-fn fall_back(
-    engine: &Engine,
-    runtime: Handle,
-    alive: watch::Receiver<()>,
-    job: LenderJob,
-) -> io::Result<JoinHandle<()>> {
-    let name = match &job {
-        LenderJob::Worker(worker) => worker.name().to_owned(),
-        _ => engine.shared.name.clone(),
-    };
-    thread::Builder::new().name(name).stack_size(FALLBACK_STACK).spawn(move || {
-        let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
-        drop_contained(job.run());
-    })
+    fn fall_back(
+        &self,
+        engine: &Engine,
+        runtime: Handle,
+        alive: watch::Receiver<()>,
+        job: LenderJob,
+    ) -> io::Result<JoinHandle<()>> {
+        let mut builder = thread::Builder::new().name(match &job {
+            LenderJob::Worker(worker) => worker.name().to_owned(),
+            _ => engine.shared.name.clone(),
+        });
+        if self.fallbacks.receiver_count() < MOST_LARGE_STACKS {
+            builder = builder.stack_size(FALLBACK_STACK);
+        }
+        builder.spawn(move || {
+            let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
+            drop_contained(job.run());
+        })
+    }
 }
 
 impl Engine {

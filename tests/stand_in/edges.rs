@@ -229,7 +229,6 @@ fn a_thread_local_destructor_may_make_a_call() {
 }
 
 #[test]
-#[cfg_attr(target_pointer_width = "32", ignore = "600 fallback stacks of 8 MiB do not fit")]
 fn more_tasks_than_the_default_threads_meet_at_a_barrier_while_the_runtime_is_dropped() {
     let runtime = builder().max_blocking_threads(600).thread_stack_size(1 << 18).build().unwrap();
     let (barrier, done) = (Arc::new(Barrier::new(600)), Count::new());
