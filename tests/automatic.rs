@@ -82,6 +82,22 @@ fn small_jobs_do_not_wait_for_large_ones_of_the_same_kind() {
 }
 
 #[test]
+fn a_runtime_with_only_large_jobs_keeps_up_with_one_whose_sizes_are_mixed() {
+    alone(|| {
+        let (runtimes, large) = ([(); 2].map(|()| runtime(512)), Treadmill::default());
+        let [mixed, heavy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
+        for _ in 0..10 * cpus() {
+            wait(job(&mixed, || ())).unwrap();
+            job(&mixed, large.task());
+        }
+        // Forced starts would take minutes to get this far.
+        let others = flood(&heavy, 20 * cpus());
+        until(|| others.arrived() >= 8 * cpus());
+        assert!(others.arrived() <= 11 * cpus(), "{}", others.arrived());
+    });
+}
+
+#[test]
 fn a_caller_of_small_jobs_waits_for_a_backlog_of_large_ones_only_once() {
     alone(|| {
         let pool = ThreadPool::adaptive();

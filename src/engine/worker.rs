@@ -11,14 +11,13 @@ use super::cpu_watch::Identity;
 use super::hooks::AroundTask;
 use super::machine::{Effects, Entry, IdleReport, Launch, Machine, SUCCESSOR_WAIT, Step};
 use crate::local;
-use crate::sys::checks;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
-
 use crate::sys::thread_state::OsThread;
-use crate::task::{ClockHold, Entered, Membership, TaskRef, current};
+use crate::sys::{allocator, checks};
+use crate::task::{ClockHold, Entered, Flag, Membership, TaskRef, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     let (is_expected, has_limit) =
@@ -148,6 +147,9 @@ impl Worker<'_> {
         // A paused clock stays held until the callers that wait for this task's capacity are woken
         // too.
         let _hold = self.engine.hold_clock(&task);
+        if task.header.has(Flag::MayBeLong) {
+            allocator::fill_thread_cache();
+        }
         let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
         if let Some(waker) = waker {
             self.engine.note_waking(self.slot);

@@ -1,5 +1,6 @@
 //! Plumbing that knows nothing of pools or tasks.
 
+pub(crate) mod allocator;
 pub(crate) mod checks;
 pub(crate) mod clock;
 pub(crate) mod contain;

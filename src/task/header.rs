@@ -57,6 +57,8 @@ pub(crate) enum Flag {
     /// The task came too late for a runtime's pool, and is queued at tokio instead. The submitter
     /// sets this before the task has a handle.
     Late = 64,
+    /// The task has started under a CPU limit, and its kind is new or heavy.
+    MayBeLong = 128,
 }
 
 pub(crate) struct Header {

@@ -50,6 +50,7 @@ fn starting_a_throttled_task_against_a_cancel_and_the_limits_removal() {
         let [first, second, third] = [(); 3].map(|()| of_one_kind(&pool, ran.task()));
         let is_cancelled = second.cancel();
         reconfigure(&pool, |config| config.cpu_limit = None);
+        assert_eq!(pool.stats().throttled, 0);
         [first, third].into_iter().for_each(|handle| handle.blocking_join().unwrap());
         assert_eq!(second.blocking_join().is_err(), is_cancelled);
         assert_eq!(ran.get(), 3 - usize::from(is_cancelled));

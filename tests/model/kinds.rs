@@ -32,7 +32,7 @@ proptest! {
 
     #[test]
     fn no_kind_waits_for_another_and_none_is_lost(
-        limit in 1..3usize,
+        limit in select(vec![None, Some(1), Some(2)]),
         borrows in any::<bool>(),
         capacity in select(vec![None, Some(0), Some(3)]),
         tasks in prop::collection::vec((0..4usize, -1..=1, any::<bool>()), 1..60),
@@ -40,7 +40,8 @@ proptest! {
     ) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
-        reconfigure(&pool, |config| (config.cpu_limit, config.queue_capacity) = (Some(limit), capacity));
+        // With no limit of its own the pool stays automatic.
+        reconfigure(&pool, |config| (config.cpu_limit, config.queue_capacity) = (limit.or(config.cpu_limit), capacity));
         let (heavy, gate) = ([(); 4].map(|()| Treadmill::default()), Gate::new());
         let (mut handles, mut blockers) = (Vec::new(), 0);
         for &(kind, priority, computes) in &tasks {
@@ -53,7 +54,8 @@ proptest! {
                 blockers += usize::from(!handle.is_finished());
                 handles.push(handle);
             }
-            prop_assert!(pool.stats().queued <= capacity.unwrap_or(usize::MAX));
+            let stats = pool.stats();
+            prop_assert!(stats.throttled <= stats.queued && stats.queued <= capacity.unwrap_or(usize::MAX));
         }
         // Of the same kinds as the endless ones, and long enough to be found computing.
         handles.extend(brief.iter().map(|&kind| submit(&pool, kind, 2, boxed(|| spin_for(ms(3))))));
@@ -73,6 +75,6 @@ proptest! {
         let refused = handles.into_iter().filter_map(|handle| wait(handle).err()).count();
         let stats = pool.stats();
         prop_assert_eq!((stats.rejected, stats.completed), (refused as u64, (tasks.len() + brief.len() + 19 - refused) as u64));
-        prop_assert!(capacity.is_some() || refused == 0);
+        prop_assert!(stats.throttled == 0 && (capacity.is_some() || refused == 0));
     }
 }

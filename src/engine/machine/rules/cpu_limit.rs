@@ -8,9 +8,11 @@
 //!    can show whether the kind has short runs too.
 //! 2. The kind's own load is below 1, so that no kind waits for another.
 //! 3. The kind is *light*, which means that about one recent run in eight or more was short, and
-//!    the load of its unsampled runs is below `n` plus its blocked runs. An explicit limit also
-//!    keeps the load below `4n`.
-//! 4. The kind has stalled. Its running tasks may be spinning until a queued one starts.
+//!    the load of its unsampled runs is below `n`. An explicit limit also keeps the load below
+//!    `4n`.
+//! 4. The limit is automatic, and the *crowd* is larger than both `n` and the kind's own load. The
+//!    crowd is the long runs of light kinds. Beside it, a kind that kept to the limit would starve.
+//! 5. The kind has stalled. Its running tasks may be spinning until a queued one starts.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,6 +39,9 @@ struct Totals {
     load: u64,
     /// The load that other pools must allow for, which leaves out light kinds' unsampled runs.
     shared_load: u64,
+    /// The long runs of kinds with mixed sizes, which the limit does not hold back. Kinds that mostly
+    /// block are left out, because a sleeper that waits for a CPU also looks long.
+    crowd: u64,
     /// The runs that are unsampled or long.
     unblocked: u64,
     /// The runs that have been found blocked.
@@ -52,6 +57,7 @@ impl Totals {
         Totals {
             load: kind.load(),
             shared_load: if kind.is_light() { long * ONE } else { kind.load() },
+            crowd: if kind.is_light() && !kind.mostly_blocks() { long } else { 0 },
             unblocked: unsampled + long,
             blocked: kind.count(RunState::Blocked),
             presumed_blocked: if kind.mostly_blocks() { unsampled } else { 0 },
@@ -62,6 +68,7 @@ impl Totals {
     fn replace(&mut self, old: Totals, new: Totals) {
         self.load = self.load + new.load - old.load;
         self.shared_load = self.shared_load + new.shared_load - old.shared_load;
+        self.crowd = self.crowd + new.crowd - old.crowd;
         self.unblocked = self.unblocked + new.unblocked - old.unblocked;
         self.blocked = self.blocked + new.blocked - old.blocked;
         self.presumed_blocked = self.presumed_blocked + new.presumed_blocked - old.presumed_blocked;
@@ -97,7 +104,7 @@ impl CpuLimit {
 
     pub(crate) fn set(&mut self, limit: Arc<SharedLimit>, is_automatic: bool) {
         (self.share, self.is_automatic) = (Share::new(limit), is_automatic);
-        self.share.set_load(self.totals.shared_load);
+        self.share.publish(self.totals.shared_load, self.totals.crowd);
     }
 
     #[inline]
@@ -133,11 +140,12 @@ impl CpuLimit {
     #[inline]
     pub(crate) fn may_start(&self, kind: Kind) -> bool {
         let Some(own) = self.kinds.get(kind) else { return true };
-        let (n, blocked) = (self.share.n() * ONE, own.count(RunState::Blocked) * ONE);
+        let n = self.share.n() * ONE;
         own.load() < ONE
-            || own.is_light() && own.unsampled_load() < n + blocked && self.is_below(STRETCH * n)
+            || own.is_light() && own.unsampled_load() < n && self.is_below(STRETCH * n)
             || !self.is_reached()
             || own.is_new() && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
+            || !own.is_light() && self.is_automatic && own.load().max(n) < self.share.crowd() * ONE
             || own.is_stalled
             || self.is_lifted()
     }
@@ -150,8 +158,12 @@ impl CpuLimit {
     /// Whether a task may start that would otherwise be refused. For a light kind, a refusal is
     /// worse than a moment of crowding.
     pub(crate) fn may_squeeze_in(&self, kind: Kind) -> bool {
+        self.is_light(kind) && self.totals.load < STRETCH * self.share.n() * ONE
+    }
+
+    #[inline]
+    pub(crate) fn is_light(&self, kind: Kind) -> bool {
         self.kinds.get(kind).is_some_and(History::is_light)
-            && self.totals.load < STRETCH * self.share.n() * ONE
     }
 
     /// The kind's load if it is heavy, and otherwise 0.
@@ -205,7 +217,7 @@ impl CpuLimit {
         change(own);
         self.is_curious |= own.needs_sample && own.count(RunState::Unsampled) > 0;
         self.totals.replace(old, Totals::of(own));
-        self.share.set_load(self.totals.shared_load);
+        self.share.publish(self.totals.shared_load, self.totals.crowd);
     }
 
     #[inline]

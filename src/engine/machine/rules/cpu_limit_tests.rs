@@ -209,6 +209,21 @@ fn pools_with_throttled_tasks_get_equal_parts_of_a_shared_limit() {
 }
 
 #[test]
+fn a_heavy_kind_keeps_up_with_the_long_runs_of_a_light_kind_that_crowds_the_cpus() {
+    let (shared, heavy, mixed) = (SharedLimit::new(2), kind(), kind());
+    let [mut crowded, mut other] = [(); 2].map(|()| sharing(&shared));
+    (0..99).for_each(|_| run(&mut crowded, mixed, MS));
+    let mut crowd_then_flood = |count| {
+        (0..count).for_each(|_| crowded.on_start(mixed, RunState::Long, START));
+        flood(&mut other, heavy)
+    };
+    assert_eq!([2, 10].map(&mut crowd_then_flood), [1, 11]);
+    end_long_runs(&mut crowded, mixed, 100 * MS);
+    end_long_runs(&mut other, heavy, 100 * MS);
+    assert_eq!(flood(&mut other, heavy), 2);
+}
+
+#[test]
 fn a_permit_counts_as_a_start_until_it_is_spent_or_old() {
     let (mut limit, site) = (automatic(), kind());
     (0..2).for_each(|at| limit.on_permit_passed(site, Moment(at)));

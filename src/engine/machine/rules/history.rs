@@ -82,11 +82,9 @@ impl History {
         }
     }
 
-    /// The share is squared because a sample cannot tell a thread that computes from one that waits
-    /// for a CPU after a sleep. Calls that mostly block would otherwise leave the CPUs idle.
     #[inline]
     pub(super) fn unsampled_load(&self) -> u64 {
-        self.unsampled * self.computing * self.computing / ONE
+        self.unsampled * self.computing
     }
 
     #[inline]
@@ -150,8 +148,10 @@ impl History {
         }
         // A run that stays as it was, or blocks after computing, says nothing of the runs to come.
         if old == Unsampled || (old, new) == (Blocked, Long) {
-            let answer = if is_computing { ONE } else { 0 };
-            self.computing = (self.computing * (LEARNING - 1) + answer).div_ceil(LEARNING);
+            match is_computing {
+                true => self.computing += (ONE - self.computing).div_ceil(LEARNING),
+                false => self.computing -= self.computing.div_ceil(LEARNING),
+            }
             (self.has_sample, self.needs_sample) = (true, false);
         }
     }

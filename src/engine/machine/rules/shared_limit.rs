@@ -14,6 +14,8 @@ pub(crate) struct SharedLimit {
     n: AtomicU64,
     /// The load of the long tasks in all the pools.
     load: AtomicU64,
+    /// How many of those tasks the limit does not hold back, because their kinds have mixed sizes.
+    crowd: AtomicU64,
     /// How many pools have throttled tasks.
     contenders: AtomicU64,
 }
@@ -40,12 +42,14 @@ impl SharedLimit {
 pub(super) struct Share {
     limit: Arc<SharedLimit>,
     load: u64,
-    is_contending: bool,
+    crowd: u64,
+    /// 1 if this pool has throttled tasks, and otherwise 0.
+    contending: u64,
 }
 
 impl Share {
     pub(super) fn new(limit: Arc<SharedLimit>) -> Share {
-        Share { limit, load: 0, is_contending: false }
+        Share { limit, load: 0, crowd: 0, contending: 0 }
     }
 
     #[inline]
@@ -64,11 +68,15 @@ impl Share {
     }
 
     #[inline]
-    pub(super) fn set_load(&mut self, load: u64) {
-        if load != self.load {
-            self.limit.load.fetch_add(load.wrapping_sub(self.load), Relaxed);
-            self.load = load;
-        }
+    pub(super) fn crowd(&self) -> u64 {
+        self.limit.crowd.load(Relaxed)
+    }
+
+    /// Tells the other pools of this pool's load and crowd.
+    #[inline]
+    pub(super) fn publish(&mut self, load: u64, crowd: u64) {
+        replace_part(&self.limit.load, &mut self.load, load);
+        replace_part(&self.limit.crowd, &mut self.crowd, crowd);
     }
 
     /// The most tasks that this pool may count. Pools with throttled tasks get equal parts, or the
@@ -83,24 +91,29 @@ impl Share {
 
     #[inline]
     pub(super) fn is_contended(&self) -> bool {
-        self.limit.contenders.load(Relaxed) > u64::from(self.is_contending)
+        self.limit.contenders.load(Relaxed) > self.contending
     }
 
     /// Returns whether this is a change.
     #[inline]
     pub(super) fn set_contending(&mut self, is_contending: bool) -> bool {
-        let step = u64::from(is_contending).wrapping_sub(u64::from(self.is_contending));
-        if step != 0 {
-            self.limit.contenders.fetch_add(step, Relaxed);
-            self.is_contending = is_contending;
-        }
-        step != 0
+        replace_part(&self.limit.contenders, &mut self.contending, u64::from(is_contending))
     }
+}
+
+/// Changes one pool's `part` of a `sum`, and returns whether that is a change.
+#[inline]
+fn replace_part(sum: &AtomicU64, part: &mut u64, new: u64) -> bool {
+    let step = new.wrapping_sub(std::mem::replace(part, new));
+    if step != 0 {
+        sum.fetch_add(step, Relaxed);
+    }
+    step != 0
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.set_load(0);
+        self.publish(0, 0);
         self.set_contending(false);
     }
 }

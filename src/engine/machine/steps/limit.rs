@@ -309,11 +309,12 @@ impl Machine {
     /// Turns a reservation into a run, and returns the state in which the limit now counts it.
     #[inline]
     pub(super) fn on_run_start(&mut self, task: &Header) -> Option<RunState> {
+        task.set(Flag::MayBeLong, !self.cpu.as_ref()?.is_light(task.kind));
         // A new worker's first task was counted when the worker was added.
-        if self.has_limit() && matches!(task.place(), Place::Queued(_)) {
+        if let Place::Queued(_) = task.place() {
             self.backlog.unreserve(task.kind);
         }
-        self.has_limit().then_some(RunState::Unsampled)
+        Some(RunState::Unsampled)
     }
 
     #[inline]

@@ -12,7 +12,6 @@ use super::workloads::{self, Expect, Source};
 const MUCH_SLOWER: f64 = 1.5;
 /// About one time slice, by which a busy OS delays any thread.
 const UNNOTICED: u64 = 3 * MS;
-const LEAST_THROUGHPUT: f64 = 0.9;
 /// The share of one CPU that samples may take over a whole workload.
 const MOST_SAMPLING: f64 = 0.25;
 /// Jobs that compute for this long count towards a flood.
@@ -41,6 +40,7 @@ simulate![
     one_runtime_after_another,
     second_runtime_gets_its_part,
     two_sizes_closed,
+    large_jobs_beside_mixed_sizes,
     two_sizes_open,
     medium_and_large,
     spread_closed,
@@ -88,14 +88,13 @@ fn compare(sources: &[Source], cpus: usize, seed: u64) -> Vec<(String, bool)> {
     let sampling = shell.sampling as f64 / busy_time(&runs[0]) as f64;
     let mut figures =
         vec![(format!("sampling {:2.0}%", sampling * 100.0), sampling <= MOST_SAMPLING)];
-    let mut least_rate = f64::INFINITY;
     for (index, source) in sources.iter().enumerate() {
         let own = runs.each_ref().map(|jobs| jobs.iter().filter(|job| job.source == index));
         for expect in &source.expects {
             match *expect {
-                Expect::Throughput => {
+                Expect::Throughput(least) => {
                     let [ours, tokio] = own.clone().map(|jobs| rate(jobs, source.during.start));
-                    least_rate = least_rate.min(ours / tokio);
+                    figures.push((format!("rate {:.2}", ours / tokio), ours / tokio >= least));
                 }
                 Expect::Quick { up_to, from } => {
                     let counts = |job: &&Job| length(job) <= up_to && job.submitted >= from;
@@ -120,7 +119,6 @@ fn compare(sources: &[Source], cpus: usize, seed: u64) -> Vec<(String, bool)> {
             }
         }
     }
-    figures.insert(1, (format!("rate {least_rate:.2}"), least_rate >= LEAST_THROUGHPUT));
     figures
 }
 

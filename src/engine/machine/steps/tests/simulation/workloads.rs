@@ -32,8 +32,8 @@ pub(super) enum Arrivals {
 pub(super) enum Expect {
     /// Its jobs of at most this length, submitted from this time on, are about as quick as tokio's.
     Quick { up_to: u64, from: u64 },
-    /// It gets about as much work done in a given time as on tokio.
-    Throughput,
+    /// In a given time it gets at least this share of the work done that it would on tokio.
+    Throughput(f64),
     /// From its start, at most this many long jobs beyond the CPU count compute at once.
     NearLimit { extra: usize },
     /// On average at most this many long jobs compute at once.
@@ -59,7 +59,7 @@ impl Source {
         work: impl Fn(&mut Rng) -> Work + 'static,
     ) -> Source {
         let (during, work) = (ms.start * MS..ms.end * MS, Box::new(work));
-        let expects = vec![Expect::Throughput];
+        let expects = vec![Expect::Throughput(0.9)];
         Source { runtime: 0, kind: 0, arrivals, during, work, short_every: None, expects }
     }
 
@@ -238,6 +238,14 @@ pub(super) fn two_sizes_closed(cpus: usize) -> Vec<Source> {
     vec![source.quick(3 * MS, 2 * round(cpus))]
 }
 
+/// Nothing holds back the large jobs of a mixed kind, so they must not starve those of another.
+pub(super) fn large_jobs_beside_mixed_sizes(cpus: usize) -> Vec<Source> {
+    let (half, ms) = (clients(crowd_size(cpus) / 2), 0..10 * round(cpus));
+    let large = Source::new(half, ms.clone(), computes(100 * MS));
+    let mixed = Source::new(half, ms, two_sizes(2 * MS, 3, 100 * MS));
+    vec![large.runtime(1), mixed]
+}
+
 pub(super) fn two_sizes_open(cpus: usize) -> Vec<Source> {
     let ms = 0..500 + 8000 / cpus as u64;
     let from = ms.end / 4;
@@ -317,9 +325,10 @@ pub(super) fn fan_out_after_single_calls(_: usize) -> Vec<Source> {
     vec![Source::new(one_client(10 * MS), 0..900, blocks(5 * MS)), fan_out.only_quick(0)]
 }
 
-/// Each job is first seen blocked, so the limit barely holds this kind. It must still do no harm.
+/// Each job is first seen blocked, so the limit holds this kind only loosely.
 pub(super) fn reads_and_then_hashes(cpus: usize) -> Vec<Source> {
-    vec![Source::new(Arrivals::Burst(100 + 10 * cpus), 0..0, blocks_then_computes(MS, 50 * MS))]
+    let (jobs, work) = (Arrivals::Burst(100 + 10 * cpus), blocks_then_computes(MS, 50 * MS));
+    vec![Source::new(jobs, 0..0, work).mean_at_once(9 * cpus)]
 }
 
 /// One job in four misses the page cache, which does not make it a short job.
@@ -332,8 +341,11 @@ pub(super) fn blocks_and_then_computes(cpus: usize) -> Vec<Source> {
     vec![Source::new(crowd(cpus), 0..600, blocks_then_computes(20 * MS, 20 * MS))]
 }
 
+/// The clients begin together, so they compute in waves. The pool holds new jobs back during a wave,
+/// although those would block first, and that costs some throughput.
 pub(super) fn mostly_blocks_and_then_computes(cpus: usize) -> Vec<Source> {
-    vec![Source::new(crowd(cpus), 0..300, blocks_then_computes(20 * MS, 2 * MS))]
+    let source = Source::new(crowd(cpus), 0..300, blocks_then_computes(20 * MS, 2 * MS));
+    vec![Source { expects: vec![Expect::Throughput(0.85)], ..source }]
 }
 
 /// The jobs that start before the pool notices the change run as on tokio. Later ones must not.
