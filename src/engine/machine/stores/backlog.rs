@@ -111,6 +111,11 @@ impl Backlog {
         self.len == 0
     }
 
+    #[inline]
+    pub(super) fn is_one_class(&self) -> bool {
+        !self.is_by_kind
+    }
+
     /// How many tasks could start now, if there were threads for them.
     #[inline]
     pub(crate) fn runnable(&self) -> usize {
@@ -176,9 +181,11 @@ impl Backlog {
     /// Changes the tasks of one class, and keeps the classes sorted.
     #[inline(always)]
     fn change<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
-        if !self.is_by_kind {
-            return change(&mut self.only.queue);
-        }
+        if self.is_by_kind { self.change_kind(kind, change) } else { change(&mut self.only.queue) }
+    }
+
+    #[inline(never)]
+    fn change_kind<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
         let queue = &mut self.class_mut(kind).queue;
         let before = queue.peek().map(Entry::order);
         let answer = change(queue);
@@ -207,7 +214,11 @@ impl Backlog {
     pub(crate) fn push(&mut self, entry: Entry) {
         let (kind, arrival) = (entry.task.header.kind, self.next_arrival());
         (self.len, self.latest) = (self.len + 1, Some(kind));
-        self.change(kind, |queue| queue.push(Entry { arrival, ..entry }));
+        self.change(
+            kind,
+            #[inline(always)]
+            |queue| queue.push(Entry { arrival, ..entry }),
+        );
     }
 
     /// `None` if a new task of priority 0 would not simply go to the end of one list.

@@ -89,7 +89,7 @@ impl List {
         self.len == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, entry: Entry) {
         entry.task.header.set_place((self.place)(self.next_position()));
         self.slots.push_back(Some(entry));
@@ -118,12 +118,14 @@ impl List {
     }
 
     /// The caller gives the task its new place, as after `remove`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&mut self) -> Option<Entry> {
         let entry = self.slots.pop_front()?.expect("the front is never a hole");
         self.front += 1;
         self.len -= 1;
-        self.trim();
+        if self.slots.len() > self.len || self.slots.capacity() > KEEP_SLOTS {
+            self.trim();
+        }
         Some(entry)
     }
 
@@ -154,7 +156,8 @@ impl List {
         entry
     }
 
-    #[inline]
+    /// Removes the holes at the front, and frees the memory that a burst has left unused.
+    #[inline(never)]
     fn trim(&mut self) {
         while let Some(None) = self.slots.front() {
             self.slots.pop_front();

@@ -54,7 +54,7 @@ impl Queue {
         self.len == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, entry: Entry) {
         let (header, front) = (&entry.task.header, front_rank(entry.task.header.priority));
         // With at most one task ahead, overtaking gains too little to pay for a second list.
@@ -74,20 +74,22 @@ impl Queue {
         self.list(rank(&entry.task.header)).push(entry);
     }
 
+    #[inline(never)]
     fn bring_forward(&mut self, front: Rank) {
         let Some(entry) = self.take_from(front - 1, List::pop).flatten() else { return };
         entry.task.header.set(Flag::Overtakable, false);
         self.list(front).push(entry);
     }
 
-    #[inline]
+    #[inline(always)]
     fn list(&mut self, rank: Rank) -> &mut List {
+        if rank == 0 { &mut self.normal } else { self.ranked_list(rank) }
+    }
+
+    #[inline(never)]
+    fn ranked_list(&mut self, rank: Rank) -> &mut List {
         let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
-        if rank == 0 {
-            &mut self.normal
-        } else {
-            self.ranked.entry(Reverse(rank)).or_insert_with(new_list)
-        }
+        self.ranked.entry(Reverse(rank)).or_insert_with(new_list)
     }
 
     /// Applies `take` to the list of a rank other than 0. Returns `None` if that rank has no tasks.
@@ -103,7 +105,7 @@ impl Queue {
     /// Whether a newcomer of this priority would overtake a task.
     #[inline]
     pub(crate) fn has_overtakable(&self, priority: i32) -> bool {
-        self.ranked.contains_key(&Reverse(front_rank(priority) - 1))
+        !self.ranked.is_empty() && self.ranked.contains_key(&Reverse(front_rank(priority) - 1))
     }
 
     /// The position that the next task of priority 0 will have. No `pop` changes it.

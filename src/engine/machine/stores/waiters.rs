@@ -93,6 +93,15 @@ impl Waiters {
     /// Takes the first waiter that `is_eligible`, given its kind and whether it is a task.
     #[inline]
     pub(crate) fn pop(&mut self, is_eligible: impl Fn(Kind, bool) -> bool) -> Option<Waiter> {
+        if self.reservers.is_empty() && self.tasks.is_one_class() {
+            self.tasks.first().filter(|first| is_eligible(first.task.header.kind, true))?;
+            return self.tasks.pop_only().map(Waiter::Task);
+        }
+        self.pop_among_kinds(is_eligible)
+    }
+
+    #[inline(never)]
+    fn pop_among_kinds(&mut self, is_eligible: impl Fn(Kind, bool) -> bool) -> Option<Waiter> {
         let tickets = self.first_tickets().filter(|ticket| is_eligible(ticket.kind, false));
         let ticket = tickets.min_by_key(|ticket| ticket.arrival);
         let class = self.tasks.classes().find(|class| is_eligible(class.kind(), true));
