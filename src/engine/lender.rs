@@ -24,7 +24,6 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::watch;
 
 use super::{Engine, WorkerThread};
-
 use crate::sys::contain::{catch, dispose, drop_contained, message};
 use crate::sys::signal;
 use crate::sys::sync::thread::{self, JoinHandle};

@@ -1,7 +1,6 @@
 //! The loop of a timer thread, and `Alarm`, through which async callers use the timer.
 
 use std::io;
-
 use std::task::{Context, Poll};
 
 use super::machine::{AlarmKey, Effect, Effects, Machine, Sample, TimerStep};

@@ -21,12 +21,6 @@ const KEEP_ALIVE: Duration = Duration::from_millis(5);
 
 type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
 
-#[derive(PartialEq, Eq)]
-enum Limit {
-    Off,
-    On,
-}
-
 /// Shapes every runtime's [own pool](ThreadPool::current) that is made from now on: its name, hooks,
 /// limits and other settings. Call it at the start of `main`, because a runtime's pool is made by
 /// its first call. A later `configure` replaces this one.
@@ -128,27 +122,25 @@ fn build(mut config: Config, setup: Setup) -> ThreadPool {
             "{VARIABLE} is ignored: it is {value:?}, but must be off, auto or a number from 1"
         );
     }
-    let is_on = match switch() {
-        Ok(Some(limit)) => *limit == Limit::On,
-        _ => config.cpu_limit.is_some(),
-    };
+    let is_on = switch().clone().ok().flatten().unwrap_or(config.cpu_limit.is_some());
     let limit = AutoLimit::process_wide();
     config.cpu_limit = is_on.then(|| limit.get());
     ThreadPool::from_engine(Engine::new(config, Setup { auto_limit: Some(limit), ..setup }))
 }
 
-/// What the environment says, or its bad value. The first call reads it, and applies a number.
-fn switch() -> &'static Result<Option<Limit>, String> {
-    static SWITCH: LazyLock<Result<Option<Limit>, String>> = LazyLock::new(|| {
+/// Whether the environment turns the limit on or off, or its bad value. The first call reads the
+/// variable, and applies a number.
+fn switch() -> &'static Result<Option<bool>, String> {
+    static SWITCH: LazyLock<Result<Option<bool>, String>> = LazyLock::new(|| {
         let value = env::var_os(VARIABLE).unwrap_or_default().to_string_lossy().into_owned();
         Ok(Some(match value.trim().to_ascii_lowercase().as_str() {
             "" => return Ok(None),
-            "off" => Limit::Off,
-            "auto" => Limit::On,
+            "off" => false,
+            "auto" => true,
             number => {
                 let n: NonZero<usize> = number.parse().map_err(|_| value)?;
                 AutoLimit::process_wide().fix(Some(n.get()));
-                Limit::On
+                true
             }
         }))
     });

@@ -112,6 +112,8 @@ pub(super) struct Machine {
     cpu: Option<CpuLimit>,
     sampler: Sampler,
     profile: Option<Profile>,
+    /// The settings need each task's time of arrival, whether or not a subscriber does.
+    always_stamps: bool,
     /// Tasks that arrived before this time may have no recorded time of arrival.
     stamped_from: Moment,
     shedder: Shedder,
@@ -161,6 +163,7 @@ impl Machine {
             cpu: None,
             sampler: Sampler::default(),
             profile: None,
+            always_stamps: false,
             stamped_from: Moment(0),
             shedder: Shedder::new(config.target_delay),
             to_shed: Vec::new(),

@@ -138,54 +138,34 @@ impl CpuLimit {
     }
 
     #[inline]
+    pub(crate) fn history(&self, kind: Kind) -> &History {
+        static NEW: History = History::NEW;
+        self.kinds.get(kind).unwrap_or(&NEW)
+    }
+
+    #[inline]
     pub(crate) fn may_start(&self, kind: Kind) -> bool {
-        let Some(own) = self.kinds.get(kind) else { return true };
-        let n = self.share.n() * ONE;
+        let (own, n) = (self.history(kind), self.share.n() * ONE);
         own.load() < ONE
-            || own.is_light() && own.unsampled_load() < n && self.is_below(STRETCH * n)
+            || own.is_light()
+                && own.unsampled_load() < n
+                && (self.is_automatic || self.is_below_ceiling())
             || !self.is_reached()
-            || own.is_new() && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
+            || !own.has_ended && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
             || !own.is_light() && self.is_automatic && own.load().max(n) < self.share.crowd() * ONE
             || own.is_stalled
             || self.is_lifted()
     }
 
     #[inline]
-    fn is_below(&self, ceiling: u64) -> bool {
-        self.is_automatic || self.totals.load < ceiling
+    fn is_below_ceiling(&self) -> bool {
+        self.totals.load < STRETCH * self.share.n() * ONE
     }
 
     /// Whether a task may start that would otherwise be refused. For a light kind, a refusal is
     /// worse than a moment of crowding.
     pub(crate) fn may_squeeze_in(&self, kind: Kind) -> bool {
-        self.is_light(kind) && self.totals.load < STRETCH * self.share.n() * ONE
-    }
-
-    #[inline]
-    pub(crate) fn is_light(&self, kind: Kind) -> bool {
-        self.kinds.get(kind).is_some_and(History::is_light)
-    }
-
-    /// The kind's load if it is heavy, and otherwise 0.
-    #[inline]
-    pub(crate) fn heavy_load(&self, kind: Kind) -> u64 {
-        self.kinds.get(kind).filter(|own| own.is_heavy()).map_or(0, History::load)
-    }
-
-    #[inline]
-    pub(crate) fn is_heavy(&self, kind: Kind) -> bool {
-        self.kinds.get(kind).is_some_and(History::is_heavy)
-    }
-
-    #[inline]
-    pub(crate) fn has_long_run(&self, kind: Kind) -> bool {
-        self.kinds.get(kind).is_some_and(|own| own.count(RunState::Long) > 0)
-    }
-
-    /// Whether no run of this kind has ended or been found long yet.
-    #[inline]
-    pub(crate) fn is_untested(&self, kind: Kind) -> bool {
-        self.kinds.get(kind).is_some_and(|own| own.is_new() && !own.is_heavy())
+        self.history(kind).is_light() && self.is_below_ceiling()
     }
 
     /// Whether the kind's next arrival may start at once, ahead of its throttled tasks.
@@ -194,10 +174,10 @@ impl CpuLimit {
     /// tasks would be slowed to the pace of the long ones, and its kind would never look light.
     #[inline]
     pub(crate) fn has_express(&self, kind: Kind) -> bool {
-        let is_owed = |own: &History| {
-            own.express > 0 && (own.is_heavy() || own.count(RunState::Long) >= self.share.n())
-        };
-        self.is_automatic && self.kinds.get(kind).is_some_and(is_owed)
+        let own = self.history(kind);
+        self.is_automatic
+            && own.express > 0
+            && (own.is_heavy() || own.count(RunState::Long) >= self.share.n())
     }
 
     #[inline]

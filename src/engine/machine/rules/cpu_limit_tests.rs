@@ -49,7 +49,7 @@ fn burst(limit: &mut CpuLimit, kind: Kind) -> usize {
 }
 
 fn end_long_runs(limit: &mut CpuLimit, kind: Kind, length: Duration) {
-    while limit.has_long_run(kind) {
+    while limit.history(kind).count(RunState::Long) > 0 {
         limit.on_end(kind, RunState::Long, START, START + length);
     }
 }
@@ -93,7 +93,10 @@ fn one_short_run_in_eight_keeps_a_kind_light_and_one_in_thirty_does_not() {
         let (mut limit, mixed) = (automatic(), kind());
         for n in 0..800 {
             run(&mut limit, mixed, if n % period == 1 { short } else { 100 * MS });
-            assert!(n < 200 || limit.is_heavy(mixed) != is_light, "{period} {short:?} {n}");
+            assert!(
+                n < 200 || limit.history(mixed).is_heavy() != is_light,
+                "{period} {short:?} {n}"
+            );
         }
     }
 }
@@ -113,7 +116,7 @@ fn a_run_that_a_busy_machine_held_up_does_not_make_a_flood_look_light() {
     let (mut limit, heavy) = (automatic(), kind());
     for n in 0..200 {
         run(&mut limit, heavy, if n % 50 == 49 { 100 * MS } else { 5 * MS });
-        assert!(limit.is_heavy(heavy), "{n}");
+        assert!(limit.history(heavy).is_heavy(), "{n}");
     }
 }
 
@@ -162,7 +165,7 @@ fn a_kind_that_blocks_and_then_computes_for_long_is_heavy() {
         let state = limit.on_sample(hasher, state, START, START + 9 * MS, Runnable);
         limit.on_end(hasher, state, START, START + 99 * MS);
     }
-    assert!(limit.is_heavy(hasher) && burst(&mut limit, hasher) <= 8);
+    assert!(limit.history(hasher).is_heavy() && burst(&mut limit, hasher) <= 8);
 }
 
 #[test]

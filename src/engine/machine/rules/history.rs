@@ -30,7 +30,7 @@ pub(crate) enum RunState {
     Blocked,
 }
 
-pub(super) struct History {
+pub(crate) struct History {
     unsampled: u64,
     blocked: u64,
     /// When each long run in progress began.
@@ -46,35 +46,38 @@ pub(super) struct History {
     pub(super) is_stalled: bool,
     /// How many of the next arrivals may start at once (see `CpuLimit::has_express`).
     pub(super) express: i32,
-    has_ended: bool,
+    /// A kind is *new* until one of its runs has ended.
+    pub(super) has_ended: bool,
     has_sample: bool,
     /// A run took `LONG` or more before any sample had shown whether this kind blocks.
     pub(super) needs_sample: bool,
 }
 
 impl Default for History {
-    /// A new kind is taken to compute, and is not light until it has had a short run.
     fn default() -> History {
-        History {
-            unsampled: 0,
-            blocked: 0,
-            long_runs: Vec::new(),
-            computing: ONE,
-            balance: 0,
-            long_length: Duration::ZERO,
-            progress: Moment(0),
-            is_stalled: false,
-            express: 0,
-            has_ended: false,
-            has_sample: false,
-            needs_sample: false,
-        }
+        History::NEW
     }
 }
 
 impl History {
+    /// A new kind is taken to compute, and is not light until it has had a short run.
+    pub(super) const NEW: History = History {
+        unsampled: 0,
+        blocked: 0,
+        long_runs: Vec::new(),
+        computing: ONE,
+        balance: 0,
+        long_length: Duration::ZERO,
+        progress: Moment(0),
+        is_stalled: false,
+        express: 0,
+        has_ended: false,
+        has_sample: false,
+        needs_sample: false,
+    };
+
     #[inline]
-    pub(super) fn count(&self, state: RunState) -> u64 {
+    pub(crate) fn count(&self, state: RunState) -> u64 {
         match state {
             RunState::Unsampled => self.unsampled,
             RunState::Long => self.long_runs.len() as u64,
@@ -93,25 +96,31 @@ impl History {
     }
 
     #[inline]
-    pub(super) fn is_light(&self) -> bool {
+    pub(crate) fn is_light(&self) -> bool {
         self.balance > 0
     }
 
     /// Whether there is evidence that nearly all this kind's runs are long.
     #[inline]
-    pub(super) fn is_heavy(&self) -> bool {
+    pub(crate) fn is_heavy(&self) -> bool {
         !(self.is_light() || self.long_runs.is_empty() && self.long_length.is_zero())
+    }
+
+    /// The kind's load if it is heavy, and otherwise 0.
+    #[inline]
+    pub(crate) fn heavy_load(&self) -> u64 {
+        if self.is_heavy() { self.load() } else { 0 }
+    }
+
+    /// Whether no run has ended or been found long yet.
+    #[inline]
+    pub(crate) fn is_untested(&self) -> bool {
+        !self.has_ended && !self.is_heavy()
     }
 
     #[inline]
     pub(super) fn mostly_blocks(&self) -> bool {
         self.computing < ONE / 2
-    }
-
-    /// Whether no run has ended yet.
-    #[inline]
-    pub(super) fn is_new(&self) -> bool {
-        !self.has_ended
     }
 
     #[inline]

@@ -7,7 +7,6 @@
 use super::run::{IdleReport, Step};
 use super::{Effect, Effects, Machine};
 use crate::State;
-
 use crate::engine::machine::rules::borrowing::{Borrowing, MOST_QUEUED};
 use crate::engine::machine::stores::{Check, Entry, Launch, Purpose, WorkerState};
 use crate::sys::clock::Moment;

@@ -1,7 +1,8 @@
-//! Changing the settings of a running pool.
+//! Changing the settings of a running pool, and what the settings imply.
 
 use super::{Effects, Machine};
 use crate::engine::machine::stores::Check;
+use crate::sys::contain::logs_debug;
 use crate::{Config, RejectionPolicy};
 
 impl Machine {
@@ -11,14 +12,19 @@ impl Machine {
     }
 
     pub(crate) fn set_config(&mut self, config: Config, fx: &mut Effects) {
-        let (now, stamped) = ((self.clock)(), self.always_stamps());
-        let before = std::mem::replace(&mut self.config, config);
+        let (now, before) = ((self.clock)(), std::mem::replace(&mut self.config, config));
         self.configure_limit(before.cpu_limit, now);
         let keeps_profile = self.fixed.profile.unwrap_or(config.cpu_limit.is_some());
         self.profile = keeps_profile.then(|| self.profile.take().unwrap_or_default());
-        if !stamped {
+        if !self.always_stamps {
             self.stamped_from = now;
         }
+        self.always_stamps = self.fixed.reports_waits
+            || self.fixed.has_task_hooks
+            || self.fixed.borrows
+            || keeps_profile
+            || config.target_delay.is_some()
+            || config.cpu_limit.is_some();
         if self.shedder.configure(config.target_delay, now) {
             self.timer.cancel_check(Check::Overload);
         }
@@ -26,5 +32,12 @@ impl Machine {
         // The idle workers that stay must work out their keep-alive again.
         self.workers.idle_signals().for_each(|signal| fx.raise(signal));
         self.catch_up(fx);
+    }
+
+    /// Whether the pool records when each task arrives. Reading the clock is skipped if nothing
+    /// needs it.
+    #[inline]
+    pub(super) fn stamps(&self) -> bool {
+        self.always_stamps || logs_debug()
     }
 }

@@ -66,16 +66,6 @@ impl Machine {
         self.cpu.is_some()
     }
 
-    pub(super) fn is_limit_active(&self) -> bool {
-        self.cpu.as_ref().is_some_and(|cpu| !cpu.is_lifted())
-    }
-
-    /// How many tasks only the limit is holding. If a thread could be had, that is every task without
-    /// a reservation (invariant 6).
-    pub(super) fn throttled(&self) -> usize {
-        if self.spare_threads(0) > 0 { self.backlog.unreserved() } else { 0 }
-    }
-
     /// Whether one more task of this kind may start.
     #[inline]
     pub(super) fn may_run(&self, kind: Kind) -> bool {
@@ -118,7 +108,7 @@ impl Machine {
     /// barrier.
     #[inline(always)]
     pub(super) fn is_untested(&self, class: &Class) -> bool {
-        self.cpu.as_ref().is_some_and(|cpu| cpu.is_untested(class.kind()))
+        self.cpu.as_ref().is_some_and(|cpu| cpu.history(class.kind()).is_untested())
             && class.has_unreserved()
             && !self.may_run(class.kind())
     }
@@ -187,9 +177,12 @@ impl Machine {
         let may_run = |class: &&Class| class.has_unreserved() && self.may_run(class.kind());
         let mut classes = self.open_classes().filter(may_run);
         let mut best = classes.next()?;
-        while cpu.heavy_load(best.kind()) > 0 {
+        while cpu.history(best.kind()).heavy_load() > 0 {
             match classes.next().filter(|class| priority(class) == priority(best)) {
-                Some(class) if cpu.heavy_load(class.kind()) < cpu.heavy_load(best.kind()) => {
+                Some(class)
+                    if cpu.history(class.kind()).heavy_load()
+                        < cpu.history(best.kind()).heavy_load() =>
+                {
                     best = class;
                 }
                 Some(_) => {}
@@ -203,7 +196,8 @@ impl Machine {
     #[inline]
     pub(super) fn reserve_start(&mut self, kind: Kind, now: Moment, fx: &mut Effects) -> bool {
         self.count_start(kind, now);
-        let is_heavy = |_: &usize| self.cpu.as_ref().is_some_and(|cpu| cpu.is_heavy(kind));
+        let is_heavy =
+            |_: &usize| self.cpu.as_ref().is_some_and(|cpu| cpu.history(kind).is_heavy());
         let Some(slot) = self.free_warm_worker().filter(is_heavy) else {
             self.backlog.reserve(kind);
             return true;
@@ -286,7 +280,8 @@ impl Machine {
     /// runs of its kind will free threads for the older tasks, which it might wait for.
     #[inline(always)]
     fn pop_class(&mut self, kind: Kind) -> Entry {
-        let has_company = self.cpu.as_ref().is_some_and(|cpu| cpu.has_long_run(kind));
+        let has_company =
+            self.cpu.as_ref().is_some_and(|cpu| cpu.history(kind).count(RunState::Long) > 0);
         let express =
             (has_company && !self.ran_out_of_threads).then(|| self.backlog.pop_express(kind));
         express.flatten().unwrap_or_else(|| self.backlog.pop(kind))
@@ -309,7 +304,7 @@ impl Machine {
     /// Turns a reservation into a run, and returns the state in which the limit now counts it.
     #[inline]
     pub(super) fn on_run_start(&mut self, task: &Header) -> Option<RunState> {
-        task.set(Flag::MayBeLong, !self.cpu.as_ref()?.is_light(task.kind));
+        task.set(Flag::MayBeLong, !self.cpu.as_ref()?.history(task.kind).is_light());
         // A new worker's first task was counted when the worker was added.
         if let Place::Queued(_) = task.place() {
             self.backlog.unreserve(task.kind);
@@ -323,7 +318,7 @@ impl Machine {
         let task = &run.task.header;
         cpu.on_end(task.kind, state, run.began, now);
         if let (Some(rule), Place::Running(slot)) = (&mut self.borrowing, task.place()) {
-            if cpu.is_heavy(task.kind) {
+            if cpu.history(task.kind).is_heavy() {
                 rule.on_heavy_run(slot, now);
             }
         }

@@ -40,28 +40,9 @@ use super::{Effect, Effects, Machine};
 use crate::State;
 use crate::sys::checks;
 use crate::sys::clock::Moment;
-use crate::sys::contain::logs_debug;
 use crate::task::TaskRef;
 
 impl Machine {
-    /// Whether the pool records when each task arrives. Reading the clock is skipped if nothing
-    /// needs it.
-    #[inline]
-    fn stamps(&self) -> bool {
-        self.always_stamps() || logs_debug()
-    }
-
-    /// Whether every task is sure to have that time, whether or not a subscriber is installed.
-    #[inline]
-    fn always_stamps(&self) -> bool {
-        self.fixed.reports_waits
-            || self.fixed.has_task_hooks
-            || self.shedder.is_on()
-            || self.config.cpu_limit.is_some()
-            || self.borrowing.is_some()
-            || self.profile.is_some()
-    }
-
     /// The entry for a task that begins to wait now.
     #[inline]
     fn entry(&self, task: TaskRef) -> Entry {

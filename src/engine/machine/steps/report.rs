@@ -4,7 +4,7 @@ use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::Run;
 use crate::sys::clock::Moment;
 use crate::task::{Outcome, Place, TaskRef};
-use crate::{KindStats, State, Stats, TaskInfo};
+use crate::{KindStats, Stats, TaskInfo};
 
 /// Counts the times that the pool has become idle, so that `ThreadPool::idle` notices an idle
 /// period that ended before the future was polled again.
@@ -49,12 +49,7 @@ impl Machine {
             reserved: self.waiters.permits,
             overloaded: self.shedder.is_overloaded(),
             stuck: self.stuck.count(),
-            blocked: self.blocked().min(active),
-            throttled: self.throttled().min(self.queued()),
-            // Pools with one name share each gauge, so a pool that has finished must leave it at 0.
-            cpu_limit_active: self.is_limit_active()
-                && (self.state == State::Running || !self.is_idle()),
-            ..self.counters
+            ..self.with_limit_gauges(self.counters)
         }
     }
 
@@ -67,7 +62,7 @@ impl Machine {
 
     /// The queue's length as users see it. Tasks beyond the queue's capacity are left out if free
     /// workers are about to take them.
-    fn queued(&self) -> usize {
+    pub(super) fn queued(&self) -> usize {
         self.backlog.len().min(self.queue_capacity().max(self.queue_len()))
     }
 

@@ -11,6 +11,7 @@ use crate::engine::machine::rules::sampler::{Sample, Target};
 use crate::engine::machine::stores::{Check, Class, WorkerState};
 use crate::sys::clock::Moment;
 use crate::sys::thread_state::Activity;
+use crate::{State, Stats};
 
 /// The most threads of each state in one round, which bounds its cost on any machine. Runs take
 /// turns, since a long run may go on to block, and a blocked run to compute.
@@ -107,9 +108,17 @@ impl Machine {
         true
     }
 
-    /// How many running tasks are known or presumed to be blocked.
-    pub(super) fn blocked(&self) -> usize {
-        self.cpu.as_ref().map_or(0, |cpu| cpu.blocked())
+    pub(super) fn with_limit_gauges(&self, stats: Stats) -> Stats {
+        let Some(cpu) = &self.cpu else { return stats };
+        // If a thread could be had, only the limit holds a task without a reservation (invariant 6).
+        let throttled = if self.spare_threads(0) > 0 { self.backlog.unreserved() } else { 0 };
+        Stats {
+            blocked: cpu.blocked().min(self.workers.running()),
+            throttled: throttled.min(self.queued()),
+            // Pools with one name share each gauge, so a pool that has finished must leave it at 0.
+            cpu_limit_active: !cpu.is_lifted() && (self.state == State::Running || !self.is_idle()),
+            ..stats
+        }
     }
 
     /// Lifts the limit for a while, because threads cannot be sampled.
