@@ -11,14 +11,14 @@ mod ending;
 mod kinds;
 #[path = "loom/lanes.rs"]
 mod lanes;
-#[path = "loom/line.rs"]
-mod line;
 #[path = "loom/streams.rs"]
 mod streams;
 #[path = "loom/threads.rs"]
 mod threads;
 #[path = "loom/time.rs"]
 mod time;
+#[path = "loom/waiters.rs"]
+mod waiters;
 #[path = "loom/waking.rs"]
 mod waking;
 

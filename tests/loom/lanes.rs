@@ -96,7 +96,7 @@ fn a_lanes_runs_in_the_inbox_against_its_hand_over() {
         let lanes = pool.lanes(1, 1);
         let runs = [(); 3].map(|()| {
             let ran = ran.clone();
-            super::line::in_line(lanes.task(()), move || ran.0.fetch_add(1, SeqCst))
+            super::waiters::as_waiter(lanes.task(()), move || ran.0.fetch_add(1, SeqCst))
         });
         assert_eq!(runs.map(|run| interrupt::block_on(run).unwrap().unwrap()), [0, 1, 2]);
         assert_eq!(pool.stats().accepted, 3);

@@ -1,4 +1,4 @@
-//! Permits, and admission from the line for room.
+//! Permits, and admitting the callers that wait for capacity.
 
 use super::*;
 
@@ -55,7 +55,7 @@ fn a_permit_against_shutdown() {
 }
 
 /// A `run` that has been polled once, and is never polled again.
-pub fn in_line<'a, T: Send + 'static>(
+pub fn as_waiter<'a, T: Send + 'static>(
     builder: TaskBuilder<'a>,
     f: impl FnOnce() -> T + Send + 'static,
 ) -> std::pin::Pin<Box<dyn Future<Output = Result<T, JoinError>> + 'a>> {
@@ -67,13 +67,13 @@ pub fn in_line<'a, T: Send + 'static>(
 }
 
 #[test]
-fn admission_from_the_line_against_finishing_tasks() {
+fn admitting_a_waiter_against_finishing_tasks() {
     for capacity in [0, 1] {
         model(2, move || {
             let (pool, gate) =
                 (sized(1, 1).queue_capacity(capacity).build().unwrap(), Gate::default());
             pool.execute(|| ()).unwrap();
-            let _runs = [in_line(pool.task(), || ()), in_line(pool.task(), gate.opener())];
+            let _runs = [as_waiter(pool.task(), || ()), as_waiter(pool.task(), gate.opener())];
             gate.pass();
             clean_up(&pool);
             assert_eq!(pool.stats().accepted, 3);
@@ -82,13 +82,13 @@ fn admission_from_the_line_against_finishing_tasks() {
 }
 
 #[test]
-fn admission_from_the_line_against_a_dropped_run() {
+fn admitting_a_waiter_against_a_dropped_run() {
     model(3, || {
         let (pool, ran) = (sized(1, 1).queue_capacity(0).build().unwrap(), Count::default());
         let gate = Gate::default();
         pool.execute(|| ()).unwrap();
-        let quitter = in_line(pool.task(), ran.task());
-        let _next = in_line(pool.task(), gate.opener());
+        let quitter = as_waiter(pool.task(), ran.task());
+        let _next = as_waiter(pool.task(), gate.opener());
         drop(quitter);
         gate.pass();
         clean_up(&pool);
@@ -98,11 +98,11 @@ fn admission_from_the_line_against_a_dropped_run() {
 }
 
 #[test]
-fn admission_from_the_line_against_a_timeout() {
+fn admitting_a_waiter_against_a_timeout() {
     model(2, || {
         let (pool, ran) = (sized(1, 1).queue_capacity(0).build().unwrap(), Count::default());
         pool.execute(|| ()).unwrap();
-        let run = in_line(pool.task().timeout(SOON), ran.task());
+        let run = as_waiter(pool.task().timeout(SOON), ran.task());
         let expired = interrupt::block_on(run).unwrap().is_err_and(|error| error.is_expired());
         clean_up(&pool);
         assert_eq!((ran.get(), pool.stats().expired), (usize::from(!expired), u64::from(expired)));
@@ -110,14 +110,14 @@ fn admission_from_the_line_against_a_timeout() {
 }
 
 #[test]
-fn admission_from_the_line_against_a_resize() {
+fn admitting_a_waiter_against_a_resize() {
     model(1, || {
         let (pool, gate) = (sized(1, 1).queue_capacity(0).build().unwrap(), Gate::default());
         let mut config = pool.config();
         config.max_threads = 2;
         let blocked = pool.submit(gate.passer());
         let resizer = beside(&pool, move |pool| pool.set_config(config).unwrap());
-        let _run = in_line(pool.task(), gate.opener());
+        let _run = as_waiter(pool.task(), gate.opener());
         blocked.blocking_join().unwrap();
         resizer.join().unwrap();
         clean_up(&pool);
@@ -125,12 +125,12 @@ fn admission_from_the_line_against_a_resize() {
 }
 
 #[test]
-fn admission_from_the_line_against_both_shutdowns() {
+fn admitting_a_waiter_against_both_shutdowns() {
     for now in [false, true] {
         model(2, move || {
             let (pool, ran) = (sized(1, 1).queue_capacity(0).build().unwrap(), Count::default());
             pool.execute(|| ()).unwrap();
-            let run = in_line(pool.task(), ran.task());
+            let run = as_waiter(pool.task(), ran.task());
             if now {
                 pool.shutdown_now();
             }
