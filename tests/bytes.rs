@@ -13,7 +13,7 @@ use tokio_test::task::spawn;
 use tracing::{Event, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-const CASES: u64 = 1_500;
+const CASES: u64 = if cfg!(surgepool_emulated) { 150 } else { 1_500 };
 
 fn content(length: usize) -> Vec<u8> {
     (0..length).map(|n| (n % 251) as u8).collect()

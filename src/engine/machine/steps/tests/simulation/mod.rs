@@ -7,7 +7,8 @@
 //! `cargo test --lib simulation -- --nocapture` prints the figures. Set `SURGEPOOL_SIM_SEEDS` to
 //! run each workload with that many seeds instead of one.
 
-#![cfg(target_os = "linux")]
+// It has no threads or system calls, so an emulator would only take minutes to give the same figures.
+#![cfg(all(target_os = "linux", not(surgepool_emulated)))]
 
 mod assertions;
 mod computer;
