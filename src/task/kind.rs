@@ -224,12 +224,19 @@ impl<T> ByKind<T> {
         self.0.iter_mut().flatten().map(|pair| &mut pair.1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry_with(&mut self, kind: Kind, new: impl FnOnce() -> T) -> &mut T {
-        if self.0.len() <= kind.index() {
-            self.0.resize_with(kind.index() + 1, || None);
+        if self.get(kind).is_none() {
+            self.insert(kind, new);
         }
-        &mut self.0[kind.index()].get_or_insert_with(|| Box::new((kind, new()))).1
+        &mut self.0[kind.index()].as_mut().expect("the kind has a value").1
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn insert(&mut self, kind: Kind, new: impl FnOnce() -> T) {
+        self.0.resize_with(self.0.len().max(kind.index() + 1), || None);
+        self.0[kind.index()] = Some(Box::new((kind, new())));
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Kind, &T)> {

@@ -72,7 +72,8 @@ pub(crate) struct Backlog {
     is_by_kind: bool,
     only: Class,
     kinds: ByKind<Class>,
-    /// The kinds that have tasks, sorted by their first tasks.
+    /// The kinds that have tasks, sorted by their first tasks. A lone kind's `Order` is not kept up
+    /// to date, since reading its next task would cost a cache miss.
     order: VecDeque<(Order, Kind)>,
 }
 
@@ -181,18 +182,32 @@ impl Backlog {
     /// Changes the tasks of one class, and keeps the classes sorted.
     #[inline(always)]
     fn change<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
-        if self.is_by_kind { self.change_kind(kind, change) } else { change(&mut self.only.queue) }
+        if !self.is_by_kind {
+            return change(&mut self.only.queue);
+        }
+        if self.order.iter().any(|(_, other)| *other != kind) {
+            return self.change_and_sort(kind, change);
+        }
+        let queue = &mut self.class_mut(kind).queue;
+        let answer = change(queue);
+        match (queue.is_empty(), self.order.is_empty()) {
+            (true, false) => self.order.clear(),
+            (false, true) => self.order.push_back((Order::default(), kind)),
+            _ => {}
+        }
+        answer
     }
 
     #[inline(never)]
-    fn change_kind<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
+    fn change_and_sort<R>(&mut self, kind: Kind, change: impl FnOnce(&mut Queue) -> R) -> R {
+        if let Some(lone) = self.lone_class() {
+            self.order[0].0 = lone.first().order();
+        }
         let queue = &mut self.class_mut(kind).queue;
         let before = queue.peek().map(Entry::order);
         let answer = change(queue);
         let after = queue.peek().map(Entry::order);
-        if let (Some(after), 1, true) = (after, self.order.len(), before.is_some()) {
-            self.order[0].0 = after;
-        } else if before != after {
+        if before != after {
             if let Some(before) = before {
                 self.order.remove(self.order.partition_point(|(other, _)| *other < before));
             }
