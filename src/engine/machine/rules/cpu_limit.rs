@@ -9,10 +9,11 @@
 //! 2. The kind's own load is below 1, so that no kind waits for another.
 //! 3. The kind is *light*, which means that about one recent run in eight or more was short, and
 //!    the load of its unsampled runs is below `n`. An explicit limit also keeps the load below
-//!    `4n`.
+//!    `4n`. An automatic limit allows `2n` *quick* runs, or the CPUs would idle between them.
 //! 4. The limit is automatic, and the *crowd* is larger than both `n` and the kind's own load. The
 //!    crowd is the long runs of light kinds. Beside it, a kind that kept to the limit would starve.
-//! 5. The kind has stalled. Its running tasks may be spinning until a queued one starts.
+//! 5. The kind is owed a start: it has stalled, and its running tasks may be spinning until a
+//!    queued one starts, or it is light and a newcomer is about to overtake its oldest task.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -82,8 +83,6 @@ pub(crate) struct CpuLimit {
     totals: Totals,
     /// The permits that have passed a full queue, oldest first. Each counts as an unsampled run.
     permits: Vec<(Kind, Moment)>,
-    /// A run has started whose kind needs a sample.
-    is_curious: bool,
     lifted_until: Option<Moment>,
 }
 
@@ -91,15 +90,7 @@ impl CpuLimit {
     pub(crate) fn new(n: usize) -> CpuLimit {
         let (kinds, totals, permits, lifted_until) = Default::default();
         let share = Share::new(SharedLimit::new(n));
-        CpuLimit {
-            share,
-            is_automatic: false,
-            kinds,
-            totals,
-            permits,
-            is_curious: false,
-            lifted_until,
-        }
+        CpuLimit { share, is_automatic: false, kinds, totals, permits, lifted_until }
     }
 
     pub(crate) fn set(&mut self, limit: Arc<SharedLimit>, is_automatic: bool) {
@@ -147,13 +138,15 @@ impl CpuLimit {
     pub(crate) fn may_start(&self, kind: Kind) -> bool {
         let (own, n) = (self.history(kind), self.share.n() * ONE);
         own.load() < ONE
-            || own.is_light()
-                && own.unsampled_load() < n
-                && (self.is_automatic || self.is_below_ceiling())
+            || match self.is_automatic {
+                true if own.is_quick() => own.unsampled_load() < 2 * n,
+                true if own.is_light() => own.unsampled_load() < n,
+                true => own.load().max(n) < self.share.crowd() * ONE,
+                false => own.is_light() && own.unsampled_load() < n && self.is_below_ceiling(),
+            }
             || !self.is_reached()
-            || !own.has_ended && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
-            || !own.is_light() && self.is_automatic && own.load().max(n) < self.share.crowd() * ONE
-            || own.is_stalled
+            || own.is_new() && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
+            || own.is_owed_start
             || self.is_lifted()
     }
 
@@ -180,9 +173,12 @@ impl CpuLimit {
             && (own.is_heavy() || own.count(RunState::Long) >= self.share.n())
     }
 
+    /// A task has arrived while `has_express` is true.
     #[inline]
-    pub(crate) fn on_arrival(&mut self, kind: Kind) {
+    pub(crate) fn on_express_arrival(&mut self, kind: Kind) {
         let own = self.kinds.entry(kind);
+        // Express tasks are unsampled too, so a stream of them could keep older tasks throttled.
+        own.is_owed_start |= own.is_light();
         // After a pause, the last short run says nothing of the next arrivals. A light kind keeps
         // its express starts, which it will need if it turns heavy again.
         own.express =
@@ -195,7 +191,6 @@ impl CpuLimit {
         let own = self.kinds.entry(kind);
         let old = Totals::of(own);
         change(own);
-        self.is_curious |= own.needs_sample && own.count(RunState::Unsampled) > 0;
         self.totals.replace(old, Totals::of(own));
         self.share.publish(self.totals.shared_load, self.totals.crowd);
     }
@@ -204,7 +199,7 @@ impl CpuLimit {
     pub(crate) fn on_start(&mut self, kind: Kind, state: RunState, now: Moment) {
         self.update(kind, |own| {
             own.add(state, now);
-            (own.progress, own.is_stalled) = (now, false);
+            (own.progress, own.is_owed_start) = (now, false);
         });
     }
 
@@ -224,7 +219,7 @@ impl CpuLimit {
                 let most = SHORT_WEIGHT.max(own.count(RunState::Long) as i32);
                 own.express = most.min(own.express + SHORT_WEIGHT);
             }
-            (own.progress, own.is_stalled) = (now, false);
+            (own.progress, own.is_owed_start) = (now, false);
         });
     }
 
@@ -253,12 +248,10 @@ impl CpuLimit {
     }
 
     /// Whether samples are needed although no task is throttled: to notice a blocking kind that has
-    /// turned to computing, to learn about a kind, or to tell the other pools that a run has
-    /// blocked.
+    /// turned to computing, or to tell the other pools that a run has blocked.
     #[inline]
     pub(crate) fn needs_watching(&self) -> bool {
         self.totals.presumed_blocked > 0 && self.totals.unblocked > self.share.n()
-            || self.is_curious && self.totals.unblocked > 0
             || self.share.load() > 0 && self.share.is_contended()
     }
 
@@ -276,10 +269,9 @@ impl CpuLimit {
         for kind in waiting {
             let own = self.kinds.entry(kind);
             let wait = STALL.0.saturating_mul(crowding).max(2 * own.long_length).min(STALL.1);
-            own.is_stalled = now >= own.progress + wait;
+            own.is_owed_start = now >= own.progress + wait;
             is_contending |= !own.is_light();
         }
-        self.is_curious = false;
         self.share.set_contending(is_contending) && is_contending && self.share.others_load() > 0
     }
 

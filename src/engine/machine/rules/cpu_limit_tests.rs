@@ -126,20 +126,38 @@ fn a_short_run_of_a_heavy_kind_lets_the_next_arrivals_start_at_once() {
     (0..99).for_each(|_| run(&mut limit, mixed, 100 * MS));
     assert!(!limit.has_express(mixed));
     run(&mut limit, mixed, MS);
-    limit.on_arrival(mixed);
+    limit.on_express_arrival(mixed);
     assert!(!limit.has_express(mixed), "nothing was running");
     flood(&mut limit, mixed);
     run(&mut limit, mixed, MS);
-    let arrives = |_: &i32| limit.has_express(mixed).then(|| limit.on_arrival(mixed)).is_some();
+    let arrives =
+        |_: &i32| limit.has_express(mixed).then(|| limit.on_express_arrival(mixed)).is_some();
     assert_eq!((0..99).filter(arrives).count(), SHORT_WEIGHT as usize);
 }
 
 #[test]
-fn a_quick_kind_keeps_to_the_limit_unless_a_task_would_be_refused() {
-    let (mut limit, quick) = (automatic(), kind());
-    (0..99).for_each(|_| run(&mut limit, quick, MS));
-    assert_eq!(burst(&mut limit, quick), 2);
-    assert!(limit.may_squeeze_in(quick));
+fn a_quick_kind_keeps_to_an_explicit_limit_or_twice_an_automatic_one_unless_a_task_would_be_refused()
+ {
+    for (mut limit, most) in [(CpuLimit::new(2), 2), (automatic(), 4)] {
+        let quick = kind();
+        (0..99).for_each(|_| run(&mut limit, quick, MS));
+        assert_eq!(burst(&mut limit, quick), most);
+        assert!(limit.may_squeeze_in(quick));
+    }
+}
+
+#[test]
+fn calls_that_no_sample_has_found_long_do_not_make_a_kind_heavy() {
+    let (mut limit, query) = (automatic(), kind());
+    for n in 0..99 {
+        let mut state = RunState::Unsampled;
+        limit.on_start(query, state, START);
+        if n == 1 {
+            state = limit.on_sample(query, state, START, START + MS, Asleep);
+        }
+        limit.on_end(query, state, START, START + 5 * MS);
+        assert!(!limit.history(query).is_heavy(), "{n}");
+    }
 }
 
 #[test]
@@ -154,6 +172,18 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing
     assert!(limit.needs_watching());
     limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Runnable);
     assert!(!limit.may_start(sleeper));
+}
+
+#[test]
+fn a_kind_that_once_blocked_and_now_ends_at_once_needs_few_threads_again() {
+    let (mut limit, read) = (automatic(), kind());
+    for _ in 0..99 {
+        limit.on_start(read, RunState::Unsampled, START);
+        let state = limit.on_sample(read, RunState::Unsampled, START, START + MS, Asleep);
+        limit.on_end(read, state, START, START + 9 * MS);
+    }
+    (0..ONE).for_each(|_| run(&mut limit, read, MS / 100));
+    assert_eq!(burst(&mut limit, read), 4);
 }
 
 #[test]

@@ -35,22 +35,21 @@ pub(crate) struct History {
     blocked: u64,
     /// When each long run in progress began.
     long_runs: Vec<Moment>,
-    /// How often samples find this kind's new runs computing, out of `ONE`.
+    /// The load of one unsampled run: how often samples find new runs computing, out of `ONE`.
     computing: u64,
     /// Recent short runs against recent long ones. The kind is *light* while this is above zero.
     balance: i32,
-    /// About how long the latest long runs took.
+    /// How long the latest long run took. An average would let one run that a busy machine held up
+    /// make many others seem short.
     pub(super) long_length: Duration,
     /// When a run last started or ended.
     pub(super) progress: Moment,
-    pub(super) is_stalled: bool,
+    /// One task may start whatever the load.
+    pub(super) is_owed_start: bool,
     /// How many of the next arrivals may start at once (see `CpuLimit::has_express`).
     pub(super) express: i32,
-    /// A kind is *new* until one of its runs has ended.
-    pub(super) has_ended: bool,
-    has_sample: bool,
-    /// A run took `LONG` or more before any sample had shown whether this kind blocks.
-    pub(super) needs_sample: bool,
+    /// How long the latest run took, of any length.
+    latest_length: Option<Duration>,
 }
 
 impl Default for History {
@@ -69,11 +68,9 @@ impl History {
         balance: 0,
         long_length: Duration::ZERO,
         progress: Moment(0),
-        is_stalled: false,
+        is_owed_start: false,
         express: 0,
-        has_ended: false,
-        has_sample: false,
-        needs_sample: false,
+        latest_length: None,
     };
 
     #[inline]
@@ -112,10 +109,22 @@ impl History {
         if self.is_heavy() { self.load() } else { 0 }
     }
 
+    /// Whether no run has ended yet.
+    #[inline]
+    pub(super) fn is_new(&self) -> bool {
+        self.latest_length.is_none()
+    }
+
+    /// Whether the latest runs were all short, and the last ended within `LONG`.
+    #[inline]
+    pub(super) fn is_quick(&self) -> bool {
+        self.balance == MEMORY && self.latest_length < Some(LONG)
+    }
+
     /// Whether no run has ended or been found long yet.
     #[inline]
     pub(crate) fn is_untested(&self) -> bool {
-        !self.has_ended && !self.is_heavy()
+        self.is_new() && !self.is_heavy()
     }
 
     #[inline]
@@ -161,7 +170,6 @@ impl History {
                 true => self.computing += (ONE - self.computing).div_ceil(LEARNING),
                 false => self.computing -= self.computing.div_ceil(LEARNING),
             }
-            (self.has_sample, self.needs_sample) = (true, false);
         }
     }
 
@@ -169,7 +177,7 @@ impl History {
     #[inline]
     pub(super) fn on_end(&mut self, state: RunState, began: Moment, now: Moment) -> bool {
         let length = now.since(began);
-        self.has_ended = true;
+        self.latest_length = Some(length);
         // Only now is it known that the run did not go on to compute, as a read and a hash would.
         if state == RunState::Blocked {
             self.weigh(SHORT_WEIGHT);
@@ -183,17 +191,16 @@ impl History {
         let oldest = self.long_runs.iter().min().map_or(Duration::ZERO, |other| now.since(*other));
         let is_short = length <= oldest.max(self.long_length) / FAR_SHORTER;
         // With many CPUs most runs are never sampled, and are taken to be like those that were.
-        let has_computed = state == RunState::Long || self.has_sample && !self.mostly_blocks();
+        let has_computed =
+            state == RunState::Long || !self.long_length.is_zero() && !self.mostly_blocks();
         if is_short {
             self.weigh(SHORT_WEIGHT);
         } else if has_computed && state == RunState::Unsampled {
             self.weigh(-1);
         }
         if has_computed {
-            // It fades fast, so that a run that a busy machine held up makes few others seem short.
-            self.long_length = length.max(self.long_length / FAR_SHORTER);
+            self.long_length = length;
         }
-        self.needs_sample = !self.has_sample;
         is_short
     }
 }

@@ -3,6 +3,7 @@
 #![cfg(target_os = "linux")]
 
 use super::*;
+use crate::engine::machine::SharedLimit;
 use crate::engine::machine::stores::PermitStatus;
 use crate::sys::thread_state::Activity::{self, *};
 use crate::task::Kind;
@@ -236,6 +237,23 @@ fn after_a_failed_sample_the_limit_is_off_and_then_comes_back_though_the_pool_is
     tasks[1..].iter().for_each(|task| bench.end_run(task));
     NOW.set(NOW.get() + 250 * MS);
     assert_eq!(running(&bench.add(9, 0, WhenFull::Try)), 1);
+}
+
+#[test]
+fn express_tasks_of_a_light_kind_do_not_starve_its_older_tasks() {
+    let mut bench = limited(64);
+    bench.m.make_automatic(SharedLimit::new(2));
+    let add = |bench: &mut Bench, count| bench.add(count, 0, WhenFull::Try);
+    let tasks = add(&mut bench, 12);
+    bench.compute();
+    // Two long runs go on. The third ends, and the two that start then are short.
+    bench.end_run(&tasks[2]);
+    NOW.set(NOW.get() + 250 * MS);
+    bench.sample(Some(Runnable));
+    tasks[3..5].iter().for_each(|task| bench.end_run(task));
+    assert!(running(&tasks) < 9);
+    assert_eq!(running(&add(&mut bench, 9)), 9);
+    assert_eq!(running(&tasks), 9);
 }
 
 #[test]
