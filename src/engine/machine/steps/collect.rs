@@ -49,13 +49,11 @@ impl Machine {
         if self.state != State::Running || self.is_delay_unwatched() || self.is_lender_unwatched() {
             return closed;
         }
+        let tail = self.backlog.tail().unwrap_or_default();
         if self.has_limit() {
             let only = self.kind_for_inbox();
-            return Credits {
-                tasks: only.map_or(0, |_| self.remaining_capacity()),
-                only,
-                ..closed
-            };
+            let tasks = only.map_or(0, |_| self.remaining_capacity());
+            return Credits { tasks, only, tail, ..closed };
         }
         if self.wants_wake(1) {
             return closed;
@@ -68,7 +66,7 @@ impl Machine {
             takes_lanes: !self.fixed.reports_waits
                 && !self.fixed.holds_clock
                 && !self.shedder.is_on(),
-            tail: self.backlog.tail().unwrap_or_default(),
+            tail,
             ..closed
         }
     }

@@ -46,8 +46,8 @@ impl Class {
     }
 }
 
-/// The end of a backlog that has one class: the next position in its list for priority 0, and the
-/// last number of arrival.
+/// The end of a class: the next position in its list for priority 0, and the backlog's last number
+/// of arrival.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tail {
     pub(super) position: u64,
@@ -236,12 +236,14 @@ impl Backlog {
         );
     }
 
-    /// `None` if a new task of priority 0 would not simply go to the end of one list.
+    /// The tail of the `latest` kind's class. `None` if a new task of priority 0 would not simply go
+    /// to the end of one list.
     #[inline]
     pub(crate) fn tail(&self) -> Option<Tail> {
-        let position = self.only.queue.next_position();
-        let is_simple = !self.is_by_kind && !self.only.queue.has_overtakable(0);
-        is_simple.then_some(Tail { position, arrival: self.arrivals })
+        let Class { queue, .. } =
+            if self.is_by_kind { self.kinds.get(self.latest?)? } else { &self.only };
+        let tail = Tail { position: queue.next_position(), arrival: self.arrivals };
+        (!queue.has_overtakable(0)).then_some(tail)
     }
 
     /// Moves in tasks that have been given the places after the `tail`.
@@ -249,7 +251,10 @@ impl Backlog {
     pub(super) fn append(&mut self, entries: &mut VecDeque<Option<Entry>>) {
         self.len += entries.len();
         self.arrivals += entries.len() as u64;
-        self.only.queue.append(entries);
+        match self.latest {
+            Some(kind) => self.change(kind, |queue| queue.append(entries)),
+            None => self.only.queue.append(entries),
+        }
     }
 
     /// Takes the first task of this kind's class. The caller gives the task its new place.
