@@ -92,7 +92,7 @@ fn a_runtime_with_only_large_jobs_keeps_up_with_one_whose_sizes_are_mixed() {
         }
         // Forced starts would take minutes to get this far.
         let others = flood(&heavy, 20 * cpus());
-        until(|| others.arrived() >= 8 * cpus());
+        until(|| wait(job(&mixed, || ())).is_ok() && others.arrived() >= 8 * cpus());
         assert!(others.arrived() <= 11 * cpus(), "{}", others.arrived());
     });
 }

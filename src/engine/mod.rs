@@ -105,7 +105,6 @@ impl Engine {
             stuck_after: setup.stuck_after,
             profile: setup.profile,
             borrows: setup.borrows,
-            has_lender: setup.runtime.is_some(),
         };
         let mut machine = Machine::new(config, fixed, setup.policy, Moment::now);
         setup.auto_limit.iter().for_each(|auto| machine.make_automatic(Arc::clone(&auto.limit)));
@@ -232,11 +231,11 @@ impl Engine {
                 Some(Effect::Start(launch)) => drop(self.launch(launch, None, fx)),
                 Some(Effect::Wake(waker)) => contain::wake(waker),
                 Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
-                Some(Effect::DropAborted) => self
-                    .lender
-                    .as_ref()
-                    .expect("only a pool that borrows asks for this")
-                    .drop_aborted(self),
+                Some(Effect::DropAborted) => match &self.lender {
+                    Some(lender) => lender.drop_aborted(self),
+                    // In a loom model this thread plays the lender's part.
+                    None => self.transact(fx, Machine::drop_aborted),
+                },
                 Some(Effect::ReportStuck(task)) => {
                     self.report_stuck(&task);
                     holds += 1;

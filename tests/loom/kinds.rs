@@ -1,4 +1,4 @@
-//! The CPU limit. In a model, every thread that it reads is blocked, unless the model says otherwise.
+//! The CPU limit. In a model, every thread that it samples is blocked, unless the model says otherwise.
 
 use super::*;
 
@@ -70,6 +70,23 @@ fn short_runs_beside_a_long_run_against_the_samples() {
         drop((of_one_kind(&pool, || ()), of_one_kind(&pool, gate.opener())));
         long.blocking_join().unwrap();
         clean_up(&pool);
+        assert!(pool.profile()[0].longest_wait < 200 * SOON, "a start was forced");
+    });
+}
+
+/// The last task arrives after a short run, so it is an express task unless its kind may start anyway.
+#[test]
+fn an_arrival_after_a_short_run_against_the_samples() {
+    model(1, || {
+        let [builder] = Builder::as_if_sharing([sized(2, 2).as_if_computing()]);
+        let (pool, gate) = (builder.build().unwrap(), Gate::default());
+        warm_up(&pool);
+        let long = of_one_kind(&pool, gate.passer());
+        of_one_kind(&pool, || ()).blocking_join().unwrap();
+        drop((of_one_kind(&pool, || ()), of_one_kind(&pool, gate.opener())));
+        long.blocking_join().unwrap();
+        clean_up(&pool);
+        assert_eq!(pool.stats().completed, 4);
         assert!(pool.profile()[0].longest_wait < 200 * SOON, "a start was forced");
     });
 }

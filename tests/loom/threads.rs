@@ -142,9 +142,9 @@ fn giving_a_borrowed_thread_back_against_a_submit() {
     }
 }
 
-/// The second task comes while the only proven thread is in the first, in its waker, or leaving.
+/// The second task comes while the only known thread is in the first, in its waker, or leaving.
 #[test]
-fn the_last_proven_thread_making_way_against_a_submit() {
+fn a_worker_at_the_high_water_mark_making_way_against_a_submit() {
     for (max, awaits_first) in [(1, false), (2, false), (2, true)] {
         model(2, move || {
             let pool = sized(0, max).as_if_borrowing().build().unwrap();
@@ -160,6 +160,31 @@ fn the_last_proven_thread_making_way_against_a_submit() {
             assert_eq!((ran.get(), pool.stats().completed), (1, 2));
         });
     }
+}
+
+/// A worker and the lender race to drop the aborted closure, and the last task waits for that drop.
+#[test]
+fn an_abort_on_borrowed_threads_against_a_worker() {
+    struct OnDrop(Gate, Count);
+    impl Drop for OnDrop {
+        fn drop(&mut self) {
+            self.1.task()();
+            self.0.open();
+        }
+    }
+    model(2, || {
+        let pool = sized(1, 1).as_if_borrowing().build().unwrap();
+        warm_up(&pool);
+        let (gate, ran, dropped) = (Gate::default(), Count::default(), Count::default());
+        let (capture, run) = (OnDrop(gate.clone(), dropped.clone()), ran.task());
+        let aborted = pool.submit(move || (drop(capture), run()).1);
+        let last = pool.submit(gate.passer());
+        aborted.abort();
+        last.blocking_join().unwrap();
+        assert_eq!(aborted.blocking_join().is_ok(), ran.get() == 1);
+        assert_eq!(dropped.get(), 1);
+        clean_up(&pool);
+    });
 }
 
 /// The first worker may be ready to exit while the second's launch is undecided, and then sleeps.

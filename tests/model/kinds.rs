@@ -78,3 +78,27 @@ proptest! {
         prop_assert!(stats.throttled == 0 && (capacity.is_some() || refused == 0));
     }
 }
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: crate::settings().cases / 32, ..crate::settings() })]
+
+    /// The large jobs never end, and forced starts would take minutes to get through them.
+    #[test]
+    fn a_mixed_kind_is_never_held_and_a_heavy_kind_keeps_up_with_it(
+        borrows in any::<bool>(),
+        large_after_each_small in prop::collection::vec(1..4usize, 10..14),
+    ) {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
+        let (large, heavy) = (Treadmill::default(), Treadmill::default());
+        let small = || wait(submit(&pool, 0, 0, boxed(|| ()))).is_ok();
+        for &count in &large_after_each_small {
+            prop_assert!(small());
+            (0..count).for_each(|_| drop(submit(&pool, 0, 0, boxed(large.task()))));
+        }
+        let crowd: usize = large_after_each_small.iter().sum();
+        until(|| small() && large.arrived() == crowd);
+        (0..crowd).for_each(|_| drop(submit(&pool, 1, 0, heavy.task())));
+        until(|| small() && heavy.arrived() == crowd);
+    }
+}

@@ -75,8 +75,6 @@ pub(crate) struct FixedSettings {
     pub(crate) stuck_after: Option<Duration>,
     /// Workers borrow their threads from tokio's blocking pool, which has other users.
     pub(crate) borrows: bool,
-    /// The pool borrows from a real runtime, which a loom model does not.
-    pub(crate) has_lender: bool,
     /// Whether to keep a profile. If the user did not choose, a pool with a CPU limit keeps one.
     pub(crate) profile: Option<bool>,
 }

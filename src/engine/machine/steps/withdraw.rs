@@ -11,7 +11,7 @@ impl Machine {
     pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
         if let Some(task) = self.take_unstarted(header, fx) {
             self.count_unrun(&task.header, Unrun::Cancelled, fx);
-            if how == Stop::Abort && self.fixed.has_lender {
+            if how == Stop::Abort && self.fixed.borrows {
                 self.aborted.push_back(task);
                 fx.push(Effect::DropAborted);
             } else {
