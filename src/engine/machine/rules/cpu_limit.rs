@@ -146,7 +146,7 @@ impl CpuLimit {
             }
             || !self.is_reached()
             || own.is_new() && own.count(RunState::Unsampled) == 0 && self.load() < n + ONE
-            || own.is_owed_start
+            || own.owed_starts > 0
             || self.is_lifted()
     }
 
@@ -173,12 +173,15 @@ impl CpuLimit {
             && (own.is_heavy() || own.count(RunState::Long) >= self.share.n())
     }
 
-    /// A task has arrived while `has_express` is true.
+    /// A task has arrived while `has_express` is true. It `overtakes` if it needs the express start.
     #[inline]
-    pub(crate) fn on_express_arrival(&mut self, kind: Kind) {
+    pub(crate) fn on_express_arrival(&mut self, kind: Kind, overtakes: bool) {
         let own = self.kinds.entry(kind);
-        // Express tasks are unsampled too, so a stream of them could keep older tasks throttled.
-        own.is_owed_start |= own.is_light();
+        // Express tasks add to the unsampled load, and could keep a light kind's older tasks
+        // throttled for ever. So the kind is owed two starts: the newcomer's and an older task's.
+        if overtakes && own.is_light() {
+            own.owed_starts = 2;
+        }
         // After a pause, the last short run says nothing of the next arrivals. A light kind keeps
         // its express starts, which it will need if it turns heavy again.
         own.express =
@@ -199,7 +202,7 @@ impl CpuLimit {
     pub(crate) fn on_start(&mut self, kind: Kind, state: RunState, now: Moment) {
         self.update(kind, |own| {
             own.add(state, now);
-            (own.progress, own.is_owed_start) = (now, false);
+            (own.progress, own.owed_starts) = (now, own.owed_starts.saturating_sub(1));
         });
     }
 
@@ -219,7 +222,7 @@ impl CpuLimit {
                 let most = SHORT_WEIGHT.max(own.count(RunState::Long) as i32);
                 own.express = most.min(own.express + SHORT_WEIGHT);
             }
-            (own.progress, own.is_owed_start) = (now, false);
+            (own.progress, own.owed_starts) = (now, 0);
         });
     }
 
@@ -269,7 +272,7 @@ impl CpuLimit {
         for kind in waiting {
             let own = self.kinds.entry(kind);
             let wait = STALL.0.saturating_mul(crowding).max(2 * own.long_length).min(STALL.1);
-            own.is_owed_start = now >= own.progress + wait;
+            own.owed_starts = u8::from(now >= own.progress + wait);
             is_contending |= !own.is_light();
         }
         self.share.set_contending(is_contending) && is_contending && self.share.others_load() > 0

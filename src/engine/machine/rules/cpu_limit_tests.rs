@@ -82,6 +82,14 @@ fn a_first_flood_has_one_task_beyond_the_limit_and_a_second_has_none() {
 }
 
 #[test]
+fn one_short_run_does_not_make_a_flood_of_very_long_tasks_seem_stalled() {
+    let (mut limit, heavy) = (automatic(), kind());
+    (0..99).for_each(|_| run(&mut limit, heavy, 12_000 * MS));
+    run(&mut limit, heavy, 5 * MS);
+    assert_eq!((flood(&mut limit, heavy), stall(&mut limit, heavy)), (2, 4_000));
+}
+
+#[test]
 fn each_further_kind_adds_one_task_however_many_compute() {
     let (mut limit, kinds) = (automatic(), [kind(), kind(), kind(), kind(), kind()]);
     assert_eq!(kinds.map(|kind| flood(&mut limit, kind)), [3, 1, 1, 1, 1]);
@@ -126,12 +134,12 @@ fn a_short_run_of_a_heavy_kind_lets_the_next_arrivals_start_at_once() {
     (0..99).for_each(|_| run(&mut limit, mixed, 100 * MS));
     assert!(!limit.has_express(mixed));
     run(&mut limit, mixed, MS);
-    limit.on_express_arrival(mixed);
+    limit.on_express_arrival(mixed, true);
     assert!(!limit.has_express(mixed), "nothing was running");
     flood(&mut limit, mixed);
     run(&mut limit, mixed, MS);
     let arrives =
-        |_: &i32| limit.has_express(mixed).then(|| limit.on_express_arrival(mixed)).is_some();
+        |_: &i32| limit.has_express(mixed).then(|| limit.on_express_arrival(mixed, true)).is_some();
     assert_eq!((0..99).filter(arrives).count(), SHORT_WEIGHT as usize);
 }
 

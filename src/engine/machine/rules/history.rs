@@ -39,13 +39,12 @@ pub(crate) struct History {
     computing: u64,
     /// Recent short runs against recent long ones. The kind is *light* while this is above zero.
     balance: i32,
-    /// How long the latest long run took. An average would let one run that a busy machine held up
-    /// make many others seem short.
+    /// About how long the latest long runs took.
     pub(super) long_length: Duration,
     /// When a run last started or ended.
     pub(super) progress: Moment,
-    /// One task may start whatever the load.
-    pub(super) is_owed_start: bool,
+    /// How many tasks may start whatever the load.
+    pub(super) owed_starts: u8,
     /// How many of the next arrivals may start at once (see `CpuLimit::has_express`).
     pub(super) express: i32,
     /// How long the latest run took, of any length.
@@ -68,7 +67,7 @@ impl History {
         balance: 0,
         long_length: Duration::ZERO,
         progress: Moment(0),
-        is_owed_start: false,
+        owed_starts: 0,
         express: 0,
         latest_length: None,
     };
@@ -199,7 +198,8 @@ impl History {
             self.weigh(-1);
         }
         if has_computed {
-            self.long_length = length;
+            // One odd run must neither make many others seem short, nor make the kind seem stalled.
+            self.long_length = length.max(self.long_length / FAR_SHORTER);
         }
         is_short
     }

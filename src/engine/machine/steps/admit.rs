@@ -55,7 +55,7 @@ impl Machine {
     ) -> Admission {
         let entry = self.entry(task);
         let now = entry.since;
-        let passes = self.arrives(&entry.task.header, when_full != WhenFull::Wait, now, fx);
+        let passes = self.arrives(&entry.task.header, when_full != WhenFull::Wait, now);
         let has_capacity = matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed);
         if !passes && !has_capacity && self.is_full() {
             return self.saturated(entry, when_full, fx);

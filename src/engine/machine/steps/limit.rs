@@ -92,26 +92,15 @@ impl Machine {
 
     /// Like `passes`, for a task that is being submitted, which may also be given an express start.
     #[inline]
-    pub(super) fn arrives(
-        &mut self,
-        task: &Header,
-        would_be_refused: bool,
-        now: Moment,
-        fx: &mut Effects,
-    ) -> bool {
+    pub(super) fn arrives(&mut self, task: &Header, would_be_refused: bool, now: Moment) -> bool {
         let passes = self.passes(task.kind, would_be_refused, now);
-        let Some(cpu) = self.cpu.as_mut().filter(|cpu| cpu.has_express(task.kind)) else {
+        if !self.cpu.as_ref().is_some_and(|cpu| cpu.has_express(task.kind)) {
             return passes;
-        };
-        cpu.on_express_arrival(task.kind);
-        if passes {
-            return true;
         }
-        // The arrival may have made the kind's oldest task due to start.
-        self.reserve_starts(|| now, fx);
-        let is_express = task.lane().is_none() && self.has_thread_to_pass();
+        let is_express = !passes && task.lane().is_none() && self.has_thread_to_pass();
+        self.cpu.iter_mut().for_each(|cpu| cpu.on_express_arrival(task.kind, is_express));
         task.set(Flag::Express, is_express);
-        is_express
+        passes || is_express
     }
 
     /// Whether later classes must wait behind this one. Until a kind has been tested, the pool has

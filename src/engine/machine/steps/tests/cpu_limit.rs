@@ -241,19 +241,22 @@ fn after_a_failed_sample_the_limit_is_off_and_then_comes_back_though_the_pool_is
 
 #[test]
 fn express_tasks_of_a_light_kind_do_not_starve_its_older_tasks() {
-    let mut bench = limited(64);
-    bench.m.make_automatic(SharedLimit::new(2));
-    let add = |bench: &mut Bench, count| bench.add(count, 0, WhenFull::Try);
-    let tasks = add(&mut bench, 12);
-    bench.compute();
-    // Two long runs go on. The third ends, and the two that start then are short.
-    bench.end_run(&tasks[2]);
-    NOW.set(NOW.get() + 250 * MS);
-    bench.sample(Some(Runnable));
-    tasks[3..5].iter().for_each(|task| bench.end_run(task));
-    assert!(running(&tasks) < 9);
-    assert_eq!(running(&add(&mut bench, 9)), 9);
-    assert_eq!(running(&tasks), 9);
+    for capacity in [None, Some(0)] {
+        let mut bench = limited(64);
+        bench.configure(|config| config.queue_capacity = capacity);
+        bench.m.make_automatic(SharedLimit::new(2));
+        let add = |bench: &mut Bench, count| bench.add(count, 0, WhenFull::Wait);
+        let tasks = add(&mut bench, 12);
+        bench.compute();
+        // Two long runs go on. The third ends, and the two that start after it are short.
+        bench.end_run(&tasks[2]);
+        NOW.set(NOW.get() + 250 * MS);
+        bench.sample(Some(Runnable));
+        tasks[3..5].iter().for_each(|task| bench.end_run(task));
+        assert!(running(&tasks) < 9);
+        assert_eq!(running(&add(&mut bench, 9)), 9);
+        assert_eq!(running(&tasks), 9);
+    }
 }
 
 #[test]
