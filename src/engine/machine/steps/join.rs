@@ -96,7 +96,7 @@ impl Machine {
             _ => return None,
         };
         let now = (self.clock)();
-        let started = self.may_start(entry, now, fx).inspect(|entry| {
+        let started = self.unless_overdue_or_shed(entry, now, fx).inspect(|entry| {
             self.accept(header);
             self.release_reservation(header);
             header.set_place(Place::Inline);

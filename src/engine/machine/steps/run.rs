@@ -110,7 +110,7 @@ impl Machine {
             if let Some(rule) = self.borrowing.as_mut().filter(|_| !idle.length.is_zero()) {
                 rule.on_wait_paid();
             }
-            let entry = self.may_start(entry, now, fx);
+            let entry = self.unless_overdue_or_shed(entry, now, fx);
             return self.start(slot, entry, now, fx);
         }
         if !self.has_waiting_tasks() {
@@ -187,7 +187,7 @@ impl Machine {
         Step::Run(entry)
     }
 
-    /// Whether `may_start` is sure to let the task through.
+    /// Whether `unless_overdue_or_shed` is sure to let the task through.
     #[inline]
     pub(super) fn is_in_good_time(&self, entry: &Entry, now: Moment) -> bool {
         !entry.task.header.is_overdue(|| now) && !self.shedder.is_late(entry.since, now)
@@ -196,7 +196,7 @@ impl Machine {
     /// Returns the task if it may start. Ends it instead if it is past its deadline or must be
     /// shed, since the timer may be late in doing so.
     #[inline]
-    pub(super) fn may_start(
+    pub(super) fn unless_overdue_or_shed(
         &mut self,
         entry: Entry,
         now: Moment,

@@ -37,7 +37,7 @@ impl Machine {
     }
 
     pub(super) fn admit_waiter(&mut self, entry: Entry, now: Moment, fx: &mut Effects) {
-        let Some(entry) = self.may_start(entry, now, fx) else { return };
+        let Some(entry) = self.unless_overdue_or_shed(entry, now, fx) else { return };
         if self.fixed.holds_clock {
             fx.push(Effect::HoldClock(entry.task.clone()));
         }
