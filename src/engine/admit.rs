@@ -40,7 +40,7 @@ impl Engine {
         let priority = task.header.priority;
         let mut inbox = self.inbox.lock();
         let posted = inbox.offer(task, when_full, Moment::now)?;
-        if posted.is_top {
+        if priority > 0 && priority > self.top.load(Relaxed) {
             self.top.store(priority, Relaxed);
         }
         drop(inbox);

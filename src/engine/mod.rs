@@ -173,7 +173,7 @@ impl Engine {
     ) -> R {
         let mut inbox = self.inbox.lock();
         checks::set_in_transition(true);
-        if inbox.reset_top() {
+        if self.top.load(Ordering::Relaxed) != 0 {
             self.top.store(0, Ordering::Relaxed);
         }
         machine.collect(&mut inbox, fx);

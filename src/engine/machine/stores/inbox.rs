@@ -58,15 +58,12 @@ pub(crate) struct Inbox {
     /// Whether any task here is not *plain*: for the backlog, with no priority, timeout or lane.
     /// Plain tasks are given their places here, so the backlog can take them all in one move.
     has_special: bool,
-    /// The highest priority here, or 0.
-    top: i32,
 }
 
 /// What a submitter must tell the workers and the metrics about a task that it left in the inbox.
 pub(crate) struct Posted {
     pub(crate) is_first: bool,
     pub(crate) is_waiting: bool,
-    pub(crate) is_top: bool,
 }
 
 impl Inbox {
@@ -87,8 +84,7 @@ impl Inbox {
         {
             return Err(task);
         }
-        let (is_first, is_top) = (self.entries.is_empty(), header.priority > self.top);
-        self.top = self.top.max(header.priority);
+        let is_first = self.entries.is_empty();
         credits.tasks -= usize::from(!is_waiting);
 
         let is_accepted = !is_waiting && header.lane().is_none();
@@ -102,18 +98,12 @@ impl Inbox {
         header.set_place(if is_waiting { Place::Waiting(0) } else { Place::Queued(position - 1) });
         let since = if credits.stamps { clock() } else { Moment(0) };
         self.entries.push_back(Some(Entry { task, since, arrival }));
-        Ok(Posted { is_first, is_waiting, is_top })
+        Ok(Posted { is_first, is_waiting })
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
-    }
-
-    /// Resets the highest priority before a collection. Returns false if it was 0 already.
-    #[inline]
-    pub(crate) fn reset_top(&mut self) -> bool {
-        mem::take(&mut self.top) != 0
     }
 
     #[inline]
