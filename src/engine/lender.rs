@@ -33,8 +33,8 @@ use crate::task::{Entered, Flag, Header, Owner, Stop, Task, TaskRef};
 /// The stack size of a fallback thread. tokio does not reveal its own threads' stack size, so this
 /// is generous.
 const FALLBACK_STACK: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
-/// How many such stacks a pool may have at once. Further threads get the default size, since
-/// hundreds of large stacks would use up a 32-bit address space.
+/// Only a pool with fewer fallback threads than this gives a new one such a stack, since hundreds of
+/// large stacks would use up a 32-bit address space. Further threads get the default size.
 const MOST_LARGE_STACKS: usize = if usize::BITS < 64 { 32 } else { usize::MAX };
 
 pub(super) struct Lender {

@@ -37,8 +37,8 @@ impl Engine {
     /// must not block.
     pub(super) fn start_reaper(&self) {
         if !self.spawn_helper("reaper", Engine::reap) {
-            // The OS refused the thread. Joining here cannot wait for the current thread's own
-            // exit, but lets the pool terminate.
+            // The OS refused the thread, so join here. The pool may then terminate before this
+            // thread has exited.
             self.reap();
         }
     }

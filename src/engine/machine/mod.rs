@@ -110,7 +110,7 @@ pub(super) struct Machine {
     cpu: Option<CpuLimit>,
     sampler: Sampler,
     profile: Option<Profile>,
-    /// The settings need each task's time of arrival, whether or not a subscriber does.
+    /// A setting needs each task's time of arrival. `stamps` also allows for `DEBUG` logging.
     always_stamps: bool,
     /// Tasks that arrived before this time may have no recorded time of arrival.
     stamped_from: Moment,

@@ -87,8 +87,8 @@ impl Borrowing {
         self.overdue_at
     }
 
-    /// Whether the lender has kept workers waiting for `OVERDUE_AFTER`, and the high-water mark has not
-    /// risen since.
+    /// Whether the lender has kept workers waiting for `OVERDUE_AFTER`, and the pool has not since
+    /// held more threads than it did then.
     #[inline]
     pub(crate) fn is_exhausted(&self) -> bool {
         self.exhausted_at.is_some()

@@ -4,16 +4,18 @@
 //! An unsampled run counts for less the more often its kind has been found blocked (see `history`).
 //! With a limit of `n`, a kind may start a task if any of these holds:
 //!
-//! 1. The load is below `n`. For a new kind that has only long runs it is `n + 1`, so that one task
-//!    can show whether the kind has short runs too.
+//! 1. The load is below `n`. While none of a kind's runs has ended and none is unsampled, the bound
+//!    is `n + 1`, so that one more task can show whether the kind has short runs too.
 //! 2. The kind's own load is below 1, so that no kind waits for another.
 //! 3. The kind is *light*, which means that about one recent run in eight or more was short, and
 //!    the load of its unsampled runs is below `n`. An explicit limit also keeps the load below
-//!    `4n`. An automatic limit allows `2n` *quick* runs, or the CPUs would idle between them.
+//!    `4n`. An automatic limit doubles the bound for a kind whose runs take under 2 ms, or the CPUs
+//!    would idle between those runs.
 //! 4. The limit is automatic, and the *crowd* is larger than both `n` and the kind's own load. The
-//!    crowd is the long runs of light kinds. Beside it, a kind that kept to the limit would starve.
-//! 5. The kind is owed a start: it has stalled, and its running tasks may be spinning until a
-//!    queued one starts, or it is light and a newcomer is about to overtake its oldest task.
+//!    crowd is the long runs of light kinds, which are not throttled. A kind that was held to `n`
+//!    beside them would get little CPU time.
+//! 5. The kind is owed a start. Either it has stalled, and its running tasks may be spinning until a
+//!    queued one starts, or it is light and a newcomer has overtaken its oldest task.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -215,10 +217,9 @@ impl CpuLimit {
     pub(crate) fn on_end(&mut self, kind: Kind, state: RunState, began: Moment, now: Moment) {
         self.update(kind, |own| {
             own.remove(state, began);
-            // Also for a light kind, which may be heavy before the same caller is back.
+            // A light kind earns express starts too, since it may be heavy by the caller's next call.
             if own.on_end(state, began, now) {
-                // Each of several such callers needs its own, but a quick kind must not save them
-                // up.
+                // The cap grows with the long runs in progress, so that several callers get a start.
                 let most = SHORT_WEIGHT.max(own.count(RunState::Long) as i32);
                 own.express = most.min(own.express + SHORT_WEIGHT);
             }

@@ -10,9 +10,10 @@ use crate::sys::clock::Moment;
 
 /// A run that is shorter than this holds nobody up for longer than a time slice would.
 pub(super) const LONG: Duration = Duration::from_millis(2);
-/// Like jobs can differ fourfold, as when some must fault their memory in, and are not mixed sizes.
+/// Identical jobs can differ fourfold, for example through page faults, and must not seem mixed.
 const FAR_SHORTER: u32 = 6;
-/// A short run outweighs this many long runs, so one short run in eight keeps a kind light.
+/// A short run adds this much to the balance and a long run subtracts 1, so one short run in eight
+/// keeps a kind light with some margin.
 pub(super) const SHORT_WEIGHT: i32 = 10;
 /// The balance stays within this many runs of zero, so that only recent runs count.
 const MEMORY: i32 = 24;
@@ -114,7 +115,7 @@ impl History {
         self.latest_length.is_none()
     }
 
-    /// Whether the latest runs were all short, and the last ended within `LONG`.
+    /// Whether the kind is as light as a kind can be, and its latest run ended within `LONG`.
     #[inline]
     pub(super) fn is_quick(&self) -> bool {
         self.balance == MEMORY && self.latest_length < Some(LONG)
@@ -163,7 +164,7 @@ impl History {
         if old != Long && new == Long {
             self.weigh(-1);
         }
-        // A run that stays as it was, or blocks after computing, says nothing of the runs to come.
+        // Learn only from unsampled runs, and from blocked runs that have begun to compute.
         if old == Unsampled || (old, new) == (Blocked, Long) {
             match is_computing {
                 true => self.computing += (ONE - self.computing).div_ceil(LEARNING),
@@ -172,12 +173,14 @@ impl History {
         }
     }
 
-    /// Learns from a run that has ended and been removed. Returns whether it was short.
+    /// Learns from a run that has ended and been removed. Returns whether the run was short and did
+    /// not end blocked.
     #[inline]
     pub(super) fn on_end(&mut self, state: RunState, began: Moment, now: Moment) -> bool {
         let length = now.since(began);
         self.latest_length = Some(length);
-        // Only now is it known that the run did not go on to compute, as a read and a hash would.
+        // A blocked run counts as short only when it ends, since a task may read a file and then
+        // hash it.
         if state == RunState::Blocked {
             self.weigh(SHORT_WEIGHT);
             return false;

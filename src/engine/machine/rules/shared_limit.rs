@@ -1,7 +1,8 @@
 //! The part of a CPU limit that several pools can share.
 //!
 //! Each pool has its own lock, so they meet only in these counters. Two pools may both take the last
-//! free CPU, which costs one task too many for a moment. Light work does not write here.
+//! free CPU, which costs one task too many for a moment. A light kind's unsampled runs are left
+//! out, so short tasks never write here.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,11 +13,11 @@ pub(super) const ONE: u64 = 1 << 10;
 #[derive(Debug, Default)]
 pub(crate) struct SharedLimit {
     n: AtomicU64,
-    /// The load of the long tasks in all the pools.
+    /// The load of all the pools, apart from light kinds' unsampled runs.
     load: AtomicU64,
-    /// How many of those tasks the limit does not hold back, because their kinds have mixed sizes.
+    /// How many long runs the limit does not hold back, because their kinds have mixed sizes.
     crowd: AtomicU64,
-    /// How many pools have throttled tasks.
+    /// How many pools have throttled tasks or waiters of a kind that is not light.
     contenders: AtomicU64,
 }
 
@@ -43,7 +44,7 @@ pub(super) struct Share {
     limit: Arc<SharedLimit>,
     load: u64,
     crowd: u64,
-    /// 1 if this pool has throttled tasks, and otherwise 0.
+    /// 1 if this pool is one of the `contenders`, and otherwise 0.
     contending: u64,
 }
 

@@ -100,8 +100,8 @@ impl Machine {
             return Some(self.add_worker(Some(entry), purpose));
         }
         self.enqueue(entry);
-        // Under `QueueFirst` a task that passes may only be taking the place that a permit holds in
-        // the queue. No thread comes for it, so a reservation would count against the limit idly.
+        // Reserve a start only if a thread will come. Under `QueueFirst`, a task that passes may
+        // only be filling a place in the queue that a permit holds.
         let reserves = passes && (grows || self.available() > self.backlog.runnable());
         let needs_thread = !reserves || self.reserve_start(kind, now, fx);
         (grows && needs_thread).then(|| self.add_worker(None, Purpose::Queue))

@@ -251,8 +251,9 @@ impl Machine {
         }
     }
 
-    /// Takes back the last reservation if `kind` has left it without a thread. No sample could show
-    /// that it is not computing, so it would hold other tasks back until a worker came free.
+    /// Cancels a reservation of the last other class, if the new one for `kind` has left more
+    /// reservations than free workers. A reservation with no thread cannot be sampled, so it would
+    /// count as computing and hold other tasks back.
     fn release_displaced(&mut self, kind: Kind) {
         if self.backlog.runnable() <= self.free() {
             return;
@@ -276,8 +277,8 @@ impl Machine {
         entry
     }
 
-    /// Takes a class's first task, or its express task. An express task goes first only while other
-    /// runs of its kind will free threads for the older tasks, which it might wait for.
+    /// Takes a class's first task, or its express task. An express task might wait for an older
+    /// task's result, so it goes first only while a long run of its kind will later free a thread.
     #[inline(always)]
     fn pop_class(&mut self, kind: Kind) -> Entry {
         let has_company =

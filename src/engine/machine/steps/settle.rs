@@ -11,7 +11,8 @@ use crate::task::{Header, Outcome, Place, TaskRef};
 impl Machine {
     #[inline(always)]
     pub(super) fn finish(&mut self, slot: usize, now: Moment, fx: &mut Effects) {
-        // A returning warm worker can be handed a task, which the callers would overwrite.
+        // The worker is `Searching` while the run is counted. A `Returning` warm worker could be
+        // handed a task, which the next `assign` would lose.
         let borrows = self.borrowing.is_some();
         let state = if borrows { WorkerState::Searching } else { WorkerState::Returning };
         let WorkerState::Running(run) = self.workers.assign(slot, state) else {

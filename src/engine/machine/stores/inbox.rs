@@ -55,8 +55,8 @@ pub(crate) struct Inbox {
     credits: Credits,
     /// Each task's `Place` says whether it is for the backlog or for the waiters.
     entries: VecDeque<Option<Entry>>,
-    /// Whether any task here is not *plain*: for the backlog, with no priority, timeout or lane.
-    /// Plain tasks are given their places here, so the backlog can take them all in one move.
+    /// Whether any task here is not *plain*: for the backlog, with no priority, timeout, lane or
+    /// busy key. Plain tasks are given their places here, so the backlog can take them in one move.
     has_special: bool,
 }
 

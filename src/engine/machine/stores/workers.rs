@@ -268,8 +268,8 @@ impl Workers {
         self.threads() - self.unconfirmed.iter().sum::<usize>()
     }
 
-    /// Free workers that user code may hold up for any time: a waker, a destructor, or a prestart's
-    /// factory.
+    /// Free workers that no task may rely on: those on standby, and those in user code such as a
+    /// waker, a destructor or a prestart's factory.
     #[inline]
     pub(crate) fn unavailable(&self) -> usize {
         (self.counts.in_user_code + self.counts.leaving + self.counts.standby) as usize
