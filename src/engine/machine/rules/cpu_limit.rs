@@ -10,7 +10,7 @@
 //! 3. The kind is *light*, which means that about one recent run in eight or more was short, and
 //!    the load of its unsampled runs is below `n`. An explicit limit also keeps the load below
 //!    `4n`. An automatic limit doubles the bound for a kind whose runs take under 2 ms, or the CPUs
-//!    would idle between those runs.
+//!    would idle between those runs. If such a kind also blocks, it has no bound.
 //! 4. The limit is automatic, and the *crowd* is larger than both `n` and the kind's own load. The
 //!    crowd is the long runs of light kinds, which are not throttled. A kind that was held to `n`
 //!    beside them would get little CPU time.
@@ -141,7 +141,7 @@ impl CpuLimit {
         let (own, n) = (self.history(kind), self.share.n() * ONE);
         own.load() < ONE
             || match self.is_automatic {
-                true if own.is_quick() => own.unsampled_load() < 2 * n,
+                true if own.is_quick() => own.unsampled_load() < 2 * n || own.mostly_blocks(),
                 true if own.is_light() => own.unsampled_load() < n,
                 true => own.load().max(n) < self.share.crowd() * ONE,
                 false => own.is_light() && own.unsampled_load() < n && self.is_below_ceiling(),

@@ -183,6 +183,20 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing
 }
 
 #[test]
+fn a_quick_kind_that_a_third_of_samples_find_blocked_is_not_throttled_until_it_is_found_long() {
+    let (mut limit, write) = (automatic(), kind());
+    for activity in [Asleep, Runnable, Runnable].repeat(33) {
+        limit.on_start(write, RunState::Unsampled, START);
+        let state = limit.on_sample(write, RunState::Unsampled, START, START + MS / 2, activity);
+        limit.on_end(write, state, START, START + MS);
+    }
+    assert_eq!(burst(&mut limit, write), 999);
+    assert!(limit.needs_watching());
+    limit.on_sample(write, RunState::Unsampled, START, START + LONG, Runnable);
+    assert!(!limit.may_start(write));
+}
+
+#[test]
 fn a_kind_that_once_blocked_and_now_ends_at_once_needs_few_threads_again() {
     let (mut limit, read) = (automatic(), kind());
     for _ in 0..99 {

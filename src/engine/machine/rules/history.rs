@@ -127,9 +127,11 @@ impl History {
         self.is_new() && !self.is_heavy()
     }
 
+    /// A quick run that blocks several times, such as a write with an `fsync`, spends much of its time
+    /// waiting for a CPU after each wake-up. So fewer blocked samples are asked of a quick kind.
     #[inline]
     pub(super) fn mostly_blocks(&self) -> bool {
-        self.computing < ONE / 2
+        self.computing < if self.is_quick() { ONE * 3 / 4 } else { ONE / 2 }
     }
 
     #[inline]
