@@ -13,6 +13,8 @@ use common::*;
 enum Call {
     File,
     Query,
+    /// Writing a 4 KiB file, with an `fsync`.
+    Save,
     /// For this many microseconds.
     Sleep(u64),
     /// A sleep of this many microseconds, which all callers begin at once after each `PAUSE`.
@@ -26,13 +28,14 @@ enum Call {
 const PAUSE: Duration = Duration::from_millis(50);
 
 /// A name, the call, and how many callers make it.
-const ROWS: [(&str, Call, u64); 14] = [
+const ROWS: [(&str, Call, u64); 15] = [
     ("file/1", Call::File, 1),
     ("file/16", Call::File, 16),
     ("file/256", Call::File, 256),
     ("sqlite/1", Call::Query, 1),
     ("sqlite/16", Call::Query, 16),
     ("sqlite/256", Call::Query, 256),
+    ("fsync/32", Call::Save, 32),
     ("sleep-10ms/256", Call::Sleep(10_000), 256),
     ("sleep-2ms/256", Call::Sleep(2_000), 256),
     ("sleep-1ms/256", Call::Sleep(1_000), 256),
@@ -43,10 +46,11 @@ const ROWS: [(&str, Call, u64); 14] = [
     ("cpu-time/25ms", Call::Sparse(25), 1),
 ];
 
-fn work(call: Call, n: u64) -> usize {
+fn work(call: Call, caller: u64, n: u64) -> usize {
     match call {
         Call::File | Call::Sparse(_) => read_file(),
         Call::Query => query(n),
+        Call::Save => save_file(caller),
         Call::Arithmetic(micros) => compute::arithmetic(micros) as usize,
         Call::Sleep(micros) | Call::FanOut(micros) => {
             thread::sleep(Duration::from_micros(micros));
@@ -58,14 +62,14 @@ fn work(call: Call, n: u64) -> usize {
 /// Returns how many calls were made.
 async fn callers(is_ours: bool, call: Call, count: u64, length: Duration) -> u64 {
     let (mut callers, end) = (JoinSet::new(), Instant::now() + length);
-    for _ in 0..count {
+    for caller in 0..count {
         callers.spawn(async move {
             let mut made = 0;
             while Instant::now() < end {
                 if let Call::Sparse(gap) = call {
                     tokio::time::sleep(Duration::from_millis(gap)).await;
                 }
-                assert!(blocking(is_ours, move || work(call, made)).await > 0);
+                assert!(blocking(is_ours, move || work(call, caller, made)).await > 0);
                 made += 1;
             }
             made
@@ -80,7 +84,7 @@ async fn fan_outs(is_ours: bool, call: Call, width: u64, rounds: u64) -> f64 {
     for _ in 0..rounds {
         tokio::time::sleep(PAUSE).await;
         let start = Instant::now();
-        join_all((0..width).map(|n| blocking(is_ours, move || work(call, n)))).await;
+        join_all((0..width).map(|n| blocking(is_ours, move || work(call, n, 0)))).await;
         time += start.elapsed();
     }
     time.as_nanos() as f64 / (rounds * width) as f64

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each benchmark uses its own part")]
 
 use std::cell::LazyCell;
+use std::io::Write;
 use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -31,6 +32,13 @@ pub fn create_files() {
 
 pub fn read_file() -> usize {
     fs::read(FILE).unwrap().len()
+}
+
+pub fn save_file(number: u64) -> usize {
+    let mut file = fs::File::create(format!("{FILE}.{number}")).unwrap();
+    let written = file.write(&[b'x'; 4096]).unwrap();
+    file.sync_all().unwrap();
+    written
 }
 
 /// A point query, on this thread's own connection.

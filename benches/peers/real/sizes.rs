@@ -20,7 +20,7 @@ const LARGE_CALLERS: usize = 24;
 const LARGE_MILLIS: u64 = 100;
 const SMALL_GAP: Duration = Duration::from_millis(40);
 const READ_GAP: Duration = Duration::from_millis(10);
-/// Jobs that are due this early are not measured.
+/// Jobs that are due this early count only towards the slowest.
 const SETTLING: Duration = Duration::from_secs(4);
 const LENGTH: Duration = Duration::from_secs(7);
 
@@ -95,37 +95,39 @@ async fn latency(due: Instant, request: impl Future) -> f64 {
     due.elapsed().as_secs_f64() * 1e3
 }
 
+/// The latencies of the requests that were due before `SETTLING`, and of those that were due after.
+type Latencies = [Vec<f64>; 2];
+
 /// Requests come from a thread of their own, since tokio's timer would add up to a millisecond.
 /// They go on until the sample is over, so that the last measured ones meet the same load.
 async fn open_loop<F: Future<Output: Send> + Send + 'static>(
     start: Instant,
     gap: Duration,
     request: impl Fn() -> F + Send + 'static,
-) -> Vec<f64> {
+) -> Latencies {
     let (runtime, (report, measured)) = (Handle::current(), oneshot::channel());
+    let count = move |time: Duration| time.as_nanos().div_ceil(gap.as_nanos()) as usize;
     thread::spawn(move || {
         let arrive = |offset: Duration| {
             thread::sleep(offset.saturating_sub(start.elapsed()));
             runtime.spawn(latency(start + offset, request()))
         };
-        let count = |time: Duration| time.as_nanos().div_ceil(gap.as_nanos()) as usize;
         let mut requests = (0..).map(|n| arrive(gap * n)).take_while(|_| !IS_OVER.load(Relaxed));
-        let settled = requests.by_ref().take(count(LENGTH)).skip(count(SETTLING));
-        drop(report.send(settled.collect::<Vec<_>>()));
+        drop(report.send(requests.by_ref().take(count(LENGTH)).collect::<Vec<_>>()));
         requests.for_each(drop);
     });
-    join_all(measured.await.unwrap()).await.into_iter().map(Result::unwrap).collect()
+    let mut times = join_all(measured.await.unwrap()).await.into_iter().map(Result::unwrap);
+    [times.by_ref().take(count(SETTLING)).collect(), times.collect()]
 }
 
-async fn closed_loop(start: Instant, entrant: Entrant, millis: u64) -> Vec<f64> {
-    while start.elapsed() < SETTLING {
-        job(entrant, millis).await;
+async fn closed_loop(start: Instant, entrant: Entrant, millis: u64) -> Latencies {
+    let mut phases = Latencies::default();
+    for (times, end) in phases.iter_mut().zip([SETTLING, LENGTH]) {
+        while times.is_empty() || start.elapsed() < end {
+            times.push(latency(Instant::now(), job(entrant, millis)).await);
+        }
     }
-    let mut times = Vec::new();
-    while times.is_empty() || start.elapsed() < LENGTH {
-        times.push(latency(Instant::now(), job(entrant, millis)).await);
-    }
-    times
+    phases
 }
 
 /// The most jobs that ran at once, and the large jobs done in a second.
@@ -140,7 +142,7 @@ async fn watch(start: Instant) -> (f64, f64) {
 
 /// The figures of one line of the table.
 #[tokio::main]
-async fn sample(entrant: Entrant, millis: u64, arrivals: Arrivals) -> [f64; 6] {
+async fn sample(entrant: Entrant, millis: u64, arrivals: Arrivals) -> [f64; 7] {
     let (start, is_ours) = (Instant::now(), matches!(entrant, Entrant::Surgepool | Entrant::Kinds));
     let caller = |_| async move {
         while !IS_OVER.load(Relaxed) {
@@ -156,9 +158,11 @@ async fn sample(entrant: Entrant, millis: u64, arrivals: Arrivals) -> [f64; 6] {
     let (small, reads, (peak, rate)) = tokio::join!(small, reads, watch(start));
     IS_OVER.store(true, Relaxed);
     large.join_all().await;
-    let [[a, b], [c, d]] = [small.unwrap(), reads]
-        .map(|times| [50, 98].map(|percent| percentile(times.iter().copied(), percent)));
-    [a, b, c, d, peak, rate]
+    let small = small.unwrap();
+    let slowest = small.concat().into_iter().fold(0.0, f64::max);
+    let [[a, b], [c, d]] = [small, reads]
+        .map(|[_, settled]| [50, 98].map(|percent| percentile(settled.iter().copied(), percent)));
+    [a, b, slowest, c, d, peak, rate]
 }
 
 fn main() {
@@ -168,15 +172,15 @@ fn main() {
         return sample(entrant, millis, arrivals).iter().for_each(|figure| println!("{figure}"));
     }
     create_files();
-    print!("| Row | Entrant | Small p50 | Small p98 | Read p50 | Read p98 ");
-    println!("| Jobs at once | Large jobs a second |\n|---|---|--:|--:|--:|--:|--:|--:|");
+    print!("| Row | Entrant | Small p50 | Small p98 | Slowest small | Read p50 | Read p98 ");
+    println!("| Jobs at once | Large jobs a second |\n|---|---|--:|--:|--:|--:|--:|--:|--:|");
     let names = ENTRANTS.map(|(name, _)| name);
     for (row, ..) in ROWS.into_iter().filter(|(row, ..)| is_chosen(row)) {
         let turns = in_turns(samples(5), &names, |name| figures_in_fresh_process(row, name));
         for (index, name) in names.into_iter().enumerate() {
-            let [a, b, c, d, peak, rate] =
+            let [a, b, slowest, c, d, peak, rate] =
                 array::from_fn(|at| median(turns.iter().map(|turn| turn[index][at])));
-            print!("| {row} | {name} | {a:.1} | {b:.1} | {c:.1} | {d:.1} ");
+            print!("| {row} | {name} | {a:.1} | {b:.1} | {slowest:.0} | {c:.1} | {d:.1} ");
             println!("| {peak:.0} | {rate:.1} |");
         }
     }
