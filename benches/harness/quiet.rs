@@ -5,7 +5,7 @@ use std::fs;
 /// How many clock ticks a hypervisor may take from a sample. One freeze of a vCPU would otherwise
 /// set a p99 or a stall, whichever pool it met.
 const MOST_STOLEN: u64 = 4;
-const TRIES: usize = 30;
+const TRIES: usize = 3;
 
 /// Only Linux says.
 fn stolen_ticks() -> Option<u64> {
