@@ -33,7 +33,6 @@ pub(crate) struct Hooks {
 }
 
 impl Hooks {
-    #[inline]
     pub(super) fn has_task_hooks(&self) -> bool {
         self.before_task.is_some()
             || self.after_task.is_some()
@@ -99,8 +98,8 @@ impl AroundTask<'_> {
 
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) {
-        let Engine { hooks, shared, .. } = self.engine;
-        if !(metrics::ENABLED || hooks.has_task_hooks() || logs_debug()) {
+        let Engine { hooks, shared, has_task_hooks, .. } = self.engine;
+        if !(metrics::ENABLED || *has_task_hooks || logs_debug()) {
             return;
         }
         let mut began = Moment::now();

@@ -79,6 +79,8 @@ pub(crate) struct Engine {
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
+    /// Unlike `hooks`, this includes `on_unobserved_panic`, which has moved to `shared`.
+    has_task_hooks: bool,
     stack_size: Option<usize>,
     lender: Option<Lender>,
     auto_limit: Option<Arc<AutoLimit>>,
@@ -130,6 +132,7 @@ impl Engine {
             me: me.clone(),
             lender: setup.runtime.map(Lender::new),
             hooks: setup.hooks,
+            has_task_hooks: fixed.has_task_hooks,
             stack_size: setup.stack_size,
             terminated: Notify::new(),
             idle: Notify::new(),
