@@ -71,10 +71,7 @@ impl LenderJob {
                 Some(engine)
             }
             LenderJob::Late(task) => {
-                match task.header.is_interrupted() {
-                    true => drop(Task::new(task)),
-                    false => Task::new(task).run(),
-                }
+                Task::run_late(task);
                 None
             }
             LenderJob::JoinHelpers(engine) => Some(engine),
@@ -255,7 +252,9 @@ impl Engine {
     /// Shuts the pool down for a runtime that is dropping its async tasks.
     pub(crate) fn leave_runtime(&self) {
         let runtime = self.lent_by();
-        self.lose_runtime();
+        self.lender.iter().for_each(|lender| lender.is_closed.store(true, SeqCst));
+        // Even if a worker has lost the runtime first, that worker may not have shut the pool down yet.
+        self.shutdown();
         let has_helpers = self.lender.iter().any(|lender| !lender.helpers.lock().is_empty());
         let Some(runtime) = runtime.filter(|_| has_helpers) else { return };
         // On a current-thread runtime this is the caller's thread, which `shutdown_background` must

@@ -13,7 +13,7 @@ use tokio::task::coop;
 use super::cell::{Body, Output};
 use super::header::Phase;
 use super::{Cell, Flag, Header, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
-use super::{Withdrawal, current};
+use super::{Task, Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
 
@@ -101,7 +101,7 @@ impl<T> JoinHandle<T> {
                 // Register the waker before trying to run the task here. If the task is queued only
                 // after that attempt, the pool can then wake this thread.
                 while self.register(cx.waker()) {
-                    match help(&*self.cell, true) {
+                    match self.abort_handle().help(true) {
                         Help::Given => {}
                         Help::Waiting => return Poll::Pending,
                         Help::Deadlock => report_deadlock(self.id()),
@@ -254,15 +254,28 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-/// Completes the task on the joiner's thread in the two cases where waiting could deadlock:
+/// Completes the task on the joiner's thread in the three cases where waiting could deadlock:
 ///
 /// - The joiner is a worker of the task's pool, and no other worker will take the task. The joiner
 ///   runs it.
 /// - The pool has decided not to run the task, but its closure has not been dropped yet. The
 ///   joiner, on any thread, drops it. The thread that was going to do so may be this very thread,
 ///   which is now joining from the destructor of an earlier task's closure.
-fn help(task: &Cell<dyn Body>, waits_for_no_other: bool) -> Help {
+/// - The task came too late for a runtime's pool and is queued at tokio, and the joiner is a task on
+///   the same runtime's threads, perhaps on the last one. The joiner runs it, unless it has a
+///   timeout, which only one thread may give to the timer.
+fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let header = &task.header;
+    let is_sibling =
+        |joiner: &TaskRef| joiner.header.pool.traits.lender == header.pool.traits.lender;
+    if header.has(Flag::Late)
+        && header.deadline().is_none()
+        && current::with_task(is_sibling) == Some(true)
+    {
+        // tokio may have started the task already. Either way, its end wakes the joiner.
+        Task::run_late(Arc::clone(task));
+        return Help::Waiting;
+    }
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
         if let Some(owner) = header.pool.owner().filter(|_| has_ended) {

@@ -20,6 +20,14 @@ impl Task {
         Task { info: task.header.info(), task }
     }
 
+    /// Runs a task that came too late for a runtime's pool, or drops it if it has been aborted.
+    pub(crate) fn run_late(task: TaskRef) {
+        let task = Task::new(task);
+        if !task.task.header.is_interrupted() {
+            task.run();
+        }
+    }
+
     /// Describes the task.
     pub fn info(&self) -> &TaskInfo {
         &self.info

@@ -204,3 +204,29 @@ fn an_abort_that_races_with_the_pools_termination_drops_its_closure_once() {
         assert_eq!(dropped.get(), 1);
     }
 }
+
+#[test]
+fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_async_tasks() {
+    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let (pool, gate, joined) = (ThreadPool::of(runtime.handle()), Gate::new(), Gate::new());
+    let (pass, done) = (gate.task(), joined.clone());
+    let parent = pool.submit(move || {
+        pass();
+        let nested = task::spawn_blocking(|| task::spawn_blocking(|| 7).blocking_join());
+        (nested.blocking_join(), done.open()).0
+    });
+    gate.await_arrivals(1);
+    // Of so many tasks, some are dropped after the pool learns of the end, and before tokio's
+    // blocking pool closes.
+    for (pool, gate, joined) in vec![(pool, gate, joined); 100] {
+        let guard = OnDrop::new(move || {
+            if pool.state() != State::Running {
+                gate.open();
+                joined.task()();
+            }
+        });
+        runtime.spawn(async move { (std::future::pending::<()>().await, drop(guard)) });
+    }
+    within(|| drop(runtime));
+    assert_eq!(wait(parent).unwrap().unwrap().unwrap(), 7);
+}
