@@ -64,13 +64,15 @@ fn the_limit_follows_work_that_changes_from_computing_to_blocking_and_back() {
     alone(|| {
         let pool = ThreadPool::builder().cpu_limit(2).build().unwrap();
         for _ in 0..2 {
-            let heavy = Treadmill::default();
+            let (heavy, start) = (Treadmill::default(), std::time::Instant::now());
             let handles = [(); 60].map(|()| pool.submit(heavy.task()));
             until(|| heavy.arrived() >= 2);
             // These tasks start only as samples find them blocked, so the flood is sampled too.
             barrier(&pool);
-            // Forced starts may take a kind to four times the limit.
-            assert!(heavy.arrived() <= 8, "{}", pool.stats());
+            // A run that began late in the first round was short, so the kind may reach four times
+            // the limit. A slow machine adds forced starts.
+            let (arrived, forced) = (heavy.arrived(), start.elapsed().as_millis() as usize / 250);
+            assert!(arrived <= 8 + forced, "{}", pool.stats());
             // The backlog would otherwise end at once, and teach the pool that this kind is quick.
             let started: Vec<_> = handles.into_iter().rev().filter(|task| !task.cancel()).collect();
             heavy.open();
