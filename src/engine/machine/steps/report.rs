@@ -22,9 +22,10 @@ impl Machine {
         let mut stats = self.settled_stats();
         // The workers of the remaining finished tasks are calling wakers, which may stall. Report
         // those tasks as completed, but do not settle them, since the pool would then rely on their
-        // workers.
+        // workers. A task that has finished with no waker since the settling is reported as running.
         for Run { task, is_stuck, .. } in self.runs() {
-            if let Some(outcome) = task.header.outcome() {
+            let has_waker = |_: &Outcome| !task.header.has_finished_quietly();
+            if let Some(outcome) = task.header.outcome().filter(has_waker) {
                 stats.stuck -= usize::from(*is_stuck);
                 stats.completed += 1;
                 stats.panicked += u64::from(outcome == Outcome::Panicked);
