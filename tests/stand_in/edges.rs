@@ -245,6 +245,7 @@ fn more_tasks_than_the_default_threads_meet_at_a_barrier_while_the_runtime_is_dr
 
 #[test]
 #[cfg(target_os = "linux")]
+#[cfg_attr(surgepool_emulated, ignore = "qemu still lists a joined thread, with tokio too")]
 fn no_thread_is_left_just_after_the_runtime_is_dropped() {
     alone(|| {
         within(|| {
