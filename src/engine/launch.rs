@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::{fmt, io};
 
+use super::lender::Lender;
 use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::sys::contain::{contain, drop_contained, log};
@@ -131,6 +132,7 @@ impl Engine {
             let runtime = engine.lent_by();
             let entered = Entered::new(runtime.as_ref());
             f(&engine);
+            engine.lender.iter().for_each(Lender::join_finished_helpers);
             drop(entered);
             drop_contained(engine);
         };

@@ -46,7 +46,7 @@ pub(super) struct Lender {
     fallbacks: watch::Sender<()>,
     /// Whether a borrowed thread is waiting for the fallback threads.
     has_guard: AtomicBool,
-    /// The timer and reaper threads that may still be running.
+    /// The timer and reaper threads that have not been joined.
     helpers: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -173,9 +173,18 @@ impl Lender {
     }
 
     pub(super) fn add_helper(&self, thread: JoinHandle<()>) {
+        self.helpers.lock().push(thread);
+    }
+
+    /// Keeps the list of helpers short. A finished thread may still be running its thread-local
+    /// destructors, so it is joined rather than detached. The caller is a thread that is about to
+    /// exit, and that is joined in its turn.
+    pub(super) fn join_finished_helpers(&self) {
         let mut helpers = self.helpers.lock();
-        helpers.retain(|helper| !has_finished(helper));
-        helpers.push(thread);
+        let (finished, running): (Vec<_>, _) = helpers.drain(..).partition(has_finished);
+        *helpers = running;
+        drop(helpers);
+        finished.into_iter().for_each(|helper| helper.join().unwrap_or_else(dispose));
     }
 
     pub(super) fn release_runtime(&self) {
@@ -199,7 +208,9 @@ impl Lender {
         }
         builder.spawn(move || {
             let (_entered, _alive) = (Entered::new(Some(&runtime)), alive);
-            drop_contained(job.run());
+            let Some(engine) = job.run() else { return };
+            engine.lender.iter().for_each(Lender::join_finished_helpers);
+            drop_contained(engine);
         })
     }
 }

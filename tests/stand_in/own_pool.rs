@@ -1,5 +1,6 @@
 //! A runtime's pool as a `ThreadPool`.
 
+use std::cell::Cell;
 use std::sync::{Arc, Barrier};
 use std::thread;
 
@@ -229,4 +230,28 @@ fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_a
     }
     within(|| drop(runtime));
     assert_eq!(wait(parent).unwrap().unwrap().unwrap(), 7);
+}
+
+/// `JoinHandle::is_finished` is true of such a thread, although the thread has not exited.
+#[test]
+fn the_runtimes_drop_waits_for_a_timer_thread_that_is_in_its_thread_local_destructors() {
+    thread_local!(static LAST_WORDS: Cell<Option<OnDrop>> = const { Cell::new(None) });
+    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let (pool, exiting, exited) = (ThreadPool::of(runtime.handle()), Gate::new(), Count::new());
+    let ((gate, _), pass, count) = (occupy(&pool, 1), exiting.task(), exited.task());
+    let last_words = OnDrop::new(move || (pass(), count()).0);
+    // The task expires, so a timer thread drops its capture.
+    let capture = OnDrop::new(|| LAST_WORDS.set(Some(last_words)));
+    assert!(wait(pool.task().timeout(ms(1)).submit(|| drop(capture))).is_err());
+    pool.shutdown();
+    exiting.await_arrivals(1);
+    // This starts a second timer thread.
+    assert!(!wait(pool.await_termination(ms(10))));
+    gate.open();
+    let dropper = thread::spawn(move || (drop(runtime), exited.get()).1);
+    wait(pool.terminated());
+    // A drop that did not wait would return in this time.
+    let_pass(ms(20));
+    exiting.open();
+    assert_eq!(within(|| dropper.join().unwrap()), 1);
 }
