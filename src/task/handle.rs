@@ -262,16 +262,12 @@ fn is_finished(header: &Header) -> bool {
 ///   joiner, on any thread, drops it. The thread that was going to do so may be this very thread,
 ///   which is now joining from the destructor of an earlier task's closure.
 /// - The task came too late for a runtime's pool and is queued at tokio, and the joiner is a task on
-///   the same runtime's threads, perhaps on the last one. The joiner runs it, unless it has a
-///   timeout, which only one thread may give to the timer.
+///   the same runtime's threads, perhaps on the last one. The joiner runs it.
 fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let header = &task.header;
     let is_sibling =
         |joiner: &TaskRef| joiner.header.pool.traits.lender == header.pool.traits.lender;
-    if header.has(Flag::Late)
-        && header.deadline().is_none()
-        && current::with_task(is_sibling) == Some(true)
-    {
+    if header.has(Flag::Late) && current::with_task(is_sibling) == Some(true) {
         // tokio may have started the task already. Either way, its end wakes the joiner.
         Task::run_late(Arc::clone(task));
         return Help::Waiting;

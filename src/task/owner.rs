@@ -80,6 +80,7 @@ pub(crate) trait Observer {
     }
 }
 
+#[cfg(test)]
 impl Observer for () {}
 
 pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Sync;

@@ -1,8 +1,9 @@
 //! A task that the pool has handed to the user instead of running it.
 
 use std::fmt;
+use std::sync::Arc;
 
-use super::{TaskInfo, TaskRef};
+use super::{Header, Observer, Outcome, Owner, TaskInfo, TaskRef};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 
@@ -43,14 +44,25 @@ impl Task {
             task.end(Unrun::Expired);
             return;
         }
-        let timer = task.header.deadline().and_then(|_| task.header.pool.owner());
-        if let Some(timer) = &timer {
-            timer.keep_timeout(task, true);
-        }
-        task.header.in_context(|| task.run(&mut ()));
-        if let Some(timer) = &timer {
-            timer.keep_timeout(task, false);
-        }
+        let pool = task.header.deadline().and_then(|_| task.header.pool.owner());
+        task.header.in_context(|| task.run(&mut KeepTimeout { task, pool }));
+    }
+}
+
+/// Has the pool's timer enforce a task's timeout during its run. Two threads may try to run a late
+/// task, and only the one that gets the closure calls its `Observer`.
+struct KeepTimeout<'a> {
+    task: &'a TaskRef,
+    pool: Option<Arc<dyn Owner>>,
+}
+
+impl Observer for KeepTimeout<'_> {
+    fn before(&mut self, _: &Header) {
+        self.pool.iter().for_each(|pool| pool.keep_timeout(self.task, true));
+    }
+
+    fn after(&mut self, _: &Header, _: Outcome) {
+        self.pool.iter().for_each(|pool| pool.keep_timeout(self.task, false));
     }
 }
 

@@ -210,11 +210,11 @@ fn an_abort_that_races_with_the_pools_termination_drops_its_closure_once() {
 fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_async_tasks() {
     let runtime = current_thread().max_blocking_threads(1).build().unwrap();
     let (pool, gate, joined) = (ThreadPool::of(runtime.handle()), Gate::new(), Gate::new());
-    let (pass, done) = (gate.task(), joined.clone());
+    let (pass, done, same) = (gate.task(), joined.clone(), pool.clone());
     let parent = pool.submit(move || {
         pass();
-        let nested = task::spawn_blocking(|| task::spawn_blocking(|| 7).blocking_join());
-        (nested.blocking_join(), done.open()).0
+        let timed = move || same.task().timeout(HOUR).submit(|| 7).blocking_join();
+        (task::spawn_blocking(timed).blocking_join(), done.open()).0
     });
     gate.await_arrivals(1);
     // Of so many tasks, some are dropped after the pool learns of the end, and before tokio's
