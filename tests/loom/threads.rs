@@ -45,6 +45,20 @@ fn growing_against_submit() {
 }
 
 #[test]
+fn a_worker_that_stats_show_as_idle_takes_the_next_task() {
+    model(2, || {
+        let pool = sized(1, 2).growth(Growth::Eager).build().unwrap();
+        warm_up(&pool);
+        pool.execute(|| ()).unwrap();
+        if pool.stats().completed == 1 {
+            pool.execute(|| ()).unwrap();
+            assert_eq!(pool.stats().threads, 1);
+        }
+        clean_up(&pool);
+    });
+}
+
+#[test]
 fn a_nested_join_against_another_worker() {
     model(2, || {
         let (pool, ran) = (sized(2, 2).build().unwrap(), Count::default());
