@@ -63,6 +63,13 @@ fn run(limit: &mut CpuLimit, kind: Kind, length: Duration) {
     limit.on_end(kind, state, START, START + length);
 }
 
+/// A run that is sampled once, too early to be found long.
+fn sampled_run(limit: &mut CpuLimit, kind: Kind, length: Duration, activity: Activity) {
+    limit.on_start(kind, RunState::Unsampled, START);
+    let state = limit.on_sample(kind, RunState::Unsampled, START, START + MS / 2, activity);
+    limit.on_end(kind, state, START, START + length);
+}
+
 /// How long the kind waits for a forced start.
 fn stall(limit: &mut CpuLimit, kind: Kind) -> u32 {
     let since = limit.kinds.entry(kind).progress;
@@ -171,11 +178,7 @@ fn calls_that_no_sample_has_found_long_do_not_make_a_kind_heavy() {
 #[test]
 fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing() {
     let (mut limit, sleeper) = (automatic(), kind());
-    for _ in 0..99 {
-        limit.on_start(sleeper, RunState::Unsampled, START);
-        let state = limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Asleep);
-        limit.on_end(sleeper, state, START, START + 9 * MS);
-    }
+    (0..99).for_each(|_| sampled_run(&mut limit, sleeper, 9 * MS, Asleep));
     assert_eq!(burst(&mut limit, sleeper), 999);
     assert!(limit.needs_watching());
     limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Runnable);
@@ -186,9 +189,7 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing
 fn a_quick_kind_that_a_third_of_samples_find_blocked_is_not_throttled_until_it_is_found_long() {
     let (mut limit, write) = (automatic(), kind());
     for activity in [Asleep, Runnable, Runnable].repeat(33) {
-        limit.on_start(write, RunState::Unsampled, START);
-        let state = limit.on_sample(write, RunState::Unsampled, START, START + MS / 2, activity);
-        limit.on_end(write, state, START, START + MS);
+        sampled_run(&mut limit, write, MS, activity);
     }
     assert_eq!(burst(&mut limit, write), 999);
     assert!(limit.needs_watching());
@@ -199,11 +200,7 @@ fn a_quick_kind_that_a_third_of_samples_find_blocked_is_not_throttled_until_it_i
 #[test]
 fn a_kind_that_once_blocked_and_now_ends_at_once_needs_few_threads_again() {
     let (mut limit, read) = (automatic(), kind());
-    for _ in 0..99 {
-        limit.on_start(read, RunState::Unsampled, START);
-        let state = limit.on_sample(read, RunState::Unsampled, START, START + MS, Asleep);
-        limit.on_end(read, state, START, START + 9 * MS);
-    }
+    (0..99).for_each(|_| sampled_run(&mut limit, read, 9 * MS, Asleep));
     (0..ONE).for_each(|_| run(&mut limit, read, MS / 100));
     assert_eq!(burst(&mut limit, read), 4);
 }
