@@ -71,7 +71,8 @@ impl Engine {
             m.admit(task, when_full, fx)
         });
         match (admission, &borrowed) {
-            // The runtime began to shut down a moment ago, or the pool has drained since.
+            // The pool shut down after `is_late` was read, or this task continues earlier work and
+            // the pool has drained. tokio may still take it.
             (Admission::Refused(RejectReason::Shutdown), Some(task))
                 if !is_late && self.pass_to_runtime(task) =>
             {

@@ -6,10 +6,9 @@
 //! - If tokio accepts a job and later cancels it, the job runs from a destructor. tokio runs that
 //!   destructor on one of the threads that it is waiting for.
 //! - If tokio refuses a worker, the worker gets a plain *fallback thread*, since tasks may be
-//!   waiting for each other. The worker is dropped instead if other workers are still queued at the
-//!   lender.
-//! - One borrowed thread stays for as long as any fallback thread exists, and the last to leave
-//!   joins the pool's timer and reaper threads.
+//!   waiting for each other. The worker is dropped instead if others will take its tasks.
+//! - While any fallback thread exists, one borrowed thread waits for it. The last borrowed thread
+//!   to leave joins the pool's timer and reaper threads, which are its *helpers*.
 //!
 //! Once the runtime has begun to shut down, the pool takes no more tasks. Each later task goes
 //! straight to tokio, which runs it or refuses it as it would its own.
@@ -56,13 +55,13 @@ enum LenderJob {
     /// Drop the closure of an aborted task.
     Abort(Arc<Engine>),
     /// Run a task that came too late for the pool.
-    Late(TaskRef),
-    /// Only what every job does last (see `RunOnDrop`).
+    Late(Arc<Engine>, TaskRef),
+    /// Does no work. It gets a blocking thread, on which `RunOnDrop` then joins the helpers.
     JoinHelpers(Arc<Engine>),
 }
 
 impl LenderJob {
-    /// Returns the pool that the job was for.
+    /// Returns the pool, if this thread should now wait for that pool's other threads.
     fn run(self) -> Option<Arc<Engine>> {
         match self {
             LenderJob::Worker(worker) => Some(worker.engine()).inspect(|_| worker.run()),
@@ -70,8 +69,12 @@ impl LenderJob {
                 engine.decide(|m, fx| m.drop_aborted(fx));
                 Some(engine)
             }
-            LenderJob::Late(task) => {
+            LenderJob::Late(engine, task) => {
                 Task::run_late(task);
+                // The task's timeout may have started a timer thread. This thread must not wait for
+                // fallback threads, whose tasks may be waiting for the next late task.
+                engine.join_helpers();
+                drop_contained(engine);
                 None
             }
             LenderJob::JoinHelpers(engine) => Some(engine),
@@ -80,9 +83,9 @@ impl LenderJob {
 }
 
 thread_local! {
-    /// Set while this thread is in `offer`. If tokio refuses a job, it drops the job on this thread,
-    /// and that drop clears the flag. It has no destructor, so it works in other locals'
-    /// destructors.
+    /// Set while this thread is in `offer`. tokio drops a refused job on this thread. `RunOnDrop`
+    /// then clears the flag instead of running the job, which tells `offer` of the refusal. The flag
+    /// has no destructor, so it can be used while other thread-locals are being destroyed.
     static IS_OFFERING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -176,9 +179,9 @@ impl Lender {
         self.helpers.lock().push(thread);
     }
 
-    /// Keeps the list of helpers short. A finished thread may still be running its thread-local
-    /// destructors, so it is joined rather than detached. The caller is a thread that is about to
-    /// exit, and that is joined in its turn.
+    /// Joins the helpers that have finished, so that the list stays short. Detaching one could let
+    /// its thread-local destructors outlive the runtime. Call this only from a thread that is about
+    /// to exit, and that will itself be joined.
     pub(super) fn join_finished_helpers(&self) {
         let mut helpers = self.helpers.lock();
         let (finished, running): (Vec<_>, _) = helpers.drain(..).partition(has_finished);
@@ -238,7 +241,7 @@ impl Engine {
         let may_pass = self.has_lost_runtime() && task.header.lane().is_none();
         let Some(runtime) = may_pass.then(|| self.lent_by()).flatten() else { return false };
         task.header.set(Flag::Late, true);
-        let is_taken = offer(&runtime, LenderJob::Late(task.clone())).is_ok();
+        let is_taken = offer(&runtime, LenderJob::Late(self.arc(), task.clone())).is_ok();
         if !is_taken {
             task.header.set(Flag::Late, false);
         }
@@ -254,18 +257,16 @@ impl Engine {
         }
     }
 
+    /// Every caller shuts the pool down, since an earlier one may not have got that far yet.
     fn lose_runtime(&self) {
-        if self.lender.as_ref().is_some_and(|lender| !lender.is_closed.swap(true, SeqCst)) {
-            self.shutdown();
-        }
+        self.lender.iter().for_each(|lender| lender.is_closed.store(true, SeqCst));
+        self.shutdown();
     }
 
     /// Shuts the pool down for a runtime that is dropping its async tasks.
     pub(crate) fn leave_runtime(&self) {
         let runtime = self.lent_by();
-        self.lender.iter().for_each(|lender| lender.is_closed.store(true, SeqCst));
-        // Even if a worker has lost the runtime first, that worker may not have shut the pool down yet.
-        self.shutdown();
+        self.lose_runtime();
         let has_helpers = self.lender.iter().any(|lender| !lender.helpers.lock().is_empty());
         let Some(runtime) = runtime.filter(|_| has_helpers) else { return };
         // On a current-thread runtime this is the caller's thread, which `shutdown_background` must

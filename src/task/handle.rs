@@ -268,7 +268,7 @@ fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let is_sibling =
         |joiner: &TaskRef| joiner.header.pool.traits.lender == header.pool.traits.lender;
     if header.has(Flag::Late) && current::with_task(is_sibling) == Some(true) {
-        // tokio may have started the task already. Either way, its end wakes the joiner.
+        // This does nothing if tokio has started the task. Whichever thread runs it wakes the joiner.
         Task::run_late(Arc::clone(task));
         return Help::Waiting;
     }

@@ -1,4 +1,5 @@
-//! A task that the pool has handed to the user instead of running it.
+//! A task that runs outside the pool: one that was handed to the user, or that came too late for a
+//! runtime's pool.
 
 use std::fmt;
 use std::sync::Arc;

@@ -176,6 +176,17 @@ fn a_worker_at_the_high_water_mark_making_way_against_a_submit() {
     }
 }
 
+/// The pool asks for its last workers while the first worker may be arriving, working or leaving.
+#[test]
+fn shutting_down_on_borrowed_threads_against_a_worker() {
+    model(2, || {
+        let (pool, ran) = (sized(0, 3).as_if_borrowing().build().unwrap(), Count::default());
+        pool.execute(ran.task()).unwrap();
+        finish(&pool);
+        assert_eq!(ran.get(), 1);
+    });
+}
+
 /// A worker and the lender race to drop the aborted closure, and the last task waits for that drop.
 #[test]
 fn an_abort_on_borrowed_threads_against_a_worker() {

@@ -24,8 +24,7 @@ pub fn round(seed: u64) -> u64 {
         for step in 0..OPERATIONS {
             let (ran, dropped, behaviour) = (Count::new(), Count::new(), rng.u8(..100));
             let (run, capture) = (ran.task(), dropped.token());
-            // Early and awaited, since at shutdown a worker no longer makes way for such a call.
-            let waits_for_tokio = behaviour == 3 && step < OPERATIONS / 2;
+            let waits_for_tokio = behaviour == 3;
             let earlier = waits_for_tokio.then(|| handle.spawn_blocking(|| ()));
             let body = move || {
                 let _capture = capture;
@@ -63,8 +62,7 @@ pub fn round(seed: u64) -> u64 {
         for rng in [(); 3].map(|()| rng.fork()) {
             scope.spawn(move || submit(rng));
         }
-        // Past the calls that wait for tokio's own, which could hang during the shutdown.
-        let cut_at = 3 * OPERATIONS - rng.usize(..OPERATIONS / 2);
+        let cut_at = 3 * OPERATIONS - rng.usize(..2 * OPERATIONS);
         until(|| submitted.get() >= cut_at);
         within(|| drop(runtime));
     });

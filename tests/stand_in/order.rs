@@ -81,3 +81,35 @@ fn calls_made_while_the_os_refuses_threads_run_once_it_allows_them_again() {
         }
     });
 }
+
+/// A multi-thread runtime's own threads take blocking tasks too as it shuts down.
+#[test]
+fn max_blocking_threads_still_applies_while_a_current_thread_runtime_is_dropped() {
+    let runtime = crate::current_thread().max_blocking_threads(3).build().unwrap();
+    let (peak, gate, entered) = (Peak::default(), Gate::new(), runtime.enter());
+    for (peak, pass) in (0..100).map(|_| (peak.clone(), gate.task())) {
+        spawn_blocking(move || peak.during(|| (pass(), thread::sleep(ms(1)))));
+    }
+    drop(entered);
+    gate.await_arrivals(3);
+    on_shutdown(&runtime, move || gate.open());
+    within(|| drop(runtime));
+    assert_eq!(peak.get(), 3);
+}
+
+#[test]
+fn a_task_may_wait_for_an_earlier_call_of_tokios_while_the_runtime_is_dropped() {
+    // With enough tasks ahead of it, the waiter is throttled and has no worker queued at tokio.
+    for ahead in [0, 200] {
+        let (runtime, done) = (builder().max_blocking_threads(1).build().unwrap(), Count::new());
+        let ((gate, _), entered) = (running(&runtime, || let_pass(ms(5))), runtime.enter());
+        let submit = |task: Box<dyn FnOnce() + Send>| drop(spawn_blocking(task));
+        (0..ahead).for_each(|_| submit(Box::new(|| ())));
+        let (earlier, finish) = (tokio::task::spawn_blocking(|| ()), done.task());
+        submit(Box::new(move || (wait(earlier), finish()).1));
+        drop(entered);
+        on_shutdown(&runtime, move || gate.open());
+        within(|| drop(runtime));
+        assert_eq!(done.get(), 1);
+    }
+}

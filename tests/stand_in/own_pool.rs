@@ -5,7 +5,7 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 
 use surgepool::*;
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use crate::support::*;
 use crate::{current_thread, multi_thread};
@@ -254,4 +254,57 @@ fn the_runtimes_drop_waits_for_a_timer_thread_that_is_in_its_thread_local_destru
     let_pass(ms(20));
     exiting.open();
     assert_eq!(within(|| dropper.join().unwrap()), 1);
+}
+
+#[test]
+fn a_task_that_is_due_has_run_or_been_cancelled_when_the_runtime_is_dropped() {
+    for mut builder in [current_thread, multi_thread].repeat(50).into_iter().map(|new| new()) {
+        let (runtime, ran) = (builder.build().unwrap(), Count::new());
+        let may_cancel = runtime.handle().runtime_flavor() == RuntimeFlavor::MultiThread;
+        let due = ThreadPool::of(runtime.handle()).schedule(ms(0), ran.task());
+        drop(runtime);
+        let ran_in_time = ran.get() == 1;
+        match wait(due) {
+            Ok(()) => assert!(ran_in_time),
+            Err(error) => assert!(error.is_cancelled() && may_cancel),
+        }
+    }
+}
+
+/// Such a runtime closes its blocking pool while its async tasks may still be running.
+#[test]
+fn a_call_that_a_multi_thread_runtime_refuses_starts_no_thread() {
+    let runtime = multi_thread().worker_threads(1).build().unwrap();
+    let (pool, polled) = (ThreadPool::of(runtime.handle()), Gate::new());
+    let pass = polled.task();
+    let caller = runtime.spawn(async move { (pass(), task::spawn_blocking(|| ())).1 });
+    polled.await_arrivals(1);
+    runtime.shutdown_background();
+    polled.open();
+    assert!(wait(wait(caller).unwrap()).unwrap_err().is_cancelled());
+    wait(pool.terminated());
+    assert_eq!(pool.stats().largest_threads, 0);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+#[cfg_attr(surgepool_emulated, ignore = "qemu still lists a joined thread")]
+fn a_late_task_with_a_timeout_leaves_no_timer_thread() {
+    alone(|| {
+        let before = crate::process::live_threads();
+        for _ in 0..100 {
+            let runtime = current_thread().build().unwrap();
+            // Of so many tasks, some are dropped after the pool learns of the end.
+            for pool in vec![ThreadPool::of(runtime.handle()); 8] {
+                let guard = OnDrop::new(move || {
+                    if pool.is_shutdown() {
+                        pool.task().timeout(HOUR).submit(|| ());
+                    }
+                });
+                runtime.spawn(async move { (std::future::pending::<()>().await, drop(guard)) });
+            }
+            drop(runtime);
+            assert_eq!(crate::process::live_threads(), before);
+        }
+    });
 }

@@ -149,6 +149,10 @@ impl Borrowing {
         self.held -= 1;
     }
 
+    pub(crate) fn holds_no_thread(&self) -> bool {
+        self.held == 0
+    }
+
     /// Whether a free worker, with the `busy` others, accounts for every thread that the lender is
     /// known to have.
     #[inline]

@@ -19,8 +19,8 @@ impl Machine {
     }
 
     /// Whether a worker that has run a task must give its thread back, even if more tasks are
-    /// waiting. Never after shutdown, when the lender may refuse the successor, nor during a
-    /// launch, when `exit` would keep the worker waiting.
+    /// waiting. It need not after shutdown, because the lender may refuse its successor. Nor need it
+    /// while a launch is undecided, because `exit` would hold the thread anyway.
     #[inline]
     pub(super) fn must_give_thread_back(&self, now: Moment) -> bool {
         self.borrowing.as_ref().is_some_and(|rule| rule.must_give_back(self.pending_workers(), now))
@@ -35,10 +35,11 @@ impl Machine {
     }
 
     /// Whether a free worker may hold the only thread that the lender's other users could get.
+    /// After shutdown this matters only while workers are queued (see `add_last_workers`).
     #[inline]
     pub(super) fn is_at_high_water_mark(&self) -> bool {
         self.borrowing.as_ref().is_some_and(|rule| rule.is_at_high_water_mark(self.kept_threads()))
-            && self.state == State::Running
+            && (self.state == State::Running || self.pending_workers() > 1)
     }
 
     /// Whether the worker in `slot` must give its thread back because it is at the high-water mark.
@@ -57,10 +58,23 @@ impl Machine {
     #[cold]
     pub(super) fn make_way(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         let exit = self.retire(slot, now, fx);
-        // A runtime that makes only one call must not wait for a successor when it is dropped.
+        // The wait would delay a runtime's drop, which often follows its first and only call.
         let waits = self.counters.accepted > 1
+            && self.state == State::Running
             && self.borrowing.as_mut().is_some_and(Borrowing::may_wait_for_successor);
         if waits { Step::AwaitSuccessor } else { exit }
+    }
+
+    /// Asks for two *last workers* as the pool shuts down, after which the lender may refuse any
+    /// more. The other workers make way until the first has arrived, so every earlier call at the
+    /// lender gets a thread. The second stays queued if the lender has no more threads, and so keeps
+    /// the pool from exceeding that limit (see `may_borrow_more`).
+    pub(super) fn add_last_workers(&mut self, fx: &mut Effects) {
+        if self.borrowing.is_some() && !self.backlog.is_empty() {
+            for _ in 0..self.new_threads().min(2) {
+                fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
+            }
+        }
     }
 
     fn is_within_core(&self) -> bool {
@@ -131,14 +145,26 @@ impl Machine {
         self.watch_lender(fx);
     }
 
-    /// Handles a worker that the lender has refused. If other workers are queued at the lender,
+    /// Handles a worker that the lender has refused. If other workers will take the runnable tasks,
     /// removes this worker and returns true. Otherwise the caller starts a fallback thread.
     pub(crate) fn cancel_launch(&mut self, launch: Launch, fx: &mut Effects) -> bool {
-        let is_needless = self.pending_workers() > 1;
+        let is_only = self.pending_workers() == 1;
+        if is_only && self.borrowing.as_ref().is_some_and(Borrowing::holds_no_thread) {
+            self.cancel_new_tasks(fx);
+        }
+        let is_needless = !is_only || self.backlog.runnable() < self.available();
         if is_needless {
             self.workers.assign(launch.slot, WorkerState::Gone);
             self.free_slot(launch.slot, fx);
         }
         is_needless
+    }
+
+    /// Without a borrowed thread the pool cannot make the runtime's drop wait, and the process might
+    /// exit in the middle of a task. So tasks are cancelled, as tokio would have refused them. A
+    /// continuation still runs, since it has bytes to write that the pool has accepted.
+    fn cancel_new_tasks(&mut self, fx: &mut Effects) {
+        let new = self.waiting_tasks().filter(|task| !task.header.is_continuation());
+        self.cancel_unstarted(new.cloned().collect(), fx);
     }
 }

@@ -3,9 +3,8 @@
 use super::withdraw::interrupt;
 use super::{Effects, Machine};
 use crate::State;
-use crate::engine::machine::stores::Backlog;
+use crate::engine::machine::stores::{Backlog, timing};
 use crate::error::Unrun;
-use crate::sys::clock::Moment;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Place, TaskRef, Timing};
 
@@ -15,14 +14,17 @@ impl Machine {
         let now = (self.clock)();
         let before = self.close(State::Shutdown, fx);
         if before == State::Running {
+            // The timer may be late, and a runtime that is being dropped would not wait for it.
+            let is_due = |task: &&TaskRef| timing(&task.header).due() <= now;
+            for task in self.scheduled().iter().take_while(is_due) {
+                self.release(&task.header, fx);
+            }
             let scheduled = self.scheduled();
             let waiting = self.waiting_tasks().chain(&scheduled);
-            let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header, now));
-            for task in ending.cloned().collect::<Vec<_>>() {
-                self.take_unstarted(&task.header, fx);
-                self.end(task, Unrun::Cancelled, fx);
-            }
+            let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header));
+            self.cancel_unstarted(ending.cloned().collect(), fx);
             self.catch_up(fx);
+            self.add_last_workers(fx);
         }
         before
     }
@@ -68,13 +70,10 @@ impl Machine {
         }
     }
 
-    fn outlives_shutdown(&self, task: &Header, now: Moment) -> bool {
+    fn outlives_shutdown(&self, task: &Header) -> bool {
         match task.timing() {
             Some(timing) if timing.is_periodic() => self.allows_periodic(),
-            Some(timing) if task.place() == Place::Scheduled => {
-                self.fixed.delayed_after_shutdown || timing.due() <= now
-            }
-            _ => true,
+            _ => task.place() != Place::Scheduled || self.fixed.delayed_after_shutdown,
         }
     }
 

@@ -65,6 +65,14 @@ impl Machine {
         }
     }
 
+    pub(super) fn cancel_unstarted(&mut self, tasks: Vec<TaskRef>, fx: &mut Effects) {
+        for task in tasks {
+            if let Some(task) = self.take_unstarted(&task.header, fx) {
+                self.end(task, Unrun::Cancelled, fx);
+            }
+        }
+    }
+
     /// Ends a task that has been taken out of its place, and has not started.
     pub(super) fn end(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
         self.count_unrun(&task.header, why, fx);

@@ -96,9 +96,11 @@ enum LenderJob {
 fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
     for seed in 0..500 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (threads, mut bench) = (rng.usize(1..5), borrowing(rng.bool().then_some(2)));
+        let (mut threads, mut bench) = (rng.usize(1..5), borrowing(rng.bool().then_some(2)));
         // The first `threads` of these have a thread.
         let (mut jobs, mut unended) = (Vec::new(), 0);
+        // The runtime is dropped in this round, if at all. The lender then refuses new jobs.
+        let end = if rng.bool() { rng.usize(..400) } else { usize::MAX };
         for round in 0..3_000 {
             NOW.set(NOW.get() + 1);
             let (m, at) = (&mut bench.m, rng.usize(..threads));
@@ -107,8 +109,11 @@ fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
                 _ => None,
             });
             match jobs.get_mut(at) {
-                _ if round < 400 && rng.u8(..8) == 0 => jobs.push(LenderJob::Call(NOW.get())),
-                _ if round < 400 && rng.u8(..8) == 0 => {
+                _ if round == end => drop(m.shutdown(&mut bench.fx)),
+                _ if round < end.min(400) && rng.u8(..8) == 0 => {
+                    jobs.push(LenderJob::Call(NOW.get()))
+                }
+                _ if round < end.min(400) && rng.u8(..8) == 0 => {
                     let kinds = [Options::here(), Options::here(), Options::here()];
                     let task = bench.cell(rng.choice(kinds).unwrap(), Once(|| ()));
                     unended += 1;
@@ -145,7 +150,13 @@ fn tasks_that_wait_for_every_earlier_call_at_the_lender_all_end() {
             }
             while let Some(effect) = bench.fx.slow.pop() {
                 if let Effect::Start(launch) = effect {
-                    jobs.push(LenderJob::Worker(launch));
+                    if round <= end {
+                        jobs.push(LenderJob::Worker(launch));
+                    } else if !bench.m.cancel_launch(launch, &mut bench.fx) {
+                        // A fallback thread is one more thread, and is used at once.
+                        jobs.insert(0, LenderJob::Worker(launch));
+                        threads += 1;
+                    }
                     bench.m.launched(launch, Some(None), &mut bench.fx);
                 }
             }
