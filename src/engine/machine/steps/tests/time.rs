@@ -142,8 +142,7 @@ fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
     let racer = bench.submit(Some(NS));
     NOW.set(10);
     bench.m.shutdown(&mut bench.fx);
-    assert!(matches!(racer.header.place(), Place::Queued(_)));
-    assert_eq!(due.header.place(), Place::Scheduled);
+    assert!([racer, due].iter().all(|task| matches!(task.header.place(), Place::Queued(_))));
     assert!(matches!(early.header.place(), Place::Dropping(_)));
 }
 
