@@ -14,21 +14,6 @@ use surgepool::*;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-/// The most of 60 computing tasks that ran at once. A thread can block for a moment on a lock or a
-/// page, so that may be a little above the limit. Each task is long even when it has a CPU to
-/// itself. Otherwise only the preempted ones would be, and a kind of mixed sizes is not throttled.
-fn flood(pool: &ThreadPool) -> usize {
-    let peak = Peak::default();
-    let handles = [(); 60].map(|()| {
-        let peak = peak.clone();
-        pool.submit(move || {
-            peak.during(|| (0..1_500_000).fold(0u64, |a, b| std::hint::black_box(a ^ b)))
-        })
-    });
-    handles.into_iter().for_each(|handle| _ = wait(handle).unwrap());
-    peak.get()
-}
-
 fn barrier(pool: &ThreadPool) {
     let (gate, handles) = occupy(pool, 60);
     gate.open();
@@ -52,8 +37,16 @@ fn on_one_cpu_that_other_processes_want_a_worker_that_waits_for_it_is_not_blocke
             [(); 2].map(|()| Hog(Command::new("sh").args(["-c", endless]).spawn().unwrap()));
         let pool = ThreadPool::adaptive();
         assert_eq!(pool.config().cpu_limit, Some(1));
-        flood(&pool);
-        assert!(pool.stats().largest_threads <= 8, "{}", pool.stats());
+        // No task ends. A busy machine could make one seem short, and the kind seem mixed.
+        let (heavy, start) = (Treadmill::default(), std::time::Instant::now());
+        let handles = [(); 60].map(|()| pool.submit(heavy.task()));
+        until(|| heavy.arrived() >= 2);
+        let_pass(ms(500));
+        // A thread can block for a moment on a lock or a page, which lets another task start.
+        let (stats, forced) = (pool.stats(), start.elapsed().as_millis() as usize / 250);
+        assert!(stats.largest_threads <= 6 + forced, "{stats}");
+        heavy.open();
+        handles.into_iter().for_each(|handle| wait(handle).unwrap());
         barrier(&pool);
         finish(&pool);
     });

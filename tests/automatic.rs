@@ -68,6 +68,7 @@ fn allowed_cpus() -> libc::cpu_set_t {
 fn small_jobs_do_not_wait_for_large_ones_of_the_same_kind() {
     alone(|| {
         let (pool, large) = (ThreadPool::adaptive(), Treadmill::default());
+        reconfigure(&pool, |config| config.max_threads = config.max_threads.max(30 * cpus()));
         // Forced starts would take minutes to get through the large ones.
         let small: Vec<_> = (0..10 * cpus())
             .map(|_| {
@@ -84,7 +85,8 @@ fn small_jobs_do_not_wait_for_large_ones_of_the_same_kind() {
 #[test]
 fn a_runtime_with_only_large_jobs_keeps_up_with_one_whose_sizes_are_mixed() {
     alone(|| {
-        let (runtimes, large) = ([(); 2].map(|()| runtime(512)), Treadmill::default());
+        let (runtimes, large) =
+            ([(); 2].map(|()| runtime(512.max(30 * cpus()))), Treadmill::default());
         let [mixed, heavy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
         for _ in 0..10 * cpus() {
             wait(job(&mixed, || ())).unwrap();
@@ -101,9 +103,14 @@ fn a_runtime_with_only_large_jobs_keeps_up_with_one_whose_sizes_are_mixed() {
 fn a_caller_of_small_jobs_waits_for_a_backlog_of_large_ones_only_once() {
     alone(|| {
         let pool = ThreadPool::adaptive();
-        let first: Vec<_> = (0..30 * cpus()).map(|_| job(&pool, || spin_for(ms(5)))).collect();
-        let (small, endless) = (job(&pool, || ()), flood(&pool, 40 * cpus()));
-        first.into_iter().chain([small]).for_each(|handle| wait(handle).unwrap());
+        // No job ends until all are queued, or the flood would use up the small jobs' express starts.
+        let queueing = Treadmill::default();
+        let large = |held: Box<dyn Fn() + Send>| job(&pool, move || (held(), spin_for(ms(5))).0);
+        let first: Vec<_> = (0..30 * cpus()).map(|_| large(Box::new(queueing.task()))).collect();
+        // A small job that loses its CPU looks large, so there are a few.
+        let (small, endless) = ([(); 3].map(|()| job(&pool, || ())), flood(&pool, 40 * cpus()));
+        queueing.open();
+        first.into_iter().chain(small).for_each(|handle| wait(handle).unwrap());
         // A start is forced only after the pool has found the running tasks long.
         until(|| endless.arrived() > cpus());
         (0..20).for_each(|_| wait(job(&pool, || ())).unwrap());
@@ -228,20 +235,6 @@ fn a_pinned_main_thread_does_not_set_the_limit_of_a_runtime_whose_workers_are_no
         let (main, this) = (std::process::id() as i32, unsafe { libc::gettid() });
         [main, this].into_iter().for_each(|thread| set_cpus(&all, 1, Some(thread)));
         assert_eq!(ThreadPool::of(runtime.handle()).config().cpu_limit, Some(count));
-    });
-}
-
-#[test]
-fn later_tasks_do_not_take_the_threads_that_a_new_kind_needs_to_meet_at_a_barrier() {
-    alone(|| {
-        let count = 4 * cpus();
-        let (runtime, barrier, met) = (runtime(count), Arc::new(Barrier::new(count)), Gate::new());
-        let pool = ThreadPool::of(runtime.handle());
-        for (barrier, met) in vec![(barrier, met.clone()); count] {
-            pool.submit(move || (barrier.wait(), met.open()));
-        }
-        let later: Vec<_> = (0..count).map(|_| pool.submit(met.task())).collect();
-        later.into_iter().for_each(|handle| wait(handle).unwrap());
     });
 }
 

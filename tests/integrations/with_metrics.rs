@@ -79,8 +79,12 @@ fn histograms_tell_waiting_from_running() {
 #[test]
 #[cfg(target_os = "linux")]
 fn blocked_and_shed_tasks_are_reported() {
-    let ([pool], page) = recorded([sized(2, 2).name("p").cpu_limit(1)]);
-    let (gate, _) = occupy(&pool, 2);
+    let ([pool], page) = recorded([bounded(2, 1).name("p").cpu_limit(1)]);
+    let (gate, _) = occupy(&pool, 1);
+    // Because its queue is bounded, the pool goes on sampling until it finds the task blocked.
+    until(|| pool.stats().blocked == 1);
+    pool.submit(gate.task());
+    gate.await_arrivals(2);
     reconfigure(&pool, |config| config.target_delay = Some(ms(1)));
     wait(pool.submit(|| ())).unwrap_err();
     until(|| value(&page, "tasks_shed_total", "p") == 1.0);
@@ -133,9 +137,11 @@ fn series_that_the_exporter_dropped_come_back_with_right_gauges() {
 
 #[test]
 fn overload_is_a_gauge() {
-    let ([pool], page) = recorded([sized(1, 1).name("p").target_delay(ms(1))]);
+    let ([pool], page) = recorded([sized(1, 1).name("p")]);
     let (lanes, (gate, _)) = (pool.lanes(1, 1), occupy(&pool, 1));
     let _steps = [(); 2].map(|()| lanes.task(()).submit(|| ()));
+    // Only now, or the first step could be shed before it has a follower.
+    reconfigure(&pool, |config| config.target_delay = Some(ms(1)));
     until(|| value(&page, "overloaded", "p") == 1.0);
     gate.open();
     until(|| value(&page, "overloaded", "p") == 0.0);

@@ -31,7 +31,11 @@ fn a_limit_alone_gives_an_elastic_eager_pool() {
 fn hundreds_of_tasks_meet_at_a_barrier_and_the_threads_then_leave() {
     let pool = limited(1).keep_alive(ms(1)).build().unwrap();
     let (gate, handles) = occupy(&pool, 300);
-    assert!(pool.stats().blocked > 200);
+    // Samples go on only while tasks are throttled.
+    let heavy = Treadmill::default();
+    (0..30).for_each(|_| drop(pool.submit(heavy.task())));
+    until(|| pool.stats().blocked > 200);
+    heavy.open();
     gate.open();
     handles.into_iter().for_each(|handle| wait(handle).unwrap());
     until(|| pool.stats().threads == 0);

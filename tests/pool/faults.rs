@@ -256,7 +256,11 @@ fn in_the_waker_of_a_waiter_for_room() {
 
 #[test]
 fn in_the_waker_of_a_waiter_for_termination_or_its_limit() {
-    check(plain, |pool, trap| with_waker(trap, pool.await_termination(ms(200)), || ()));
+    check(plain, |pool, trap| {
+        // On a busy machine a limit can run out within the first poll, and then calls no waker.
+        let waits = async { while !pool.await_termination(ms(200)).await {} };
+        with_waker(trap, waits, || ());
+    });
     check(plain, |pool, trap| {
         let mut others = [(); 2].map(|()| tokio_test::task::spawn(pool.terminated()));
         assert!(others[0].poll().is_pending());

@@ -93,12 +93,12 @@ fn each_hook_is_told_a_tasks_kind_and_its_wait_even_in_a_lane() {
         |pool, hook| pool.on_stuck_task(ms(1), hook),
         |pool, hook| pool.on_unobserved_panic(move |task, _| hook(task)),
     ];
-    for (with_hook, threads) in builders.into_iter().flat_map(|with| [(with, 1), (with, 2)]) {
+    for (hook_index, threads) in (0..4).flat_map(|index| [(index, 1), (index, 2)]) {
         let (seen, gate, last) = (Log::new(), Gate::new(), Gate::new());
         let log = seen.clone();
         let hook =
             move |task: &TaskInfo| _ = (task.kind() == "late").then(|| log.push(task.waited()));
-        let pool = with_hook(sized(threads, threads), Box::new(hook)).build().unwrap();
+        let pool = builders[hook_index](sized(threads, threads), Box::new(hook)).build().unwrap();
         // With one thread it waits in the queue, and with two in its lane.
         let (lanes, held) = (pool.lanes(3 - threads, 9), last.clone());
         lanes.task(()).submit(gate.task());
@@ -114,7 +114,7 @@ fn each_hook_is_told_a_tasks_kind_and_its_wait_even_in_a_lane() {
         last.await_arrivals(1);
         let waited = pool.running_tasks()[0].waited().unwrap();
         // Only the hook for stuck tasks needs the run to last.
-        until(|| pool.stats().stuck > 0 || pool.running_tasks()[0].running_for() > Some(ms(50)));
+        until(|| hook_index != 2 || !seen.get().is_empty());
         last.open();
         until(|| !seen.get().is_empty());
         let told = seen.get()[0].unwrap();

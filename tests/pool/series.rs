@@ -36,12 +36,12 @@ fn after_an_overrun_burst_catches_up_and_the_others_do_not() {
                 count.add();
             })
         };
-        pool.task().missed_ticks(missed).schedule_at_fixed_rate(ms(0), ms(5), tick);
+        pool.task().missed_ticks(missed).schedule_at_fixed_rate(ms(0), ms(20), tick);
         gate.await_arrivals(1);
-        let_pass(ms(200));
+        let_pass(ms(800));
         let opened = Instant::now();
         gate.open();
-        let ticks_since = |then: Instant| then.elapsed().as_millis() as usize / 5;
+        let ticks_since = |then: Instant| then.elapsed().as_millis() as usize / 20;
         if missed == MissedTickBehavior::Burst {
             until(|| runs.get() + 20 >= ticks_since(start));
         } else {

@@ -88,10 +88,10 @@ fn a_description_names_the_thread_of_a_running_task() {
 #[test]
 fn a_stream_is_stuck_only_when_one_item_takes_too_long() {
     for is_produced in [false, true] {
-        // The first report tells how long the item that it is for has taken.
         let (reported, item_began) = (Log::new(), Log::new());
-        let (log, began) = (reported.clone(), item_began.clone());
-        let report = move |_: &TaskInfo| log.push(began.get().last().map(Instant::elapsed));
+        let log = reported.clone();
+        let report = move |_: &TaskInfo| log.push(Instant::now());
+        item_began.push(Instant::now());
         let pool = sized(1, 1).on_stuck_task(ms(100), report).build().unwrap();
         let (gate, steps) = (Gate::new(), item_began.clone());
         let held = gate.clone();
@@ -109,9 +109,15 @@ fn a_stream_is_stuck_only_when_one_item_takes_too_long() {
         wait(items.next());
         // A slow reader is not the task's fault either.
         let_pass(ms(150));
+        let resumed = Instant::now();
         assert_eq!(wait((&mut items).take(249).count()), 249);
         until(|| !reported.get().is_empty());
-        assert!(reported.get()[0] >= Some(ms(90)), "{:?}", reported.get());
+        // Some item took that long before the first report. On a busy machine it may be any item.
+        let (first, mut times) = (reported.get()[0], item_began.get());
+        times.retain(|time| *time < first);
+        times.push(first);
+        let is_send = |item: &[Instant]| is_produced && (item[0]..item[1]).contains(&resumed);
+        assert!(times.windows(2).any(|item| item[1] - item[0] >= ms(90) && !is_send(item)));
         gate.open();
     }
 }

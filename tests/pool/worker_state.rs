@@ -130,11 +130,12 @@ fn destructors_and_callbacks_run_in_the_runtime_that_they_came_from() {
     let (in_value, in_result) = (probe.clone(), OnDrop::new(probe.clone()));
     let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || Ok(OnDrop::new(in_value.clone())));
     let (armed, callback) = (Count::new(), probe);
-    let note = armed.task();
+    let (note, fired) = (armed.task(), seen.clone());
     let unread = pool.submit(local.lend(move |_| {
         let _guard = interrupt::on_request(callback);
         note();
-        (interrupt::sleep(HOUR), in_result)
+        // Wait for the callback itself. The flag is set first, and dropping the guard disarms it.
+        (until(|| !fired.get().is_empty()), in_result)
     }));
     drop(entered);
     until(|| armed.get() == 1);

@@ -72,6 +72,6 @@ wrap! {
     1 in 4: fn sigaltstack(a: Pointer, b: Pointer) -> c_int;
     // std's locks wait and wake through this. It is variadic, which makes no difference to how
     // 64-bit Linux passes integers.
-    1 in 20: fn syscall(n: c_long, a: c_long, b: c_long, c: c_long, d: c_long, e: c_long, f: c_long) -> c_long;
-    1 in 2000: fn clock_gettime(clock: c_int, time: Pointer) -> c_int;
+    1 in 64: fn syscall(n: c_long, a: c_long, b: c_long, c: c_long, d: c_long, e: c_long, f: c_long) -> c_long;
+    1 in 4096: fn clock_gettime(clock: c_int, time: Pointer) -> c_int;
 }

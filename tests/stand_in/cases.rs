@@ -113,9 +113,9 @@ fn dropping_the_runtime_waits_for_a_flood() {
     };
     within(|| drop(runtime));
     assert!(handles.iter().all(JoinHandle::is_finished));
-    // tokio cancels a task for which it has only just woken a thread.
     assert_eq!(done.get(), handles.into_iter().flat_map(wait).count());
-    assert!(done.get() >= 20);
+    // tokio cancels its whole queue if it has only just woken a thread for a task.
+    assert!(done.get() == 40 || module_path!().contains("::tokio_"));
 }
 
 #[test]

@@ -47,7 +47,8 @@ fn at_max_blocking_threads_a_free_thread_goes_to_the_oldest_task_though_it_is_th
             spawn_blocking(started.task("later")),
         ];
         // tokio does not tell its limit. The pool infers it from a worker that stays queued there.
-        let_pass(ms(200));
+        // The pool's timer fires in order, so this wait ends only after the pool has done so.
+        assert!(!wait(surgepool::ThreadPool::current().await_termination(ms(200))));
         gate.open();
         until(|| started.get().len() > computing);
         assert_eq!(started.get()[computing], "oldest");

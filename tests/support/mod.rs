@@ -82,7 +82,6 @@ impl Gate {
         let (state, changed) = &*self.0;
         let mut state = state.lock().unwrap();
         state.1 += 1;
-        changed.notify_all();
         let (state, _) = changed.wait_timeout_while(state, 2 * PATIENCE, |s| !s.0).unwrap();
         assert!(state.0, "the gate was never opened");
     }

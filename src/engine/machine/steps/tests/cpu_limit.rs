@@ -110,6 +110,15 @@ fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_com
 }
 
 #[test]
+fn later_tasks_do_not_take_the_threads_that_a_new_kind_needs_to_meet_at_a_barrier() {
+    let mut bench = limited(8);
+    let meeting = bench.add(8, 0, WhenFull::Try);
+    let later = bench.add(8, 0, WhenFull::Try);
+    while bench.sample(Some(Asleep)) < 8 {}
+    assert_eq!((running(&meeting), running(&later)), (8, 0));
+}
+
+#[test]
 fn brief_waits_in_the_kernel_do_not_make_the_pool_grow_and_lasting_ones_do() {
     let mut bench = limited(64);
     bench.add(500, 0, WhenFull::Try);
