@@ -30,7 +30,8 @@ pub mod cancelling {}
 pub mod from_java {}
 #[doc = include_str!("from_spawn_blocking.md")]
 pub mod from_spawn_blocking {}
-#[doc = include_str!("in_a_service.md")]
+// This page and the recipes are tested in `tests/integrations`, which has the crates that they use.
+#[cfg_attr(not(doctest), doc = include_str!("in_a_service.md"))]
 pub mod in_a_service {}
 #[doc = include_str!("lanes.md")]
 pub mod lanes {}
@@ -44,7 +45,6 @@ pub mod operating {}
 pub mod platforms {}
 #[doc = include_str!("promises.md")]
 pub mod promises {}
-// Tested in `tests/integrations`, which has the crates that they use.
 #[cfg_attr(not(doctest), doc = include_str!("recipes.md"))]
 pub mod recipes {}
 #[doc = include_str!("scheduling.md")]

@@ -78,8 +78,8 @@ impl ThreadPool {
     /// It is [adaptive](Self::adaptive), and **borrows its workers** from the runtime's blocking
     /// threads. So the runtime's stack size, thread names, hooks and `max_blocking_threads` apply,
     /// and the pool's tasks run in that runtime's context whoever submits them. When the runtime
-    /// shuts down the pool does too: accepted tasks run, and those that are not yet due are
-    /// cancelled.
+    /// shuts down the pool does too: queued tasks run, and scheduled tasks that are not yet due are
+    /// cancelled. So is a due task for which the runtime will no longer lend a thread.
     ///
     /// [`task::configure`](crate::task::configure) changes its settings.
     ///
