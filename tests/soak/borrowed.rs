@@ -5,7 +5,8 @@ use super::*;
 /// Returns the number of tasks.
 pub fn round(seed: u64) -> u64 {
     let mut rng = Rng::with_seed(seed);
-    let mut builder = match rng.bool() {
+    let is_current_thread = rng.bool();
+    let mut builder = match is_current_thread {
         true => tokio::runtime::Builder::new_current_thread(),
         false => tokio::runtime::Builder::new_multi_thread(),
     };
@@ -19,12 +20,18 @@ pub fn round(seed: u64) -> u64 {
         reconfigure(&ThreadPool::of(&handle), |config| config.cpu_limit = None);
     }
     let is_heavy = rng.u8(..4) == 0;
+    // A multi-thread runtime refuses the pool's last workers, so a task that waits for a call of
+    // tokio's could hang its drop. There, such tasks come early, and the drop comes after them.
+    let (waiting_steps, most_left) = match is_current_thread {
+        true => (OPERATIONS, 2 * OPERATIONS),
+        false => (OPERATIONS / 2, OPERATIONS / 2),
+    };
     let submit = |mut rng: Rng| {
         let (_entered, mut tasks) = (handle.enter(), Vec::new());
         for step in 0..OPERATIONS {
             let (ran, dropped, behaviour) = (Count::new(), Count::new(), rng.u8(..100));
             let (run, capture) = (ran.task(), dropped.token());
-            let waits_for_tokio = behaviour == 3;
+            let waits_for_tokio = behaviour == 3 && step < waiting_steps;
             let earlier = waits_for_tokio.then(|| handle.spawn_blocking(|| ()));
             let body = move || {
                 let _capture = capture;
@@ -62,7 +69,7 @@ pub fn round(seed: u64) -> u64 {
         for rng in [(); 3].map(|()| rng.fork()) {
             scope.spawn(move || submit(rng));
         }
-        let cut_at = 3 * OPERATIONS - rng.usize(..2 * OPERATIONS);
+        let cut_at = 3 * OPERATIONS - rng.usize(..most_left);
         until(|| submitted.get() >= cut_at);
         within(|| drop(runtime));
     });

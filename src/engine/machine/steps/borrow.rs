@@ -69,6 +69,10 @@ impl Machine {
     /// more. The other workers make way until the first has arrived, so every earlier call at the
     /// lender gets a thread. The second stays queued if the lender has no more threads, and so keeps
     /// the pool from exceeding that limit (see `may_borrow_more`).
+    ///
+    /// A multi-thread runtime has usually closed its blocking pool by now, and refuses both. Its
+    /// workers do not make way, since their tasks would move to fallback threads, which lack the
+    /// runtime's thread hooks.
     pub(super) fn add_last_workers(&mut self, fx: &mut Effects) {
         if self.borrowing.is_some() && !self.backlog.is_empty() {
             for _ in 0..self.new_threads().min(2) {
