@@ -277,11 +277,11 @@ fn a_call_that_a_multi_thread_runtime_refuses_starts_no_thread() {
     let runtime = multi_thread().worker_threads(1).build().unwrap();
     let (pool, polled) = (ThreadPool::of(runtime.handle()), Gate::new());
     let pass = polled.task();
-    let caller = runtime.spawn(async move { (pass(), task::spawn_blocking(|| ())).1 });
+    let caller = runtime.spawn(async move { (pass(), task::spawn_blocking(|| ())) });
     polled.await_arrivals(1);
     runtime.shutdown_background();
     polled.open();
-    assert!(wait(wait(caller).unwrap()).unwrap_err().is_cancelled());
+    assert!(wait(wait(caller).unwrap().1).unwrap_err().is_cancelled());
     wait(pool.terminated());
     assert_eq!(pool.stats().largest_threads, 0);
 }
