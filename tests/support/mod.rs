@@ -64,9 +64,14 @@ pub fn wait<F: IntoFuture>(future: F) -> F::Output {
 /// Runs a blocking call on a thread of its own.
 #[track_caller]
 pub fn within<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> T {
+    within_limit(PATIENCE, f)
+}
+
+#[track_caller]
+fn within_limit<T: Send + 'static>(limit: Duration, f: impl FnOnce() -> T + Send + 'static) -> T {
     let (done, result) = mpsc::channel();
     thread::spawn(move || done.send(f()));
-    result.recv_timeout(PATIENCE).expect("the call hung or panicked")
+    result.recv_timeout(limit).expect("the call hung or panicked")
 }
 
 /// Holds threads until it is opened, and counts them.
@@ -258,7 +263,8 @@ fn in_child_with(test: &str, variables: &[(&str, &str)]) -> std::process::Output
     let mut command = std::process::Command::new(words.next().unwrap());
     command.args(words).env_remove("SURGEPOOL_CPU_LIMIT").envs(variables.iter().copied());
     command.args(["--exact", test, "--nocapture"]).env("SURGEPOOL_CHILD", "1");
-    within(move || command.output().unwrap())
+    // Longer than the child's own waits, whose failures say more than this one would.
+    within_limit(4 * PATIENCE, move || command.output().unwrap())
 }
 
 pub fn is_child() -> bool {
