@@ -71,8 +71,8 @@ impl LenderJob {
             }
             LenderJob::Late(engine, task) => {
                 Task::run_late(task);
-                // The task's timeout may have started a timer thread. This thread must not wait for
-                // fallback threads, whose tasks may be waiting for the next late task.
+                // Join any timer thread that the task's timeout started. Do not wait for fallback
+                // threads, whose tasks may be waiting for a late task that needs this thread.
                 engine.join_helpers();
                 drop_contained(engine);
                 None
@@ -257,7 +257,7 @@ impl Engine {
         }
     }
 
-    /// Every caller shuts the pool down, since an earlier one may not have got that far yet.
+    /// Always calls `shutdown`, since another thread may have set `is_closed` and not yet called it.
     fn lose_runtime(&self) {
         self.lender.iter().for_each(|lender| lender.is_closed.store(true, SeqCst));
         self.shutdown();

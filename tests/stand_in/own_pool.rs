@@ -271,6 +271,22 @@ fn a_task_that_is_due_has_run_or_been_cancelled_when_the_runtime_is_dropped() {
     }
 }
 
+#[test]
+fn a_task_in_a_lane_may_wait_for_an_earlier_call_of_tokios_while_the_runtime_is_dropped() {
+    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let (pool, gate) = (ThreadPool::of(runtime.handle()), Gate::new());
+    let lanes = pool.lanes(1, 1);
+    lanes.task(()).submit(gate.task());
+    gate.await_arrivals(1);
+    let earlier = runtime.spawn_blocking(|| ());
+    let later = lanes.task(()).submit(move || drop(wait(earlier)));
+    let dropping = thread::spawn(move || drop(runtime));
+    until(|| pool.state() != State::Running);
+    gate.open();
+    wait(later).unwrap();
+    within(|| dropping.join().unwrap());
+}
+
 /// Such a runtime closes its blocking pool while its async tasks may still be running.
 #[test]
 fn a_call_that_a_multi_thread_runtime_refuses_starts_no_thread() {

@@ -19,8 +19,8 @@ impl Machine {
     }
 
     /// Whether a worker that has run a task must give its thread back, even if more tasks are
-    /// waiting. It need not after shutdown, because the lender may refuse its successor. Nor need it
-    /// while a launch is undecided, because `exit` would hold the thread anyway.
+    /// waiting. This is false after shutdown, when the lender may refuse a successor, and during a
+    /// launch, when `exit` would hold the thread anyway.
     #[inline]
     pub(super) fn must_give_thread_back(&self, now: Moment) -> bool {
         self.borrowing.as_ref().is_some_and(|rule| rule.must_give_back(self.pending_workers(), now))
@@ -35,7 +35,7 @@ impl Machine {
     }
 
     /// Whether a free worker may hold the only thread that the lender's other users could get.
-    /// After shutdown this matters only while workers are queued (see `add_last_workers`).
+    /// After shutdown this is true only while several workers are queued (see `add_last_workers`).
     #[inline]
     pub(super) fn is_at_high_water_mark(&self) -> bool {
         self.borrowing.as_ref().is_some_and(|rule| rule.is_at_high_water_mark(self.kept_threads()))
@@ -58,23 +58,21 @@ impl Machine {
     #[cold]
     pub(super) fn make_way(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
         let exit = self.retire(slot, now, fx);
-        // The wait would delay a runtime's drop, which often follows its first and only call.
+        // Do not wait after a pool's first task. A short-lived runtime is often dropped next.
         let waits = self.counters.accepted > 1
             && self.state == State::Running
             && self.borrowing.as_mut().is_some_and(Borrowing::may_wait_for_successor);
         if waits { Step::AwaitSuccessor } else { exit }
     }
 
-    /// Asks for two *last workers* as the pool shuts down, after which the lender may refuse any
-    /// more. The other workers make way until the first has arrived, so every earlier call at the
-    /// lender gets a thread. The second stays queued if the lender has no more threads, and so keeps
-    /// the pool from exceeding that limit (see `may_borrow_more`).
+    /// Queues two *last workers* before the lender closes. While both are queued, the other workers
+    /// make way, so every earlier call at the lender gets a thread. If the lender has no more
+    /// threads, the second stays queued and keeps fallback threads from starting.
     ///
-    /// A multi-thread runtime has usually closed its blocking pool by now, and refuses both. Its
-    /// workers do not make way, since their tasks would move to fallback threads, which lack the
-    /// runtime's thread hooks.
+    /// A multi-thread runtime has usually closed already, and refuses both at once. Its workers then
+    /// stop making way, because their tasks would move to threads that lack the runtime's hooks.
     pub(super) fn add_last_workers(&mut self, fx: &mut Effects) {
-        if self.borrowing.is_some() && !self.backlog.is_empty() {
+        if self.borrowing.is_some() && self.unstarted() > 0 {
             for _ in 0..self.new_threads().min(2) {
                 fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
             }
@@ -154,7 +152,7 @@ impl Machine {
     pub(crate) fn cancel_launch(&mut self, launch: Launch, fx: &mut Effects) -> bool {
         let is_only = self.pending_workers() == 1;
         if is_only && self.borrowing.as_ref().is_some_and(Borrowing::holds_no_thread) {
-            self.cancel_new_tasks(fx);
+            self.cancel_all_but_continuations(fx);
         }
         let is_needless = !is_only || self.backlog.runnable() < self.available();
         if is_needless {
@@ -164,11 +162,10 @@ impl Machine {
         is_needless
     }
 
-    /// Without a borrowed thread the pool cannot make the runtime's drop wait, and the process might
-    /// exit in the middle of a task. So tasks are cancelled, as tokio would have refused them. A
-    /// continuation still runs, since it has bytes to write that the pool has accepted.
-    fn cancel_new_tasks(&mut self, fx: &mut Effects) {
-        let new = self.waiting_tasks().filter(|task| !task.header.is_continuation());
-        self.cancel_unstarted(new.cloned().collect(), fx);
+    /// With no borrowed thread, the runtime's drop would not wait for these tasks, and the process
+    /// might exit in the middle of one. Continuations stay, since a writer's may hold accepted bytes.
+    fn cancel_all_but_continuations(&mut self, fx: &mut Effects) {
+        let tasks = self.waiting_tasks().filter(|task| !task.header.is_continuation());
+        self.cancel_unstarted(tasks.cloned().collect(), fx);
     }
 }

@@ -14,7 +14,7 @@ impl Machine {
         let now = (self.clock)();
         let before = self.close(State::Shutdown, fx);
         if before == State::Running {
-            // The timer may be late, and a runtime that is being dropped would not wait for it.
+            // Queue due tasks now. If the timer thread did so later, a lender might have closed.
             let is_due = |task: &&TaskRef| timing(&task.header).due() <= now;
             for task in self.scheduled().iter().take_while(is_due) {
                 self.release(&task.header, fx);
