@@ -111,8 +111,9 @@ fn a_caller_of_small_jobs_waits_for_a_backlog_of_large_ones_only_once() {
         let (small, endless) = ([(); 3].map(|()| job(&pool, || ())), flood(&pool, 40 * cpus()));
         queueing.open();
         first.into_iter().chain(small).for_each(|handle| wait(handle).unwrap());
-        // A start is forced only after the pool has found the running tasks long.
-        until(|| endless.arrived() > cpus());
+        until(|| endless.arrived() >= cpus());
+        // Let the pool find those tasks long. Its timer fires in order, so it samples in each wait.
+        (0..8).for_each(|_| assert!(!wait(pool.await_termination(ms(10)))));
         (0..20).for_each(|_| wait(job(&pool, || ())).unwrap());
     });
 }
