@@ -234,6 +234,7 @@ fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_a
 
 /// `JoinHandle::is_finished` is true of such a thread, although the thread has not exited.
 #[test]
+#[cfg_attr(windows, ignore = "it blocks in a thread-local destructor, which holds the loader lock")]
 fn the_runtimes_drop_waits_for_a_timer_thread_that_is_in_its_thread_local_destructors() {
     thread_local!(static LAST_WORDS: Cell<Option<OnDrop>> = const { Cell::new(None) });
     let runtime = current_thread().max_blocking_threads(1).build().unwrap();
