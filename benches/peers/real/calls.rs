@@ -1,9 +1,12 @@
-//! Real calls, on `surgepool::task::spawn_blocking` and on tokio's: `[ROW...] [--samples=N]`.
+//! Real calls, on `surgepool::task::spawn_blocking` and on tokio's.
+//!
+//! Arguments: `[ROW...] [--samples=N] [--current-thread]`.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
+use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinSet;
 
 mod common;
@@ -91,7 +94,6 @@ async fn fan_outs(is_ours: bool, call: Call, width: u64, rounds: u64) -> f64 {
 }
 
 /// Nanoseconds for each call.
-#[tokio::main]
 async fn sample(is_ours: bool, call: Call, count: u64) -> f64 {
     if let Call::FanOut(_) = call {
         // Spawned, so that the calls come from a worker of the runtime, as in the other rows.
@@ -108,10 +110,19 @@ async fn sample(is_ours: bool, call: Call, count: u64) -> f64 {
     time.as_nanos() as f64 / made as f64
 }
 
+fn runtime() -> Runtime {
+    let mut builder = if std::env::args().any(|arg| arg == "--current-thread") {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
+    builder.enable_all().build().unwrap()
+}
+
 fn main() {
     if let Some((row, pool)) = asked_sample() {
         let (_, call, count) = ROWS.into_iter().find(|(name, ..)| *name == row).unwrap();
-        return println!("{}", sample(pool == "surgepool", call, count));
+        return println!("{}", runtime().block_on(sample(pool == "surgepool", call, count)));
     }
     create_files();
     println!("| Row | surgepool, µs | tokio, µs | × tokio |\n|---|--:|--:|--:|");

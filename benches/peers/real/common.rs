@@ -123,6 +123,7 @@ pub fn sample_in_fresh_process(row: &str, entrant: &str) -> f64 {
 pub fn figures_in_fresh_process(row: &str, entrant: &str) -> Vec<f64> {
     let output = Command::new(env::current_exe().unwrap())
         .args(["--sample", row, entrant])
+        .args(env::args().filter(|arg| arg.starts_with("--")))
         .output()
         .unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
