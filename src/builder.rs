@@ -130,7 +130,7 @@ impl Builder {
         self
     }
 
-    /// The stack size of each worker. Default: std's.
+    /// The stack size of each worker. Default: std's, or 8 MiB for a runtime's pool.
     pub fn stack_size(mut self, bytes: usize) -> Builder {
         self.setup.stack_size = Some(bytes);
         self
@@ -244,24 +244,25 @@ impl Builder {
     /// Keeps tokio's paused test clock from jumping ahead while tasks are queued or running, as
     /// `spawn_blocking` does. Default: off.
     ///
-    /// It works by keeping one `spawn_blocking` task alive on each current-thread runtime that has
-    /// tasks in the pool, so dropping that runtime waits for them. The pool's own timers always
-    /// keep real time.
+    /// A runtime's pool always does this. The pool's own timers always keep real time.
     pub fn hold_paused_clock(mut self, on: bool) -> Builder {
         self.setup.hold_paused_clock = on;
         self
     }
 
-    pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
-        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(limit.get()), Some(limit));
+    /// Lets a runtime's drop, and so the end of `main`, go ahead without waiting for this pool.
+    /// Default: off.
+    ///
+    /// Use it for tasks that never end, and for a task that drops the runtime that submitted it.
+    /// Tasks that are unfinished when the process exits are lost. The
+    /// [guide](crate::guide::shutdown) says what a drop waits for.
+    pub fn daemon(mut self, on: bool) -> Builder {
+        self.setup.daemon = on;
         self
     }
 
-    /// Makes the pool behave as if it borrowed tokio's threads, while it runs on threads that loom
-    /// controls.
-    #[cfg(surgepool_loom)]
-    pub fn as_if_borrowing(mut self) -> Builder {
-        self.setup.borrows = true;
+    pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
+        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(limit.get()), Some(limit));
         self
     }
 
@@ -311,7 +312,7 @@ impl Default for Builder {
             stuck_after: None,
             profile: None,
             runtime: None,
-            borrows: false,
+            daemon: false,
             auto_limit: None,
             hooks: Hooks::default(),
         };

@@ -158,12 +158,18 @@ enum Fault {
     ZeroCpuLimit,
     ZeroTargetDelay,
     NulInName(String),
-    NotForRuntime { setting: &'static str, remedy: &'static str },
+    NotForRuntime(&'static str),
+    PoolExists,
 }
 
-/// The error for a setting that a runtime's pool cannot have. `remedy` says where to set it.
-pub(crate) fn not_for_runtime(setting: &'static str, remedy: &'static str) -> ConfigError {
-    ConfigError(Fault::NotForRuntime { setting, remedy })
+/// The error for a setting that a runtime's pool cannot have.
+pub(crate) fn not_for_runtime(setting: &'static str) -> ConfigError {
+    ConfigError(Fault::NotForRuntime(setting))
+}
+
+/// The error for a call of `configure` that comes too late for the caller's runtime.
+pub(crate) fn pool_exists() -> ConfigError {
+    ConfigError(Fault::PoolExists)
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), ConfigError> {
@@ -195,10 +201,14 @@ impl fmt::Display for ConfigError {
                 f.write_str("target_delay is 0s, but must be above zero or unset")
             }
             Fault::NulInName(name) => write!(f, "name is {name:?}, but must not contain a NUL"),
-            Fault::NotForRuntime { setting, remedy } => write!(
+            Fault::NotForRuntime(setting) => write!(
                 f,
-                "{setting} cannot apply to a runtime's pool, which borrows the runtime's threads: \
-                 {remedy}"
+                "{setting} cannot apply to a runtime's pool, which ends with its runtime: set it \
+                 on a pool of your own, from ThreadPool::builder"
+            ),
+            Fault::PoolExists => f.write_str(
+                "this runtime's pool exists already: call configure before the first task, or \
+                 change the pool with ThreadPool::current().set_config",
             ),
         }
     }

@@ -36,6 +36,8 @@ pub use pool::{Lanes, Permit, ShutdownReport, TaskBuilder, ThreadPool, WeakThrea
 pub use pool::{global, set_global, spawn_blocking};
 pub use rejection::{CustomPolicy, RejectionPolicy};
 pub use stats::{KindStats, State, Stats};
+#[cfg(surgepool_loom)]
+pub use sys::runtime::ModelRuntime;
 pub use task::info::{Outcome, TaskId, TaskInfo};
 pub use task::unowned::Task;
 #[doc(inline)]

@@ -6,11 +6,10 @@ use std::convert::Infallible;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use tokio::runtime::Handle;
-
 use crate::sys::contain::{catch, drop_contained};
+use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::sync::per_thread;
-use crate::task::{Entered, current};
+use crate::task::current;
 
 /// One worker's value for one `WorkerLocal`. The `WorkerLocal` is identified by the address of
 /// `key`, and the `Weak` keeps that address from being reused.
@@ -18,7 +17,7 @@ struct Stored {
     key: Weak<()>,
     value: Box<dyn Any>,
     /// The runtime that the value was made in, which its destructor may need.
-    runtime: Option<Handle>,
+    runtime: Option<Runtime>,
 }
 
 impl Drop for Stored {
@@ -95,7 +94,7 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
             Some(stored) => stored,
             None => {
                 drop_where(|old| old.key.strong_count() == 0);
-                let (key, runtime) = (Arc::downgrade(&self.key), Handle::try_current().ok());
+                let (key, runtime) = (Arc::downgrade(&self.key), Runtime::current());
                 Stored { key, value: Box::new((self.init)()?), runtime }
             }
         };

@@ -1,7 +1,7 @@
 //! Submitting a task: through the inbox if the admission credits cover the task, and otherwise
 //! through a transition of the machine.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::Engine;
 use super::machine::{Admission, Launched};
@@ -29,7 +29,27 @@ impl Engine {
     /// The caller must keep a reference to `task`, so that the task is not freed under the lock.
     #[inline]
     pub(crate) fn admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
+        self.hold_origin(&task.header, when_full)?;
         self.post(task, when_full).or_else(|task| self.ask_to_admit(task, when_full))
+    }
+
+    /// Makes the task's runtime wait for it. If that is too late, a pool of one's own still runs
+    /// the task, since it may outlive the runtime. A runtime's pool cancels it, as tokio does.
+    fn hold_origin(&self, task: &Header, when_full: WhenFull) -> Result<(), Refusal> {
+        if task.hold_origin() {
+            return Ok(());
+        }
+        if self.shared.belongs_to_runtime() {
+            self.has_lost_runtime.store(true, SeqCst);
+        } else if !task.is_clean_up() {
+            return Ok(());
+        }
+        self.finish_admission(self.decide(|m, fx| {
+            if let WhenFull::Permit(kind) = when_full {
+                m.release_permit(kind, fx);
+            }
+            m.refuse(RejectReason::Shutdown)
+        }))
     }
 
     /// Puts a task in the inbox. Returns the task if the machine must decide instead.
@@ -53,14 +73,6 @@ impl Engine {
 
     fn ask_to_admit(&self, task: TaskRef, when_full: WhenFull) -> Result<(), Refusal> {
         let may_refuse = matches!(when_full, WhenFull::Policy | WhenFull::Try);
-        // A task that finishes what the pool has begun must run even if the runtime has shut down.
-        let is_new = !matches!(when_full, WhenFull::Continue | WhenFull::Exceed);
-        let borrowed = self.lender.is_some().then(|| task.clone());
-        let is_late =
-            is_new && self.has_lost_runtime() && !matches!(when_full, WhenFull::Permit(_));
-        if is_late && self.pass_to_runtime(&task) {
-            return Ok(());
-        }
         let admission = self.decide(|m, fx| {
             if may_refuse
                 && self.waking.load(Relaxed) != 0
@@ -70,19 +82,7 @@ impl Engine {
             }
             m.admit(task, when_full, fx)
         });
-        match (admission, &borrowed) {
-            // The pool shut down after `is_late` was read, or this task continues earlier work and
-            // the pool has drained. tokio may still take it.
-            (Admission::Refused(RejectReason::Shutdown), Some(task))
-                if !is_late && self.pass_to_runtime(task) =>
-            {
-                Ok(())
-            }
-            (admission, task) => self.finish_admission(
-                admission,
-                task.as_ref().filter(|_| is_new).map(|task| &task.header),
-            ),
-        }
+        self.finish_admission(admission)
     }
 
     /// Records that the worker in `slot` has published a result and is about to call the waker. The
@@ -98,22 +98,22 @@ impl Engine {
 
     /// The caller must keep a reference to `task`, so that the task is not freed under the lock.
     pub(crate) fn schedule(&self, task: TaskRef) -> Result<(), Refusal> {
-        self.finish_admission(self.decide(|m, fx| m.schedule(task, fx)), None)
+        // Any other task takes its holds when it comes due.
+        if task.header.timing().is_some_and(|timing| timing.due() <= Moment::now()) {
+            self.hold_origin(&task.header, WhenFull::Exceed)?;
+        }
+        self.finish_admission(self.decide(|m, fx| m.schedule(task, fx)))
     }
 
     /// Acts on the machine's answer to a submission, by starting a worker if the answer asks for
     /// one.
     #[inline]
-    fn finish_admission(
-        &self,
-        admission: Admission,
-        newcomer: Option<&Header>,
-    ) -> Result<(), Refusal> {
+    fn finish_admission(&self, admission: Admission) -> Result<(), Refusal> {
         match admission {
             Admission::Accepted => Ok(()),
             Admission::Refused(reason) => Err(Refusal::Rejected(reason)),
             Admission::Full(policy) => Err(Refusal::Full(policy)),
-            Admission::Start(launch) => match self.launch_now(launch, newcomer) {
+            Admission::Start(launch) => match self.launch_now(launch) {
                 Launched::Started | Launched::Failed => Ok(()),
                 Launched::Refused => Err(Refusal::Rejected(RejectReason::SpawnFailed)),
             },

@@ -1,14 +1,13 @@
-//! Getting a thread for a worker: from the OS, the user's factory or a tokio runtime.
+//! Getting a thread for a worker: from the OS or the user's factory.
 
 use std::sync::Arc;
 use std::{fmt, io};
 
-use super::lender::Lender;
 use super::machine::{Effects, Launch, Launched};
 use super::{Engine, worker};
 use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::runtime::Entered;
 use crate::sys::sync::thread;
-use crate::task::{Entered, Header};
 
 /// Larger stack sizes are clamped to this, because std might overflow when it rounds them up to a
 /// page. The OS must still refuse the clamped size, and a 32-bit process can sometimes map half of
@@ -23,7 +22,7 @@ const IMPOSSIBLE_STACK: usize =
 pub struct WorkerThread {
     /// Taken by `run`.
     engine: Option<Arc<Engine>>,
-    pub(super) launch: Launch,
+    launch: Launch,
     name: String,
     stack_size: Option<usize>,
 }
@@ -37,10 +36,6 @@ impl WorkerThread {
     /// The [stack size](crate::Builder::stack_size) asked for, if any.
     pub fn stack_size(&self) -> Option<usize> {
         self.stack_size
-    }
-
-    pub(super) fn engine(&self) -> Arc<Engine> {
-        self.engine.clone().expect("it has not run")
     }
 
     /// Works for the pool on this thread, and returns when the worker leaves.
@@ -73,32 +68,24 @@ fn dropped() -> io::Error {
 }
 
 impl Engine {
-    pub(super) fn launch_now(&self, launch: Launch, newcomer: Option<&Header>) -> Launched {
+    pub(super) fn launch_now(&self, launch: Launch) -> Launched {
         let mut fx = Effects::default();
-        let launched = self.launch(launch, newcomer, &mut fx);
+        let launched = self.launch(launch, &mut fx);
         self.apply(&mut fx);
         launched
     }
 
-    /// The one place where a worker gets its thread. `newcomer` is the task being submitted.
-    pub(super) fn launch(
-        &self,
-        launch: Launch,
-        newcomer: Option<&Header>,
-        fx: &mut Effects,
-    ) -> Launched {
+    /// The one place where a worker gets its thread.
+    pub(super) fn launch(&self, launch: Launch, fx: &mut Effects) -> Launched {
         let worker = WorkerThread {
             engine: Some(self.arc()),
             launch,
             name: format!("{}-{}", self.shared.name, launch.serial),
             stack_size: self.stack_size,
         };
-        let spawned = contain("the thread factory", || match (&self.lender, &self.hooks.factory) {
-            (Some(lender), _) => lender.spawn(self, worker, newcomer),
-            (None, Some(factory)) => factory(worker).map(Some),
-            (None, None) => {
-                self.thread_builder(worker.name.clone()).spawn(|| worker.run()).map(Some)
-            }
+        let spawned = contain("the thread factory", || match &self.hooks.factory {
+            Some(factory) => factory(worker),
+            None => self.thread_builder(worker.name.clone()).spawn(|| worker.run()),
         });
         let (thread, error) = match spawned {
             Some(Ok(thread)) => (Some(thread), None),
@@ -129,21 +116,13 @@ impl Engine {
         let engine = self.arc();
         let builder = thread::Builder::new().name(format!("{job}:{}", self.shared.name));
         let body = move || {
-            let runtime = engine.lent_by();
+            let runtime = engine.own_runtime();
             let entered = Entered::new(runtime.as_ref());
             f(&engine);
-            engine.lender.iter().for_each(Lender::join_finished_helpers);
             drop(entered);
             drop_contained(engine);
         };
-        let Ok(thread) = builder.spawn(body).inspect_err(|error| self.log_spawn_failure(error))
-        else {
-            return false;
-        };
-        if let Some(lender) = &self.lender {
-            lender.add_helper(thread);
-        }
-        true
+        builder.spawn(body).inspect_err(|error| self.log_spawn_failure(error)).is_ok()
     }
 
     fn log_spawn_failure(&self, error: &io::Error) {

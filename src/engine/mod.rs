@@ -8,7 +8,6 @@ mod auto_limit;
 mod cpu_watch;
 mod hooks;
 mod launch;
-mod lender;
 mod machine;
 mod metrics;
 mod owner;
@@ -21,7 +20,6 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 pub(crate) use admit::Refusal;
@@ -36,10 +34,11 @@ use crate::error::Unrun;
 use crate::sys::checks;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, drop_contained, log};
+use crate::sys::runtime::Runtime;
 use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
+use crate::task::exit::{Holds, Origin};
 use crate::task::{Header, PoolShared, TaskRef, Traits, current};
 use crate::{Config, KindStats, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
-use lender::Lender;
 use machine::{Effect, Effects, Inbox, Launched, Machine};
 
 /// Everything that a builder decides.
@@ -54,10 +53,9 @@ pub(crate) struct Setup {
     pub(crate) hold_paused_clock: bool,
     pub(crate) stuck_after: Option<Duration>,
     pub(crate) profile: Option<bool>,
-    /// The runtime whose blocking threads the workers borrow.
-    pub(crate) runtime: Option<Handle>,
-    /// Whether the machine applies its rules for borrowed threads (see `rules::borrowing`).
-    pub(crate) borrows: bool,
+    pub(crate) daemon: bool,
+    /// Set for a runtime's own pool.
+    pub(crate) runtime: Option<Arc<Origin>>,
     /// Set if the pool chooses its own CPU limit.
     pub(crate) auto_limit: Option<Arc<AutoLimit>>,
     pub(crate) hooks: Hooks,
@@ -82,7 +80,8 @@ pub(crate) struct Engine {
     /// Unlike `hooks`, this includes `on_unobserved_panic`, which has moved to `shared`.
     has_task_hooks: bool,
     stack_size: Option<usize>,
-    lender: Option<Lender>,
+    /// This is a runtime's own pool, and that runtime's drop has begun.
+    has_lost_runtime: AtomicBool,
     auto_limit: Option<Arc<AutoLimit>>,
     terminated: Notify,
     idle: Notify,
@@ -96,17 +95,17 @@ impl Engine {
             delayed_after_shutdown: setup.delayed_after_shutdown.unwrap_or(setup.runtime.is_none()),
             periodic_after_shutdown: setup.periodic_after_shutdown,
             custom_factory: setup.hooks.factory.is_some(),
-            holds_clock: setup.hold_paused_clock,
+            holds: Holds { exit: !setup.daemon, clock: setup.hold_paused_clock },
             reports_waits: metrics::ENABLED,
             has_task_hooks: setup.hooks.has_task_hooks(),
-            spin_cpus: match (setup.spin, setup.borrows) {
+            spin_cpus: match (setup.spin, setup.runtime.is_some()) {
                 (false, _) => 0,
                 (true, false) => cpus(),
                 (true, true) => setup.auto_limit.as_deref().map_or_else(cpus, AutoLimit::cpus),
             },
             stuck_after: setup.stuck_after,
             profile: setup.profile,
-            borrows: setup.borrows,
+            belongs_to_runtime: setup.runtime.is_some(),
         };
         let mut machine = Machine::new(config, fixed, setup.policy, Moment::now);
         setup.auto_limit.iter().for_each(|auto| machine.make_automatic(Arc::clone(&auto.limit)));
@@ -124,13 +123,13 @@ impl Engine {
                 setup.hooks.on_unobserved_panic.take(),
                 Traits {
                     spins: fixed.spin_cpus > 1,
-                    holds_clock: fixed.holds_clock,
-                    lender: setup.runtime.as_ref().map(Handle::id),
+                    holds: fixed.holds,
                     watches_for_stuck: fixed.stuck_after.is_some(),
                 },
+                setup.runtime.as_ref().map(Arc::downgrade),
             )),
             me: me.clone(),
-            lender: setup.runtime.map(Lender::new),
+            has_lost_runtime: AtomicBool::new(false),
             hooks: setup.hooks,
             has_task_hooks: fixed.has_task_hooks,
             stack_size: setup.stack_size,
@@ -231,21 +230,23 @@ impl Engine {
             match fx.slow.pop() {
                 None if holds == 0 => return,
                 None => self.transact(fx, |m, fx| m.release_holds(std::mem::take(&mut holds), fx)),
-                Some(Effect::Start(launch)) => drop(self.launch(launch, None, fx)),
+                Some(Effect::Start(launch)) => drop(self.launch(launch, fx)),
                 Some(Effect::Wake(waker)) => contain::wake(waker),
                 Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
-                Some(Effect::DropAborted) => match &self.lender {
-                    Some(lender) => lender.drop_aborted(self),
-                    // In a loom model this thread plays the lender's part.
-                    None => self.transact(fx, Machine::drop_aborted),
-                },
                 Some(Effect::ReportStuck(task)) => {
                     self.report_stuck(&task);
                     holds += 1;
                 }
                 Some(Effect::Interrupt(task)) => task.fire_callbacks(),
                 Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
-                Some(Effect::HoldClock(task)) => task.header.update_hold(),
+                Some(Effect::EnsureGuard(origin)) => {
+                    origin.ensure_guard();
+                    drop_contained(origin);
+                }
+                Some(Effect::ReleaseExit(origin)) => {
+                    origin.release(Holds::EXIT);
+                    drop_contained(origin);
+                }
                 Some(Effect::LogLimitOff(error)) => self.log_cpu_limit_off(&error),
                 Some(Effect::AlertPeers) => {
                     self.auto_limit.iter().for_each(|auto| auto.alert_pools())
@@ -289,7 +290,7 @@ impl Engine {
 
     pub(crate) fn prestart(&self) -> bool {
         self.decide(|m, _| m.prestart())
-            .is_some_and(|launch| self.launch_now(launch, None) == Launched::Started)
+            .is_some_and(|launch| self.launch_now(launch) == Launched::Started)
     }
 
     pub(crate) fn set_config(&self, config: Config) {
@@ -356,7 +357,16 @@ impl Engine {
         self.decide(Machine::running_tasks)
     }
 
-    pub(crate) fn unfinished_tasks(&self) -> Vec<TaskInfo> {
-        self.decide(Machine::unfinished_tasks)
+    pub(crate) fn give_up_on_unfinished(&self) -> Vec<TaskInfo> {
+        self.decide(Machine::give_up_on_unfinished)
+    }
+
+    pub(crate) fn has_lost_runtime(&self) -> bool {
+        self.has_lost_runtime.load(Ordering::SeqCst)
+    }
+
+    /// The runtime that the pool belongs to, in whose context its hooks run.
+    fn own_runtime(&self) -> Option<Runtime> {
+        Some(self.shared.runtime.as_ref()?.upgrade()?.runtime.clone())
     }
 }

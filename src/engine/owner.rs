@@ -1,12 +1,13 @@
 //! The operations that a task's handle can ask of the engine.
 
-use tokio::runtime::Handle;
-
 use super::hooks::AroundTask;
 use super::machine::{Entry, Joiner};
 use super::{Engine, worker};
+use crate::TaskInfo;
 use crate::sys::contain::{dispose, drop_contained};
-use crate::task::{Entered, Header, Help, Owner, Stop, TaskRef, Withdrawal, current};
+use crate::sys::runtime::{Entered, Runtime};
+use crate::task::exit::{Holds, Origin};
+use crate::task::{Header, Help, Owner, Stop, TaskRef, Withdrawal, current};
 
 impl Owner for Engine {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal {
@@ -24,12 +25,12 @@ impl Owner for Engine {
             Ok(entry) => entry,
             Err(help) => return help,
         };
-        let (header, _hold) = (&entry.task.header, self.hold_clock(&entry.task));
-        let would_borrow_runtime =
-            header.runtime.is_none() && self.lender.is_none() && Handle::try_current().is_ok();
-        if !(would_borrow_runtime && self.run_aside(&entry)) {
+        let header = &entry.task.header;
+        let would_see_runtime = header.runtime().is_none() && Runtime::current().is_some();
+        if !(would_see_runtime && self.run_aside(&entry)) {
             self.run_here(&entry);
         }
+        let _holds = header.tie.take(Holds::BOTH);
         self.settle(header);
         Help::Given
     }
@@ -38,8 +39,16 @@ impl Owner for Engine {
         self.decide(|m, fx| m.release_holds(1, fx));
     }
 
-    fn lender(&self) -> Option<Handle> {
-        self.lent_by()
+    fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    fn awaited_tasks(&self, origin: &Origin) -> Option<Vec<TaskInfo>> {
+        self.decide(|m, _| m.awaited_tasks(origin))
+    }
+
+    fn give_up_on_interrupted(&self, origin: &Origin) -> Vec<TaskInfo> {
+        self.decide(|m, _| m.give_up_on_interrupted(origin))
     }
 
     fn keep_timeout(&self, task: &TaskRef, on: bool) {
@@ -52,7 +61,7 @@ impl Owner for Engine {
 
 impl Engine {
     fn run_here(&self, Entry { task, since, .. }: &Entry) {
-        let _entered = Entered::new(task.header.runtime.as_ref());
+        let _entered = Entered::new(task.header.runtime());
         task.run(&mut AroundTask::new(self, *since));
     }
 

@@ -4,20 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use tokio::runtime::Handle;
-
 use super::Engine;
 use super::cpu_watch::Identity;
 use super::hooks::AroundTask;
-use super::machine::{Effects, Entry, IdleReport, Launch, Machine, SUCCESSOR_WAIT, Step};
+use super::machine::{Effects, Entry, IdleReport, Launch, Machine, Step};
 use crate::local;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{self, contain, drop_contained, log};
+use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::signal::Signal;
 use crate::sys::spin::{self, Spun};
 use crate::sys::thread_state::OsThread;
 use crate::sys::{allocator, checks};
-use crate::task::{ClockHold, Entered, Flag, Membership, TaskRef, current};
+use crate::task::exit::Holds;
+use crate::task::{Flag, Membership, Timing, current};
 
 pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
     let (is_expected, has_limit) =
@@ -42,13 +42,13 @@ pub(super) fn work(engine: &Engine, launch: Launch, name: &str) {
         .serve()
     });
     log!(debug, pool = engine.shared.name, worker = name, "worker exited");
-    while !engine.decide(|m, fx| m.exit(launch.slot, &signal, fx)) {
-        signal.wait(Moment::NEVER);
-    }
+    engine.decide(|m, fx| m.exit(launch.slot, fx));
 }
 
 /// Runs `f` between the thread hooks, with this thread counting as one of the pool's.
 pub(super) fn as_worker(engine: &Engine, f: impl FnOnce()) {
+    let runtime = engine.own_runtime();
+    let _entered = Entered::new(runtime.as_ref());
     current::set_pool(Some(&engine.shared));
     if let Some(hook) = &engine.hooks.on_thread_start {
         contain("the on_thread_start hook", hook);
@@ -90,12 +90,6 @@ impl Worker<'_> {
                 }
                 Step::Again => self.next(after_work()),
                 Step::Spin => self.spin(),
-                // A borrowed thread would hold the clock still for as long as the worker waited.
-                Step::Wait(keep_alive)
-                    if keep_alive != Duration::MAX && self.engine.is_clock_paused() =>
-                {
-                    self.next(IdleReport { length: Duration::MAX, ..report() })
-                }
                 Step::Wait(keep_alive) => {
                     let since = *idle_since.get_or_insert_with(Moment::now);
                     self.signal.wait(since + keep_alive);
@@ -107,8 +101,6 @@ impl Worker<'_> {
                         idle_since.map_or(Duration::ZERO, |since| Moment::now().since(since));
                     self.next(IdleReport { length, ..IdleReport::default() })
                 }
-                Step::AwaitSuccessor if self.engine.is_clock_paused() => return,
-                Step::AwaitSuccessor => return self.signal.wait(Moment::now() + SUCCESSOR_WAIT),
                 Step::Exit => return,
             };
         }
@@ -124,14 +116,14 @@ impl Worker<'_> {
     /// writes to a reference count that submitters also write, so the worker enters once for all
     /// these tasks.
     fn run_within_runtime(&mut self, mut entry: Entry) -> Step {
-        let runtime = entry.task.header.runtime.clone();
-        let id = runtime.as_ref().map(Handle::id);
+        let runtime = entry.task.header.runtime().cloned();
+        let id = runtime.as_ref().map(Runtime::id);
         let _entered = Entered::new(runtime.as_ref());
         loop {
             let mut step = self.run(entry);
             entry = loop {
                 step = match step {
-                    Step::Run(next) if next.task.header.runtime.as_ref().map(Handle::id) == id => {
+                    Step::Run(next) if next.task.header.runtime().map(Runtime::id) == id => {
                         break next;
                     }
                     Step::Spin => self.spin(),
@@ -144,13 +136,20 @@ impl Worker<'_> {
 
     #[inline]
     fn run(&mut self, Entry { task, since, .. }: Entry) -> Step {
-        // A paused clock stays held until the callers that wait for this task's capacity are woken
-        // too.
-        let _hold = self.engine.hold_clock(&task);
+        // The timer's thread may not have got round to this yet.
+        let is_scheduled = task.header.timing().is_some_and(Timing::is_scheduled);
+        if let (true, Some(origin)) = (is_scheduled, task.header.tie.origin()) {
+            if task.header.tie.holds_exit_of(origin) {
+                origin.ensure_guard();
+            }
+        }
         if task.header.has(Flag::MayBeLong) {
             allocator::fill_thread_cache();
         }
         let (task, waker) = task.run_outermost(&mut AroundTask::new(self.engine, since));
+        // Taken now, because a periodic task may soon take new holds. They are released after the
+        // callers that wait for the result or for the task's capacity have been woken.
+        let holds = task.header.tie.take(Holds::BOTH);
         if let Some(waker) = waker {
             self.engine.note_waking(self.slot);
             if task.header.lane().is_some_and(Membership::is_followed) {
@@ -160,6 +159,7 @@ impl Worker<'_> {
         }
         self.streak = self.streak.saturating_add(1);
         let step = self.after_task();
+        drop(holds);
         drop_contained(task);
         step
     }
@@ -198,16 +198,5 @@ impl Worker<'_> {
     fn ask(&mut self, m: &mut Machine, idle: IdleReport, now: Moment, fx: &mut Effects) -> Step {
         let idle = IdleReport { thread: self.identity.identify_once(m, now, fx), ..idle };
         m.next(self.slot, &self.signal, idle, now, fx)
-    }
-}
-
-impl Engine {
-    /// Stops tokio's paused clock from advancing while `task` runs, if the pool is set to do that.
-    #[inline]
-    pub(super) fn hold_clock(&self, task: &TaskRef) -> Option<ClockHold> {
-        if !self.shared.holds_clock() {
-            return None;
-        }
-        task.header.take_hold().or_else(|| self.shared.hold_clock(task.header.runtime.as_ref()))
     }
 }

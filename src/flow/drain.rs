@@ -213,7 +213,11 @@ impl<W: Write + Send + 'static> Drain<W> {
     fn submit(self: &Arc<Self>, when_full: WhenFull) {
         let mut pending = PendingTurn(Some(Arc::clone(self)));
         let turn = move || pending.claim().into_iter().for_each(|drain| drain.take_turn());
-        submit_without_policy(&self.spawner.engine, self.spawner.options.clone(), when_full, turn);
+        let mut options = self.spawner.options.clone();
+        // With every byte written, a dropped writer's last turn only flushes.
+        options.extras().is_clean_up =
+            self.state.lock().is_abandoned && self.unwritten.load(Relaxed) == 0;
+        submit_without_policy(&self.spawner.engine, options, when_full, turn);
     }
 
     fn take_turn(self: &Arc<Self>) {

@@ -36,6 +36,7 @@ impl<T: Send + 'static> OnPool<T> {
         let drop_on_pool = |Spawner { engine, options }: &Spawner, value: T| {
             let mut options = options.clone();
             options.extras().is_continuation = true;
+            options.extras().is_clean_up = true;
             submit_without_policy(engine, options, WhenFull::Exceed, move || drop_contained(value));
         };
         OnPool { value: Some(value), spawner, drop_on_pool }

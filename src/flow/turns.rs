@@ -114,6 +114,7 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
         let has_begun = self.source.get().has_begun();
         let extras = self.source.spawner.options.extras();
         extras.is_continuation = has_begun;
+        extras.is_read = true;
         // Every turn is in the span of the first poll.
         extras.span.get_or_insert_with(|| current_span().unwrap_or_else(Span::none));
         let Spawner { engine, options } = self.source.spawner.clone();

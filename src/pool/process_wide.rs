@@ -5,19 +5,17 @@ use std::env;
 use std::num::NonZero;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
-use tokio::runtime::Handle;
-
-use super::{ThreadPool, like_tokio};
-use crate::config::{THREAD_LIMIT, not_for_runtime};
+use super::{ThreadPool, like_tokio, runtime};
+use crate::config::{not_for_runtime, pool_exists};
 use crate::engine::{AutoLimit, Engine, Setup};
 use crate::sys::contain::{contain, drop_contained, log};
+use crate::task::exit::Origin;
 use crate::{Builder, Config, ConfigError, Growth};
 
 const VARIABLE: &str = "SURGEPOOL_CPU_LIMIT";
-/// The longest that an idle worker keeps its borrowed thread before returning it to tokio.
-const KEEP_ALIVE: Duration = Duration::from_millis(5);
+/// The least stack of a runtime's pool. Programs often raise tokio's 2 MiB to this.
+const STACK_SIZE: usize = 8 << 20;
 
 type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
 
@@ -31,8 +29,8 @@ type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
 /// - A [`cpu_limit`](Builder::cpu_limit) fixes the one limit that those pools and the default
 ///   [`global`](crate::global) pool share, from now on. The `SURGEPOOL_CPU_LIMIT` variable
 ///   [overrides it](crate::guide::operating).
-/// - The thread hooks run each time that a worker borrows or returns one of tokio's threads, which
-///   can be for every task.
+/// - The pool starts its own threads. So `max_threads`, `stack_size`, `thread_factory` and the thread
+///   hooks take the place of the runtime's settings for its blocking threads.
 ///
 /// ```
 /// use std::time::Duration;
@@ -45,12 +43,15 @@ type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
 ///
 /// # Errors
 ///
-/// As for [`Builder::build`], or if `f` sets a stack size or a thread factory, or lets scheduled
-/// tasks run after shutdown. The message says where to set that instead. Nothing changes then.
+/// As for [`Builder::build`], if `f` lets scheduled tasks run after shutdown, or if the caller is in
+/// a runtime whose pool exists already. Nothing changes then.
 pub fn configure(
     f: impl Fn(Builder) -> Builder + Send + Sync + 'static,
 ) -> Result<(), ConfigError> {
     let (config, setup) = shaped(&f)?;
+    if runtime::has_pool() {
+        return Err(pool_exists());
+    }
     let fixed = config.cpu_limit.filter(|_| setup.auto_limit.is_none());
     let mut shape = shape();
     let old = shape.replace(Arc::new(f));
@@ -73,25 +74,19 @@ fn defaults() -> Builder {
 
 /// The checked settings of a runtime's pool.
 fn shaped(shape: &Shape) -> Result<(Config, Setup), ConfigError> {
-    // The runtime's own limit on threads applies, whether that is above 512 or below.
-    let builder = defaults().name("runtime").max_threads(THREAD_LIMIT).keep_alive(KEEP_ALIVE);
+    let asked = env::var("RUST_MIN_STACK").ok().and_then(|bytes| bytes.trim().parse().ok());
+    let builder = defaults().name("runtime").stack_size(STACK_SIZE.max(asked.unwrap_or(0)));
     let (config, setup) = shape(builder).checked()?;
-    let own_pool = "set it on a pool of your own, from ThreadPool::builder";
-    let (setting, remedy) = if setup.stack_size.is_some() {
-        ("stack_size", "set thread_stack_size on tokio's runtime::Builder")
-    } else if setup.hooks.factory.is_some() {
-        ("thread_factory", "set thread_name and on_thread_start on tokio's runtime::Builder")
-    } else if setup.delayed_after_shutdown == Some(true) {
-        ("run_delayed_after_shutdown", own_pool)
-    } else if setup.periodic_after_shutdown {
-        ("run_periodic_after_shutdown", own_pool)
-    } else {
-        return Ok((config, setup));
-    };
-    Err(not_for_runtime(setting, remedy))
+    if setup.delayed_after_shutdown == Some(true) {
+        return Err(not_for_runtime("run_delayed_after_shutdown"));
+    }
+    if setup.periodic_after_shutdown {
+        return Err(not_for_runtime("run_periodic_after_shutdown"));
+    }
+    Ok((config, setup))
 }
 
-pub(super) fn runtime_pool(runtime: &Handle) -> ThreadPool {
+pub(super) fn runtime_pool(origin: &Arc<Origin>) -> ThreadPool {
     // `configure` has checked the user's function, but it may not give the same result each time.
     let shape = shape().clone();
     let settings =
@@ -101,9 +96,7 @@ pub(super) fn runtime_pool(runtime: &Handle) -> ThreadPool {
     });
     let (config, setup) =
         settings.unwrap_or_else(|| shaped(&|builder| builder).expect("the defaults are valid"));
-    // `hold_paused_clock` is overridden, because tokio's own threads already hold the clock.
-    let (runtime, hold_paused_clock) = (Some(runtime.clone()), false);
-    build(config, Setup { runtime, borrows: true, hold_paused_clock, ..setup })
+    build(config, Setup { runtime: Some(Arc::clone(origin)), hold_paused_clock: true, ..setup })
 }
 
 pub(super) fn global_pool() -> ThreadPool {

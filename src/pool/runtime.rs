@@ -1,13 +1,14 @@
 //! The pool that each tokio runtime has.
 
 use std::cell::RefCell;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use tokio::runtime::{Handle, Id};
+use tokio::runtime::Handle;
 
 use super::{TaskBuilder, ThreadPool, process_wide};
 use crate::JoinHandle;
+use crate::sys::runtime::{Id, Runtime};
+use crate::task::exit::{Origin, OwnPool};
 use crate::task::{Options, is_large};
 
 /// The live runtimes that have a pool, oldest pool first.
@@ -29,12 +30,19 @@ fn find(registry: &[(Id, ThreadPool)], runtime: Id) -> Option<ThreadPool> {
 /// }
 /// ```
 pub fn pools() -> Vec<ThreadPool> {
-    registry().iter().map(|(_, pool)| pool.clone()).collect()
+    let mut pools: Vec<_> = registry().iter().map(|(_, pool)| pool.clone()).collect();
+    pools.retain(|pool| !pool.engine().has_lost_runtime());
+    pools
+}
+
+/// Whether this thread is in a runtime that has a pool.
+pub(super) fn has_pool() -> bool {
+    Runtime::current().is_some_and(|runtime| find(&registry(), runtime.id()).is_some())
 }
 
 thread_local! {
     /// Caches the pool that this thread used last, to avoid the lock in `registry`. A stale entry does
-    /// not keep the runtime's resources alive: a pool drops its `Handle` when it terminates.
+    /// not keep the runtime's resources alive: a pool has only a weak reference to them.
     static LAST: RefCell<Option<(Id, ThreadPool)>> = const { RefCell::new(None) };
 }
 
@@ -54,9 +62,9 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let (options, runtime) = (Options::here(), Handle::current());
+    let (options, runtime) = (Options::here(), Runtime::from(Handle::current()));
     if const { is_large::<F, T>() } {
-        TaskBuilder::new(&ThreadPool::of(&runtime), options).submit(f)
+        TaskBuilder::new(&with_pool(&runtime, ThreadPool::clone), options).submit(f)
     } else {
         submit(&runtime, options, f)
     }
@@ -64,7 +72,7 @@ where
 
 /// Saves a clone of the pool, at the cost of moving `f` a few more times.
 #[inline]
-fn submit<F, T>(runtime: &Handle, options: Options, f: F) -> JoinHandle<T>
+fn submit<F, T>(runtime: &Runtime, options: Options, f: F) -> JoinHandle<T>
 where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
@@ -75,17 +83,13 @@ where
 impl ThreadPool {
     /// The current runtime's own pool, which is made on first use and freed with the runtime.
     ///
-    /// It is [adaptive](Self::adaptive), and **borrows its workers** from the runtime's blocking
-    /// threads. So the runtime's stack size, thread names, hooks and `max_blocking_threads` apply,
-    /// and the pool's tasks run in that runtime's context whoever submits them. When the runtime
-    /// shuts down the pool does too: queued tasks run, and scheduled tasks that are not yet due are
-    /// cancelled. So is a due task for which the runtime will no longer lend a thread.
+    /// It is [adaptive](Self::adaptive), with stacks of 8 MiB or `RUST_MIN_STACK` if that is more.
+    /// Its tasks run in that runtime's context whoever submits them, and hold a paused clock. When
+    /// the runtime is dropped the pool shuts down: queued tasks run, and scheduled tasks that are
+    /// not yet due are cancelled.
     ///
-    /// [`task::configure`](crate::task::configure) changes its settings.
-    ///
-    /// All runtimes' pools share one CPU limit. Workers come and go within milliseconds, unless they
-    /// run long tasks, so a [`WorkerLocal`](crate::WorkerLocal) value that is costly to make belongs
-    /// on a pool of your own.
+    /// [`task::configure`](crate::task::configure) changes its settings. All runtimes' pools share
+    /// one CPU limit.
     ///
     /// # Panics
     ///
@@ -98,14 +102,21 @@ impl ThreadPool {
     /// That runtime's [own pool](Self::current). `ThreadPool::of(&handle).submit(f)` replaces
     /// `handle.spawn_blocking(f)`.
     pub fn of(runtime: &Handle) -> ThreadPool {
-        with_pool(runtime, ThreadPool::clone)
+        with_pool(&Runtime::from(runtime.clone()), ThreadPool::clone)
+    }
+
+    /// The own pool of the model runtime that this thread is in.
+    #[cfg(surgepool_loom)]
+    pub fn of_model_runtime() -> ThreadPool {
+        // The threads of a model share `LAST`, which would also outlive the model.
+        register(&Runtime::current().expect("the caller is in a runtime"))
     }
 }
 
 /// Calls `f` with the runtime's pool. `f` may run user code that calls this function again, so
 /// `LAST` may already be borrowed.
 #[inline]
-fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Handle, f: F) -> R {
+fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Runtime, f: F) -> R {
     let (id, mut f) = (runtime.id(), Some(f));
     let mut call = |pool: &ThreadPool| f.take().expect("it is called once")(pool);
     let cached = LAST.try_with(|last| match &*last.try_borrow().ok()? {
@@ -116,7 +127,7 @@ fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Handle, f: F) -> R {
 }
 
 #[cold]
-fn look_up(runtime: &Handle) -> ThreadPool {
+fn look_up(runtime: &Runtime) -> ThreadPool {
     let id = runtime.id();
     let known = find(&registry(), id);
     let pool = known.unwrap_or_else(|| register(runtime));
@@ -126,43 +137,38 @@ fn look_up(runtime: &Handle) -> ThreadPool {
     pool
 }
 
-fn register(runtime: &Handle) -> ThreadPool {
+fn register(runtime: &Runtime) -> ThreadPool {
     // Build the pool outside the lock, because building calls user code.
-    let (id, pool) = (runtime.id(), process_wide::runtime_pool(runtime));
+    let origin = Origin::of(runtime.clone());
+    let pool = process_wide::runtime_pool(&origin);
     let mut registry = registry();
-    if let Some(earlier) = find(&registry, id) {
+    if let Some(earlier) = find(&registry, runtime.id()) {
         drop(registry);
         pool.engine().drop_shutdown_hooks();
         return earlier;
     }
-    registry.push((id, pool.clone()));
+    registry.push((runtime.id(), pool.clone()));
     drop(registry);
-    let has_lived = Arc::new(AtomicBool::new(false));
-    let sentinel = Sentinel { runtime: id, pool: pool.clone(), has_lived: Arc::clone(&has_lived) };
-    runtime.spawn(async move {
-        let _sentinel = sentinel;
-        std::future::pending::<()>().await;
-    });
-    has_lived.store(true, Relaxed);
+    if origin.is_dropping() {
+        pool.engine().drop_shutdown_hooks();
+    }
+    origin.set_own_pool(Arc::new(Registered { runtime: runtime.id(), pool: pool.clone() }));
     pool
 }
 
-/// Shuts a runtime's pool down when dropped. An async task that never completes owns the sentinel,
-/// so the runtime drops it on shutdown. tokio offers no other notice of a shutdown.
-struct Sentinel {
+/// A pool that is in the registry until its runtime's drop is over.
+struct Registered {
     runtime: Id,
     pool: ThreadPool,
-    /// False if `spawn` drops the sentinel at once, because the runtime has shut down already.
-    has_lived: Arc<AtomicBool>,
 }
 
-impl Drop for Sentinel {
-    fn drop(&mut self) {
-        if !self.has_lived.load(Relaxed) {
-            self.pool.engine().drop_shutdown_hooks();
-        }
-        // The pool stays registered meanwhile, since `on_shutdown` may look it up.
-        self.pool.engine().leave_runtime();
+impl OwnPool for Registered {
+    fn begin_exit(&self) {
+        self.pool.engine().begin_exit();
+    }
+
+    fn finish_exit(&self) {
+        self.pool.shutdown();
         registry().retain(|(id, _)| *id != self.runtime);
     }
 }

@@ -49,7 +49,7 @@ impl ThreadPool {
         }
         let unrun = self.shutdown_now();
         let terminated = self.await_termination(stop).await;
-        ShutdownReport { terminated, unrun, stuck: self.engine().unfinished_tasks() }
+        ShutdownReport { terminated, unrun, stuck: self.engine().give_up_on_unfinished() }
     }
 
     /// Waits until the pool has terminated, on any executor. This does not shut the pool down.

@@ -237,9 +237,6 @@ where
 {
     let cell = once_cell(engine, options, f);
     let answer = engine.admit(cell.clone(), when_full);
-    if matches!(when_full, WhenFull::Wait | WhenFull::Continue) {
-        cell.header.update_hold();
-    }
     into_handle(engine, cell, answer)
 }
 

@@ -5,6 +5,7 @@ pub(crate) mod checks;
 pub(crate) mod clock;
 pub(crate) mod contain;
 pub(crate) mod cpus;
+pub(crate) mod runtime;
 pub(crate) mod signal;
 pub(crate) mod spin;
 pub(crate) mod sync;

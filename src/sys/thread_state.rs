@@ -37,7 +37,6 @@ impl OsThread {
         if !OsThread::IS_SUPPORTED {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        // Cache the id: a thread borrowed from tokio may become a new worker for every task.
         thread_local!(static KNOWN: Cell<Option<OsThread>> = const { Cell::new(None) });
         if let Some(thread) = KNOWN.get() {
             return Ok(thread);

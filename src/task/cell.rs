@@ -17,6 +17,7 @@ use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use super::context::{OutsideSpans, Scope};
+use super::exit::Holds;
 use super::header::Phase;
 use super::job::Called;
 use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
@@ -145,10 +146,12 @@ impl Cell<dyn Body> {
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
-        // Keep tokio's paused test clock from advancing until the handle has been woken.
-        let _hold = self.header.take_hold();
         // Enter the runtime, because the destructor of a captured value may call `tokio::spawn`.
-        self.header.in_context(|| self.body.end(&self.header, why))
+        let has_ended = self.header.in_context(|| self.body.end(&self.header, why));
+        if has_ended {
+            self.header.tie.release(Holds::BOTH);
+        }
+        has_ended
     }
 
     pub(crate) fn arm(&self, callback: &Arc<Callback>) {

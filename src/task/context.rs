@@ -1,6 +1,5 @@
-//! What a task carries over from its submitter: the span and the runtime.
+//! The `tracing` span that a task carries over from its submitter.
 
-use tokio::runtime::{EnterGuard, Handle};
 use tracing::dispatcher::{self, DefaultGuard};
 use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Id, Span};
@@ -83,21 +82,5 @@ impl Drop for OutsideSpans {
             contain(SUBSCRIBER, || span.with_subscriber(|(id, subscriber)| subscriber.enter(id)));
             drop_contained(span);
         }
-    }
-}
-
-/// Keeps a runtime entered. tokio's `EnterGuard` panics on drop if a task has leaked an inner
-/// `EnterGuard`, and this wrapper catches that panic.
-pub(crate) struct Entered<'a>(Option<EnterGuard<'a>>);
-
-impl Entered<'_> {
-    pub(crate) fn new(runtime: Option<&Handle>) -> Entered<'_> {
-        Entered(contain("entering a runtime", || runtime.map(Handle::enter)).flatten())
-    }
-}
-
-impl Drop for Entered<'_> {
-    fn drop(&mut self) {
-        drop_contained(self.0.take());
     }
 }

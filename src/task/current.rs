@@ -2,7 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::ptr;
+use std::sync::Arc;
 
+use super::exit::Origin;
 use super::{PoolShared, TaskRef};
 use crate::sys::sync::per_thread;
 
@@ -40,7 +42,13 @@ pub(super) fn with_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) ->
 /// Calls `f` with the current task, if there is one. `f` must not run user code, which might start
 /// a nested task while the thread-local is borrowed.
 pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
-    let read = |slot: &RefCell<Option<TaskRef>>| slot.borrow().as_ref().map(&f);
+    find_in_tasks(|task| Some(f(task)))
+}
+
+/// The first answer that `f` gives for the current task or for the task that this worker took from
+/// the pool. `f` must not run user code.
+pub(crate) fn find_in_tasks<R>(f: impl Fn(&TaskRef) -> Option<R>) -> Option<R> {
+    let read = |slot: &RefCell<Option<TaskRef>>| slot.borrow().as_ref().and_then(&f);
     TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
@@ -66,6 +74,14 @@ pub(crate) fn pool() -> usize {
 
 pub(crate) fn is_worker_of(pool: &PoolShared) -> bool {
     POOL.with(Cell::get) == address(pool)
+}
+
+/// If this is one of `pool`'s threads and is running a task: that task's origin, which may be none.
+pub(super) fn origin_in(pool: &PoolShared) -> Option<Option<Arc<Origin>>> {
+    if !is_worker_of(pool) {
+        return None;
+    }
+    with_task(|task| task.header.tie.origin().cloned())
 }
 
 fn address(pool: &PoolShared) -> usize {

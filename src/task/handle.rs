@@ -12,8 +12,8 @@ use tokio::task::coop;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
-use super::{Cell, Flag, Header, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
-use super::{Task, Withdrawal, current};
+use super::{Cell, Header, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
+use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
 
@@ -46,7 +46,7 @@ impl<T> JoinHandle<T> {
     /// An interrupted task resolves its handle when its closure returns, with what it returned.
     ///
     /// On a [runtime's pool](crate::ThreadPool::current), an unstarted task's closure is dropped on
-    /// a blocking thread, as with tokio, and the handle resolves after that.
+    /// another thread, as with tokio, and the handle resolves after that.
     pub fn abort(&self) {
         stop(&*self.cell, Stop::Abort);
     }
@@ -254,24 +254,15 @@ fn is_finished(header: &Header) -> bool {
     finished
 }
 
-/// Completes the task on the joiner's thread in the three cases where waiting could deadlock:
+/// Completes the task on the joiner's thread in the two cases where waiting could deadlock:
 ///
 /// - The joiner is a worker of the task's pool, and no other worker will take the task. The joiner
 ///   runs it.
 /// - The pool has decided not to run the task, but its closure has not been dropped yet. The
 ///   joiner, on any thread, drops it. The thread that was going to do so may be this very thread,
 ///   which is now joining from the destructor of an earlier task's closure.
-/// - The task came too late for a runtime's pool and is queued at tokio, and the joiner is a task on
-///   the same runtime's threads, perhaps on the last one. The joiner runs it.
 fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let header = &task.header;
-    let is_sibling =
-        |joiner: &TaskRef| joiner.header.pool.traits.lender == header.pool.traits.lender;
-    if header.has(Flag::Late) && current::with_task(is_sibling) == Some(true) {
-        // This does nothing if tokio has started the task. Whichever thread runs it wakes the joiner.
-        Task::run_late(Arc::clone(task));
-        return Help::Waiting;
-    }
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
         if let Some(owner) = header.pool.owner().filter(|_| has_ended) {
@@ -302,9 +293,7 @@ fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
     if withdrawal != Withdrawal::Unowned {
         return withdrawal == Withdrawal::Cancelled;
     }
-    // A late task sees the interrupt on its blocking thread, and drops its closure there.
-    let is_deferred = how == Stop::Abort && header.has(Flag::Late);
-    let cancelled = !is_deferred && task.end(Unrun::Cancelled);
+    let cancelled = task.end(Unrun::Cancelled);
     if !cancelled && how == Stop::Abort {
         header.set_interrupted(true);
         task.fire_callbacks();

@@ -4,16 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic as plain;
 use std::time::Duration;
 
-use tokio::runtime::Handle;
 use tracing::Span;
 
-use super::context;
+use super::exit::{Origin, Tie};
 use super::options::Extras;
-use super::{
-    ClockHold, Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing,
-};
+use super::{Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
+use super::{context, current};
 use crate::sys::checks::DropCheck;
 use crate::sys::clock::{Clock, Moment};
+use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
 /// The state of a task's result. It only moves forward, and only under the cell's lock.
@@ -54,9 +53,6 @@ pub(crate) enum Flag {
     Accepted = 16,
     /// The task may start ahead of its kind's throttled tasks (see `CpuLimit::has_express`).
     Express = 32,
-    /// The task came too late for a runtime's pool, and is queued at tokio instead. The submitter
-    /// sets this before the task has a handle.
-    Late = 64,
     /// The task has started under a CPU limit, and its kind is new or heavy.
     MayBeLong = 128,
 }
@@ -65,7 +61,7 @@ pub(crate) struct Header {
     pub(crate) id: TaskId,
     pub(crate) priority: i32,
     pub(crate) pool: Arc<PoolShared>,
-    pub(crate) runtime: Option<Handle>,
+    pub(crate) tie: Tie,
     pub(crate) kind: Kind,
     extras: Option<Box<Extras>>,
     place: AtomicU64,
@@ -82,21 +78,26 @@ impl Header {
     #[inline(always)]
     pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
         let Options { priority, location, kind, flags, mut extras } = options;
-        let runtime = if pool.traits.lender.is_some() { None } else { Handle::try_current().ok() };
+        let origin = if let Some(own) = &pool.runtime {
+            own.upgrade()
+        } else if let Some(parents) = current::origin_in(&pool) {
+            // The parent may have built a runtime, whose drop must not wait for this pool.
+            let id = parents.as_ref().map(|origin| origin.runtime.id());
+            if let Some(other) = Runtime::current().filter(|here| Some(here.id()) != id) {
+                extras.get_or_insert_default().context = Some(other);
+            }
+            parents
+        } else {
+            Runtime::current().map(Origin::of)
+        };
         if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
             extras.timing.submit(now());
-        }
-        if pool.holds_clock() {
-            let extras = extras.get_or_insert_default();
-            if !extras.timing.is_scheduled() {
-                *extras.hold.lock() = pool.hold_clock(runtime.as_ref());
-            }
         }
         Header {
             id: TaskId::next(),
             priority,
             pool,
-            runtime,
+            tie: Tie::new(origin),
             kind: kind.unwrap_or_else(|| Kind::of::<F>(location)),
             extras,
             place: AtomicU64::new(Place::Unowned.pack()),
@@ -108,13 +109,15 @@ impl Header {
         }
     }
 
+    /// The runtime that the task runs in.
+    pub(crate) fn runtime(&self) -> Option<&Runtime> {
+        let context = self.extras.as_ref().and_then(|extras| extras.context.as_ref());
+        context.or_else(|| Some(&self.tie.origin()?.runtime))
+    }
+
     /// Calls `f` in the context of the task's runtime, which the task's code and destructors expect.
     pub(super) fn in_context<R>(&self, f: impl FnOnce() -> R) -> R {
-        let runtime = match self.pool.traits.lender {
-            Some(_) => self.pool.owner().and_then(|owner| owner.lender()),
-            None => self.runtime.clone(),
-        };
-        let _entered = context::Entered::new(runtime.as_ref());
+        let _entered = Entered::new(self.runtime());
         f()
     }
 
@@ -171,6 +174,14 @@ impl Header {
         self.extras.as_ref().is_some_and(|extras| extras.is_continuation)
     }
 
+    pub(crate) fn is_read(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.is_read)
+    }
+
+    pub(crate) fn is_clean_up(&self) -> bool {
+        self.extras.as_ref().is_some_and(|extras| extras.is_clean_up)
+    }
+
     pub(crate) fn survives_shutdown(&self) -> bool {
         self.extras.as_ref().is_some_and(|extras| extras.survives_shutdown)
     }
@@ -208,33 +219,6 @@ impl Header {
     #[inline]
     pub(crate) fn is_overdue(&self, now: impl FnOnce() -> Moment) -> bool {
         self.deadline().is_some_and(|deadline| deadline <= now())
-    }
-
-    /// Takes the task's hold on tokio's paused clock, for the thread that runs or ends the task. A
-    /// scheduled task has no hold until it runs.
-    #[inline]
-    pub(crate) fn take_hold(&self) -> Option<ClockHold> {
-        self.extras.as_ref().filter(|_| self.pool.holds_clock())?.hold.lock().take()
-    }
-
-    /// Makes the task's hold on a paused clock match its place. A task that waits for capacity has
-    /// no hold, since the tasks that use the capacity may be waiting for the clock to advance. The
-    /// task takes a hold again once it is accepted.
-    ///
-    /// The submitter and the thread that accepts the task race to call this. Each reads the place
-    /// under the hold's lock, so the later call leaves the right state.
-    pub(crate) fn update_hold(&self) {
-        let Some(extras) = self.extras.as_ref().filter(|_| self.pool.holds_clock()) else { return };
-        let mut spare = self.pool.hold_clock(self.runtime.as_ref());
-        let mut hold = extras.hold.lock();
-        match self.place() {
-            Place::Waiting(_) => *hold = None,
-            Place::InLane(_) if !self.has(Flag::Accepted) => *hold = None,
-            Place::InLane(_) | Place::Queued(_) | Place::Starting(_) => {
-                std::mem::swap(&mut *hold, &mut spare)
-            }
-            _ => {}
-        }
     }
 
     #[inline]

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tracing::Span;
 
-use super::{ClockHold, Flag, Kind, Membership, Timing};
-use crate::sys::sync::Mutex;
+use super::{Flag, Kind, Membership, Timing};
+use crate::sys::runtime::Runtime;
 
 /// What to do with a submitted task if the pool is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,11 +92,16 @@ pub(crate) struct Extras {
     pub(crate) has_begun: Option<Arc<AtomicBool>>,
     /// For a stream's task, the `Moment` at which it began its current item.
     pub(super) item_began: AtomicU64,
-    /// Stops tokio's paused test clock from advancing, if `Builder::hold_paused_clock` is on.
-    pub(super) hold: Mutex<Option<ClockHold>>,
+    /// The task calls the source of a reader or stream, and may block there for ever.
+    pub(crate) is_read: bool,
+    /// The task flushes or drops a value. If its runtime's drop would not wait for it, it is
+    /// refused, and its submitter does the work.
+    pub(crate) is_clean_up: bool,
+    /// The runtime that the task runs in, if that is not its origin.
+    pub(super) context: Option<Runtime>,
 }
 
-/// `Extras` is cloned only as part of `Options`, before there is a task, so there is no clock hold
+/// `Extras` is cloned only as part of `Options`, before there is a task, so there is no task state
 /// to copy.
 impl Clone for Extras {
     fn clone(&self) -> Extras {
@@ -109,7 +114,9 @@ impl Clone for Extras {
             survives_shutdown: self.survives_shutdown,
             has_begun: self.has_begun.clone(),
             item_began: AtomicU64::default(),
-            hold: Mutex::default(),
+            is_read: self.is_read,
+            is_clean_up: self.is_clean_up,
+            context: None,
         }
     }
 }

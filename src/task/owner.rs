@@ -4,10 +4,8 @@ use std::any::Any;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::runtime::{Handle, Id};
-
-use super::hold::ClockHolds;
-use super::{ClockHold, Header, Outcome, TaskInfo, TaskRef};
+use super::exit::{Holds, Origin};
+use super::{Header, Outcome, TaskInfo, TaskRef};
 use crate::error::Panic;
 use crate::sys::contain::{self, Payload, contain, log};
 
@@ -61,8 +59,14 @@ pub(crate) trait Owner: Send + Sync {
     /// until every such task has been completed.
     fn note_dropped(&self);
 
-    /// The runtime whose threads the pool borrows.
-    fn lender(&self) -> Option<Handle>;
+    fn name(&self) -> &str;
+
+    /// The tasks that this runtime's drop waits for. `None` if it does not wait for the pool.
+    fn awaited_tasks(&self, origin: &Origin) -> Option<Vec<TaskInfo>>;
+
+    /// Releases this runtime from the tasks that have ignored an interrupt for too long, and
+    /// returns them.
+    fn give_up_on_interrupted(&self, origin: &Origin) -> Vec<TaskInfo>;
 
     /// Starts or stops enforcing the timeout of a task that runs outside the pool, in `Task::run`.
     fn keep_timeout(&self, task: &TaskRef, on: bool);
@@ -89,10 +93,8 @@ pub(crate) type PanicHandler = dyn Fn(&TaskInfo, &(dyn Any + Send)) + Send + Syn
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traits {
     pub(crate) spins: bool,
-    pub(crate) holds_clock: bool,
-    /// The runtime whose blocking threads the pool borrows, if any. Tasks then run in that
-    /// runtime's context, and need not capture their submitter's runtime.
-    pub(crate) lender: Option<Id>,
+    /// The holds that an unfinished task has on its origin.
+    pub(crate) holds: Holds,
     /// `on_stuck_task` is set, so a stream must record when it begins each item.
     pub(crate) watches_for_stuck: bool,
 }
@@ -106,7 +108,8 @@ pub(crate) struct PoolShared {
     pub(crate) traits: Traits,
     owner: Weak<dyn Owner>,
     on_unobserved_panic: Option<Box<PanicHandler>>,
-    holds: Option<ClockHolds>,
+    /// Set for a runtime's own pool. Its tasks have this origin, whoever submits them.
+    pub(crate) runtime: Option<Weak<Origin>>,
 }
 
 impl PoolShared {
@@ -115,28 +118,21 @@ impl PoolShared {
         owner: Weak<dyn Owner>,
         on_unobserved_panic: Option<Box<PanicHandler>>,
         traits: Traits,
+        runtime: Option<Weak<Origin>>,
     ) -> PoolShared {
-        PoolShared {
-            name,
-            traits,
-            owner,
-            on_unobserved_panic,
-            holds: traits.holds_clock.then(ClockHolds::new),
-        }
+        PoolShared { name, traits, owner, on_unobserved_panic, runtime }
     }
 
     pub(super) fn owner(&self) -> Option<Arc<dyn Owner>> {
         self.owner.upgrade()
     }
 
-    #[inline]
-    pub(crate) fn holds_clock(&self) -> bool {
-        self.holds.is_some()
+    pub(crate) fn weak_owner(&self) -> Weak<dyn Owner> {
+        Weak::clone(&self.owner)
     }
 
-    #[inline]
-    pub(crate) fn hold_clock(&self, runtime: Option<&Handle>) -> Option<ClockHold> {
-        self.holds.as_ref()?.acquire(runtime?)
+    pub(crate) fn belongs_to_runtime(&self) -> bool {
+        self.runtime.is_some()
     }
 
     pub(super) fn report_unobserved(&self, task: &Header, panic: Panic) {

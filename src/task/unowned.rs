@@ -1,9 +1,9 @@
-//! A task that runs outside the pool: one that was handed to the user, or that came too late for a
-//! runtime's pool.
+//! A task that has been handed to the user, and runs outside the pool if at all.
 
 use std::fmt;
 use std::sync::Arc;
 
+use super::exit::Holds;
 use super::{Header, Observer, Outcome, Owner, TaskInfo, TaskRef};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
@@ -17,17 +17,9 @@ pub struct Task {
 
 impl Task {
     pub(crate) fn new(task: TaskRef) -> Task {
-        // The task is no longer queued, so it must not stop tokio's paused test clock.
-        drop(task.header.take_hold());
+        // The task is no longer queued, so it must not keep its runtime waiting.
+        task.header.tie.release(Holds::BOTH);
         Task { info: task.header.info(), task }
-    }
-
-    /// Runs a task that came too late for a runtime's pool, or drops it if it has been aborted.
-    pub(crate) fn run_late(task: TaskRef) {
-        let task = Task::new(task);
-        if !task.task.header.is_interrupted() {
-            task.run();
-        }
     }
 
     /// Describes the task.
@@ -50,8 +42,7 @@ impl Task {
     }
 }
 
-/// Has the pool's timer enforce a task's timeout during its run. Two threads may try to run a late
-/// task, and only the one that gets the closure calls its `Observer`.
+/// Has the pool's timer enforce a task's timeout during its run.
 struct KeepTimeout<'a> {
     task: &'a TaskRef,
     pool: Option<Arc<dyn Owner>>,

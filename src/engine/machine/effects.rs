@@ -10,6 +10,7 @@ use crate::TaskInfo;
 use crate::error::Unrun;
 use crate::sys::signal::Signal;
 use crate::task::TaskRef;
+use crate::task::exit::Origin;
 
 /// An action that may run user code, and so may take any length of time.
 pub(crate) enum Effect {
@@ -18,17 +19,16 @@ pub(crate) enum Effect {
     /// Drop the closure and resolve the handle. The thread that does so releases a hold on
     /// termination.
     End(TaskRef, Unrun),
-    /// Ask the lender for a thread on which to call `Machine::drop_aborted`.
-    DropAborted,
     /// Call `on_stuck_task`, and then release a hold on termination.
     ReportStuck(Box<TaskInfo>),
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),
     /// Wake the worker that is joining this task, since that worker may now have to run the task.
     WakeJoiner(TaskRef),
-    /// Take a hold on the paused clock for a task that has been accepted after waiting for
-    /// capacity.
-    HoldClock(TaskRef),
+    /// Make sure that this runtime has a guard, because a hold on it has been counted.
+    EnsureGuard(Arc<Origin>),
+    /// Release the hold that the pool's leaving workers had on this runtime.
+    ReleaseExit(Arc<Origin>),
     /// Log that the CPU limit is off, unless that has been logged before.
     LogLimitOff(io::Error),
     /// Tell the pools that share the CPU limit that it is holding tasks back.

@@ -31,29 +31,26 @@ mod steps;
 mod stores;
 
 pub(super) use effects::{Effect, Effects};
-pub(super) use rules::borrowing::SUCCESSOR_WAIT;
 pub(super) use rules::sampler::{Sample, Target};
 pub(super) use rules::shared_limit::SharedLimit;
 pub(super) use steps::{Admission, IdleReport, Joiner, Launched, Step, TimerStep};
 pub(super) use stores::{AlarmKey, Entry, Inbox, Launch, PermitStatus, Ticket};
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::thread::Thread;
 use std::time::Duration;
 
 use crate::sys::clock::{Clock, Moment};
-use crate::sys::signal::Signal;
+use crate::task::exit::Holds;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, State, Stats, TaskId};
-use rules::borrowing::Borrowing;
 use rules::cpu_limit::CpuLimit;
 use rules::pacing::Pacer;
 use rules::profile::Profile;
 use rules::sampler::Sampler;
 use rules::shedding::Shedder;
 use rules::stuck::StuckWatch;
-use steps::{IdleWatch, ListId};
+use steps::{Exit, IdleWatch, ListId};
 use stores::{Backlog, Credits, Lanes, Run, Termination, Timer, Waiters, Workers};
 
 /// The settings that are fixed when the pool is built.
@@ -63,8 +60,8 @@ pub(crate) struct FixedSettings {
     pub(crate) periodic_after_shutdown: bool,
     /// Starting a worker runs user code.
     pub(crate) custom_factory: bool,
-    /// Accepted tasks hold tokio's paused clock.
-    pub(crate) holds_clock: bool,
+    /// The holds that an unfinished task has on its origin.
+    pub(crate) holds: Holds,
     /// Metrics report how long each task waited.
     pub(crate) reports_waits: bool,
     /// A hook is given `TaskInfo`s, which must say how long each task waited.
@@ -73,8 +70,8 @@ pub(crate) struct FixedSettings {
     pub(crate) spin_cpus: usize,
     /// How long a run may take before it is reported.
     pub(crate) stuck_after: Option<Duration>,
-    /// Workers borrow their threads from tokio's blocking pool, which has other users.
-    pub(crate) borrows: bool,
+    /// This is a runtime's own pool.
+    pub(crate) belongs_to_runtime: bool,
     /// Whether to keep a profile. If the user did not choose, a pool with a CPU limit keeps one.
     pub(crate) profile: Option<bool>,
 }
@@ -85,24 +82,23 @@ pub(super) struct Machine {
     policy: RejectionPolicy,
     clock: Clock,
     pacer: Pacer,
-    borrowing: Option<Borrowing>,
+    /// The slots of the warm workers, warmest first (see `steps::warm`).
+    warm: VecDeque<usize>,
     state: State,
+    /// The pool has shut down with its runtime, but still accepts the tasks that the runtime's drop
+    /// waits for.
+    accepts_follow_ups: bool,
+    exit: Exit,
     backlog: Backlog,
     /// Since a worker last chose a task, a task that may run has had to wait because no more
     /// threads could be had (see `reserve_for_worker`).
     ran_out_of_threads: bool,
     workers: Workers,
-    /// How many threads are being spawned, with the outcome not yet reported to `launched`.
-    pending_launches: usize,
-    /// The signals of the workers that wait to exit until no launch is pending.
-    exiting: Vec<Arc<Signal>>,
     /// Tasks being run by the workers that are joining them, with their threads.
     inline: Vec<(Run, Thread)>,
     /// The tasks in the backlog that workers are joining. Those workers sleep for as long as
     /// another worker is sure to take the task.
     joined: BTreeMap<TaskId, TaskRef>,
-    /// Aborted tasks whose closures wait for a borrowed thread to drop them.
-    aborted: VecDeque<TaskRef>,
     waiters: Waiters,
     lanes: Lanes,
     timer: Timer,
@@ -145,16 +141,15 @@ impl Machine {
             policy,
             clock,
             pacer: Pacer::new(fixed.spin_cpus),
-            borrowing: fixed.borrows.then(Borrowing::default),
+            warm: VecDeque::new(),
+            accepts_follow_ups: false,
+            exit: Exit::default(),
             state: State::Running,
             backlog: Backlog::new(Place::Queued),
             ran_out_of_threads: false,
             workers: Workers::default(),
-            pending_launches: 0,
-            exiting: Vec::new(),
             inline: Vec::new(),
             joined: BTreeMap::new(),
-            aborted: VecDeque::new(),
             waiters: Waiters::new(),
             lanes: Lanes::default(),
             timer: Timer::default(),

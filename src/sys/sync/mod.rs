@@ -9,9 +9,7 @@ mod backend;
 
 use std::sync::PoisonError;
 
-pub(crate) use backend::{
-    Condvar, MutexGuard, Parker, atomic, cpus, elapsed, has_finished, thread,
-};
+pub(crate) use backend::{Condvar, MutexGuard, Parker, atomic, cpus, elapsed, thread};
 pub(crate) use backend::{IS_MODEL, WAKES_IN_FLIGHT, per_thread};
 
 /// A mutex without poisoning: the crate runs no user code while it holds a lock.

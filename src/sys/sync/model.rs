@@ -57,8 +57,3 @@ pub(crate) fn elapsed() -> Duration {
 pub(crate) fn cpus() -> usize {
     4
 }
-
-/// loom cannot say.
-pub(crate) fn has_finished(_: &thread::JoinHandle<()>) -> bool {
-    false
-}

@@ -50,7 +50,3 @@ pub(crate) fn elapsed() -> Duration {
 pub(crate) fn cpus() -> usize {
     thread::available_parallelism().map_or(1, NonZero::get)
 }
-
-pub(crate) fn has_finished(thread: &thread::JoinHandle<()>) -> bool {
-    thread.is_finished()
-}

@@ -1,6 +1,5 @@
 //! The policies. Each keeps its own state, is told of events, and is asked for decisions.
 
-pub(crate) mod borrowing;
 pub(crate) mod cpu_limit;
 pub(crate) mod history;
 pub(crate) mod pacing;

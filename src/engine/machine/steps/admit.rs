@@ -4,6 +4,7 @@ use super::{Effects, Machine};
 use crate::engine::machine::stores::{Entry, Launch, Purpose};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
+use crate::task::exit::Holds;
 use crate::task::{Flag, Header, TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy, State};
 
@@ -31,13 +32,13 @@ impl Machine {
             self.spend_permit(kind);
         }
         let when_full = match (when_full, self.state) {
-            (WhenFull::Continue, State::Shutdown) if !self.is_idle() => {
+            (WhenFull::Continue, State::Shutdown) if !self.is_open() && !self.is_idle() => {
                 return self.admit_to_pool(task, WhenFull::Exceed, fx);
             }
             (WhenFull::Continue, _) => WhenFull::Wait,
             (other, _) => other,
         };
-        if self.state != State::Running {
+        if !self.is_open() {
             return self.refuse(RejectReason::Shutdown);
         }
         if task.header.lane().is_some() {
@@ -73,6 +74,7 @@ impl Machine {
     pub(super) fn accept(&mut self, task: &Header) {
         self.counters.accepted += u64::from(!task.has(Flag::Accepted));
         task.set(Flag::Accepted, true);
+        self.note_origin(task.tie.origin(), &task.pool);
     }
 
     #[inline]
@@ -94,8 +96,7 @@ impl Machine {
     ) -> Option<Launch> {
         let (kind, (may_grow, is_tied)) = (entry.task.header.kind, self.growth_for(passes));
         let grows = may_grow && self.capacity_before_growth() == 0;
-        // A borrowed thread may never come, so no task is tied to one.
-        if grows && is_tied && self.borrowing.is_none() {
+        if grows && is_tied {
             self.count_start(kind, now);
             return Some(self.add_worker(Some(entry), purpose));
         }
@@ -103,14 +104,18 @@ impl Machine {
         // Reserve a start only if a thread will come. Under `QueueFirst`, a task that passes may
         // only be filling a place in the queue that a permit holds.
         let reserves = passes && (grows || self.available() > self.backlog.runnable());
-        let needs_thread = !reserves || self.reserve_start(kind, now, fx);
-        (grows && needs_thread).then(|| self.add_worker(None, Purpose::Queue))
+        if reserves {
+            self.reserve_start(kind, now, fx);
+        }
+        grows.then(|| self.add_worker(None, Purpose::Queue))
     }
 
     fn saturated(&mut self, entry: Entry, when_full: WhenFull, fx: &mut Effects) -> Admission {
         match (when_full, &self.policy) {
             (WhenFull::Wait, _) => {
                 self.keep_timeout(&entry.task, fx);
+                // The tasks that use the capacity may be waiting for the clock to advance.
+                entry.task.header.tie.release(Holds::CLOCK);
                 self.waiters.tasks.push(entry);
                 return Admission::Accepted;
             }
@@ -149,7 +154,7 @@ impl Machine {
         true
     }
 
-    pub(super) fn refuse(&mut self, reason: RejectReason) -> Admission {
+    pub(crate) fn refuse(&mut self, reason: RejectReason) -> Admission {
         self.counters.rejected += 1;
         Admission::Refused(reason)
     }

@@ -10,12 +10,6 @@ impl Machine {
         self.config.max_threads.saturating_sub(self.workers.threads())
     }
 
-    /// How many of the `new_threads` may be asked for now.
-    #[inline]
-    pub(super) fn new_threads_now(&self) -> usize {
-        if self.may_borrow_more() { self.new_threads() } else { 0 }
-    }
-
     /// The workers that have no task and may take one. Workers above `max_threads` exit instead.
     #[inline]
     pub(super) fn free(&self) -> usize {
@@ -35,7 +29,7 @@ impl Machine {
         let may_grow = self.config.growth == Growth::Eager
             || self.is_below_core()
             || self.backlog.unreserved() + newcomers > self.queue_capacity();
-        self.available() + if may_grow { self.new_threads_now() } else { 0 }
+        self.available() + if may_grow { self.new_threads() } else { 0 }
     }
 
     /// The obtainable threads that are left once every runnable task has one.
@@ -90,7 +84,7 @@ impl Machine {
     #[inline]
     pub(super) fn capacity_before_growth(&self) -> usize {
         match self.config.growth {
-            _ if self.new_threads_now() == 0 => usize::MAX,
+            _ if self.new_threads() == 0 => usize::MAX,
             Growth::Eager => self.available().saturating_sub(self.backlog.runnable()),
             Growth::QueueFirst if self.is_below_core() => 0,
             Growth::QueueFirst => {

@@ -46,7 +46,7 @@ impl Machine {
             stamps: self.stamps(),
             ..Credits::default()
         };
-        if self.state != State::Running || self.is_delay_unwatched() || self.is_lender_unwatched() {
+        if self.state != State::Running || self.is_delay_unwatched() {
             return closed;
         }
         let tail = self.backlog.tail().unwrap_or_default();
@@ -59,12 +59,12 @@ impl Machine {
             return closed;
         }
         // Admitting a waiter must have no effect but a wake, or the fast path could not do it.
-        let admits_quietly = self.new_threads() == 0 && !self.fixed.holds_clock;
+        let admits_quietly = self.new_threads() == 0 && !self.fixed.holds.clock;
         Credits {
             tasks: self.capacity_before_growth().min(self.remaining_capacity()),
             takes_waiters: !self.waiters.is_empty() && admits_quietly,
             takes_lanes: !self.fixed.reports_waits
-                && !self.fixed.holds_clock
+                && !self.fixed.holds.clock
                 && !self.shedder.is_on(),
             tail,
             ..closed

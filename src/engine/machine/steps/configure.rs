@@ -21,7 +21,6 @@ impl Machine {
         }
         self.always_stamps = self.fixed.reports_waits
             || self.fixed.has_task_hooks
-            || self.fixed.borrows
             || keeps_profile
             || config.target_delay.is_some()
             || config.cpu_limit.is_some();

@@ -4,13 +4,11 @@
 //! race with a slow factory never exceed `max_threads`. The thread is then spawned outside the
 //! lock.
 
-use std::sync::Arc;
 use std::thread::Thread;
 
 use super::{Effect, Effects, Machine};
 use crate::engine::machine::stores::{Entry, Launch, Purpose, WorkerState};
 use crate::error::Unrun;
-use crate::sys::signal::Signal;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Place, TaskRef};
 use crate::{Growth, RejectReason, State};
@@ -30,12 +28,7 @@ pub(crate) enum Launched {
 impl Machine {
     pub(super) fn add_worker(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.termination.hold();
-        self.pending_launches += 1;
-        let (now, queued) = (self.stamp(), self.pending_workers());
-        if let Some(rule) = &mut self.borrowing {
-            rule.on_request(queued, self.counters.accepted, now);
-        }
-        self.workers.add(first, purpose, now)
+        self.workers.add(first, purpose)
     }
 
     pub(crate) fn prestart(&mut self) -> Option<Launch> {
@@ -53,7 +46,7 @@ impl Machine {
     /// A free worker that is in user code may stall, so no task relies on it.
     fn wants_thread_for_queue(&self) -> bool {
         self.backlog.runnable() > self.available()
-            && self.new_threads_now() > 0
+            && self.new_threads() > 0
             && (self.config.growth == Growth::Eager
                 || self.is_below_core()
                 || self.backlog.len() - self.available() > self.queue_capacity())
@@ -64,20 +57,15 @@ impl Machine {
         self.workers.staying() < self.config.core_threads.max(1)
     }
 
-    /// Records the starter's report of a spawn. `thread` is `None` if the spawn failed. Otherwise
-    /// it holds the thread's handle, if the pool must join that thread.
+    /// Records the starter's report of a spawn. `handle` is `None` if the spawn failed.
     pub(crate) fn launched(
         &mut self,
         launch: Launch,
-        thread: Option<Option<JoinHandle<()>>>,
+        handle: Option<JoinHandle<()>>,
         fx: &mut Effects,
     ) -> Launched {
         self.termination.release(1);
-        self.pending_launches -= 1;
-        if self.pending_launches == 0 {
-            self.exiting.drain(..).for_each(|signal| fx.raise(signal));
-        }
-        let (has_thread, handle) = (thread.is_some(), thread.flatten());
+        let has_thread = handle.is_some();
         let outcome = match self.workers.spawn(launch) {
             // The thread has already run and exited.
             None => {
@@ -102,14 +90,6 @@ impl Machine {
             self.workers.spawn(launch).map(|spawn| spawn.thread = Some(thread)).is_some();
         if is_expected {
             self.confirm(launch.slot);
-            let is_first = self.workers.threads() == self.workers.starting();
-            if let Some(rule) = &mut self.borrowing {
-                let now = (self.clock)();
-                rule.on_arrival(now);
-                if is_first {
-                    rule.on_first_thread(now);
-                }
-            }
             // Spawning works, so start the threads that earlier failures left the backlog without.
             self.dispatch(self.clock, fx);
             self.spawn_for_queue(fx);
@@ -212,25 +192,9 @@ impl Machine {
         }
     }
 
-    /// Lets a worker's thread end. Returns false if the worker must ask again.
-    ///
-    /// A borrowed thread stays while any launch is undecided. The lender may refuse that launch,
-    /// which then gets a fallback thread, and only a borrowed thread can make the runtime wait for
-    /// a fallback thread (see `engine::lender`).
-    pub(crate) fn exit(&mut self, slot: usize, signal: &Arc<Signal>, fx: &mut Effects) -> bool {
-        match &mut self.borrowing {
-            Some(_) if self.pending_launches > 0 => {
-                self.exiting.push(Arc::clone(signal));
-                return false;
-            }
-            Some(rule) => rule.on_exit(),
-            None => {}
-        }
-        self.free_slot(slot, fx);
-        true
-    }
-
-    pub(super) fn free_slot(&mut self, slot: usize, fx: &mut Effects) {
+    /// Records that a worker's thread is about to end.
+    pub(crate) fn exit(&mut self, slot: usize, fx: &mut Effects) {
+        self.warm.retain(|other| *other != slot);
         let spawn = self.workers.vacate(slot);
         self.termination.keep_for_join(spawn.handle, fx);
         self.rebalance(fx);

@@ -9,7 +9,7 @@ use std::mem;
 use std::thread::Thread;
 
 use super::{Effect, Effects, Machine};
-use crate::engine::machine::stores::{Entry, Run, WorkerState, member};
+use crate::engine::machine::stores::{Entry, Run, member};
 use crate::sys::sync::IS_MODEL;
 use crate::task::{Flag, Header, Help, Place, TaskRef};
 
@@ -86,13 +86,6 @@ impl Machine {
             Place::Queued(position) => self.backlog.remove(header, position),
             // The task may be waiting for the capacity that the joiner's own task uses.
             Place::Waiting(position) => self.waiters.tasks.remove(header, position),
-            // The joiner may be the warm worker that was handed the task.
-            Place::Starting(slot) if self.borrowing.is_some() && !joiner.is_in_task => {
-                match self.workers.assign(slot, WorkerState::InUserCode) {
-                    WorkerState::Starting(Some(entry)) => entry,
-                    _ => unreachable!("a task that is handed over is with its worker"),
-                }
-            }
             _ => return None,
         };
         let now = (self.clock)();
@@ -110,15 +103,14 @@ impl Machine {
     /// Whether another worker will take this task from the backlog.
     fn is_sure_of_worker(&self, header: &Header) -> bool {
         let Place::Queued(position) = header.place() else { return false };
-        let workers = self.available().saturating_sub(self.pending_workers());
+        let workers = self.available();
         if !self.has_limit() {
             return self.backlog.is_within(workers, header, position);
         }
         // A throttled task needs only a thread to be had, since the joiner is about to block and so
         // will stop counting against the limit.
         workers >= self.backlog.runnable()
-            && (self.backlog.unreserved() == 0
-                || self.pending_workers() == 0 && self.obtainable_threads(0) > 0)
+            && (self.backlog.unreserved() == 0 || self.obtainable_threads(0) > 0)
     }
 
     /// Wakes each joiner whose task is no longer sure of a worker, as when a more urgent task has

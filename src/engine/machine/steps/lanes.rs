@@ -20,6 +20,7 @@ use crate::RejectReason;
 use crate::engine::machine::stores::{Entry, Waiter, member};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
+use crate::task::exit::Holds;
 use crate::task::{Flag, Header, LaneSpec, Place, TaskRef, WhenFull};
 
 /// With fewer held tasks than this, capacity will soon come free, so no waiter is admitted beyond
@@ -122,6 +123,8 @@ impl Machine {
         let can_hold_another = self.lanes.can_hold_another(spec);
         if is_accepted {
             self.accept(&task.header);
+        } else {
+            task.header.tie.release(Holds::CLOCK);
         }
         self.lanes.push(task);
         if can_hold_another && !is_accepted {
@@ -139,9 +142,7 @@ impl Machine {
         }
         while let Some(task) = self.lanes.hold_next(spec) {
             self.accept(&task.header);
-            if self.fixed.holds_clock {
-                fx.push(Effect::HoldClock(task));
-            }
+            self.hold_clock(&task.header, fx);
         }
     }
 

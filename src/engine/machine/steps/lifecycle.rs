@@ -1,6 +1,5 @@
 //! Moving the pool through its states, from `Running` to `Terminated`.
 
-use super::withdraw::interrupt;
 use super::{Effects, Machine};
 use crate::State;
 use crate::engine::machine::stores::{Backlog, timing};
@@ -11,30 +10,56 @@ use crate::task::{Header, Place, TaskRef, Timing};
 impl Machine {
     /// Returns the previous state. The caller runs `on_shutdown` and then calls `release_holds`.
     pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
-        let now = (self.clock)();
-        let before = self.close(State::Shutdown, fx);
-        if before == State::Running {
-            // Queue due tasks now. If the timer thread did so later, a lender might have closed.
-            let is_due = |task: &&TaskRef| timing(&task.header).due() <= now;
-            for task in self.scheduled().iter().take_while(is_due) {
-                self.release(&task.header, fx);
-            }
-            let scheduled = self.scheduled();
-            let waiting = self.waiting_tasks().chain(&scheduled);
-            let ending = waiting.filter(|task| !self.outlives_shutdown(&task.header));
-            self.cancel_unstarted(ending.cloned().collect(), fx);
-            self.catch_up(fx);
-            self.add_last_workers(fx);
+        let was_open = self.is_open();
+        self.close(fx);
+        let before = self.advance_to(State::Shutdown);
+        if was_open {
+            self.end_schedules(fx);
         }
         before
     }
 
+    /// Like `shutdown`, but the pool goes on accepting tasks until `shutdown` is called too.
+    pub(crate) fn begin_exit(&mut self, fx: &mut Effects) -> State {
+        let before = self.advance_to(State::Shutdown);
+        if before == State::Running {
+            self.accepts_follow_ups = true;
+            self.end_schedules(fx);
+        }
+        before
+    }
+
+    /// Whether the pool accepts tasks.
+    pub(super) fn is_open(&self) -> bool {
+        self.state == State::Running || self.accepts_follow_ups
+    }
+
+    /// Queues the scheduled tasks that are due, and cancels those that do not outlive a shutdown.
+    fn end_schedules(&mut self, fx: &mut Effects) {
+        let now = (self.clock)();
+        let queued = self.waiting_tasks().filter(|task| !self.outlives_shutdown(&task.header));
+        let mut ending: Vec<_> = queued.cloned().collect();
+        for task in self.scheduled() {
+            if timing(&task.header).due() <= now {
+                self.release(&task.header, fx);
+            }
+            if !self.outlives_shutdown(&task.header) {
+                ending.push(task);
+            }
+        }
+        self.cancel_unstarted(ending, fx);
+        self.catch_up(fx);
+    }
+
     /// Like `shutdown`, and also returns the tasks that will not run.
     pub(crate) fn shutdown_now(&mut self, fx: &mut Effects) -> (State, Vec<TaskRef>) {
-        let before = self.close(State::Stop, fx);
+        self.close(fx);
+        let before = self.advance_to(State::Stop);
         // Interrupt first, since the destructor of a periodic task that is ended below may wait for
         // a running task. As in Java, a new worker's first task still runs, but interrupted.
-        self.started().chain(self.first_tasks()).for_each(|task| interrupt(task, fx));
+        for task in self.started().chain(self.first_tasks()).cloned().collect::<Vec<_>>() {
+            self.interrupt(task, fx);
+        }
         let mut unrun = Vec::with_capacity(self.unstarted() + self.counters.scheduled);
         // Take the held tasks first, so that none inherits a slot and overtakes an earlier task of
         // its key.
@@ -49,11 +74,14 @@ impl Machine {
         (before, unrun)
     }
 
-    fn close(&mut self, state: State, fx: &mut Effects) -> State {
-        self.termination.hold();
-        self.wake_standby(fx);
+    fn close(&mut self, fx: &mut Effects) {
+        self.accepts_follow_ups = false;
         self.close_lanes(fx);
         self.refuse_waiters(fx);
+    }
+
+    fn advance_to(&mut self, state: State) -> State {
+        self.termination.hold();
         let before = self.state;
         self.state = before.max(state);
         if !self.allows_periodic() {
@@ -95,12 +123,11 @@ impl Machine {
     /// Whether the pool has shut down and has no task left for a free worker to wait for.
     #[inline]
     pub(super) fn is_drained(&self) -> bool {
-        self.state != State::Running && self.unstarted() + self.counters.scheduled == 0
+        !self.is_open() && self.unstarted() + self.counters.scheduled == 0
     }
 
-    /// Whether every worker has exited for good, and the timer has nothing to wait for.
-    pub(crate) fn needs_no_thread(&self) -> bool {
-        self.is_drained() && self.workers.all_exited() && self.timer.len() == 0
+    pub(crate) fn has_workers(&self) -> bool {
+        !self.workers.all_exited()
     }
 
     #[cold]

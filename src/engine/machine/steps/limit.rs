@@ -158,7 +158,8 @@ impl Machine {
         self.cpu.iter_mut().for_each(|cpu| cpu.on_time(now));
         while let Some(kind) = (self.spare_threads(0) > 0).then(|| self.next_to_reserve()).flatten()
         {
-            if self.reserve_start(kind, now, fx) && self.backlog.runnable() > self.available() {
+            self.reserve_start(kind, now, fx);
+            if self.backlog.runnable() > self.available() {
                 fx.push(Effect::Start(self.add_worker(None, Purpose::Queue)));
             }
         }
@@ -192,19 +193,20 @@ impl Machine {
         Some(best.kind())
     }
 
-    /// Lets one task of this kind start. Returns false if it has been handed to a warm worker.
+    /// Lets one task of this kind start, on a warm worker if it is heavy and one is idle.
     #[inline]
-    pub(super) fn reserve_start(&mut self, kind: Kind, now: Moment, fx: &mut Effects) -> bool {
+    pub(super) fn reserve_start(&mut self, kind: Kind, now: Moment, fx: &mut Effects) {
         self.count_start(kind, now);
-        let is_heavy =
-            |_: &usize| self.cpu.as_ref().is_some_and(|cpu| cpu.history(kind).is_heavy());
-        let Some(slot) = self.free_warm_worker().filter(is_heavy) else {
-            self.backlog.reserve(kind);
-            return true;
-        };
+        let is_heavy = self.cpu.as_ref().is_some_and(|cpu| cpu.history(kind).is_heavy());
+        let warm = if is_heavy { self.idle_warm_worker() } else { None };
+        let Some(slot) = warm else { return self.backlog.reserve(kind) };
+        // A task that is handed over is not shed, so a late one goes the usual way.
+        let first = self.backlog.class(kind).expect("the class has a task").first();
+        if self.shedder.is_late(first.since, now) {
+            return self.backlog.reserve(kind);
+        }
         let entry = self.pop_class(kind);
         self.hand_over(slot, entry, fx);
-        false
     }
 
     #[inline]
@@ -278,14 +280,24 @@ impl Machine {
     }
 
     /// Takes a class's first task, or its express task. An express task might wait for an older
-    /// task's result, so it goes first only while a long run of its kind will later free a thread.
+    /// task's result. So it goes first only while a long run of its kind, which did not itself go
+    /// ahead, will later free a thread.
     #[inline(always)]
     fn pop_class(&mut self, kind: Kind) -> Entry {
-        let has_company =
+        let frees_thread = |run: &Run| {
+            let task = &run.task.header;
+            task.kind == kind && run.run_state == Some(RunState::Long) && !task.has(Flag::Express)
+        };
+        let has_long_run =
             self.cpu.as_ref().is_some_and(|cpu| cpu.history(kind).count(RunState::Long) > 0);
-        let express =
-            (has_company && !self.ran_out_of_threads).then(|| self.backlog.pop_express(kind));
-        express.flatten().unwrap_or_else(|| self.backlog.pop(kind))
+        if has_long_run && !self.ran_out_of_threads && self.workers.runs().any(frees_thread) {
+            if let Some(express) = self.backlog.pop_express(kind) {
+                return express;
+            }
+        }
+        let first = self.backlog.pop(kind);
+        first.task.header.set(Flag::Express, false);
+        first
     }
 
     /// Records that a task which may run has no thread coming, for `reserve_for_worker`.
@@ -294,12 +306,10 @@ impl Machine {
         if self.backlog.unreserved() == 0 {
             return;
         }
-        self.ran_out_of_threads |= self.is_lender_exhausted()
-            || self.may_borrow_more()
-                && self.spare_threads(0) == 0
-                && self.workers.unavailable() == 0
-                && (self.backlog.runnable() > self.obtainable_threads(0)
-                    || self.next_to_reserve().is_some());
+        self.ran_out_of_threads |= self.spare_threads(0) == 0
+            && self.workers.unavailable() == 0
+            && (self.backlog.runnable() > self.obtainable_threads(0)
+                || self.next_to_reserve().is_some());
     }
 
     /// Turns a reservation into a run, and returns the state in which the limit now counts it.
@@ -318,10 +328,9 @@ impl Machine {
         let (Some(cpu), Some(state)) = (&mut self.cpu, run.run_state) else { return };
         let task = &run.task.header;
         cpu.on_end(task.kind, state, run.began, now);
-        if let (Some(rule), Place::Running(slot)) = (&mut self.borrowing, task.place()) {
-            if cpu.history(task.kind).is_heavy() {
-                rule.on_heavy_run(slot, now);
-            }
+        if let (true, Place::Running(slot)) = (cpu.history(task.kind).is_heavy(), task.place()) {
+            let limit = cpu.n();
+            self.on_heavy_run(slot, limit);
         }
     }
 

@@ -1,10 +1,10 @@
 //! The transitions, which are the only code that sees the whole machine.
 
 mod admit;
-mod borrow;
 mod capacity;
 mod collect;
 mod configure;
+mod exit;
 mod grow;
 mod invariants;
 mod join;
@@ -28,6 +28,7 @@ mod warm;
 mod withdraw;
 
 pub(crate) use admit::Admission;
+pub(crate) use exit::Exit;
 pub(crate) use grow::Launched;
 pub(crate) use join::Joiner;
 pub(crate) use report::IdleWatch;
@@ -63,8 +64,8 @@ impl Machine {
         if !self.timer.threads.take_failure() {
             self.watch_cpus(fx);
             self.watch_delay(fx);
-            self.watch_lender(fx);
         }
+        self.hold_for_leavers(fx);
         self.timer.cut_long_sleep(fx);
         if !self.joined.is_empty() {
             self.review_joins(fx);

@@ -22,8 +22,6 @@ pub(crate) enum Step {
     Wait(Duration),
     /// Drop the `WorkerLocal` values, and ask again.
     DropLocals,
-    /// Exit, but keep the borrowed thread for `SUCCESSOR_WAIT` first.
-    AwaitSuccessor,
     Exit,
 }
 
@@ -67,11 +65,10 @@ impl Machine {
             {
                 return Step::Wait(self.keep_alive());
             }
-            WorkerState::Idle => self.workers.leave_idle(slot),
+            WorkerState::Idle => drop(self.workers.leave_idle(slot)),
             WorkerState::Running(_) => self.finish(slot, now, fx),
             WorkerState::Starting(Some(_)) if !fx.slow.is_empty() => return Step::Again,
             WorkerState::Searching
-            | WorkerState::Standby(_)
             | WorkerState::Spinning
             | WorkerState::InUserCode
             | WorkerState::Leaving
@@ -86,14 +83,6 @@ impl Machine {
                 }
             }
         }
-        let is_warm = self.stays_warm(slot, idle, now);
-        if is_warm {
-            // This worker is about to choose a task, so none must be handed to it.
-            self.workers.assign(slot, WorkerState::Searching);
-        } else if idle.would_spin && fx.slow.is_empty() && self.must_give_thread_back(now) {
-            return self.retire(slot, now, fx);
-        }
-        self.drop_aborted(fx);
         self.dispatch(|| now, fx);
         self.reserve_for_worker(now, fx);
         self.announce_idle(fx);
@@ -101,24 +90,14 @@ impl Machine {
             return self.run_effects_first(slot, fx);
         }
         if self.workers.threads() > self.config.max_threads {
-            return self.retire(slot, now, fx);
-        }
-        if !is_warm && self.must_make_way(slot) {
-            return self.make_way(slot, now, fx);
+            return self.retire(slot, fx);
         }
         if let Some(entry) = self.take_next() {
-            if let Some(rule) = self.borrowing.as_mut().filter(|_| !idle.length.is_zero()) {
-                rule.on_wait_paid();
-            }
             let entry = self.unless_overdue_or_shed(entry, now, fx);
             return self.start(slot, entry, now, fx);
         }
         if !self.has_waiting_tasks() {
             self.shedder.on_spare_worker();
-        }
-        if is_warm {
-            self.test_lender(now, fx);
-            return self.stand_by(slot, signal, idle);
         }
         self.rest(slot, signal, idle, now, fx)
     }
@@ -132,19 +111,19 @@ impl Machine {
         now: Moment,
         fx: &mut Effects,
     ) -> Step {
-        let has_expired = !self.may_keep_thread(idle) || idle.length >= self.keep_alive();
+        let has_expired = idle.length >= self.keep_alive();
         if has_expired && idle.has_locals {
             self.workers.assign(slot, WorkerState::Leaving);
             return Step::DropLocals;
         }
         if has_expired || self.is_drained() {
-            return self.retire(slot, now, fx);
+            return self.retire(slot, fx);
         }
         if idle.would_spin && self.may_spin(now) {
             self.workers.assign(slot, WorkerState::Spinning);
             return Step::Spin;
         }
-        self.workers.push_idle(slot, Arc::clone(signal));
+        self.workers.push_idle(slot, Arc::clone(signal), self.warm.contains(&slot));
         Step::Wait(self.keep_alive())
     }
 
@@ -177,12 +156,6 @@ impl Machine {
         entry.task.header.set_place(Place::Running(slot));
         let run = Run { run_state, ..self.begin_run(&entry, now, fx) };
         self.workers.assign(slot, WorkerState::Running(run));
-        // The number of workers queued at the lender is limited, and this worker may just have left
-        // that queue.
-        if self.borrowing.is_some() {
-            self.spawn_for_queue(fx);
-            self.test_lender(now, fx);
-        }
         self.wake_for_queue(fx);
         Step::Run(entry)
     }
@@ -225,6 +198,7 @@ impl Machine {
         if let Some(deadline) = self.stuck.deadline(now) {
             self.timer.check_by(Check::Stuck, now, deadline, fx);
         }
+        self.note_origin(entry.task.header.tie.origin(), &entry.task.header.pool);
         self.forget_joiner(&entry.task.header);
         self.shedder.on_start(entry.task.header.priority, now);
         if let Some(profile) = &mut self.profile {
@@ -239,12 +213,8 @@ impl Machine {
         Step::Again
     }
 
-    pub(super) fn retire(&mut self, slot: usize, now: Moment, fx: &mut Effects) -> Step {
+    pub(super) fn retire(&mut self, slot: usize, fx: &mut Effects) -> Step {
         self.workers.assign(slot, WorkerState::Gone);
-        if let Some(rule) = &mut self.borrowing {
-            rule.on_given_back(slot, now);
-            self.spawn_for_queue(fx);
-        }
         self.rebalance(fx);
         Step::Exit
     }

@@ -28,8 +28,12 @@ impl Machine {
     #[inline]
     pub(super) fn watch_cpus(&mut self, fx: &mut Effects) {
         let (is_due, is_throttling) = (self.is_sample_due(), self.backlog.unreserved() > 0);
+        if !self.has_limit() {
+            return;
+        }
+        let has_thread = self.spare_threads(1 + self.waiters.permits) > 0;
         let Some(cpu) = &mut self.cpu else { return };
-        if !is_throttling && self.waiters.is_empty() {
+        if !has_thread || !is_throttling && self.waiters.is_empty() {
             cpu.on_nothing_waiting();
         }
         if is_due || cpu.is_lifted() {
@@ -38,7 +42,7 @@ impl Machine {
         let could_refuse = self.config.queue_capacity.is_some() && cpu.is_reached();
         let (is_holding, needs_watching) = (is_throttling || could_refuse, cpu.needs_watching());
         // With no thread to spare, no sample could let a task start.
-        if needs_watching || is_holding && self.spare_threads(1 + self.waiters.permits) > 0 {
+        if needs_watching || is_holding && has_thread {
             let now = (self.clock)();
             self.timer.check_by(Check::Cpus, now, self.sampler.next_due(now), fx);
         }
@@ -71,12 +75,15 @@ impl Machine {
         let (now, waiting) = ((self.clock)(), self.backlog.unreserved() + self.waiters.len());
         self.sampler.is_in_progress = false;
         let is_readable = samples.iter().all(|sample| self.record(*sample, now));
+        let has_thread = self.spare_threads(1 + self.waiters.permits) > 0;
         if let Some(cpu) = &mut self.cpu {
             if !is_readable {
                 cpu.lift(now);
             }
             let throttled = self.backlog.classes().filter(|class| class.has_unreserved());
-            if cpu.on_round(throttled.map(Class::kind).chain(self.waiters.kinds()), now) {
+            // Tasks that could get no thread are not held back by the limit, so they claim none of it.
+            let waiting = throttled.map(Class::kind).chain(self.waiters.kinds());
+            if cpu.on_round(waiting.filter(|_| has_thread), now) {
                 fx.push(Effect::AlertPeers);
             }
         }

@@ -6,18 +6,21 @@
 use std::sync::Arc;
 
 use super::admit::Admission;
-use super::withdraw::interrupt;
 use super::{Effects, Machine};
 use crate::engine::machine::stores::{Entry, timing};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
+use crate::task::exit::Holds;
 use crate::task::{Header, Place, TaskRef};
 use crate::{RejectReason, State};
 
 impl Machine {
     /// The submitter keeps a reference to `task` (invariant 5).
     pub(crate) fn schedule(&mut self, task: TaskRef, fx: &mut Effects) -> Admission {
-        if self.state != State::Running {
+        let is_follow_up = self.is_open()
+            && !task.header.is_periodic()
+            && timing(&task.header).due() <= (self.clock)();
+        if self.state != State::Running && !is_follow_up {
             return self.refuse(RejectReason::Shutdown);
         }
         self.accept(&task.header);
@@ -44,6 +47,7 @@ impl Machine {
     /// Moves a task that has come due to the backlog or its lane, even if the pool is full.
     pub(super) fn release(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
+        self.hold_origin(header, self.fixed.holds, fx);
         self.keep_timeout(&task, fx);
         let due = timing(header).due();
         if let Some(task) = self.take_slot_or_hold(task, due, fx) {
@@ -87,7 +91,7 @@ impl Machine {
         self.drop_timeout(&task.header);
         match self.take_unstarted(&task.header, fx) {
             Some(task) => self.expire(task, fx),
-            None => interrupt(&task, fx),
+            None => self.interrupt(task, fx),
         }
     }
 
@@ -99,6 +103,7 @@ impl Machine {
             return self.end(task, Unrun::Expired, fx);
         }
         self.counters.expired += 1;
+        task.header.tie.release(Holds::BOTH);
         self.repeat(task, (self.clock)(), fx);
     }
 }

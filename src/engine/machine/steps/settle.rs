@@ -11,27 +11,10 @@ use crate::task::{Header, Outcome, Place, TaskRef};
 impl Machine {
     #[inline(always)]
     pub(super) fn finish(&mut self, slot: usize, now: Moment, fx: &mut Effects) {
-        // The worker is `Searching` while the run is counted. A `Returning` warm worker could be
-        // handed a task, which the next `assign` would lose.
-        let borrows = self.borrowing.is_some();
-        let state = if borrows { WorkerState::Searching } else { WorkerState::Returning };
-        let WorkerState::Running(run) = self.workers.assign(slot, state) else {
+        let WorkerState::Running(run) = self.workers.assign(slot, WorkerState::Returning) else {
             unreachable!("a running task's worker is running it")
         };
         self.count_run(run, now, fx);
-        if borrows {
-            self.workers.assign(slot, WorkerState::Returning);
-        }
-    }
-
-    /// Like `finish`, but called by another thread before the worker is back. A worker at the
-    /// high-water mark may have to give its thread back, so it is marked as unavailable.
-    #[inline]
-    fn finish_for_worker(&mut self, slot: usize, fx: &mut Effects) {
-        self.finish(slot, self.stamp(), fx);
-        if self.is_at_high_water_mark() {
-            self.workers.assign(slot, WorkerState::InUserCode);
-        }
     }
 
     #[inline(always)]
@@ -63,7 +46,7 @@ impl Machine {
     /// Settles a task whose run is over, unless the task is settled already.
     pub(crate) fn settle(&mut self, task: &Header, fx: &mut Effects) {
         match task.place() {
-            Place::Running(slot) => self.finish_for_worker(slot, fx),
+            Place::Running(slot) => self.finish(slot, self.stamp(), fx),
             Place::Inline => {
                 let run = self.take_inline(task);
                 self.count_run(run, self.stamp(), fx);
@@ -88,7 +71,7 @@ impl Machine {
             for slot in (mask.trailing_zeros() as usize..self.workers.slots()).step_by(64) {
                 if matches!(self.workers.state(slot), WorkerState::Running(run) if run.task.header.outcome().is_some())
                 {
-                    self.finish_for_worker(slot, fx);
+                    self.finish(slot, self.stamp(), fx);
                 }
             }
             mask &= mask - 1;

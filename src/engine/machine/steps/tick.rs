@@ -65,8 +65,11 @@ impl Machine {
         }
         // Collecting the inbox, or recording samples, may have left effects too.
         if !fx.slow.is_empty() || self.fire_due(now, fx) {
-            let is_user_code =
-                |effect: &Effect| self.fixed.custom_factory || !matches!(effect, Effect::Start(_));
+            let is_user_code = |effect: &Effect| match effect {
+                Effect::Start(_) => self.fixed.custom_factory,
+                Effect::EnsureGuard(_) => false,
+                _ => true,
+            };
             if fx.slow.iter().any(is_user_code) {
                 self.hand_over_watch(now, fx);
             }
@@ -119,7 +122,7 @@ impl Machine {
             Some(Due::Task(task)) => self.time_out(task, fx),
             Some(Due::Check(Check::Stuck)) => self.check_for_stuck(now, fx),
             Some(Due::Check(Check::Overload)) => self.check_for_overload(now, fx),
-            Some(Due::Check(Check::Lender)) => self.check_lender(now, fx),
+            Some(Due::Aborted(task)) => fx.push(Effect::End(task, Unrun::Cancelled)),
             Some(Due::Check(Check::Cpus)) => {
                 // Skip `catch_up`, because samples are too frequent to retry failed spawns on each.
                 self.check_cpus(now);
@@ -155,6 +158,9 @@ impl Machine {
         for task in self.scheduled() {
             self.unschedule(&task.header);
             self.end(task, Unrun::Rejected(RejectReason::SpawnFailed), fx);
+        }
+        for task in self.timer.take_aborted() {
+            fx.push(Effect::End(task, Unrun::Cancelled));
         }
         // A woken future sets its alarm again, which retries the spawn.
         for waker in self.timer.take_alarms() {

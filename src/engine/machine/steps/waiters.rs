@@ -7,11 +7,11 @@
 use std::task::Waker;
 
 use super::{Effect, Effects, Machine};
+use crate::RejectReason;
 use crate::engine::machine::stores::{Entry, PermitStatus, Purpose, Ticket, Waiter};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::task::Kind;
-use crate::{RejectReason, State};
 
 impl Machine {
     /// Reserves the starts that the CPU limit allows, and admits the waiters that fit (invariants 4
@@ -38,9 +38,7 @@ impl Machine {
 
     pub(super) fn admit_waiter(&mut self, entry: Entry, now: Moment, fx: &mut Effects) {
         let Some(entry) = self.unless_overdue_or_shed(entry, now, fx) else { return };
-        if self.fixed.holds_clock {
-            fx.push(Effect::HoldClock(entry.task.clone()));
-        }
+        self.hold_clock(&entry.task.header, fx);
         let passes = self.passes(entry.task.header.kind, false, now);
         if let Some(launch) = self.place(entry, passes, Purpose::Waiter, now, fx) {
             fx.push(Effect::Start(launch));
@@ -68,7 +66,7 @@ impl Machine {
         waker: &mut Waker,
     ) -> PermitStatus {
         let is_granted = ticket.is_some_and(|ticket| self.waiters.claim(ticket));
-        if self.state != State::Running {
+        if !self.is_open() {
             if is_granted {
                 self.spend_permit(kind);
             }

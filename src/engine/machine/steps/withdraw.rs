@@ -11,9 +11,9 @@ impl Machine {
     pub(crate) fn withdraw(&mut self, header: &Header, how: Stop, fx: &mut Effects) -> Withdrawal {
         if let Some(task) = self.take_unstarted(header, fx) {
             self.count_unrun(&task.header, Unrun::Cancelled, fx);
-            if how == Stop::Abort && self.fixed.borrows {
-                self.aborted.push_back(task);
-                fx.push(Effect::DropAborted);
+            if how == Stop::Abort && self.fixed.belongs_to_runtime {
+                // As with tokio, the caller may hold a lock that a capture's destructor needs.
+                self.timer.drop_aborted(task, (self.clock)(), fx);
             } else {
                 fx.push(Effect::End(task, Unrun::Cancelled));
             }
@@ -33,19 +33,9 @@ impl Machine {
             timing.end();
         }
         if how == Stop::Abort {
-            interrupt(task, fx);
+            self.interrupt(Arc::clone(task), fx);
         }
         Withdrawal::TooLate
-    }
-
-    /// Has this thread drop the closure of the oldest aborted task. Each abort asks the lender for a
-    /// thread to do so, but a worker must do it before it takes a task. That task may wait for the
-    /// aborted one, and on the lender's last thread would wait for ever.
-    #[inline]
-    pub(crate) fn drop_aborted(&mut self, fx: &mut Effects) {
-        if let Some(task) = self.aborted.pop_front() {
-            fx.push(Effect::End(task, Unrun::Cancelled));
-        }
     }
 
     /// Takes a task out of its place, if the task has not started. The caller must give the task a
@@ -101,10 +91,21 @@ impl Machine {
         self.forget_joiner(task);
         self.leave_lane(task, fx);
     }
-}
 
-/// Sets the flag under the lock, so that the interrupt cannot reach a later run of a periodic task.
-pub(super) fn interrupt(task: &TaskRef, fx: &mut Effects) {
-    task.header.set_interrupted(true);
-    fx.push(Effect::Interrupt(Arc::clone(task)));
+    /// Sets the flag under the lock, so that the interrupt cannot reach a later run of a periodic task.
+    pub(super) fn interrupt(&mut self, task: TaskRef, fx: &mut Effects) {
+        let run = match task.header.place() {
+            Place::Running(slot) => self.workers.run_mut(slot),
+            Place::Inline => {
+                let index = self.inline_index(&task.header);
+                Some(&mut self.inline[index].0)
+            }
+            _ => None,
+        };
+        if let Some(run) = run {
+            run.interrupted_at.get_or_insert_with(self.clock);
+        }
+        task.header.set_interrupted(true);
+        fx.push(Effect::Interrupt(task));
+    }
 }

@@ -41,6 +41,11 @@ impl Termination {
         self.exited.pop()
     }
 
+    /// Whether threads are being joined, or the last steps to `Terminated` have begun.
+    pub(crate) fn is_under_way(&self) -> bool {
+        self.is_reaping || self.has_begun
+    }
+
     /// Takes the next step towards `Terminated`, for a pool whose workers have all exited.
     pub(crate) fn advance(&mut self, fx: &mut Effects) {
         if self.holds > 0 || self.is_reaping {

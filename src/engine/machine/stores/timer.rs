@@ -1,6 +1,6 @@
 //! Everything that is due at some time: tasks, alarms and the rules' checks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::task::Waker;
 use std::time::Duration;
@@ -22,11 +22,10 @@ pub(crate) enum Check {
     Stuck,
     Overload,
     Cpus,
-    Lender,
 }
 
 impl Check {
-    const ALL: [Check; 4] = [Check::Stuck, Check::Overload, Check::Cpus, Check::Lender];
+    const ALL: [Check; 3] = [Check::Stuck, Check::Overload, Check::Cpus];
 }
 
 /// An alarm's time, and a serial number that tells equal times apart.
@@ -37,6 +36,8 @@ pub(crate) enum Due {
     Alarm(Waker),
     /// The task stays in the timer until the caller removes it.
     Task(TaskRef),
+    /// An aborted task, whose closure is to be dropped.
+    Aborted(TaskRef),
     Check(Check),
 }
 
@@ -46,13 +47,18 @@ pub(crate) struct Timer {
     pub(crate) threads: TimerThreads,
     alarms: BTreeMap<AlarmKey, Waker>,
     alarms_set: u64,
+    /// Aborted tasks whose closures a timer thread must drop, each with the time of its abort.
+    aborted: VecDeque<(Moment, TaskRef)>,
     checks: [Option<Moment>; Check::ALL.len()],
 }
 
 impl Timer {
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.tasks.len() + self.alarms.len() + self.checks.iter().flatten().count()
+        self.tasks.len()
+            + self.alarms.len()
+            + self.aborted.len()
+            + self.checks.iter().flatten().count()
     }
 
     /// Ensures that `check` fires no later than `at`.
@@ -99,16 +105,29 @@ impl Timer {
         mem::take(&mut self.alarms).into_values()
     }
 
+    pub(crate) fn drop_aborted(&mut self, task: TaskRef, now: Moment, fx: &mut Effects) {
+        self.aborted.push_back((now, task));
+        self.threads.wake_by(now, fx);
+    }
+
+    pub(crate) fn take_aborted(&mut self) -> impl Iterator<Item = TaskRef> {
+        mem::take(&mut self.aborted).into_iter().map(|(_, task)| task)
+    }
+
     pub(crate) fn first(&mut self) -> Option<Moment> {
         let task = self.tasks.first().map(|(at, _)| *at);
         let alarm = self.alarms.first_key_value().map(|((at, _), _)| *at);
-        [task, alarm].into_iter().chain(self.checks).flatten().min()
+        let aborted = self.aborted.front().map(|(at, _)| *at);
+        [task, alarm, aborted].into_iter().chain(self.checks).flatten().min()
     }
 
     pub(crate) fn next_due(&mut self, now: Moment) -> Option<Due> {
         let first = self.first().filter(|first| *first <= now)?;
         if let Some(alarm) = self.alarms.first_entry().filter(|alarm| alarm.key().0 == first) {
             return Some(Due::Alarm(alarm.remove()));
+        }
+        if self.aborted.front().is_some_and(|(at, _)| *at == first) {
+            return self.aborted.pop_front().map(|(_, task)| Due::Aborted(task));
         }
         self.due_task(first).map(Due::Task).or_else(|| {
             let index = self.checks.iter().position(|at| *at == Some(first))?;

@@ -26,6 +26,7 @@ pub(crate) struct Run {
     /// When the task began to wait, as in its `Entry`.
     pub(crate) queued: Moment,
     pub(crate) began: Moment,
+    pub(crate) interrupted_at: Option<Moment>,
     /// The run has been reported as taking too long.
     pub(crate) is_stuck: bool,
     /// How the CPU limit counts the run, if the pool has a limit. `None` for an inline run, which
@@ -42,6 +43,7 @@ impl Run {
             task: Arc::clone(&entry.task),
             queued: entry.since,
             began,
+            interrupted_at: entry.task.header.is_interrupted().then_some(began),
             is_stuck: false,
             run_state: None,
             was_uninterruptible: false,
@@ -75,8 +77,6 @@ pub(crate) enum WorkerState {
     Spinning,
     /// Free, and on the idle stack.
     Idle,
-    /// Free and asleep, but kept for heavy tasks, so no other task relies on it.
-    Standby(Arc<Signal>),
     /// No longer one of the pool's threads, or a vacant slot.
     Gone,
 }
@@ -97,8 +97,6 @@ pub(crate) enum Purpose {
 /// thread both report to the machine, in either order.
 pub(crate) struct Spawn {
     pub(crate) serial: u64,
-    /// When the machine asked for the thread, or zero in a pool that does not record times.
-    pub(crate) asked: Moment,
     /// The starter has not reported yet.
     pub(crate) pending: bool,
     /// The `WorkerThread` was dropped without running, before the starter reported.
@@ -134,8 +132,6 @@ struct Counts {
     spinning: u32,
     in_user_code: u32,
     leaving: u32,
-    standby: u32,
-    starting: u32,
 }
 
 impl Counts {
@@ -152,11 +148,9 @@ impl Counts {
             WorkerState::Starting(Some(_)) => shift(&mut self.busy),
             WorkerState::InUserCode => shift(&mut self.in_user_code),
             WorkerState::Leaving => shift(&mut self.leaving),
-            WorkerState::Standby(_) => shift(&mut self.standby),
             WorkerState::Spinning => shift(&mut self.spinning),
             WorkerState::Searching => shift(&mut self.searching),
-            WorkerState::Starting(None) => shift(&mut self.starting),
-            WorkerState::Returning | WorkerState::Idle => {}
+            WorkerState::Starting(None) | WorkerState::Returning | WorkerState::Idle => {}
         }
         shift(&mut self.threads);
     }
@@ -190,19 +184,8 @@ impl Workers {
     }
 
     #[inline]
-    pub(crate) fn standby(&self) -> usize {
-        self.counts.standby as usize
-    }
-
-    #[inline]
     pub(crate) fn spinning(&self) -> usize {
         self.counts.spinning as usize
-    }
-
-    /// Free workers that have not asked for work yet.
-    #[inline]
-    pub(crate) fn starting(&self) -> usize {
-        self.counts.starting as usize
     }
 
     /// Slots, vacant ones included.
@@ -215,12 +198,17 @@ impl Workers {
         !self.idle.is_empty()
     }
 
+    /// The workers whose threads have not exited, including those that are `Gone`.
+    pub(crate) fn occupied(&self) -> usize {
+        self.states.len() - self.vacant.len()
+    }
+
     /// No worker is starting, working or still leaving.
     pub(crate) fn all_exited(&self) -> bool {
         self.vacant.len() == self.states.len()
     }
 
-    pub(crate) fn add(&mut self, first: Option<Entry>, purpose: Purpose, asked: Moment) -> Launch {
+    pub(crate) fn add(&mut self, first: Option<Entry>, purpose: Purpose) -> Launch {
         self.unconfirmed[purpose as usize] += 1;
         self.serial += 1;
         let serial = self.serial;
@@ -234,7 +222,6 @@ impl Workers {
         }
         self.spawns[slot] = Some(Spawn {
             serial,
-            asked,
             pending: true,
             abandoned: false,
             confirmed: false,
@@ -268,11 +255,11 @@ impl Workers {
         self.threads() - self.unconfirmed.iter().sum::<usize>()
     }
 
-    /// Free workers that no task may rely on: those on standby, and those in user code such as a
+    /// Free workers that no task may rely on: those in user code such as a
     /// waker, a destructor or a prestart's factory.
     #[inline]
     pub(crate) fn unavailable(&self) -> usize {
-        (self.counts.in_user_code + self.counts.leaving + self.counts.standby) as usize
+        (self.counts.in_user_code + self.counts.leaving) as usize
             + self.unconfirmed[Purpose::Prestart as usize]
     }
 
@@ -302,10 +289,6 @@ impl Workers {
     #[inline]
     pub(crate) fn state(&self, slot: usize) -> &WorkerState {
         &self.states[slot]
-    }
-
-    pub(crate) fn asked(&self, slot: usize) -> Option<Moment> {
-        Some(self.spawns[slot].as_ref()?.asked)
     }
 
     pub(crate) fn os_thread(&self, slot: usize) -> Option<OsThread> {
@@ -350,10 +333,15 @@ impl Workers {
         old
     }
 
+    /// A warm worker goes to the bottom of the stack, so that it is woken last.
     #[inline]
-    pub(crate) fn push_idle(&mut self, slot: usize, signal: Arc<Signal>) {
+    pub(crate) fn push_idle(&mut self, slot: usize, signal: Arc<Signal>, is_warm: bool) {
         self.assign(slot, WorkerState::Idle);
-        self.idle.push_back((slot, signal));
+        if is_warm {
+            self.idle.push_front((slot, signal));
+        } else {
+            self.idle.push_back((slot, signal));
+        }
     }
 
     #[inline]
@@ -369,10 +357,11 @@ impl Workers {
         Some(signal)
     }
 
-    pub(crate) fn leave_idle(&mut self, slot: usize) {
+    pub(crate) fn leave_idle(&mut self, slot: usize) -> Arc<Signal> {
         let index = self.idle.iter().position(|(other, _)| *other == slot);
-        self.idle.remove(index.expect("an idle worker is listed"));
+        let listed = index.and_then(|index| self.idle.remove(index));
         self.assign(slot, WorkerState::Returning);
+        listed.expect("an idle worker is listed").1
     }
 
     pub(crate) fn idle_signals(&self) -> impl Iterator<Item = Arc<Signal>> {

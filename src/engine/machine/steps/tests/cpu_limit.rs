@@ -29,7 +29,9 @@ impl Bench {
 
     /// Lets each worker that has been woken take a task. Returns how many run then.
     fn start_woken(&mut self) -> usize {
-        let is_woken = |m: &Machine, slot| matches!(m.workers.state(slot), WorkerState::Searching);
+        let is_woken = |m: &Machine, slot| {
+            matches!(m.workers.state(slot), WorkerState::Searching | WorkerState::Starting(_))
+        };
         while let Some(slot) = (0..self.signals.len()).find(|slot| is_woken(&self.m, *slot)) {
             self.next(slot);
             self.m.conclude(&mut self.fx);

@@ -1,6 +1,5 @@
 //! The machine alone: no threads, and a clock that the tests set.
 
-mod borrowing;
 mod cpu_limit;
 mod fast_path;
 mod shedding;
@@ -59,13 +58,14 @@ impl Bench {
                 Weak::<Engine>::new(),
                 None,
                 Default::default(),
+                None,
             )),
             signals: (0..threads).map(|_| Signal::new()).collect(),
             timer: Signal::new(),
         };
         while let Some(launch) = bench.m.prestart() {
             assert!(bench.m.arrive(launch, std::thread::current(), &mut bench.fx));
-            assert_eq!(bench.m.launched(launch, Some(None), &mut bench.fx), Launched::Started);
+            assert_eq!(bench.m.launched(launch, None, &mut bench.fx), Launched::Started);
             let idle =
                 IdleReport { thread: Some(OsThread(launch.slot as u32)), ..IdleReport::default() };
             assert!(matches!(bench.ask(launch.slot, idle), Step::Wait(_)));

@@ -4,16 +4,9 @@
 
 use super::cpu_limit::{is_running, limited};
 use super::*;
-use crate::engine::machine::rules::borrowing::Borrowing;
 
-fn lender_of(threads: usize) -> Borrowing {
-    let mut rule = Borrowing::default();
-    (0..threads).for_each(|_| rule.on_arrival(Moment(0)));
-    rule
-}
-
-/// A pool that knows the kind of `add_heavy`, and whose lender has threads to spare.
-fn lent() -> Bench {
+/// An idle pool that knows the kind of `add_heavy`.
+fn after_a_flood() -> Bench {
     let mut bench = limited(8);
     let flood: Vec<_> = (0..5).map(|_| add_heavy(&mut bench)).collect();
     bench.compute();
@@ -21,7 +14,6 @@ fn lent() -> Bench {
         NOW.set(NOW.get() + 10 * MS);
         bench.end_run(task);
     }
-    bench.m.borrowing = Some(lender_of(16));
     bench
 }
 
@@ -29,53 +21,56 @@ fn add_heavy(bench: &mut Bench) -> TaskRef {
     bench.add(1, 0, WhenFull::Try).remove(0)
 }
 
-fn with_a_worker_on_standby() -> Bench {
-    let mut bench = lent();
-    let task = add_heavy(&mut bench);
-    NOW.set(NOW.get() + 10 * MS);
-    bench.end_run(&task);
-    assert_eq!(bench.m.workers.standby(), 1);
-    bench
-}
-
-fn is_handed_over(task: &TaskRef) -> bool {
-    matches!(task.header.place(), Place::Starting(_))
+/// Lets the task run to its end, and returns its worker's slot.
+fn run(bench: &mut Bench, task: &TaskRef, length: u64) -> usize {
+    let (Place::Starting(slot) | Place::Running(slot)) = task.header.place() else {
+        panic!("it has no worker")
+    };
+    if !is_running(task) {
+        bench.next(slot);
+    }
+    NOW.set(NOW.get() + length);
+    bench.end_run(task);
+    slot
 }
 
 #[test]
-fn the_last_thread_that_the_lender_is_known_to_have_is_handed_no_task() {
-    for threads in [2, 3] {
-        let mut bench = with_a_worker_on_standby();
-        assert!(is_running(&bench.add(1, 0, WhenFull::Try)[0]));
-        let (slot, mut rule) = (bench.m.free_warm_worker().unwrap(), lender_of(threads));
-        rule.on_heavy_run(slot, clock());
-        bench.m.borrowing = Some(rule);
-        assert_eq!(is_handed_over(&add_heavy(&mut bench)), threads == 3);
-    }
+fn heavy_tasks_keep_to_one_worker_and_light_tasks_to_another() {
+    let mut bench = after_a_flood();
+    let mut round = || {
+        let light = bench.add(1, 0, WhenFull::Try).remove(0);
+        let heavy = add_heavy(&mut bench);
+        // The light task's worker goes idle last, so it would be the next to be woken.
+        (run(&mut bench, &heavy, 10 * MS), run(&mut bench, &light, 1))
+    };
+    let (warm, other) = round();
+    assert_eq!([(); 9].map(|()| round()), [(warm, other); 9]);
+    let light = bench.add(1, 0, WhenFull::Try).remove(0);
+    assert_eq!(run(&mut bench, &light, 1), other);
+    let heavy = add_heavy(&mut bench);
+    assert_eq!(run(&mut bench, &heavy, 10 * MS), warm);
+    let light = bench.add(1, 0, WhenFull::Try).remove(0);
+    assert_eq!(run(&mut bench, &light, 1), other);
+}
+
+#[test]
+fn light_tasks_use_warm_workers_when_no_other_is_idle() {
+    let mut bench = after_a_flood();
+    bench.configure(|config| config.cpu_limit = Some(8));
+    assert!(bench.add(8, 0, WhenFull::Try).iter().all(is_running));
 }
 
 #[test]
 fn no_task_is_handed_over_once_threads_have_run_out() {
-    let mut bench = with_a_worker_on_standby();
-    assert!(bench.m.free_warm_worker().is_some());
+    let mut bench = after_a_flood();
+    assert!(bench.m.idle_warm_worker().is_some());
     bench.m.ran_out_of_threads = true;
-    assert_eq!(bench.m.free_warm_worker(), None);
-}
-
-#[test]
-fn a_worker_in_a_waker_may_join_a_task_that_was_handed_over() {
-    let mut bench = with_a_worker_on_standby();
-    let task = add_heavy(&mut bench);
-    assert!(is_handed_over(&task));
-    let joiner =
-        Joiner { thread: std::thread::current(), is_in_task: false, waits_for_no_other: true };
-    assert!(bench.m.start_inline(&task.header, &joiner, &mut bench.fx).is_ok());
-    bench.m.conclude(&mut bench.fx);
+    assert_eq!(bench.m.idle_warm_worker(), None);
 }
 
 #[test]
 fn a_throttled_task_starts_when_a_periodic_run_ends_on_a_warm_worker() {
-    let mut bench = lent();
+    let mut bench = after_a_flood();
     let periodic = bench.schedule(0, Schedule::Delay(Duration::from_secs(60)));
     let flood: Vec<_> = (0..6).map(|_| add_heavy(&mut bench)).collect();
     bench.compute();
@@ -85,8 +80,5 @@ fn a_throttled_task_starts_when_a_periodic_run_ends_on_a_warm_worker() {
         flood.iter().find(|task| matches!(task.header.place(), Place::Queued(_))).unwrap();
     assert!(is_running(&periodic));
     bench.end_run(&periodic);
-    if let Place::Starting(slot) = throttled.header.place() {
-        bench.next(slot);
-    }
     assert!(is_running(throttled));
 }

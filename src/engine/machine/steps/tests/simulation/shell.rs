@@ -62,7 +62,7 @@ impl Shell {
             m
         };
         let shared =
-            PoolShared::new(String::new(), Weak::<Engine>::new(), None, Default::default());
+            PoolShared::new(String::new(), Weak::<Engine>::new(), None, Default::default(), None);
         Shell {
             machines: (0..runtimes).map(machine).collect(),
             shared: Arc::new(shared),
@@ -108,7 +108,9 @@ impl Shell {
 
     fn launch(&mut self, runtime: usize, launch: Launch, world: &mut World) {
         self.spawn(runtime, Role::Launching(launch), world);
-        self.decide(runtime, world, |m, fx| m.launched(launch, Some(None), fx));
+        self.decide(runtime, world, |m, fx| {
+            m.launched(launch, Some(std::thread::spawn(|| ())), fx)
+        });
     }
 
     fn spawn(&mut self, runtime: usize, role: Role, world: &mut World) {

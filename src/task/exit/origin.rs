@@ -1,0 +1,152 @@
+//! A runtime, with a count of the holds on it.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{self, Arc, LazyLock, MutexGuard, PoisonError, Weak};
+
+use super::guard::Guard;
+use crate::sys::runtime::{Id, Runtime};
+use crate::sys::sync::atomic::{AtomicBool, AtomicUsize};
+use crate::sys::sync::{Mutex, Padded};
+use crate::task::Owner;
+
+/// What a task keeps its runtime from doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Holds {
+    /// From finishing its drop.
+    pub(crate) exit: bool,
+    /// From advancing its paused clock.
+    pub(crate) clock: bool,
+}
+
+impl Holds {
+    pub(crate) const NONE: Holds = Holds { exit: false, clock: false };
+    pub(crate) const EXIT: Holds = Holds { exit: true, clock: false };
+    pub(crate) const CLOCK: Holds = Holds { exit: false, clock: true };
+    pub(crate) const BOTH: Holds = Holds { exit: true, clock: true };
+}
+
+#[derive(Default)]
+struct Counts {
+    exit: AtomicUsize,
+    clock: AtomicUsize,
+}
+
+pub(crate) struct Origin {
+    pub(crate) runtime: Runtime,
+    /// Every task writes these, so they are kept apart from the flags, which every task reads.
+    counts: Padded<Counts>,
+    /// A guard is alive and the drop has not begun, so a new hold needs only to be counted.
+    pub(super) is_guarded: AtomicBool,
+    /// The guard must be woken when a count falls to zero.
+    pub(super) is_watched: AtomicBool,
+    pub(super) is_dropping: AtomicBool,
+    /// A pool's lock may be held when this one is taken, so no pool is called under it.
+    pub(super) guard: Mutex<Guard>,
+    /// The pools that have had tasks from this runtime.
+    pools: Mutex<Vec<Weak<dyn Owner>>>,
+}
+
+/// The references here and in `LAST` are weak, because an origin keeps its runtime's files open.
+fn registry() -> MutexGuard<'static, HashMap<Id, Weak<Origin>>> {
+    static REGISTRY: LazyLock<sync::Mutex<HashMap<Id, Weak<Origin>>>> =
+        LazyLock::new(sync::Mutex::default);
+    REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+thread_local! {
+    /// The origin that this thread looked up last, which saves the registry's lock.
+    static LAST: RefCell<Option<(Id, Weak<Origin>)>> = const { RefCell::new(None) };
+}
+
+impl Origin {
+    pub(crate) fn of(runtime: Runtime) -> Arc<Origin> {
+        let id = runtime.id();
+        let cached = LAST.try_with(|last| match &*last.borrow() {
+            Some((last_id, origin)) if *last_id == id => origin.upgrade(),
+            _ => None,
+        });
+        if let Ok(Some(origin)) = cached {
+            return origin;
+        }
+        let origin = Origin::find_or_register(runtime);
+        _ = LAST.try_with(|last| last.replace(Some((id, Arc::downgrade(&origin)))));
+        origin
+    }
+
+    fn find_or_register(runtime: Runtime) -> Arc<Origin> {
+        let mut registry = registry();
+        if let Some(origin) = registry.get(&runtime.id()).and_then(Weak::upgrade) {
+            return origin;
+        }
+        let origin = Arc::new(Origin {
+            runtime,
+            counts: Padded::default(),
+            is_guarded: AtomicBool::new(false),
+            is_watched: AtomicBool::new(false),
+            is_dropping: AtomicBool::new(false),
+            guard: Mutex::default(),
+            pools: Mutex::default(),
+        });
+        registry.insert(origin.runtime.id(), Arc::downgrade(&origin));
+        drop(registry);
+        origin.watch_for_drop();
+        origin
+    }
+
+    /// Whether the runtime's drop is known to have begun.
+    pub(crate) fn is_dropping(&self) -> bool {
+        self.is_dropping.load(SeqCst)
+    }
+
+    /// Counts new holds. They take effect once the caller has called `ensure_guard`, which it may
+    /// not do under a pool's lock.
+    pub(crate) fn hold(&self, holds: Holds) {
+        if holds.exit {
+            self.counts.exit.fetch_add(1, SeqCst);
+        }
+        if holds.clock {
+            self.counts.clock.fetch_add(1, SeqCst);
+        }
+    }
+
+    pub(crate) fn release(&self, holds: Holds) {
+        let was_last_exit = holds.exit && self.counts.exit.fetch_sub(1, SeqCst) == 1;
+        let was_last_clock = holds.clock && self.counts.clock.fetch_sub(1, SeqCst) == 1;
+        if (was_last_exit || was_last_clock) && self.is_watched.load(SeqCst) {
+            self.guard.lock().wake();
+        }
+    }
+
+    /// The sorts of hold of which there is at least one.
+    pub(super) fn holds(&self) -> Holds {
+        Holds { exit: self.counts.exit.load(SeqCst) > 0, clock: self.counts.clock.load(SeqCst) > 0 }
+    }
+
+    pub(crate) fn add_pool(&self, pool: Weak<dyn Owner>) {
+        let mut pools = self.pools.lock();
+        // Dropping the dead pools before the list grows keeps it within twice the live ones.
+        if pools.len() == pools.capacity() {
+            pools.retain(|pool| pool.strong_count() > 0);
+            let live = pools.len();
+            pools.reserve(live);
+        }
+        pools.push(pool);
+    }
+
+    pub(super) fn pools(&self) -> Vec<Arc<dyn Owner>> {
+        self.pools.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        let id = self.runtime.id();
+        let mut registry = registry();
+        // A later submission may have registered a new origin for this runtime already.
+        if registry.get(&id).is_some_and(|origin| origin.strong_count() == 0) {
+            registry.remove(&id);
+        }
+    }
+}
