@@ -14,6 +14,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let entries = pool.run(|| std::fs::read_dir(".").map(Iterator::count)).await??;
     println!("this folder has {entries} entries");
 
+    // Optional, since the end of `main` waits for unfinished tasks.
     pool.shutdown();
     assert!(pool.await_termination(Duration::from_secs(30)).await);
     Ok(())

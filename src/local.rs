@@ -49,6 +49,10 @@ per_thread! {
 /// drop the values at once. If `init` fails, that task gets the error and the next one tries again.
 /// Clones share the same values.
 ///
+/// [The end of `main`](crate::guide::shutdown) waits for the values to be dropped only if their pool
+/// has been shut down or dropped, or is the runtime's own. So shut down a pool that lives in a
+/// `static`, such as the [`global`](crate::global) one, if its values must be flushed.
+///
 /// ```
 /// use surgepool::{ThreadPool, WorkerLocal};
 ///

@@ -61,6 +61,7 @@ impl ThreadPool {
 /// A blocking reader as tokio's `AsyncRead` and `AsyncBufRead`, from [`ThreadPool::reader`].
 ///
 /// It keeps its pool alive. Dropping it [interrupts](crate::interrupt) a read that is in progress.
+/// A [runtime's drop](crate::guide::shutdown) then waits only 50 ms for that read to return.
 ///
 /// # Cancel safety
 ///
@@ -91,7 +92,7 @@ impl Reader {
     /// use tokio::io::AsyncBufReadExt;
     ///
     /// # #[tokio::main] async fn main() -> std::io::Result<()> {
-    /// let pool = surgepool::ThreadPool::new();
+    /// let pool = surgepool::ThreadPool::current();
     /// let mut lines = pool.reader(64 * 1024, std::io::stdin()).on_demand().lines();
     /// while let Some(line) = lines.next_line().await? {
     ///     println!("you typed {line}");

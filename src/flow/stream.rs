@@ -21,7 +21,8 @@ impl ThreadPool {
     ///
     /// If the iterator panics, or is interrupted, or the pool refuses to continue it, as after
     /// shutdown, that error is the last item. Dropping the stream stops the work, and the iterator
-    /// is dropped on the pool.
+    /// is dropped on the pool. A [runtime's drop](crate::guide::shutdown) then waits only 50 ms for
+    /// a blocked iterator.
     ///
     /// ```
     /// use futures::TryStreamExt;

@@ -32,8 +32,9 @@ impl ThreadPool {
     /// whole. Neighbouring writes may share a call: to keep packets apart, flush after each.
     ///
     /// **Accepted bytes are written**, in order, even if the `Writer` is dropped and the pool is
-    /// shut down gracefully. If they cannot be written, the next call and every later call return
-    /// the error. If there is no next call, the error is logged.
+    /// shut down gracefully. [Dropping the runtime](crate::guide::shutdown) waits for them. If they
+    /// cannot be written, the next call and every later call return the error. If there is no next
+    /// call, the error is logged.
     ///
     /// ```
     /// use tokio::io::AsyncWriteExt;

@@ -6,7 +6,7 @@
 //! | [`sizing`] | The CPU limit, or how many threads and how long a queue |
 //! | [`back_pressure`] | Shedding by delay, and what happens when the pool is full |
 //! | [`cancelling`] | Stopping a task, before or after it starts |
-//! | [`shutdown`] | The five states, and ending a service cleanly |
+//! | [`shutdown`] | What the end of `main` waits for, and shutting a pool down |
 //! | [`scheduling`] | Delays, periodic tasks and timeouts |
 //! | [`many_tasks`] | Batches, sets, and mapping over a stream |
 //! | [`lanes`] | Order and fair shares for each key |
@@ -19,6 +19,7 @@
 //! | [`promises`] | What is guaranteed, how that is tested, and what is not |
 //! | [`platforms`] | What needs Linux, and where the crate has been tested |
 //! | [`architecture`] | How the code is laid out and why it is fast |
+//! | [`changelog`] | What has changed, and how to upgrade |
 
 #[doc = include_str!("architecture.md")]
 pub mod architecture {}
@@ -26,6 +27,8 @@ pub mod architecture {}
 pub mod back_pressure {}
 #[doc = include_str!("cancelling.md")]
 pub mod cancelling {}
+#[doc = include_str!("changelog.md")]
+pub mod changelog {}
 #[doc = include_str!("from_java.md")]
 pub mod from_java {}
 #[doc = include_str!("from_spawn_blocking.md")]

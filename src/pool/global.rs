@@ -10,8 +10,9 @@ static GLOBAL: OnceLock<ThreadPool> = OnceLock::new();
 /// Runs `f` on the [`global`] pool: [`task::spawn_blocking`](crate::task::spawn_blocking) for
 /// code that has no tokio runtime.
 ///
-/// Nothing waits for these tasks when `main` returns. Await
-/// [`shutdown_gracefully`](ThreadPool::shutdown_gracefully) on the pool at the end of `main`.
+/// If the caller is in a runtime, [dropping that runtime](crate::guide::shutdown) waits for the task.
+/// Otherwise nothing does, so join the task before `main` returns, or shut the pool down and wait
+/// for it to terminate.
 ///
 /// ```
 /// let here = surgepool::spawn_blocking(|| std::fs::canonicalize(".")).blocking_join()??;

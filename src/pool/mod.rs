@@ -36,6 +36,9 @@ use crate::{Builder, Config, ConfigError, KindStats, RejectionPolicy, Stats, Tas
 /// This is a cheap shared handle. Dropping the last one is [`shutdown`](Self::shutdown): it never
 /// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several,
 /// unless it is a [runtime's own](Self::current), which shuts down with its runtime instead.
+///
+/// [Dropping a tokio runtime](crate::guide::shutdown) waits for the tasks that were submitted from it,
+/// unless the pool is a [daemon](Builder::daemon).
 #[derive(Clone)]
 pub struct ThreadPool {
     handle: Arc<ShutdownOnDrop>,

@@ -13,6 +13,7 @@ impl ThreadPool {
     /// submission.
     ///
     /// The task is accepted now: queue capacity and the rejection policy do not apply to it.
+    /// [Dropping a runtime](crate::guide::shutdown) waits for it only if it is due by then.
     #[track_caller]
     pub fn schedule<F, T>(&self, delay: Duration, f: F) -> JoinHandle<T>
     where
@@ -27,7 +28,8 @@ impl ThreadPool {
     ///
     /// The handle resolves only when the periodic task ends: as cancelled after `abort`, `cancel`
     /// or shutdown, or with a panic, which is also logged. Dropping the handle leaves the task
-    /// running.
+    /// running. [Dropping a runtime](crate::guide::shutdown) waits only for a run that is due or in
+    /// progress.
     ///
     /// # Panics
     ///

@@ -16,7 +16,8 @@ pub struct ShutdownReport {
     /// The tasks that had not started when the `drain` period ended. Each task's handle stays
     /// pending until the task is run or dropped. Dropping it cancels it.
     pub unrun: Vec<Task>,
-    /// The tasks that had still not returned when the `stop` period ended.
+    /// The tasks that had still not returned when the `stop` period ended. A runtime's drop does not
+    /// wait for them.
     pub stuck: Vec<TaskInfo>,
 }
 
@@ -36,7 +37,7 @@ impl ThreadPool {
     }
 
     /// Shuts down and waits up to `drain`; then calls [`shutdown_now`](Self::shutdown_now) and
-    /// waits up to `stop`.
+    /// waits up to `stop`. Tasks that are still running then no longer hold up a runtime's drop.
     ///
     /// # Cancel safety
     ///
@@ -85,7 +86,8 @@ impl ThreadPool {
         self.engine().state()
     }
 
-    /// Whether the pool refuses new tasks.
+    /// Whether the pool has been shut down, and so refuses new tasks. While its runtime is being
+    /// dropped, a runtime's pool is shut down but [still accepts follow-ups](crate::guide::shutdown).
     pub fn is_shutdown(&self) -> bool {
         self.state() != State::Running
     }

@@ -8,7 +8,8 @@ impl ThreadPool {
     /// Submits `f` now, like `spawn_blocking`, and returns a handle to its result.
     ///
     /// If the pool is full, its [policy](crate::RejectionPolicy) decides. A refusal arrives through
-    /// the handle. `f` runs in the `tracing` span and the tokio runtime context of this call.
+    /// the handle. `f` runs in the `tracing` span and the tokio runtime context of this call, and
+    /// [dropping that runtime](crate::guide::shutdown) waits for it.
     ///
     /// ```
     /// # futures::executor::block_on(async {

@@ -8,7 +8,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The [guide](crate::guide::from_spawn_blocking) lists what differs.
+//! The pool starts its own threads, whose settings come from [`configure`]. The
+//! [guide](crate::guide::from_spawn_blocking) lists what differs from tokio.
 
 // The private modules implement a task: a single allocation that the pool and the handle share.
 
