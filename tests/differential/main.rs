@@ -1,4 +1,5 @@
-//! Runs generated programs on tokio's `spawn_blocking` and on the stand-in, with tokio as the oracle.
+//! Runs generated programs on a runtime's pool and on pools of one's own, with tokio's
+//! `spawn_blocking` as the oracle.
 //!
 //! `DIFFERENTIAL_PROGRAMS` is how many programs to run, and `DIFFERENTIAL_SEED` is the seed of the
 //! first. A seed alone replays one program. A seed fixes the program but not the OS's scheduling, so
@@ -14,9 +15,11 @@ mod program;
 mod run;
 #[path = "../support/mod.rs"]
 mod support;
+mod target;
 
 use program::Program;
-use run::{StandIn, Tokio, run};
+use run::run;
+use target::Target;
 
 const DEFAULT_PROGRAMS: u64 = 64;
 
@@ -25,15 +28,18 @@ fn setting(name: &str) -> Option<u64> {
     Some(value.parse().unwrap_or_else(|_| panic!("{name} is {value:?}, not a whole number")))
 }
 
-fn run_on_both(program: &Program) -> Result<(), String> {
-    let oracle = run::<Tokio>(program);
-    check::outcome(program, &oracle)
+fn run_on_all(program: &Program) -> Result<(), String> {
+    let oracle = run(program, Target::Tokio);
+    check::outcome(program, Target::Tokio, &oracle)
         .map_err(|fault| format!("on tokio, so the generator or a check is wrong: {fault}"))?;
-    let stand_in = run::<StandIn>(program);
-    check::outcome(program, &stand_in)
-        .and_then(|()| check::accepted_tasks_ran(program, &stand_in))
-        .and_then(|()| check::agreement(program, &oracle, &stand_in))
-        .map_err(|fault| format!("on surgepool: {fault}"))
+    for target in [Target::RuntimesPool, Target::OwnPool, Target::OwnPoolWithCpuLimit] {
+        let found = run(program, target);
+        check::outcome(program, target, &found)
+            .and_then(|()| check::accepted_tasks_ran(program, target, &found))
+            .and_then(|()| check::agreement(program, &oracle, &found))
+            .map_err(|fault| format!("on {target:?}: {fault}"))?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -44,7 +50,7 @@ fn generated_programs_end_as_they_do_on_tokio() {
     for seed in (0..programs).map(|n| seed.unwrap_or(0).wrapping_add(n)) {
         let program = generate::program(seed);
         // The first fault ends the test, since a hung program keeps its threads.
-        if let Err(fault) = (0..repeats).try_for_each(|_| run_on_both(&program)) {
+        if let Err(fault) = (0..repeats).try_for_each(|_| run_on_all(&program)) {
             panic!("{program}\nDIFFERENTIAL_SEED={seed} failed {fault}");
         }
     }

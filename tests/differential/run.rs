@@ -1,57 +1,23 @@
-//! Runs a program on either `spawn_blocking`.
+//! Runs a program on a target.
 
 use std::panic::resume_unwind;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
-use futures::future::{BoxFuture, FutureExt};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::ledger::{Entry, Joined, Outcome};
+use crate::ledger::{Entry, Outcome};
 use crate::program::*;
 use crate::support::{Count, Log, OnDrop, PATIENCE, Peak, spin_for, until};
-
-/// Either crate's `JoinHandle`.
-pub struct Submitted {
-    abort: Box<dyn Fn() + Send + Sync>,
-    result: BoxFuture<'static, Joined>,
-}
-
-pub trait Spawner: 'static {
-    fn spawn_blocking(f: impl FnOnce() -> Id + Send + 'static) -> Submitted;
-}
-
-macro_rules! spawner {
-    ($name:ident, $krate:ident) => {
-        pub struct $name;
-
-        impl Spawner for $name {
-            fn spawn_blocking(f: impl FnOnce() -> Id + Send + 'static) -> Submitted {
-                let handle = $krate::task::spawn_blocking(f);
-                let abort = handle.abort_handle();
-                let result = handle.map(|result| match result {
-                    Ok(id) => Joined::Value(id),
-                    Err(error) if error.is_cancelled() => Joined::Cancelled,
-                    Err(error) => {
-                        let text = error.to_string();
-                        let id = error.try_into_panic().ok().and_then(|id| id.downcast().ok());
-                        id.map_or(Joined::OtherError(text), |id| Joined::Panic(*id))
-                    }
-                });
-                Submitted { abort: Box::new(move || abort.abort()), result: result.boxed() }
-            }
-        }
-    };
-}
-
-spawner!(Tokio, tokio);
-spawner!(StandIn, surgepool);
+use crate::target::{STACK_SIZE, Spawner, Submitted, Target};
 
 /// The waits inside a program have no timeouts, so this one deadline catches every hang.
-pub fn run<S: Spawner>(program: &Program) -> Outcome {
+pub fn run(program: &Program, target: Target) -> Outcome {
     let world = Arc::new(World {
         program: program.clone(),
+        target,
+        spawner: Spawner::new(target, program.setup),
         entries: program.tasks.iter().map(|_| Entry::default()).collect(),
         locks: Default::default(),
         kept: Mutex::default(),
@@ -60,7 +26,7 @@ pub fn run<S: Spawner>(program: &Program) -> Outcome {
         runtime: OnceLock::new(),
     });
     let ((done, result), driven) = (mpsc::channel(), world.clone());
-    thread::spawn(move || done.send(driven.drive::<S>()));
+    thread::spawn(move || done.send(driven.drive()));
     let result = result.recv_timeout(PATIENCE).map_err(|error| match error {
         RecvTimeoutError::Timeout => "hung",
         RecvTimeoutError::Disconnected => "panicked",
@@ -82,13 +48,14 @@ fn runtime(setup: Setup) -> Runtime {
     if let Some(threads) = setup.max_blocking_threads {
         builder.max_blocking_threads(threads);
     }
-    // Small stacks let 512 threads fit in a 32-bit process.
-    builder.worker_threads(2).thread_stack_size(1 << 19).enable_time().build().unwrap()
+    builder.worker_threads(2).thread_stack_size(STACK_SIZE).enable_time().build().unwrap()
 }
 
 /// Everything that one run's tasks share.
 struct World {
     program: Program,
+    target: Target,
+    spawner: Spawner,
     entries: Vec<Entry>,
     locks: [Mutex<()>; LOCKS],
     /// The handles whose results have yet to be read.
@@ -100,14 +67,14 @@ struct World {
 
 impl World {
     /// Returns the tasks that outlived the runtime.
-    fn drive<S: Spawner>(self: Arc<Self>) -> Vec<Id> {
+    fn drive(self: Arc<Self>) -> Vec<Id> {
         let setup = self.program.setup;
-        let (runtime, main) = (runtime(setup), self.clone().main::<S>());
+        let (runtime, main) = (runtime(setup), self.clone().main());
         let (handle, destroyed) = (runtime.handle().clone(), Count::new());
         self.runtime.set(handle.id()).unwrap();
         for id in self.program.late(Late::FromDestructor) {
             let (world, destroyed) = (self.clone(), destroyed.clone());
-            let guard = OnDrop::new(move || _ = (world.submit::<S>(id), destroyed.add()));
+            let guard = OnDrop::new(move || _ = (world.submit(id), destroyed.add()));
             runtime.spawn(async move {
                 let _guard = guard;
                 std::future::pending::<()>().await;
@@ -130,17 +97,18 @@ impl World {
         let outlived = (0..self.entries.len()).filter(is_pending).collect();
         for id in self.program.late(Late::AfterRuntime) {
             let _entered = handle.enter();
-            self.submit::<S>(id);
+            self.submit(id);
         }
         // A shutdown that does not wait may return before the async tasks are dropped.
         until(|| destroyed.get() == self.program.late(Late::FromDestructor).count());
         futures::executor::block_on(self.await_all());
+        self.spawner.finish();
         outlived
     }
 
-    async fn main<S: Spawner>(self: Arc<Self>) {
+    async fn main(self: Arc<Self>) {
         for id in self.program.top_level() {
-            if let Some(handle) = self.submit::<S>(id) {
+            if let Some(handle) = self.submit(id) {
                 self.join(id, handle).await;
             }
         }
@@ -170,10 +138,10 @@ impl World {
     }
 
     /// Returns the handle if the caller must join it now.
-    fn submit<S: Spawner>(self: &Arc<Self>, id: Id) -> Option<Submitted> {
+    fn submit(self: &Arc<Self>, id: Id) -> Option<Submitted> {
         let (task, entry) = (&self.program.tasks[id], &self.entries[id]);
         let kinds: [fn(Capture) -> Submitted; KINDS] =
-            [as_kind::<S, 0>, as_kind::<S, 1>, as_kind::<S, 2>, as_kind::<S, 3>];
+            [as_kind::<0>, as_kind::<1>, as_kind::<2>, as_kind::<3>];
         entry.record().is_submitted = true;
         let handle = kinds[task.kind](Capture { world: self.clone(), id });
         match task.handle {
@@ -181,6 +149,8 @@ impl World {
             HandleUse::Drop => return None,
             HandleUse::Keep => {}
             HandleUse::Abort => (handle.abort)(),
+            // A pool of one's own drops the closure inside `abort`, so the lock must be free.
+            HandleUse::AbortLocked if self.target.is_own_pool() => (handle.abort)(),
             HandleUse::AbortLocked => {
                 let _held = entry.drop_lock.lock().unwrap();
                 (handle.abort)();
@@ -195,7 +165,7 @@ impl World {
         None
     }
 
-    fn step<S: Spawner>(self: &Arc<Self>, step: Step) {
+    fn step(self: &Arc<Self>, step: Step) {
         match step {
             Step::Compute(length) => spin_for(length),
             Step::Sleep(length) => thread::sleep(length),
@@ -209,7 +179,7 @@ impl World {
             }
             Step::WaitFor(earlier) => _ = self.entries[earlier].ended.wait(),
             Step::Submit(child) => {
-                if let Some(handle) = self.submit::<S>(child) {
+                if let Some(handle) = self.submit(child) {
                     Handle::current().block_on(self.join(child, handle));
                 }
             }
@@ -218,18 +188,21 @@ impl World {
 }
 
 /// Each value of `KIND` gives the closure a type of its own.
-fn as_kind<S: Spawner, const KIND: usize>(capture: Capture) -> Submitted {
-    match capture.world.program.tasks[capture.id].extras.is_large {
-        true => as_large_kind::<S, KIND>(capture),
-        false => S::spawn_blocking(move || capture.run::<S>()),
+fn as_kind<const KIND: usize>(capture: Capture) -> Submitted {
+    let world = capture.world.clone();
+    if world.program.tasks[capture.id].extras.is_large {
+        as_large_kind::<KIND>(capture)
+    } else {
+        world.spawner.spawn(move || capture.run())
     }
 }
 
-fn as_large_kind<S: Spawner, const KIND: usize>(capture: Capture) -> Submitted {
+fn as_large_kind<const KIND: usize>(capture: Capture) -> Submitted {
     let bytes = [capture.id as u8; LARGE];
-    S::spawn_blocking(move || {
+    let world = capture.world.clone();
+    world.spawner.spawn(move || {
         assert!(bytes.iter().all(|byte| *byte == capture.id as u8));
-        capture.run::<S>()
+        capture.run()
     })
 }
 
@@ -240,15 +213,15 @@ struct Capture {
 }
 
 impl Capture {
-    fn run<S: Spawner>(self) -> Id {
+    fn run(self) -> Id {
         let (world, id) = (&self.world, self.id);
         let (task, entry) = (&world.program.tasks[id], &world.entries[id]);
         entry.record().starts += 1;
         world.start_order.push(id);
         _ = entry.left_queue.set(());
-        let steps = || task.steps.iter().for_each(|step| world.step::<S>(*step));
-        // Late tasks run during shutdown, when the limit on threads does not hold.
-        if task.extras.late.is_some() {
+        let steps = || task.steps.iter().for_each(|step| world.step(*step));
+        // Late tasks run during shutdown, when tokio's limit on threads does not hold.
+        if task.extras.late.is_some() && world.target == Target::Tokio {
             steps()
         } else {
             world.peak.during(steps)
