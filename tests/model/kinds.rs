@@ -33,13 +33,13 @@ proptest! {
     #[test]
     fn no_kind_waits_for_another_and_none_is_lost(
         limit in select(vec![None, Some(1), Some(2)]),
-        borrows in any::<bool>(),
+        is_runtimes_pool in any::<bool>(),
         capacity in select(vec![None, Some(0), Some(3)]),
         tasks in prop::collection::vec((0..4usize, -1..=1, any::<bool>()), 1..60),
         brief in prop::collection::vec(0..4usize, 0..6),
     ) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
+        let pool = if is_runtimes_pool { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
         // With no limit of its own the pool stays automatic.
         reconfigure(&pool, |config| (config.cpu_limit, config.queue_capacity) = (limit.or(config.cpu_limit), capacity));
         let (heavy, gate) = ([(); 4].map(|()| Treadmill::default()), Gate::new());
@@ -85,11 +85,11 @@ proptest! {
     /// The large jobs never end, and forced starts would take minutes to get through them.
     #[test]
     fn a_mixed_kind_is_never_held_and_a_heavy_kind_keeps_up_with_it(
-        borrows in any::<bool>(),
+        is_runtimes_pool in any::<bool>(),
         large_after_each_small in prop::collection::vec(1..4usize, 10..14),
     ) {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        let pool = if borrows { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
+        let pool = if is_runtimes_pool { ThreadPool::of(runtime.handle()) } else { ThreadPool::adaptive() };
         let (large, heavy) = (Treadmill::default(), Treadmill::default());
         let small = || wait(submit(&pool, 0, 0, boxed(|| ()))).is_ok();
         for &count in &large_after_each_small {

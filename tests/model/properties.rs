@@ -2,6 +2,7 @@
 //!
 //! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
 
+mod exit;
 mod expect;
 mod fairness;
 mod kinds;
@@ -22,7 +23,7 @@ use model::*;
 use ops::*;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use proptest::test_runner::RngSeed;
+use proptest::test_runner::{RngSeed, TestCaseResult, TestRunner};
 use real::*;
 use support::*;
 use surgepool::*;
@@ -65,43 +66,67 @@ fn settings() -> ProptestConfig {
     ProptestConfig { rng_seed, failure_persistence: None, max_shrink_time: 60_000, ..defaults }
 }
 
-proptest! {
-    #![proptest_config(settings())]
+/// Counts the steps of all cases.
+#[derive(Default)]
+struct Steps {
+    taken: Count,
+    /// Those whose outcome depends on timing.
+    skipped: Count,
+}
 
-    #[test]
-    fn the_pool_and_the_model_agree(
-        config in configs(),
-        kinds in select(vec![1, KINDS]),
-        ops in prop::collection::vec((ops(), 0..KINDS), 1..80),
-    ) {
-        Real::prime_permits();
-        let pool = ThreadPool::builder().name(NAME).config(config).build().unwrap();
-        let lanes = KEYS.map(|(limit, capacity)| pool.lanes(limit, capacity));
-        // Keys that stay in use are listed in this order.
-        let _in_use = lanes.each_ref().map(|lanes| lanes.task(()));
-        let mut real = Real::new(&pool, &lanes);
-        let mut model = Model::new(config);
-        for (id, &(op, kind)) in ops.iter().enumerate() {
-            let Some(step) = step(op, id, kind % kinds, &real, &model) else { continue };
-            let next = model.after(step);
-            if next.depends_on_timing {
-                continue;
+fn run_case(config: Config, kinds: usize, ops: &[(Op, usize)], steps: &Steps) -> TestCaseResult {
+    Real::prime_permits();
+    let pool = ThreadPool::builder().name(NAME).config(config).build().unwrap();
+    let lanes = KEYS.map(|(limit, capacity)| pool.lanes(limit, capacity));
+    // Keys that stay in use are listed in this order.
+    let _in_use = lanes.each_ref().map(|lanes| lanes.task(()));
+    let mut real = Real::new(&pool, &lanes);
+    let mut model = Model::new(config);
+    for (id, &(op, kind)) in ops.iter().enumerate() {
+        let Some(step) = step(op, id, kind % kinds, &real, &model) else { continue };
+        let next = model.after(step);
+        if next.depends_on_timing {
+            steps.skipped.add();
+            continue;
+        }
+        steps.taken.add();
+        if op.needs_capacity() && model.state == State::Running && model.must_pass_queue() {
+            real.await_leave_to_pass(id, step.kind);
+        }
+        real.apply(step, &model, &next);
+        model = next;
+        let (expected, start) = (model.view(), Instant::now());
+        while real.view() != expected {
+            if start.elapsed() > PATIENCE {
+                prop_assert_eq!(real.view(), expected.clone(), "after step {}: {:?}", id, op);
             }
-            if op.needs_capacity() && model.state == State::Running && model.must_pass_queue() {
-                real.await_leave_to_pass(id, step.kind);
-            }
-            real.apply(step, &model, &next);
-            model = next;
-            let (expected, start) = (model.view(), Instant::now());
-            while real.view() != expected {
-                if start.elapsed() > PATIENCE {
-                    prop_assert_eq!(real.view(), expected.clone(), "after step {}: {:?}", id, op);
-                }
-                thread::sleep(Duration::from_micros(50));
-            }
-            if matches!(op, Op::Finish(_) | Op::SubmitOverdue) && model.free() > 0 {
-                real.await_workers();
-            }
+            thread::sleep(Duration::from_micros(50));
+        }
+        if matches!(op, Op::Finish(_) | Op::SubmitOverdue) && model.free() > 0 {
+            real.await_workers();
         }
     }
+    Ok(())
+}
+
+#[test]
+fn the_pool_and_the_model_agree() {
+    let ops = prop::collection::vec((ops(), 0..KINDS), 1..80);
+    let cases = (configs(), select(vec![1, KINDS]), ops);
+    let steps = Steps::default();
+    let mut runner = TestRunner::new(settings());
+    let result = runner.run(&cases, |(config, kinds, ops)| run_case(config, kinds, &ops, &steps));
+    if let Err(failure) = result {
+        panic!("{failure}");
+    }
+    let taken = steps.taken.get();
+    let skipped = steps.skipped.get();
+    println!("{taken} steps were taken and {skipped} skipped");
+    assert!(skipped <= most_skipped(taken), "{skipped} steps were skipped, and {taken} taken");
+}
+
+/// A model that left most steps to timing would agree with any pool. The constant allows for chance
+/// in a run of few cases.
+fn most_skipped(taken: usize) -> usize {
+    taken / 25 + 20
 }
