@@ -3,8 +3,8 @@
 //! `SOAK_SECONDS` and `SOAK_TASKS` set the length, whichever is reached first, and `SOAK_SEED` the
 //! first seed. A seed fixes each submitter's operations, though not how they interleave.
 
-#[path = "soak/borrowed.rs"]
-mod borrowed;
+#[path = "soak/exit.rs"]
+mod exit;
 #[path = "support/process.rs"]
 mod process;
 mod support;
@@ -472,7 +472,7 @@ fn every_task_is_accounted_for_and_everything_is_given_back() {
     while tasks < most && start.elapsed().as_secs() < seconds {
         tasks += std::panic::catch_unwind(|| {
             if seed % 5 == 0 {
-                thread::spawn(move || borrowed::round(seed)).join().unwrap()
+                thread::spawn(move || exit::round(seed)).join().unwrap()
             } else {
                 round(seed)
             }
