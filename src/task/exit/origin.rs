@@ -8,7 +8,7 @@ use std::sync::{self, Arc, LazyLock, MutexGuard, PoisonError, Weak};
 use super::guard::Guard;
 use crate::sys::runtime::{Id, Runtime};
 use crate::sys::sync::atomic::{AtomicBool, AtomicUsize};
-use crate::sys::sync::{Mutex, Padded};
+use crate::sys::sync::{IS_MODEL, Mutex, Padded};
 use crate::task::Owner;
 
 /// What a task keeps its runtime from doing.
@@ -91,8 +91,22 @@ impl Origin {
         });
         registry.insert(origin.runtime.id(), Arc::downgrade(&origin));
         drop(registry);
+        if IS_MODEL {
+            origin.rewrite_initial_values();
+        }
         origin.watch_for_drop();
         origin
+    }
+
+    /// loom lets a `SeqCst` load see an atomic's initial value after a later `SeqCst` store, which
+    /// Rust does not allow. It has no such fault with a value that a `SeqCst` operation wrote.
+    fn rewrite_initial_values(&self) {
+        for count in [&self.counts.exit, &self.counts.clock] {
+            count.fetch_add(0, SeqCst);
+        }
+        for flag in [&self.is_guarded, &self.is_watched, &self.is_dropping] {
+            flag.fetch_or(false, SeqCst);
+        }
     }
 
     /// Whether the runtime's drop is known to have begun.
