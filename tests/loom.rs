@@ -7,6 +7,8 @@
 
 #[path = "loom/ending.rs"]
 mod ending;
+#[path = "loom/exit.rs"]
+mod exit;
 #[path = "loom/kinds.rs"]
 mod kinds;
 #[path = "loom/lanes.rs"]

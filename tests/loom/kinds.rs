@@ -108,9 +108,9 @@ fn two_pools_that_share_a_limit_against_each_other() {
 }
 
 /// Returns a pool of two workers whose one kind has had two long runs.
-fn with_a_heavy_kind(builder: Builder) -> ThreadPool {
-    let [builder] = Builder::as_if_sharing([builder.as_if_computing()]);
-    let (pool, gate) = (builder.build().unwrap(), Gate::default());
+fn with_a_heavy_kind() -> ThreadPool {
+    let pool = sized(2, 2).cpu_limit(1).as_if_computing().build().unwrap();
+    let gate = Gate::default();
     warm_up(&pool);
     loom::stop_exploring();
     let (first, opener) = (of_one_kind(&pool, gate.passer()), gate.opener());
@@ -120,12 +120,12 @@ fn with_a_heavy_kind(builder: Builder) -> ThreadPool {
     pool
 }
 
-/// The task is handed to a warm worker, which may be in a waker, on standby or about to cool.
+/// The task is handed to a warm worker, which may be in a waker, returning or idle.
 #[test]
 fn a_hand_over_to_a_warm_worker_against_a_cancel() {
     model(1, || {
-        let (pool, ran) = (with_a_heavy_kind(sized(2, 2).as_if_borrowing()), Count::default());
-        // A model's short waits end at once, so a worker is warm only just after a long run.
+        let pool = with_a_heavy_kind();
+        let ran = Count::default();
         of_one_kind(&pool, || interrupt::sleep(3 * SOON).unwrap()).blocking_join().unwrap();
         let task = of_one_kind(&pool, ran.task());
         let is_cancelled = task.cancel();
