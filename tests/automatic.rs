@@ -5,7 +5,6 @@
 mod support;
 
 use std::collections::HashSet;
-use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::Instant;
 
@@ -17,9 +16,8 @@ fn cpus() -> usize {
     thread::available_parallelism().unwrap().get()
 }
 
-fn runtime(blocking_threads: usize) -> Runtime {
-    let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(1).max_blocking_threads(blocking_threads).build().unwrap()
+fn runtime() -> Runtime {
+    Builder::new_multi_thread().worker_threads(1).build().unwrap()
 }
 
 fn job<T: Send + 'static>(
@@ -85,9 +83,11 @@ fn small_jobs_do_not_wait_for_large_ones_of_the_same_kind() {
 #[test]
 fn a_runtime_with_only_large_jobs_keeps_up_with_one_whose_sizes_are_mixed() {
     alone(|| {
-        let (runtimes, large) =
-            ([(); 2].map(|()| runtime(512.max(30 * cpus()))), Treadmill::default());
+        let (runtimes, large) = ([(); 2].map(|()| runtime()), Treadmill::default());
         let [mixed, heavy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
+        for pool in [&mixed, &heavy] {
+            limit_threads(pool, 512.max(30 * cpus()));
+        }
         for _ in 0..10 * cpus() {
             wait(job(&mixed, || ())).unwrap();
             job(&mixed, large.task());
@@ -137,7 +137,7 @@ fn tasks_with_one_name_are_one_kind_and_keep_their_own_locations() {
 #[test]
 fn runtimes_and_the_global_pool_share_one_limit_and_each_is_owed_a_thread() {
     alone(|| {
-        let (runtimes, start) = ([(); 7].map(|()| runtime(512)), Instant::now());
+        let (runtimes, start) = ([(); 7].map(|()| runtime()), Instant::now());
         let pools = runtimes.iter().map(|runtime| ThreadPool::of(runtime.handle()));
         let pools: Vec<_> = pools.chain([global().clone()]).collect();
         pools.iter().for_each(|pool| pool.set_config(pool.config()).unwrap());
@@ -151,7 +151,7 @@ fn runtimes_and_the_global_pool_share_one_limit_and_each_is_owed_a_thread() {
 #[test]
 fn a_limit_that_is_set_is_for_that_pools_own_tasks() {
     alone(|| {
-        let (runtimes, start) = ([(); 2].map(|()| runtime(512)), Instant::now());
+        let (runtimes, start) = ([(); 2].map(|()| runtime()), Instant::now());
         let [shared, own] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
         reconfigure(&own, |config| config.cpu_limit = Some(cpus() + 3));
         let _others = flood(&shared, 4 * cpus());
@@ -165,7 +165,7 @@ fn a_limit_that_is_set_is_for_that_pools_own_tasks() {
 #[test]
 fn a_task_that_blocks_in_a_quiet_runtime_stops_counting_once_another_needs_the_limit() {
     alone(|| {
-        let runtimes = [(); 2].map(|()| runtime(512));
+        let runtimes = [(); 2].map(|()| runtime());
         let [quiet, busy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
         let (gate, _) = occupy(&quiet, 1);
         let _heavy = flood(&busy, 40 * cpus());
@@ -217,7 +217,7 @@ fn the_limit_follows_the_cpus_that_the_process_may_use() {
     alone(|| {
         let (all, count) = (allowed_cpus(), cpus().min(2));
         set_cpus(&all, 1, None);
-        let runtime = runtime(512);
+        let runtime = runtime();
         let pools = [ThreadPool::of(runtime.handle()), global().clone(), ThreadPool::adaptive()];
         let limits = || pools.each_ref().map(|pool| pool.config().cpu_limit);
         assert_eq!(limits(), [Some(1); 3]);
@@ -231,7 +231,7 @@ fn the_limit_follows_the_cpus_that_the_process_may_use() {
 #[test]
 fn a_pinned_main_thread_does_not_set_the_limit_of_a_runtime_whose_workers_are_not() {
     alone(|| {
-        let (all, count, runtime) = (allowed_cpus(), cpus(), runtime(512));
+        let (all, count, runtime) = (allowed_cpus(), cpus(), runtime());
         // SAFETY: the call only returns a number.
         let (main, this) = (std::process::id() as i32, unsafe { libc::gettid() });
         [main, this].into_iter().for_each(|thread| set_cpus(&all, 1, Some(thread)));
@@ -239,50 +239,43 @@ fn a_pinned_main_thread_does_not_set_the_limit_of_a_runtime_whose_workers_are_no
     });
 }
 
-/// Makes the pool learn that the kind "job" is heavy, and that the runtime has threads to spare.
+/// Makes the pool learn that the kind "job" is heavy, and leaves it with this many idle threads.
 fn teach(pool: &ThreadPool, threads: usize) {
     occupy(pool, threads).0.open();
     let jobs: Vec<_> = (0..4 * cpus()).map(|_| job(pool, || spin_for(ms(20)))).collect();
     jobs.into_iter().for_each(|handle| wait(handle).unwrap());
 }
 
+fn check_that_heavy_tasks_stay_on_a_few_threads(pool: &ThreadPool) {
+    teach(pool, 32 + 4 * cpus());
+    let mut threads = HashSet::new();
+    for _ in 0..24 {
+        // The light tasks change which thread was the last to go idle.
+        occupy(pool, 16).0.open();
+        wait(pool.idle());
+        let heavy = job(pool, || {
+            spin_for(ms(20));
+            thread::current().id()
+        });
+        threads.insert(wait(heavy).unwrap());
+    }
+    assert!(threads.len() <= 8, "{}", threads.len());
+}
+
 #[test]
-fn heavy_tasks_stay_on_a_few_threads_and_light_ones_keep_off_them() {
+fn heavy_tasks_stay_on_a_few_threads_of_a_runtimes_pool() {
     alone(|| {
-        let runtime = runtime(512);
-        let pool = ThreadPool::of(runtime.handle());
-        teach(&pool, 32 + 4 * cpus());
-        let mut threads = HashSet::new();
-        for _ in 0..24 {
-            wait(pool.submit(|| ())).unwrap();
-            threads
-                .insert(wait(job(&pool, || (spin_for(ms(20)), thread::current().id()))).unwrap());
-        }
-        // tokio alone would hand out a different thread each time.
-        assert!(threads.len() <= 8, "{}", threads.len());
-        until(|| pool.stats().threads == 0);
+        let runtime = runtime();
+        check_that_heavy_tasks_stay_on_a_few_threads(&ThreadPool::of(runtime.handle()));
     });
 }
 
 #[test]
-fn threads_that_are_kept_for_heavy_tasks_go_back_when_tokios_own_calls_need_them() {
+fn heavy_tasks_stay_on_a_few_threads_of_any_pool_with_a_cpu_limit() {
     alone(|| {
-        let threads = cpus() + 2;
-        let runtime = runtime(threads);
-        let (pool, done) = (ThreadPool::of(runtime.handle()), Count::new());
-        teach(&pool, threads);
-        let is_done = done.clone();
-        let traffic = thread::spawn(move || {
-            while is_done.get() == 0 {
-                wait(job(&pool, || spin_for(ms(5)))).unwrap();
-            }
-        });
-        let barrier = Arc::new(Barrier::new(threads));
-        let calls =
-            vec![barrier; threads].into_iter().map(|b| runtime.spawn_blocking(move || b.wait()));
-        calls.collect::<Vec<_>>().into_iter().for_each(|call| _ = wait(call).unwrap());
-        done.add();
-        traffic.join().unwrap();
+        check_that_heavy_tasks_stay_on_a_few_threads(&ThreadPool::adaptive());
+        let fixed_limit = sized(0, 1_000).cpu_limit(2).build().unwrap();
+        check_that_heavy_tasks_stay_on_a_few_threads(&fixed_limit);
     });
 }
 

@@ -1,19 +1,20 @@
 //! `task::configure`, `task::pools` and the `SURGEPOOL_CPU_LIMIT` switch. They are process-wide, so
 //! each test has a process to itself.
 
+#[path = "support/events.rs"]
+mod events;
 mod support;
 
-use std::fmt::Write;
+use std::cell::Cell;
+use std::hint::black_box;
 use std::sync::Barrier;
 use std::thread;
 
+use events::events;
 use support::*;
 use surgepool::*;
 use tokio::runtime::Runtime;
-use tracing::field::Field;
-use tracing::{Event, Level, Subscriber};
-use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
-use tracing_subscriber::registry::LookupSpan;
+use tracing::Level;
 
 const HAS_LIMITS: bool = cfg!(target_os = "linux");
 
@@ -25,28 +26,6 @@ fn runtime() -> (Runtime, ThreadPool) {
     let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
     let pool = ThreadPool::of(runtime.handle());
     (runtime, pool)
-}
-
-/// Records each event as its level, its span's name and its fields.
-struct Events(Log<String>);
-
-impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Events {
-    fn on_event(&self, event: &Event<'_>, cx: Context<'_, S>) {
-        let span = cx.event_span(event).map_or("-", |span| span.name());
-        let mut line = format!("{} {span}", event.metadata().level());
-        event.record(&mut |field: &Field, value: &dyn std::fmt::Debug| {
-            write!(line, " {field}={value:?}").unwrap();
-        });
-        self.0.push(line);
-    }
-}
-
-/// Installs a subscriber. The function that it returns gives the events so far that have a word.
-fn events() -> impl Fn(&str) -> Vec<String> {
-    let log = Log::new();
-    let subscriber = tracing_subscriber::registry().with(Events(log.clone()));
-    tracing::subscriber::set_global_default(subscriber).unwrap();
-    move |word| log.get().into_iter().filter(|line| line.contains(word)).collect()
 }
 
 /// Runs `body` once for each value of the variable, in a new process, with that value's index.
@@ -90,13 +69,11 @@ fn configure_shapes_the_pools_that_are_made_from_then_on() {
 fn a_setting_that_cannot_apply_is_an_error_that_says_where_to_set_it() {
     alone(|| {
         task::configure(|pool| pool.name("kept")).unwrap();
-        let cases: [(fn(_) -> _, _); 6] = [
+        let cases: [(fn(_) -> _, _); 4] = [
             (
-                |pool: Builder| pool.stack_size(1 << 20),
-                ["stack_size", "thread_stack_size on tokio's"],
+                |pool: Builder| pool.run_delayed_after_shutdown(true),
+                ["run_delayed", "pool of your own"],
             ),
-            (|pool| pool.thread_factory(spawn), ["thread_factory", "on_thread_start on tokio's"]),
-            (|pool| pool.run_delayed_after_shutdown(true), ["run_delayed", "pool of your own"]),
             (|pool| pool.run_periodic_after_shutdown(true), ["run_periodic", "pool of your own"]),
             (|pool| pool.cpu_limit(0), ["cpu_limit is 0", "above zero"]),
             (|pool| pool.cpu_limit(77).name("a\0"), ["name is", "NUL"]),
@@ -108,6 +85,97 @@ fn a_setting_that_cannot_apply_is_an_error_that_says_where_to_set_it() {
         let (_runtime, pool) = runtime();
         assert_eq!((pool.name(), pool.config().cpu_limit), ("kept", Some(cpus())));
     });
+}
+
+#[test]
+fn configure_fails_and_changes_nothing_inside_a_runtime_whose_pool_exists() {
+    alone(|| {
+        let first = Runtime::new().unwrap();
+        let entered = first.enter();
+        task::configure(|pool| pool.name("early")).unwrap();
+        assert_eq!(ThreadPool::current().name(), "early");
+        let error = task::configure(|pool| pool.name("late").cpu_limit(77)).unwrap_err();
+        assert!(error.to_string().contains("already"), "{error}");
+        drop(entered);
+        let (_runtime, pool) = runtime();
+        assert_eq!((pool.name(), pool.config().cpu_limit), ("early", Some(cpus())));
+    });
+}
+
+#[test]
+fn a_runtimes_pool_has_the_settings_of_an_adaptive_pool() {
+    alone(|| assert_eq!(runtime().1.config(), ThreadPool::adaptive().config()));
+}
+
+#[test]
+fn the_configured_factory_stack_size_and_hooks_replace_the_runtimes() {
+    thread_local!(static SET_UP_BY: Cell<&'static str> = const { Cell::new("nobody") });
+    alone(|| {
+        let sizes = Log::new();
+        let stops = Count::new();
+        let log = sizes.clone();
+        let stop = stops.task();
+        task::configure(move |pool| {
+            let log = log.clone();
+            let factory = move |worker: WorkerThread| {
+                log.push(worker.stack_size());
+                thread::Builder::new().name("made".to_owned()).spawn(|| worker.run())
+            };
+            pool.stack_size(1 << 20)
+                .thread_factory(factory)
+                .on_thread_start(|| SET_UP_BY.set("the pool"))
+                .on_thread_stop(stop.clone())
+        })
+        .unwrap();
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.thread_name("tokio's").on_thread_start(|| SET_UP_BY.set("tokio"));
+        let runtime = builder.build().unwrap();
+        let task = ThreadPool::of(runtime.handle()).submit(|| (thread::current(), SET_UP_BY.get()));
+        let (thread, set_up_by) = wait(task).unwrap();
+        assert_eq!((thread.name(), set_up_by), (Some("made"), "the pool"));
+        within(|| drop(runtime));
+        assert_eq!((sizes.get(), stops.get()), (vec![Some(1 << 20)], 1));
+    });
+}
+
+#[test]
+fn a_runtimes_pool_has_stacks_of_8_mib_or_rust_min_stack_if_that_is_more() {
+    /// Returns once the stack has grown by `bytes` from the address `top`.
+    fn descend(top: usize, bytes: usize) {
+        let frame = [0u8; 1 << 14];
+        if top.abs_diff(black_box(&frame).as_ptr().addr()) < bytes {
+            descend(top, bytes);
+        }
+        black_box(&frame);
+    }
+
+    let Ok(mib) = std::env::var("EXPECTED_MIB") else {
+        for (variable, mib) in [("", "8"), ("1048576", "8"), ("lots", "8"), ("25165824", "24")] {
+            alone_with(&[("RUST_MIN_STACK", variable), ("EXPECTED_MIB", mib)]);
+        }
+        return;
+    };
+    let expected = mib.parse::<usize>().unwrap() << 20;
+    let (_runtime, pool) = runtime();
+    let deep = pool.submit(move || {
+        let top = 0u8;
+        descend(std::ptr::from_ref(&top).addr(), expected - (1 << 20));
+    });
+    wait(deep).unwrap();
+
+    let sizes = Log::new();
+    let log = sizes.clone();
+    task::configure(move |pool| {
+        let log = log.clone();
+        pool.thread_factory(move |worker| {
+            log.push(worker.stack_size());
+            spawn(worker)
+        })
+    })
+    .unwrap();
+    let (_runtime, pool) = runtime();
+    wait(pool.submit(|| ())).unwrap();
+    assert_eq!(sizes.get(), [Some(expected)]);
 }
 
 #[test]

@@ -22,22 +22,25 @@ fn multi_thread() -> Builder {
 }
 
 macro_rules! cases {
-    ($($name:ident: $krate:ident, $flavour:ident;)*) => {$(
+    ($($name:ident: $krate:ident, $flavour:ident $(, $more:literal)?;)*) => {$(
         mod $name {
             use $krate::task::{JoinError, JoinHandle, spawn_blocking};
 
             use crate::$flavour as builder;
 
+            const IS_TOKIO: bool = matches!(stringify!($krate).as_bytes(), b"tokio");
+
             include!("stand_in/cases.rs");
             include!("stand_in/edges.rs");
             include!("stand_in/order.rs");
+            $(include!($more);)?
         }
     )*};
 }
 
 cases! {
-    tokio_current_thread: tokio, current_thread;
+    tokio_current_thread: tokio, current_thread, "stand_in/paused.rs";
     tokio_multi_thread: tokio, multi_thread;
-    surgepool_current_thread: surgepool, current_thread;
+    surgepool_current_thread: surgepool, current_thread, "stand_in/paused.rs";
     surgepool_multi_thread: surgepool, multi_thread;
 }

@@ -156,11 +156,13 @@ fn a_task_can_spawn_and_block_on_its_runtime() {
 }
 
 #[test]
-fn queued_tasks_run_after_their_runtime_has_gone() {
-    let (pool, ran, runtime) = (ThreadPool::single(), Count::new(), Runtime::new().unwrap());
+fn a_daemon_pools_queued_tasks_run_after_their_runtime_has_gone() {
+    let pool = sized(1, 1).daemon(true).build().unwrap();
+    let ran = Count::new();
+    let runtime = Runtime::new().unwrap();
     let (gate, _) = occupy(&pool, 1);
     runtime.block_on(async { (0..100).for_each(|_| pool.execute(ran.task()).unwrap()) });
-    drop(runtime);
+    within(|| drop(runtime));
     gate.open();
     finish(&pool);
     assert_eq!(ran.get(), 100);

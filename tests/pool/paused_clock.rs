@@ -20,9 +20,12 @@ fn paused<T: Send + 'static>(test: impl Future<Output = T> + Send + 'static) -> 
 #[test]
 fn without_the_opt_in_the_clock_jumps() {
     let (pool, gate) = (ThreadPool::single(), Gate::new());
-    let task = gate.task();
-    assert!(paused(async move { timeout(LONG, pool.submit(task)).await.is_err() }));
-    gate.open();
+    paused(async move {
+        let result = timeout(LONG, pool.submit(gate.task())).await;
+        // The runtime's drop waits for the task.
+        gate.open();
+        assert!(result.is_err());
+    });
 }
 
 #[test]

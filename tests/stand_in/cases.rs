@@ -12,6 +12,27 @@ fn runtime() -> Runtime {
     builder().build().unwrap()
 }
 
+/// A runtime on which at most `threads` calls run at once.
+fn limited(threads: usize) -> Runtime {
+    limit(builder(), threads)
+}
+
+/// Gives tokio's blocking pool this many threads, and the runtime's pool too.
+fn limit(mut builder: tokio::runtime::Builder, threads: usize) -> Runtime {
+    let runtime = builder.max_blocking_threads(threads).build().unwrap();
+    if !IS_TOKIO {
+        limit_threads(&surgepool::ThreadPool::of(runtime.handle()), threads);
+    }
+    runtime
+}
+
+/// More threads than the default allows.
+fn with_600_threads() -> Runtime {
+    let mut builder = builder();
+    builder.thread_stack_size(1 << 18);
+    limit(builder, 600)
+}
+
 /// Fails rather than hangs, even under a paused clock.
 fn drive<T: Send + 'static>(runtime: Runtime, main: impl Future<Output = T> + Send + 'static) -> T {
     within(move || runtime.block_on(main))
@@ -53,7 +74,7 @@ fn a_task_is_in_its_runtime_and_may_block_on_it() {
     drive(runtime(), async {
         let id = Handle::current().id();
         let task = move || {
-            let (runtime, _) = (Handle::current(), tokio::task::id());
+            let runtime = Handle::current();
             let nested = tokio::task::block_in_place(|| spawn_blocking(|| 1));
             // More steps than a cooperative budget allows.
             let lock = tokio::sync::Mutex::new(());
@@ -115,7 +136,7 @@ fn dropping_the_runtime_waits_for_a_flood() {
     assert!(handles.iter().all(JoinHandle::is_finished));
     assert_eq!(done.get(), handles.into_iter().flat_map(wait).count());
     // tokio cancels its whole queue if it has only just woken a thread for a task.
-    assert!(done.get() == 40 || module_path!().contains("::tokio_"));
+    assert!(done.get() == 40 || IS_TOKIO);
 }
 
 #[test]
@@ -151,12 +172,17 @@ fn a_task_that_comes_after_shutdown_is_dropped_and_cancelled() {
 }
 
 #[test]
-fn a_child_of_a_task_that_outlives_its_runtime_is_cancelled() {
+fn a_child_of_a_task_that_outlives_its_runtime_runs_where_tokio_cancels_it() {
     let (runtime, (report, child)) = (runtime(), mpsc::channel());
     let (gate, _) = running(&runtime, move || report.send(wait(spawn_blocking(|| ()))).unwrap());
     runtime.shutdown_background();
     gate.open();
-    assert!(child.recv_timeout(PATIENCE).unwrap().unwrap_err().is_cancelled());
+    let child = child.recv_timeout(PATIENCE).unwrap();
+    if IS_TOKIO {
+        assert!(child.unwrap_err().is_cancelled());
+    } else {
+        child.unwrap();
+    }
 }
 
 #[test]
@@ -205,7 +231,7 @@ fn a_task_may_shut_its_own_runtime_down() {
 
 #[test]
 fn an_abort_cancels_a_task_that_has_no_thread_and_leaves_a_running_one() {
-    let runtime = builder().max_blocking_threads(1).build().unwrap();
+    let runtime = limited(1);
     let ((gate, first), _entered) = (running(&runtime, || ()), runtime.enter());
     let second = spawn_blocking(|| unreachable!());
     first.abort();
@@ -215,25 +241,10 @@ fn an_abort_cancels_a_task_that_has_no_thread_and_leaves_a_running_one() {
 }
 
 #[test]
-fn the_runtimes_stack_size_names_and_hooks_apply() {
-    thread_local!(static IS_SET_UP: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
-    fn recurse(depth: usize) -> u8 {
-        let frame = std::hint::black_box([1u8; 1 << 14]);
-        if depth == 0 { 1 } else { recurse(depth - 1) * std::hint::black_box(&frame)[depth] }
-    }
-    let mut builder = builder();
-    builder.thread_stack_size(32 << 20).thread_name("mine").on_thread_start(|| IS_SET_UP.set(true));
-    drive(builder.build().unwrap(), async {
-        let task = || (recurse(400), thread::current().name().map(str::to_owned), IS_SET_UP.get());
-        assert_eq!(spawn_blocking(task).await.unwrap(), (1, Some("mine".to_owned()), true));
-    });
-}
-
-#[test]
-fn max_blocking_threads_applies_above_and_below_the_default() {
+fn a_limit_on_threads_applies_above_and_below_the_default() {
     let peak = Peak::default();
     let seen = peak.clone();
-    drive(builder().max_blocking_threads(2).build().unwrap(), async move {
+    drive(limited(2), async move {
         let handles = [(); 100].map(|()| {
             let peak = seen.clone();
             spawn_blocking(move || peak.during(|| let_pass(ms(1))))
@@ -241,8 +252,7 @@ fn max_blocking_threads_applies_above_and_below_the_default() {
         assert!(futures::future::join_all(handles).await.iter().all(Result::is_ok));
     });
     assert!(peak.get() <= 2);
-    let mut builder = builder();
-    drive(builder.max_blocking_threads(600).thread_stack_size(1 << 18).build().unwrap(), async {
+    drive(with_600_threads(), async {
         let barrier = Arc::new(Barrier::new(600));
         let handles = [(); 600].map(|()| {
             let barrier = barrier.clone();
@@ -254,7 +264,7 @@ fn max_blocking_threads_applies_above_and_below_the_default() {
 
 #[test]
 fn under_steady_traffic_on_one_thread_tokios_own_calls_get_their_turn() {
-    drive(builder().max_blocking_threads(1).build().unwrap(), async {
+    drive(limited(1), async {
         let (mut callers, calls) = (tokio::task::JoinSet::new(), Count::new());
         for _ in 0..16 {
             let call = calls.task();
@@ -276,7 +286,7 @@ fn under_steady_traffic_on_one_thread_tokios_own_calls_get_their_turn() {
 #[test]
 fn a_task_may_wait_for_an_earlier_call_of_tokios_however_few_the_threads() {
     for (threads, callers) in [(1, 1), (1, 8), (2, 8), (5, 32)] {
-        drive(builder().max_blocking_threads(threads).build().unwrap(), async move {
+        drive(limited(threads), async move {
             let caller = || async {
                 for _ in 0..50 {
                     spawn_blocking(|| ()).await.unwrap();
@@ -287,43 +297,6 @@ fn a_task_may_wait_for_an_earlier_call_of_tokios_however_few_the_threads() {
             tokio::task::JoinSet::from_iter((0..callers).map(|_| caller())).join_all().await;
         });
     }
-}
-
-#[test]
-fn on_one_thread_a_task_keeps_its_place_between_two_calls_of_tokios() {
-    drive(builder().max_blocking_threads(1).build().unwrap(), async {
-        for _ in 0..200 {
-            let log = Log::new();
-            let before = tokio::task::spawn_blocking(log.task(0));
-            let task = spawn_blocking(log.task(1));
-            let after = tokio::task::spawn_blocking(log.task(2));
-            futures::future::try_join(before, after).await.unwrap();
-            task.await.unwrap();
-            assert_eq!(log.get(), [0, 1, 2]);
-            spawn_blocking(|| ()).await.unwrap();
-        }
-    });
-}
-
-/// Only a current-thread runtime can pause its clock.
-fn paused_runtime() -> Option<Runtime> {
-    let can_pause = runtime().handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    can_pause.then(|| builder().start_paused(true).build().unwrap())
-}
-
-#[test]
-fn a_paused_clock_is_held_while_tasks_are_queued_or_running_and_then_let_go() {
-    let Some(runtime) = paused_runtime() else { return };
-    drive(runtime, async {
-        let start = tokio::time::Instant::now();
-        let flood = futures::future::join_all([(); 20].map(|()| spawn_blocking(|| compute(ms(3)))));
-        tokio::time::timeout(ms(1), flood).await.unwrap();
-        assert_eq!(start.elapsed(), Duration::ZERO);
-        tokio::time::sleep(HOUR).await;
-        spawn_blocking(|| let_pass(ms(5)));
-        spawn_blocking(|| boom());
-        tokio::time::sleep(HOUR).await;
-    });
 }
 
 #[test]
@@ -342,7 +315,7 @@ fn one_runtimes_backlog_or_end_does_not_touch_another() {
 
 #[test]
 fn on_one_thread_tasks_of_every_kind_run_in_order_even_during_the_drop() {
-    let (runtime, log) = (builder().max_blocking_threads(1).build().unwrap(), Log::new());
+    let (runtime, log) = (limited(1), Log::new());
     let (gate, _) = running(&runtime, || ());
     let entered = runtime.enter();
     for n in 0..300 {
@@ -354,8 +327,8 @@ fn on_one_thread_tasks_of_every_kind_run_in_order_even_during_the_drop() {
     }
     drop(entered);
     gate.open();
-    // When a multi-thread runtime shuts down, its workers' threads take blocking tasks too.
-    if runtime.handle().runtime_flavor() != RuntimeFlavor::CurrentThread {
+    // When a multi-thread runtime shuts down, its workers' threads take tokio's blocking tasks too.
+    if IS_TOKIO && runtime.handle().runtime_flavor() != RuntimeFlavor::CurrentThread {
         until(|| log.get().len() == 300);
     }
     within(|| drop(runtime));

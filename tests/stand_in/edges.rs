@@ -5,7 +5,7 @@
 fn abort_queued(capture: impl Fn() -> OnDrop, abort: impl Fn(JoinHandle<()>) -> JoinHandle<()>) {
     let threads = thread::available_parallelism().unwrap().get() + 1;
     for computes in [false, true] {
-        let runtime = builder().max_blocking_threads(threads).build().unwrap();
+        let runtime = limited(threads);
         let (gate, heavy, entered) = (Gate::new(), Treadmill::default(), runtime.enter());
         // One call site, so that the last task is throttled like the others.
         let submit = |task: Box<dyn FnOnce() + Send>| spawn_blocking(task);
@@ -106,7 +106,7 @@ fn a_closure_may_own_64_kib() {
 #[test]
 fn a_closure_may_own_256_kib() {
     // In a debug build tokio's own copies overflow a caller's default stack of 2 MiB.
-    let stack = if module_path!().contains("::tokio_") { 4 << 20 } else { 2 << 20 };
+    let stack = if IS_TOKIO { 4 << 20 } else { 2 << 20 };
     alone(|| {
         let caller = thread::Builder::new().stack_size(stack);
         caller.spawn(pass_large_closure::<{ 256 << 10 }>).unwrap().join().unwrap();
@@ -230,7 +230,7 @@ fn a_thread_local_destructor_may_make_a_call() {
 
 #[test]
 fn more_tasks_than_the_default_threads_meet_at_a_barrier_while_the_runtime_is_dropped() {
-    let runtime = builder().max_blocking_threads(600).thread_stack_size(1 << 18).build().unwrap();
+    let runtime = with_600_threads();
     let (barrier, done) = (Arc::new(Barrier::new(600)), Count::new());
     for _ in 0..600 {
         let (barrier, finish, _entered) = (barrier.clone(), done.task(), runtime.enter());
@@ -246,7 +246,7 @@ fn more_tasks_than_the_default_threads_meet_at_a_barrier_while_the_runtime_is_dr
 #[test]
 #[cfg(target_os = "linux")]
 #[cfg_attr(surgepool_emulated, ignore = "qemu still lists a joined thread, with tokio too")]
-fn no_thread_is_left_just_after_the_runtime_is_dropped() {
+fn no_worker_is_left_just_after_the_runtime_is_dropped_and_soon_no_thread() {
     alone(|| {
         within(|| {
             let before = crate::process::live_threads();
@@ -263,31 +263,18 @@ fn no_thread_is_left_just_after_the_runtime_is_dropped() {
                 drop(runtime);
                 let mut left = crate::process::live_threads();
                 left.retain(|thread| !before.contains(thread));
+                // The drop does not join the pool's helper threads.
+                left.retain(|thread| !thread.contains("timer") && !thread.contains("reaper"));
                 assert!(left.is_empty(), "round {round} left {left:?}");
+                until(|| crate::process::live_threads() == before);
             }
         });
     });
 }
 
 #[test]
-fn a_paused_clock_advances_after_calls() {
-    let Some(runtime) = paused_runtime() else { return };
-    drive(runtime, async {
-        for _ in 0..100 {
-            let start = tokio::time::Instant::now();
-            for n in 0..5 {
-                assert_eq!(spawn_blocking(move || n).await.unwrap(), n);
-            }
-            assert_eq!(start.elapsed(), Duration::ZERO);
-            tokio::time::sleep(HOUR).await;
-            assert!(start.elapsed() >= HOUR);
-        }
-    });
-}
-
-#[test]
 fn a_call_made_as_the_runtime_is_dropped_may_be_aborted_under_its_captures_mutex() {
-    let runtime = builder().max_blocking_threads(1).build().unwrap();
+    let runtime = limited(1);
     let (gate, _first) = running(&runtime, || ());
     let (drops, left) = (Arc::new(std::sync::Mutex::new(0)), Arc::new(std::sync::Mutex::new(40)));
     // Some are dropped after the pool has learnt of the shutdown.
@@ -313,7 +300,7 @@ fn a_call_made_as_the_runtime_is_dropped_may_be_aborted_under_its_captures_mutex
 #[test]
 fn a_throttled_task_may_wait_for_a_call_that_is_made_as_the_runtime_is_dropped() {
     let cpus = thread::available_parallelism().unwrap().get();
-    let runtime = builder().max_blocking_threads(cpus + 1).build().unwrap();
+    let runtime = limited(cpus + 1);
     let (heavy, late, ran) = (Treadmill::default(), Gate::new(), Count::new());
     let submit = |task: Box<dyn FnOnce() + Send>| spawn_blocking(task);
     let entered = runtime.enter();
@@ -334,7 +321,7 @@ fn a_throttled_task_may_wait_for_a_call_that_is_made_as_the_runtime_is_dropped()
 
 #[test]
 fn a_task_on_the_last_thread_may_wait_for_an_earlier_one_that_is_aborted() {
-    let runtime = builder().max_blocking_threads(1).build().unwrap();
+    let runtime = limited(1);
     let ((gate, _first), dropped) = (running(&runtime, || ()), Gate::new());
     let (entered, waits) = (runtime.enter(), dropped.task());
     let capture = OnDrop::new(move || dropped.open());

@@ -25,11 +25,11 @@ fn waiters_that_outnumber_the_default_threads_do_not_starve_the_earlier_tasks_th
 }
 
 #[test]
-fn at_max_blocking_threads_a_free_thread_goes_to_the_oldest_task_though_it_is_throttled() {
+fn at_the_limit_on_threads_a_free_thread_goes_to_the_oldest_task_though_it_is_throttled() {
     // Other tests' tasks must not count against the CPU limit.
     alone(|| {
         let computing = thread::available_parallelism().unwrap().get() + 1;
-        let runtime = builder().max_blocking_threads(computing + 1).build().unwrap();
+        let runtime = limited(computing + 1);
         let ((gate, _), _entered) = (running(&runtime, || ()), runtime.enter());
         let (heavy, started) = (Treadmill::default(), Log::new());
         let submit_heavy = |name| {
@@ -46,9 +46,6 @@ fn at_max_blocking_threads_a_free_thread_goes_to_the_oldest_task_though_it_is_th
             submit_heavy("second"),
             spawn_blocking(started.task("later")),
         ];
-        // tokio does not tell its limit. The pool infers it from a worker that stays queued there.
-        // The pool's timer fires in order, so this wait ends only after the pool has done so.
-        assert!(!wait(surgepool::ThreadPool::current().await_termination(ms(200))));
         gate.open();
         until(|| started.get().len() > computing);
         assert_eq!(started.get()[computing], "oldest");
@@ -63,6 +60,7 @@ fn at_max_blocking_threads_a_free_thread_goes_to_the_oldest_task_though_it_is_th
 #[cfg_attr(surgepool_emulated, ignore = "qemu ignores a limit on the address space")]
 fn calls_made_while_the_os_refuses_threads_run_once_it_allows_them_again() {
     alone(|| {
+        surgepool::task::configure(|pool| pool.stack_size(64 << 20)).unwrap();
         // With 1 MiB to spare no thread fits. With 32 MiB the pool's helper threads do.
         for spare in [1 << 20, 32 << 20] {
             let runtime = builder().thread_stack_size(64 << 20).build().unwrap();
@@ -85,8 +83,8 @@ fn calls_made_while_the_os_refuses_threads_run_once_it_allows_them_again() {
 
 /// A multi-thread runtime's own threads take blocking tasks too as it shuts down.
 #[test]
-fn max_blocking_threads_still_applies_while_a_current_thread_runtime_is_dropped() {
-    let runtime = crate::current_thread().max_blocking_threads(3).build().unwrap();
+fn a_limit_on_threads_still_applies_while_a_current_thread_runtime_is_dropped() {
+    let runtime = limit(crate::current_thread(), 3);
     let (peak, gate, entered) = (Peak::default(), Gate::new(), runtime.enter());
     for (peak, pass) in (0..100).map(|_| (peak.clone(), gate.task())) {
         spawn_blocking(move || peak.during(|| (pass(), thread::sleep(ms(1)))));
@@ -100,9 +98,9 @@ fn max_blocking_threads_still_applies_while_a_current_thread_runtime_is_dropped(
 
 #[test]
 fn a_task_may_wait_for_an_earlier_call_of_tokios_while_the_runtime_is_dropped() {
-    // With enough tasks ahead of it, the waiter is throttled and has no worker queued at tokio.
+    // With enough tasks ahead of it, the waiter is throttled.
     for ahead in [0, 200] {
-        let (runtime, done) = (builder().max_blocking_threads(1).build().unwrap(), Count::new());
+        let (runtime, done) = (limited(1), Count::new());
         let ((gate, _), entered) = (running(&runtime, || let_pass(ms(5))), runtime.enter());
         let submit = |task: Box<dyn FnOnce() + Send>| drop(spawn_blocking(task));
         (0..ahead).for_each(|_| submit(Box::new(|| ())));
@@ -113,4 +111,73 @@ fn a_task_may_wait_for_an_earlier_call_of_tokios_while_the_runtime_is_dropped() 
         within(|| drop(runtime));
         assert_eq!(done.get(), 1);
     }
+}
+
+#[test]
+fn after_a_burst_a_task_may_wait_for_an_earlier_call_of_tokios_that_needs_the_last_thread() {
+    let runtime = limited(4);
+    let _entered = runtime.enter();
+    let burst = [(); 40].map(|()| spawn_blocking(|| compute(ms(2))));
+    burst.into_iter().for_each(|call| wait(call).unwrap());
+    let long_calls = Gate::new();
+    for _ in 0..3 {
+        tokio::task::spawn_blocking(long_calls.task());
+    }
+    long_calls.await_arrivals(3);
+    for _ in 0..5 {
+        wait(spawn_blocking(|| ())).unwrap();
+        let earlier = tokio::task::spawn_blocking(|| 7);
+        assert_eq!(wait(spawn_blocking(|| wait(earlier))).unwrap().unwrap(), 7);
+    }
+    long_calls.open();
+}
+
+#[test]
+fn on_three_threads_later_calls_of_one_site_may_compute_and_then_wait_for_a_throttled_one() {
+    alone(|| {
+        surgepool::task::configure(|pool| pool.cpu_limit(1)).unwrap();
+        // The last earlier call ends just before the second later call comes, or the third.
+        for second_ends_at in [2, 3] {
+            let runtime = limited(3);
+            let _entered = runtime.enter();
+            let call = |task: Box<dyn FnOnce() + Send>| spawn_blocking(task);
+            // The pool learns that the call site is heavy.
+            for _ in 0..2 {
+                let lessons = [(); 6].map(|()| call(Box::new(|| compute(ms(20)))));
+                wait(futures::future::try_join_all(lessons)).unwrap();
+            }
+            let mut calls = Vec::new();
+            let mut submit = |task| calls.push(call(task));
+            let [first, second, later] = [(); 3].map(|()| Treadmill::default());
+            let awaited = Gate::new();
+            let opener = awaited.clone();
+            submit(Box::new(first.task()));
+            let_pass(ms(30));
+            // A short run lets the next arrivals overtake the throttled call.
+            submit(Box::new(|| ()));
+            submit(Box::new(second.task()));
+            submit(Box::new(move || opener.open()));
+            first.open();
+            until(|| second.arrived() == 1);
+            for count in 1..=3 {
+                if count == second_ends_at {
+                    second.open();
+                }
+                // Long enough for the pool to sample the running calls.
+                let_pass(ms(30));
+                let run = later.task();
+                let pass = awaited.task();
+                submit(Box::new(move || {
+                    run();
+                    pass();
+                }));
+                until(|| later.arrived() == count);
+            }
+            later.open();
+            let results = futures::future::try_join_all(calls);
+            // A failure must not leave the runtime's drop waiting.
+            let _release = OnDrop::new(move || awaited.open());
+            wait(results).unwrap();
+        }
+    });
 }

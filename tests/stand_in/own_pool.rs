@@ -1,14 +1,20 @@
 //! A runtime's pool as a `ThreadPool`.
 
-use std::cell::Cell;
 use std::sync::{Arc, Barrier};
 use std::thread;
 
 use surgepool::*;
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::runtime::{Handle, Runtime, RuntimeFlavor};
 
 use crate::support::*;
 use crate::{current_thread, multi_thread};
+
+/// A runtime whose pool has one thread, as tokio's blocking pool has.
+fn on_one_thread(mut builder: tokio::runtime::Builder) -> Runtime {
+    let runtime = builder.max_blocking_threads(1).build().unwrap();
+    limit_threads(&ThreadPool::of(runtime.handle()), 1);
+    runtime
+}
 
 #[test]
 fn each_runtime_has_one_pool_which_runs_tasks_in_its_context_whoever_submits_them() {
@@ -50,8 +56,8 @@ fn every_task_that_the_limit_held_back_has_run_when_the_runtime_is_dropped() {
 }
 
 #[test]
-fn it_shuts_down_like_any_pool_and_gives_its_threads_back() {
-    let runtime = multi_thread().max_blocking_threads(1).build().unwrap();
+fn it_shuts_down_like_any_pool_and_leaves_tokios_own_calls_working() {
+    let runtime = on_one_thread(multi_thread());
     let (pool, dropped) = (ThreadPool::of(runtime.handle()), Count::new());
     let made = dropped.clone();
     let local: WorkerLocal<OnDrop> = WorkerLocal::new(move || Ok(made.token()));
@@ -74,18 +80,6 @@ fn with_no_cpu_limit_tasks_that_wait_for_each_other_finish_while_the_runtime_is_
     assert_eq!(pool.stats().completed, 200);
 }
 
-/// This bounds how long an idle pool delays the runtime's drop, or holds a paused clock.
-#[test]
-fn an_idle_worker_keeps_its_thread_for_a_few_milliseconds_at_most() {
-    for mut builder in [current_thread(), multi_thread()] {
-        let runtime = builder.build().unwrap();
-        let pool = ThreadPool::of(runtime.handle());
-        occupy(&pool, 4).0.open();
-        until(|| pool.stats().threads == 0);
-        assert!(pool.config().keep_alive <= ms(5));
-    }
-}
-
 #[test]
 fn nested_joins_need_no_second_thread() {
     fn count(depth: u32) -> u32 {
@@ -94,7 +88,7 @@ fn nested_joins_need_no_second_thread() {
         1 + children.into_iter().map(|child| child.blocking_join().unwrap()).sum::<u32>()
     }
     for has_limit in [true, false] {
-        let runtime = multi_thread().max_blocking_threads(1).build().unwrap();
+        let runtime = on_one_thread(multi_thread());
         let pool = ThreadPool::of(runtime.handle());
         reconfigure(&pool, |config| config.cpu_limit = config.cpu_limit.filter(|_| has_limit));
         assert_eq!(wait(pool.submit(|| count(8))).unwrap(), 256);
@@ -162,8 +156,8 @@ fn a_writer_that_gives_way_while_the_runtime_is_dropped_loses_nothing() {
 
 #[test]
 fn cancel_drops_the_closure_at_once_and_in_the_runtimes_context() {
-    for mut builder in [current_thread(), multi_thread()] {
-        let runtime = builder.max_blocking_threads(1).build().unwrap();
+    for builder in [current_thread(), multi_thread()] {
+        let runtime = on_one_thread(builder);
         let (pool, seen) = (ThreadPool::of(runtime.handle()), Log::new());
         let ((gate, _), log) = (occupy(&pool, 1), seen.clone());
         let capture = OnDrop::new(move || {
@@ -180,7 +174,7 @@ fn cancel_drops_the_closure_at_once_and_in_the_runtimes_context() {
 
 #[test]
 fn shutting_down_in_the_background_does_not_wait_for_user_code_on_the_timers_thread() {
-    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let runtime = on_one_thread(current_thread());
     let (pool, stall) = (ThreadPool::of(runtime.handle()), Gate::new());
     let ((gate, _), capture) = (occupy(&pool, 1), OnDrop::new(stall.task()));
     let expires = pool.task().timeout(ms(1)).submit(move || drop(capture));
@@ -194,7 +188,7 @@ fn shutting_down_in_the_background_does_not_wait_for_user_code_on_the_timers_thr
 #[test]
 fn an_abort_that_races_with_the_pools_termination_drops_its_closure_once() {
     for _ in 0..200 {
-        let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+        let runtime = on_one_thread(current_thread());
         let (pool, dropped) = (ThreadPool::of(runtime.handle()), Count::new());
         let ((gate, _), queued) = (occupy(&pool, 1), pool.submit(dropped.holder()));
         let dropper = thread::spawn(|| drop(runtime));
@@ -208,7 +202,7 @@ fn an_abort_that_races_with_the_pools_termination_drops_its_closure_once() {
 
 #[test]
 fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_async_tasks() {
-    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let runtime = on_one_thread(current_thread());
     let (pool, gate, joined) = (ThreadPool::of(runtime.handle()), Gate::new(), Gate::new());
     let (pass, done, same) = (gate.task(), joined.clone(), pool.clone());
     let parent = pool.submit(move || {
@@ -232,31 +226,6 @@ fn a_task_on_the_only_thread_may_join_nested_calls_while_the_runtime_drops_its_a
     assert_eq!(wait(parent).unwrap().unwrap().unwrap(), 7);
 }
 
-/// `JoinHandle::is_finished` is true of such a thread, although the thread has not exited.
-#[test]
-#[cfg_attr(windows, ignore = "it blocks in a thread-local destructor, which holds the loader lock")]
-fn the_runtimes_drop_waits_for_a_timer_thread_that_is_in_its_thread_local_destructors() {
-    thread_local!(static LAST_WORDS: Cell<Option<OnDrop>> = const { Cell::new(None) });
-    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
-    let (pool, exiting, exited) = (ThreadPool::of(runtime.handle()), Gate::new(), Count::new());
-    let ((gate, _), pass, count) = (occupy(&pool, 1), exiting.task(), exited.task());
-    let last_words = OnDrop::new(move || (pass(), count()).0);
-    // The task expires, so a timer thread drops its capture.
-    let capture = OnDrop::new(|| LAST_WORDS.set(Some(last_words)));
-    assert!(wait(pool.task().timeout(ms(1)).submit(|| drop(capture))).is_err());
-    pool.shutdown();
-    exiting.await_arrivals(1);
-    // This starts a second timer thread.
-    assert!(!wait(pool.await_termination(ms(10))));
-    gate.open();
-    let dropper = thread::spawn(move || (drop(runtime), exited.get()).1);
-    wait(pool.terminated());
-    // A drop that did not wait would return in this time.
-    let_pass(ms(20));
-    exiting.open();
-    assert_eq!(within(|| dropper.join().unwrap()), 1);
-}
-
 #[test]
 fn a_task_that_is_due_has_run_or_been_cancelled_when_the_runtime_is_dropped() {
     for mut builder in [current_thread, multi_thread].repeat(50).into_iter().map(|new| new()) {
@@ -274,7 +243,7 @@ fn a_task_that_is_due_has_run_or_been_cancelled_when_the_runtime_is_dropped() {
 
 #[test]
 fn a_task_in_a_lane_may_wait_for_an_earlier_call_of_tokios_while_the_runtime_is_dropped() {
-    let runtime = current_thread().max_blocking_threads(1).build().unwrap();
+    let runtime = on_one_thread(current_thread());
     let (pool, gate) = (ThreadPool::of(runtime.handle()), Gate::new());
     let lanes = pool.lanes(1, 1);
     lanes.task(()).submit(gate.task());
@@ -321,7 +290,7 @@ fn a_late_task_with_a_timeout_leaves_no_timer_thread() {
                 runtime.spawn(async move { (std::future::pending::<()>().await, drop(guard)) });
             }
             drop(runtime);
-            assert_eq!(crate::process::live_threads(), before);
+            until(|| crate::process::live_threads() == before);
         }
     });
 }

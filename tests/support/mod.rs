@@ -136,6 +136,11 @@ pub fn reconfigure(pool: &ThreadPool, change: impl FnOnce(&mut Config)) {
 }
 
 #[track_caller]
+pub fn limit_threads(pool: &ThreadPool, max: usize) {
+    reconfigure(pool, |config| config.max_threads = max);
+}
+
+#[track_caller]
 pub fn finish(pool: &ThreadPool) {
     pool.shutdown();
     wait(pool.terminated());
@@ -253,6 +258,13 @@ pub fn in_child(test: &str) -> std::process::Output {
 }
 
 fn in_child_with(test: &str, variables: &[(&str, &str)]) -> std::process::Output {
+    let mut command = child_command(test, variables);
+    // Longer than the child's own waits, whose failures say more than this one would.
+    within_limit(4 * PATIENCE, move || command.output().unwrap())
+}
+
+/// The command that `in_child` runs, with these environment variables.
+pub fn child_command(test: &str, variables: &[(&str, &str)]) -> std::process::Command {
     let program = std::env::current_exe().unwrap();
     // An emulator must start the child too. Under wine a Windows program can start another itself.
     let ours = format!("CARGO_TARGET_{}_", std::env::consts::ARCH.to_uppercase());
@@ -263,8 +275,7 @@ fn in_child_with(test: &str, variables: &[(&str, &str)]) -> std::process::Output
     let mut command = std::process::Command::new(words.next().unwrap());
     command.args(words).env_remove("SURGEPOOL_CPU_LIMIT").envs(variables.iter().copied());
     command.args(["--exact", test, "--nocapture"]).env("SURGEPOOL_CHILD", "1");
-    // Longer than the child's own waits, whose failures say more than this one would.
-    within_limit(4 * PATIENCE, move || command.output().unwrap())
+    command
 }
 
 pub fn is_child() -> bool {
@@ -283,7 +294,13 @@ pub fn alone(body: impl FnOnce()) {
 /// Runs the current test again in a process of its own, with these environment variables.
 #[track_caller]
 pub fn alone_with(variables: &[(&str, &str)]) {
-    let output = in_child_with(thread::current().name().unwrap(), variables);
+    alone_as(thread::current().name().unwrap(), variables);
+}
+
+/// `alone_with`, for a thread that is not named for its test.
+#[track_caller]
+pub fn alone_as(test: &str, variables: &[(&str, &str)]) {
+    let output = in_child_with(test, variables);
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && text.contains("1 passed"), "{text}");
 }
