@@ -187,6 +187,9 @@ fn threads_that_have_left_are_joined_as_the_pool_goes() {
 #[test]
 #[cfg(target_os = "linux")]
 fn an_idle_pool_with_a_waiting_timer_never_wakes() {
+    /// Twice a timer thread's keep-alive, which is the longest that a pool lingers after work.
+    const QUIET: std::time::Duration = std::time::Duration::from_secs(4);
+
     alone(|| {
         let pool = sized(2, 4).keep_alive(HOUR).build().unwrap();
         occupy(&pool, 4).0.open();
@@ -198,12 +201,21 @@ fn an_idle_pool_with_a_waiting_timer_never_wakes() {
                 |line: &&str| line.starts_with("State") || line.contains("ctxt_switches");
             ours.map(|status| status.lines().filter(is_wanted).collect()).collect()
         };
+        // The last wake-ups for the work may come late, so each one starts the count again. A pool
+        // that wakes more often than `QUIET` never gets to the end of it.
+        let mut last_seen = activity();
+        let mut quiet_since = Instant::now();
         until(|| {
-            let before = activity();
-            let_pass(ms(300));
-            before.len() == 5
-                && before.iter().all(|s| s.contains("sleeping"))
-                && before == activity()
+            std::thread::sleep(ms(50));
+            let now = Instant::now();
+            let seen = activity();
+            let is_asleep = seen.len() == 5 && seen.iter().all(|s| s.contains("sleeping"));
+            if !is_asleep || seen != last_seen {
+                last_seen = seen;
+                quiet_since = Instant::now();
+                return false;
+            }
+            now - quiet_since >= QUIET
         });
     });
 }

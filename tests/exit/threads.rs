@@ -66,63 +66,6 @@ fn a_drop_with_3_000_sleeping_tasks_starts_no_more_threads_than_the_limit() {
 }
 
 #[test]
-fn after_a_burst_sparse_heavy_calls_let_the_other_threads_go() {
-    alone(|| {
-        task::configure(|pool| pool.cpu_limit(2).keep_alive(ms(500))).unwrap();
-        let runtime = Flavour::MultiThread.runtime();
-        let pool = ThreadPool::of(runtime.handle());
-        occupy(&pool, 64).0.open();
-        // If the calls went round the threads, they would keep 25 of them.
-        until(|| {
-            wait(pool.submit(|| spin_for(ms(10)))).unwrap();
-            thread::sleep(ms(10));
-            pool.stats().threads <= 4
-        });
-    });
-}
-
-#[test]
-fn a_light_call_on_an_idle_pool_of_three_threads_does_not_wait_after_heavy_calls() {
-    alone(|| {
-        task::configure(|pool| pool.max_threads(3)).unwrap();
-        let runtime = Flavour::MultiThread.runtime();
-        let pool = ThreadPool::of(runtime.handle());
-        let heavy = [(); 12].map(|()| pool.submit(|| spin_for(ms(20))));
-        heavy.into_iter().for_each(|task| wait(task).unwrap());
-        // With no queue, a task that had to wait would be refused.
-        reconfigure(&pool, |config| config.queue_capacity = Some(0));
-        for _ in 0..20 {
-            wait(pool.idle());
-            wait(pool.submit(|| ())).unwrap();
-        }
-    });
-}
-
-#[test]
-#[cfg(target_os = "linux")]
-fn a_runtime_whose_threads_are_all_asleep_leaves_the_cpu_limit_to_another() {
-    alone(|| {
-        task::configure(|pool| pool.cpu_limit(6)).unwrap();
-        let runtimes = FLAVOURS.map(Flavour::runtime);
-        let [asleep, busy] = runtimes.each_ref().map(|runtime| ThreadPool::of(runtime.handle()));
-        limit_threads(&asleep, 4);
-        let gate = Gate::new();
-        (0..50).for_each(|_| asleep.execute(gate.task()).unwrap());
-        gate.await_arrivals(4);
-        let heavy = || {
-            spin_for(ms(20));
-            ThreadPool::current().stats().active
-        };
-        let tasks = [(); 180].map(|()| busy.submit(heavy));
-        let mut active = tasks.map(|task| wait(task).unwrap());
-        gate.open();
-        let middle = &mut active[60..160];
-        middle.sort();
-        assert!(middle[50] >= 5, "{middle:?}");
-    });
-}
-
-#[test]
 fn a_task_that_was_handed_back_has_its_runtimes_context_after_the_pool_has_terminated() {
     each_case(|case| {
         let (runtime, pool) = case.start(1);

@@ -90,13 +90,13 @@ fn a_join_behind_a_lane_against_its_hand_over() {
 }
 
 #[test]
-fn a_lanes_runs_in_the_inbox_against_its_hand_over() {
+fn a_lanes_waiting_runs_against_its_hand_over() {
     model(2, || {
         let (pool, ran) = (sized(1, 1).build().unwrap(), Count::default());
         let lanes = pool.lanes(1, 1);
         let runs = [(); 3].map(|()| {
             let ran = ran.clone();
-            super::waiters::as_waiter(lanes.task(()), move || ran.0.fetch_add(1, SeqCst))
+            super::queue::as_waiter(lanes.task(()), move || ran.0.fetch_add(1, SeqCst))
         });
         assert_eq!(runs.map(|run| interrupt::block_on(run).unwrap().unwrap()), [0, 1, 2]);
         assert_eq!(pool.stats().accepted, 3);

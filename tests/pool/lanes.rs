@@ -429,3 +429,41 @@ fn lanes_keep_their_pool_alive() {
 fn a_limit_of_zero_panics() {
     ThreadPool::new().lanes::<()>(0, 1);
 }
+
+#[test]
+fn a_quiet_key_or_a_plain_task_goes_ahead_of_backlogs_which_keep_every_other_turn() {
+    let (pool, log) = (ThreadPool::single(), Log::new());
+    let (lanes, (gate, _)) = (pool.lanes(50, 0), occupy(&pool, 1));
+    (0..50).for_each(|_| lanes.task(0).execute(log.task('b')).unwrap());
+    (1..3).for_each(|key| lanes.task(key).execute(log.task('q')).unwrap());
+    pool.execute(log.task('p')).unwrap();
+    gate.open();
+    wait(pool.idle());
+    assert_eq!(String::from_iter(&log.get()[..9]), "bbqbqbpbb");
+}
+
+#[test]
+fn a_quiet_key_gets_a_turn_in_a_bounded_pool_that_busy_keys_fill() {
+    for way in 0..3 {
+        let (pool, gate, log) = (bounded(4, 4).build().unwrap(), Gate::new(), Log::new());
+        let lanes = pool.lanes(4, 1_000);
+        for key in [0, 1].repeat(1_000) {
+            let (pass, note) = (gate.task(), log.task(key));
+            lanes.task(key).execute(move || _ = (pass(), note())).unwrap();
+        }
+        gate.await_arrivals(4);
+        // The queue's order is what is tested, so the others must not run on while this starts.
+        reconfigure(&pool, |config| (config.core_threads, config.max_threads) = (1, 1));
+        let mut run = spawn(match way {
+            0 => lanes.task(2).run(log.task(2)),
+            _ => pool.task().run(log.task(2)),
+        });
+        match way {
+            2 => lanes.task(2).execute(log.task(2)).unwrap(),
+            _ => assert!(run.poll().is_pending()),
+        }
+        gate.open();
+        wait(pool.idle());
+        assert!(log.get().iter().position(|key| *key == 2).unwrap() < 12);
+    }
+}

@@ -1,43 +1,22 @@
-//! The rules of the public contract, a module a topic.
+//! The rules of the public contract, with a module for each feature.
+//!
+//! `cpu_limit`, `exit` and `stand_in` are binaries of their own, because they install a counting
+//! allocator, and many of their tests keep every CPU busy.
 
+#[path = "../support/events.rs"]
+mod events;
 #[path = "../support/mod.rs"]
 mod support;
 
-mod back_pressure;
-mod building;
-mod cancelling;
-mod context;
-mod cpu_limit;
-mod descriptors;
-mod fairness;
-mod faults;
-mod growth;
-mod handles;
+mod batch;
+mod flow;
 mod hooks;
-mod interrupting;
-mod invoking;
-mod kinds;
+mod join;
 mod lanes;
-mod large;
-mod mapping;
-mod nesting;
-mod paused_clock;
-mod priorities;
-mod profile;
-mod reading;
-mod rejection;
-mod resizing;
-mod scheduling;
-mod series;
+mod queue;
+mod report;
 mod shedding;
-mod shutdown;
-mod spans;
-mod spawn_failure;
-mod streams;
 mod stuck;
-mod task_set;
-mod timeouts;
-mod waiting;
-mod watching;
-mod worker_state;
-mod writing;
+mod task;
+mod timer;
+mod workers;

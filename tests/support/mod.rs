@@ -346,3 +346,17 @@ pub fn spin_for(length: Duration) {
     let start = Instant::now();
     spin_until(|| start.elapsed() >= length);
 }
+
+pub fn cpus() -> usize {
+    thread::available_parallelism().unwrap().get()
+}
+
+/// A pool whose factory fails on the calls, counted from 1, that `fails` picks.
+pub fn flaky(
+    builder: Builder,
+    fails: impl Fn(usize) -> bool + Send + Sync + 'static,
+) -> ThreadPool {
+    let calls = Count::new();
+    let factory = move |worker| if fails(calls.add()) { no_threads() } else { spawn(worker) };
+    builder.thread_factory(factory).build().unwrap()
+}

@@ -1,0 +1,7 @@
+//! Streams, readers and writers.
+
+mod descriptors;
+mod random_bytes;
+mod reading;
+mod streams;
+mod writing;

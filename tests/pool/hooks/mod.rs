@@ -1,0 +1,4 @@
+//! The user's code that a pool calls.
+
+mod calls;
+mod faults;

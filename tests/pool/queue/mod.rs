@@ -1,0 +1,5 @@
+//! The order of queued tasks, and the callers that wait for room.
+
+mod back_pressure;
+mod priorities;
+mod waiters;

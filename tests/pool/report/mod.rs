@@ -1,0 +1,4 @@
+//! What a pool says about itself: its stats, listings and profile.
+
+mod profile;
+mod stats;

@@ -1,0 +1,5 @@
+//! Delayed tasks, periodic tasks and timeouts.
+
+mod periodic;
+mod scheduling;
+mod timeouts;
