@@ -6,10 +6,15 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use crate::config::{self, PartialConfig};
-use crate::engine::{AutoLimit, Engine, Hooks, OnceHook, Setup};
+use crate::engine::{AutoLimit, Engine, Hooks, OnceHook, RegisterMetrics, Setup};
 use crate::sys::sync::thread;
 use crate::{Config, ConfigError, Growth, Outcome, RejectionPolicy, TaskInfo};
 use crate::{ThreadPool, WorkerThread};
+
+#[cfg(feature = "metrics")]
+const METRICS: Option<RegisterMetrics> = Some(crate::integrations::metrics::register);
+#[cfg(not(feature = "metrics"))]
+const METRICS: Option<RegisterMetrics> = None;
 
 /// Configures a [`ThreadPool`].
 ///
@@ -96,9 +101,8 @@ impl Builder {
         self
     }
 
-    /// Whether to keep the figures of [`ThreadPool::profile`], which costs one clock read for each
-    /// task. Default: while the pool has a `cpu_limit`, and always for a runtime's pool and the
-    /// default global pool.
+    /// Whether to keep the figures of [`ThreadPool::profile`]. Default: while the pool has a
+    /// `cpu_limit`, and always for a runtime's pool and the default global pool.
     pub fn profile(mut self, keep: bool) -> Builder {
         self.setup.profile = Some(keep);
         self
@@ -314,7 +318,8 @@ impl Default for Builder {
             runtime: None,
             daemon: false,
             auto_limit: None,
-            hooks: Hooks::default(),
+hooks: Hooks::default(),
+metrics: METRICS,
         };
         Builder { partial: PartialConfig::default(), setup }
     }

@@ -153,7 +153,7 @@ impl<S: Stream, F> Feed<S, F> {
         F: 'static,
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let (options, f) = (pool.behind_calls(Options::around::<F>()), Arc::new(f));
+        let (options, f) = (pool.giving_way_if_shedding(Options::around::<F>()), Arc::new(f));
         Feed {
             input,
             exhausted: false,

@@ -4,9 +4,9 @@ use std::io;
 use std::thread::current;
 use std::time::Duration;
 
-use super::{Engine, WorkerThread, metrics};
+use super::{Engine, WorkerThread};
 use crate::sys::clock::Moment;
-use crate::sys::contain::{contain, drop_contained, log, logs_debug};
+use crate::sys::contain::{contain, drop_contained, log};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Observer, PanicHandler};
@@ -30,15 +30,6 @@ pub(crate) struct Hooks {
     pub(crate) on_unobserved_panic: Option<Box<PanicHandler>>,
     pub(crate) on_shutdown: Option<OnceHook>,
     pub(crate) on_terminated: Option<OnceHook>,
-}
-
-impl Hooks {
-    pub(super) fn has_task_hooks(&self) -> bool {
-        self.before_task.is_some()
-            || self.after_task.is_some()
-            || self.on_stuck_task.is_some()
-            || self.on_unobserved_panic.is_some()
-    }
 }
 
 pub(crate) struct OnceHook(Mutex<Option<Box<dyn FnOnce() + Send>>>);
@@ -77,61 +68,63 @@ impl Engine {
 /// A task that has waited this long for its start logs an event.
 const NOTABLE_WAIT: Duration = Duration::from_millis(1);
 
-/// Calls the task hooks, logs a long wait and records the metrics, around one run on a worker.
+/// Calls the task hooks, logs a long wait and records the metrics, around one run.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
-    /// When the task began to wait. `before` replaces this with the time when the run began.
-    since: Moment,
-    waited: Option<Duration>,
+    /// When the task joined the waiters or the backlog.
+    queued: Moment,
+    began: Moment,
+    waited: Duration,
 }
 
 impl AroundTask<'_> {
-    #[inline]
-    pub(super) fn new(engine: &Engine, since: Moment) -> AroundTask<'_> {
-        AroundTask { engine, since, waited: None }
+    pub(super) fn new(engine: &Engine, queued: Moment, began: Moment) -> AroundTask<'_> {
+        AroundTask { engine, queued, began, waited: Duration::ZERO }
     }
 
     fn describe(&self, task: &Header, running_for: Duration) -> TaskInfo {
-        task.info().after_waiting(self.waited).running(running_for, Some(current()))
+        task.info().after_waiting(self.waited()).running(running_for, Some(current()))
+    }
+
+    fn is_run_timed(&self) -> bool {
+        self.engine.metrics.is_some() || self.engine.hooks.after_task.is_some()
     }
 }
 
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) {
-        let Engine { hooks, shared, has_task_hooks, .. } = self.engine;
-        if !(metrics::ENABLED || *has_task_hooks || logs_debug()) {
-            return;
-        }
-        let mut began = Moment::now();
-        self.waited = task.waited(self.since, began);
-        let notable = self.waited.filter(|waited| *waited >= NOTABLE_WAIT);
-        if let Some(waited) = notable {
+        let Engine { hooks, shared, metrics, .. } = self.engine;
+        let waited = task.waited(self.queued, self.began);
+        self.waited = waited;
+        if waited >= NOTABLE_WAIT {
             log!(debug, pool = shared.name, kind = task.kind.name(), ?waited, "task waited");
         }
         if let Some(hook) = &hooks.before_task {
             contain("the before_task hook", || hook(&self.describe(task, Duration::ZERO)));
         }
-        // A slow subscriber or hook is no part of the run.
-        if notable.is_some() || hooks.before_task.is_some() {
-            began = Moment::now();
+        if let Some(metrics) = metrics {
+            metrics.record_wait(task.kind, self.began.since(self.queued), waited);
         }
-        let queued = began.since(std::mem::replace(&mut self.since, began));
-        self.engine.metrics.record_wait(task.kind, queued, self.waited.unwrap_or(queued));
+        // A slow subscriber, hook or recorder is no part of the run.
+        if self.is_run_timed() {
+            self.began = Moment::now();
+        }
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {
-        let hook = self.engine.hooks.after_task.as_ref();
-        if !metrics::ENABLED && hook.is_none() {
+        if !self.is_run_timed() {
             return;
         }
-        let time = Moment::now().since(self.since);
-        self.engine.metrics.record_run(task.kind, time);
-        if let Some(hook) = hook {
+        let time = Moment::now().since(self.began);
+        if let Some(metrics) = &self.engine.metrics {
+            metrics.record_run(task.kind, time);
+        }
+        if let Some(hook) = &self.engine.hooks.after_task {
             contain("the after_task hook", || hook(&self.describe(task, time), outcome));
         }
     }
 
     fn waited(&self) -> Option<Duration> {
-        self.waited
+        Some(self.waited)
     }
 }

@@ -1,155 +1,127 @@
-//! The shell around the [`machine`], which does the locking, spawning and calling of user code.
+//! The engine: a [`machine`] that decides, and a shell that acts.
 //!
 //! Each operation locks the machine, runs one transition, unlocks, and then carries out the effects
-//! that the transition asked for.
+//! that the transition asked for. `workers` is the plain pool, and every other folder or file is a
+//! feature. Code in an `impl Engine` block is shell, and the rest decides.
 
-mod admit;
-mod auto_limit;
-mod cpu_watch;
+mod cpu_limit;
+mod effects;
+mod exit;
 mod hooks;
-mod launch;
+mod invariants;
+mod join;
+mod lanes;
 mod machine;
-mod metrics;
 mod owner;
-mod shutdown;
+mod queue;
+mod report;
+mod settings;
+mod shedding;
+mod stuck;
+#[cfg(all(test, not(surgepool_loom)))]
+mod testing;
 mod timer;
-mod waits;
-mod worker;
+mod workers;
 
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
+use std::mem;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use tokio::sync::Notify;
 
-pub(crate) use admit::Refusal;
-pub(crate) use auto_limit::AutoLimit;
+pub(crate) use cpu_limit::AutoLimit;
 pub(crate) use hooks::{Hooks, OnceHook};
-pub use launch::WorkerThread;
-pub(crate) use machine::FixedSettings;
+pub(crate) use queue::PermitRequest;
+pub(crate) use report::Metrics;
+pub(crate) use settings::{RegisterMetrics, Setup};
 pub(crate) use timer::Alarm;
-pub(crate) use waits::Reserver;
+pub(crate) use workers::Refusal;
+pub use workers::WorkerThread;
 
-use crate::error::Unrun;
+use crate::Config;
 use crate::sys::checks;
 use crate::sys::clock::Moment;
-use crate::sys::contain::{self, drop_contained, log};
-use crate::sys::runtime::Runtime;
-use crate::sys::sync::{Mutex, MutexGuard, Padded, cpus};
-use crate::task::exit::{Holds, Origin};
-use crate::task::{Header, PoolShared, TaskRef, Traits, current};
-use crate::{Config, KindStats, RejectReason, RejectionPolicy, State, Stats, TaskInfo};
-use machine::{Effect, Effects, Inbox, Launched, Machine};
-
-/// Everything that a builder decides.
-pub(crate) struct Setup {
-    pub(crate) name: String,
-    pub(crate) policy: RejectionPolicy,
-    pub(crate) stack_size: Option<usize>,
-    /// Unless the user has chosen, this is on for any pool but a runtime's.
-    pub(crate) delayed_after_shutdown: Option<bool>,
-    pub(crate) periodic_after_shutdown: bool,
-    pub(crate) spin: bool,
-    pub(crate) hold_paused_clock: bool,
-    pub(crate) stuck_after: Option<Duration>,
-    pub(crate) profile: Option<bool>,
-    pub(crate) daemon: bool,
-    /// Set for a runtime's own pool.
-    pub(crate) runtime: Option<Arc<Origin>>,
-    /// Set if the pool chooses its own CPU limit.
-    pub(crate) auto_limit: Option<Arc<AutoLimit>>,
-    pub(crate) hooks: Hooks,
-}
+use crate::sys::contain::{self, drop_contained};
+use crate::sys::sync::Mutex;
+use crate::task::exit::Holds;
+use crate::task::{PoolShared, Traits};
+use effects::{Effect, Effects};
+use machine::Machine;
 
 pub(crate) struct Engine {
-    machine: Padded<Mutex<Machine>>,
-    /// Lock order: never take `machine` while holding this lock.
-    inbox: Padded<Mutex<Inbox>>,
-    /// Tells spinning workers and running streams that a task may be waiting.
-    hint: Padded<AtomicBool>,
-    /// The highest priority in the inbox, or 0. Written under the inbox's lock, and read without.
-    top: Padded<AtomicI32>,
-    /// A bit for each worker slot, modulo 64, whose worker may be calling the waker of a finished
-    /// task. The machine still counts such a task as running, but the woken caller expects the
-    /// task's capacity to be free. So a full pool settles these tasks before it refuses a
-    /// submission.
-    waking: Padded<AtomicU64>,
+    machine: CachePadded<Mutex<Machine>>,
+    /// Whether any task or caller is waiting, for threads that must know without taking the lock:
+    /// a spinning worker, and a stream that may have to give way.
+    has_waiting_work: CachePadded<AtomicBool>,
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
-    /// Unlike `hooks`, this includes `on_unobserved_panic`, which has moved to `shared`.
-    has_task_hooks: bool,
+    metrics: Option<Box<dyn Metrics>>,
     stack_size: Option<usize>,
-    /// This is a runtime's own pool, and that runtime's drop has begun.
-    has_lost_runtime: AtomicBool,
     auto_limit: Option<Arc<AutoLimit>>,
     terminated: Notify,
     idle: Notify,
-    metrics: metrics::Metrics,
+    /// This is a runtime's own pool, and that runtime's drop has begun.
+    has_lost_runtime: AtomicBool,
     has_logged_cpu_limit: AtomicBool,
 }
 
 impl Engine {
     pub(crate) fn new(config: Config, mut setup: Setup) -> Arc<Engine> {
-        let fixed = FixedSettings {
-            delayed_after_shutdown: setup.delayed_after_shutdown.unwrap_or(setup.runtime.is_none()),
-            periodic_after_shutdown: setup.periodic_after_shutdown,
-            custom_factory: setup.hooks.factory.is_some(),
-            holds: Holds { exit: !setup.daemon, clock: setup.hold_paused_clock },
-            reports_waits: metrics::ENABLED,
-            has_task_hooks: setup.hooks.has_task_hooks(),
-            spin_cpus: match (setup.spin, setup.runtime.is_some()) {
-                (false, _) => 0,
-                (true, false) => cpus(),
-                (true, true) => setup.auto_limit.as_deref().map_or_else(cpus, AutoLimit::cpus),
-            },
-            stuck_after: setup.stuck_after,
-            profile: setup.profile,
-            belongs_to_runtime: setup.runtime.is_some(),
+        let fixed = setup.fixed();
+        let mut machine = Machine::new(config, fixed, setup.policy);
+        if let Some(auto) = &setup.auto_limit {
+            machine.cpu_limit.make_automatic(auto.shared());
+        }
+        let traits = Traits {
+            spins: fixed.spin_cpus > 1,
+            holds: fixed.holds,
+            watches_for_stuck: fixed.stuck_after.is_some(),
         };
-        let mut machine = Machine::new(config, fixed, setup.policy, Moment::now);
-        setup.auto_limit.iter().for_each(|auto| machine.make_automatic(Arc::clone(&auto.limit)));
         let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
-            machine: Padded(Mutex::new(machine)),
-            auto_limit: setup.auto_limit,
-            inbox: Padded(Mutex::new(Inbox::default())),
-            hint: Padded::default(),
-            top: Padded::default(),
-            waking: Padded::default(),
-            metrics: metrics::Metrics::register(&setup.name),
+            machine: CachePadded::new(Mutex::new(machine)),
+            has_waiting_work: CachePadded::default(),
+            metrics: setup.metrics.map(|register| register(&setup.name)),
             shared: Arc::new(PoolShared::new(
                 setup.name,
                 me.clone(),
                 setup.hooks.on_unobserved_panic.take(),
-                Traits {
-                    spins: fixed.spin_cpus > 1,
-                    holds: fixed.holds,
-                    watches_for_stuck: fixed.stuck_after.is_some(),
-                },
+                traits,
                 setup.runtime.as_ref().map(Arc::downgrade),
             )),
             me: me.clone(),
-            has_lost_runtime: AtomicBool::new(false),
             hooks: setup.hooks,
-            has_task_hooks: fixed.has_task_hooks,
             stack_size: setup.stack_size,
+            auto_limit: setup.auto_limit,
             terminated: Notify::new(),
             idle: Notify::new(),
+            has_lost_runtime: AtomicBool::new(false),
             has_logged_cpu_limit: AtomicBool::new(false),
         });
-        engine.auto_limit.iter().for_each(|auto| auto.add_pool(&engine));
-        if metrics::ENABLED {
+        if let Some(auto) = &engine.auto_limit {
+            auto.add_pool(&engine);
+        }
+        if let Some(metrics) = &engine.metrics {
             // Any transition publishes the gauges, so `cpu_limit_active` is right from the start.
-            engine.decide(|m, _| engine.metrics.set_by_kind(m.keeps_profile()));
+            engine.decide(|m, _| metrics.set_by_kind(m.reports.keeps_profile()));
         }
         engine
     }
 
-    /// Runs one transition under the lock, then its effects.
-    #[inline]
+    /// Runs one transition under the lock, and then its effects.
     fn decide<R>(&self, transition: impl FnOnce(&mut Machine, &mut Effects) -> R) -> R {
+        self.decide_at(Moment::now(), transition)
+    }
+
+    /// Like `decide`, for a caller that has just read the clock.
+    fn decide_at<R>(
+        &self,
+        now: Moment,
+        transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
+    ) -> R {
         let mut fx = Effects::default();
-        let answer = self.transact(&mut fx, transition);
+        let answer = self.transact(now, &mut fx, transition);
         if !fx.is_empty() {
             self.apply(&mut fx);
         }
@@ -157,216 +129,96 @@ impl Engine {
     }
 
     /// Runs one transition under the lock, and adds its effects to `fx`.
-    #[inline]
     fn transact<R>(
         &self,
+        now: Moment,
         fx: &mut Effects,
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
-        self.transact_locked(self.machine.lock(), fx, transition)
-    }
-
-    #[inline]
-    fn transact_locked<R>(
-        &self,
-        mut machine: MutexGuard<'_, Machine>,
-        fx: &mut Effects,
-        transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
-    ) -> R {
-        let mut inbox = self.inbox.lock();
+        let mut machine = self.machine.lock();
         checks::set_in_transition(true);
-        if self.top.load(Ordering::Relaxed) != 0 {
-            self.top.store(0, Ordering::Relaxed);
-        }
-        machine.collect(&mut inbox, fx);
+        machine.begin(now);
         let answer = transition(&mut machine, fx);
         machine.conclude(fx);
-        self.set_hint(machine.publish_credits(&mut inbox));
-        drop(inbox);
-        self.unlock(machine, fx);
+        checks::set_in_transition(false);
+
+        // A write would take the cache line from a spinning worker, so write only a change.
+        let has_waiting_work = !machine.core.backlog.is_empty() || !machine.waiters.is_empty();
+        if self.has_waiting_work.load(Relaxed) != has_waiting_work {
+            self.has_waiting_work.store(has_waiting_work, Relaxed);
+        }
+
+        if let Some(metrics) = self.metrics.as_ref().filter(|_| !fx.is_keeping_time) {
+            let change = machine.take_change_for_metrics();
+            drop(machine);
+            // A recorder is user code, which must not hold up a wake or a timer.
+            self.wake_threads(fx);
+            metrics.record_change(&change.before, &change.after);
+        }
         answer
     }
 
-    /// Writes only on a change, since a write takes the cache line from the spinning workers.
-    #[inline]
-    fn set_hint(&self, has_work: bool) {
-        if self.hint.load(Ordering::Relaxed) != has_work {
-            self.hint.store(has_work, Ordering::Relaxed);
-        }
-    }
-
-    #[inline]
-    fn unlock(&self, mut machine: MutexGuard<'_, Machine>, fx: &mut Effects) {
-        checks::set_in_transition(false);
-        if metrics::ENABLED && !fx.is_keeping_time {
-            let (before, after) = machine.report_to_metrics();
-            drop(machine);
-            // A recorder is user code, which must not hold up a wake or a timer.
-            self.raise_signals(fx);
-            if std::mem::take(&mut fx.start_timer) {
-                self.start_timer(fx);
+    /// Carries out the effects that run no user code.
+    fn wake_threads(&self, fx: &mut Effects) {
+        loop {
+            while let Some(signal) = fx.signals.pop() {
+                signal.raise();
             }
-            self.metrics.record_change(&before, &after);
-        }
-    }
-
-    #[inline]
-    fn raise_signals(&self, fx: &mut Effects) {
-        while let Some(signal) = fx.signals.pop() {
-            signal.raise();
+            if !mem::take(&mut fx.start_timer) {
+                return;
+            }
+            self.start_timer(fx);
         }
     }
 
     /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
     /// recurses.
     fn apply(&self, fx: &mut Effects) {
-        let mut holds = 0;
+        let mut delays_ended = 0;
         loop {
-            self.raise_signals(fx);
-            if std::mem::take(&mut fx.start_timer) {
-                self.start_timer(fx);
-                continue;
-            }
-            match fx.slow.pop() {
-                None if holds == 0 => return,
-                None => self.transact(fx, |m, fx| m.release_holds(std::mem::take(&mut holds), fx)),
-                Some(Effect::Start(launch)) => drop(self.launch(launch, fx)),
-                Some(Effect::Wake(waker)) => contain::wake(waker),
-                Some(Effect::End(task, why)) => holds += usize::from(self.end(&task, why)),
-                Some(Effect::ReportStuck(task)) => {
-                    self.report_stuck(&task);
-                    holds += 1;
+            self.wake_threads(fx);
+            let Some(effect) = fx.slow.pop() else {
+                if delays_ended == 0 {
+                    return;
                 }
-                Some(Effect::Interrupt(task)) => task.fire_callbacks(),
-                Some(Effect::WakeJoiner(task)) => task.wake_joiner(),
-                Some(Effect::EnsureGuard(origin)) => {
+                let count = mem::take(&mut delays_ended);
+                self.transact(Moment::now(), fx, |m, _| m.lifecycle.end_delays(count));
+                continue;
+            };
+            match effect {
+                Effect::Start(launch) => drop(self.launch(launch, fx)),
+                Effect::Wake(waker) => contain::wake(waker),
+                Effect::End(task, why) => delays_ended += usize::from(self.end(&task, why)),
+                Effect::ReportStuck(task) => {
+                    self.report_stuck(&task);
+                    delays_ended += 1;
+                }
+                Effect::Interrupt(task) => task.fire_callbacks(),
+                Effect::WakeJoiner(task) => task.wake_joiner(),
+                Effect::EnsureGuard(origin) => {
                     origin.ensure_guard();
                     drop_contained(origin);
                 }
-                Some(Effect::ReleaseExit(origin)) => {
+                Effect::ReleaseExit(origin) => {
                     origin.release(Holds::EXIT);
                     drop_contained(origin);
                 }
-                Some(Effect::LogLimitOff(error)) => self.log_cpu_limit_off(&error),
-                Some(Effect::AlertPeers) => {
-                    self.auto_limit.iter().for_each(|auto| auto.alert_pools())
-                }
-                Some(Effect::AnnounceIdle) => self.idle.notify_waiters(),
-                Some(Effect::Reap) => self.start_reaper(),
-                Some(Effect::Terminate) => self.terminate(),
+                Effect::LogLimitOff(error) => self.log_cpu_limit_off(&error),
+                Effect::AlertPeers => self.alert_peers(),
+                Effect::AnnounceIdle => self.idle.notify_waiters(),
+                Effect::Reap => self.start_reaper(),
+                Effect::Terminate => self.terminate(),
             }
-        }
-    }
-
-    /// Resolves the handle of a task that will not run. Returns false if another thread did so
-    /// first.
-    pub(crate) fn end(&self, task: &TaskRef, why: Unrun) -> bool {
-        let why = match why {
-            Unrun::Rejected(RejectReason::Shutdown) if self.has_lost_runtime() => Unrun::Cancelled,
-            _ => why,
-        };
-        self.log_unrun(&task.header, why);
-        task.end(why)
-    }
-
-    pub(crate) fn log_unrun(&self, task: &Header, why: Unrun) {
-        let pool = &self.shared.name;
-        match why {
-            Unrun::Rejected(reason @ RejectReason::SpawnFailed) => {
-                log!(warn, pool, task = %task.info(), ?reason, "task rejected");
-            }
-            Unrun::Rejected(reason) => {
-                log!(debug, pool, task = %task.info(), ?reason, "task rejected")
-            }
-            Unrun::Discarded => log!(debug, pool, task = %task.info(), "task discarded"),
-            Unrun::Expired => log!(debug, pool, task = %task.info(), "task expired"),
-            Unrun::Cancelled => {}
         }
     }
 
     fn arc(&self) -> Arc<Engine> {
-        self.me.upgrade().expect("a caller holds the engine")
-    }
-
-    pub(crate) fn prestart(&self) -> bool {
-        self.decide(|m, _| m.prestart())
-            .is_some_and(|launch| self.launch_now(launch) == Launched::Started)
-    }
-
-    pub(crate) fn set_config(&self, config: Config) {
-        self.decide(|m, fx| {
-            // A limit that was turned off and comes back as it was is automatic again.
-            let is_back = |auto: &&Arc<AutoLimit>| config.cpu_limit == Some(auto.limit.get());
-            let automatic = self.auto_limit.as_ref().filter(is_back).filter(|_| !m.has_limit());
-            m.set_config(config, fx);
-            automatic.inspect(|auto| m.make_automatic(Arc::clone(&auto.limit)));
-            self.metrics.set_by_kind(m.keeps_profile());
-        });
-    }
-
-    pub(crate) fn set_policy(&self, policy: RejectionPolicy) {
-        let old = self.machine.lock().set_policy(policy);
-        drop_contained(old);
-    }
-
-    pub(crate) fn config(&self) -> Config {
-        self.recount_cpus(Moment::now());
-        self.machine.lock().config()
-    }
-
-    #[inline]
-    fn recount_cpus(&self, now: Moment) {
-        if let Some(auto) = &self.auto_limit {
-            auto.refresh(now);
-        }
-    }
-
-    pub(crate) fn state(&self) -> State {
-        self.machine.lock().state()
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        let stats = self.decide(Machine::stats);
-        // `stats` counts finished tasks that are not settled yet. A caller that has seen such a
-        // task as completed must find its capacity free, so the next refusal checks every worker.
-        self.waking.store(u64::MAX, Ordering::Relaxed);
-        stats
+        self.me.upgrade().expect("a caller has a reference to the engine")
     }
 
     /// Whether a task or a caller may be waiting. This takes no lock, so the answer can be stale.
     #[inline]
     pub(crate) fn may_have_backlog(&self) -> bool {
-        self.hint.load(Ordering::Relaxed)
-    }
-
-    /// Whether the current task, which is a stream's turn, should give its thread to other work.
-    pub(crate) fn should_end_turn(&self) -> bool {
-        let task = current::with_task(Arc::clone);
-        task.is_some_and(|task| self.decide(|m, _| m.should_end_turn(&task.header)))
-    }
-
-    pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
-        self.decide(|m, _| m.queued_tasks())
-    }
-
-    pub(crate) fn profile(&self) -> Vec<KindStats> {
-        self.decide(|m, _| m.profile())
-    }
-
-    pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
-        self.decide(Machine::running_tasks)
-    }
-
-    pub(crate) fn give_up_on_unfinished(&self) -> Vec<TaskInfo> {
-        self.decide(Machine::give_up_on_unfinished)
-    }
-
-    pub(crate) fn has_lost_runtime(&self) -> bool {
-        self.has_lost_runtime.load(Ordering::SeqCst)
-    }
-
-    /// The runtime that the pool belongs to, in whose context its hooks run.
-    fn own_runtime(&self) -> Option<Runtime> {
-        Some(self.shared.runtime.as_ref()?.upgrade()?.runtime.clone())
+        self.has_waiting_work.load(Relaxed)
     }
 }

@@ -14,6 +14,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, Waker};
 
+use crossbeam_utils::CachePadded;
+
 use super::on_pool::{OnPool, Spawner};
 use super::pipe::cancelled_if_interrupted;
 use super::sticky_error::StickyError;
@@ -23,14 +25,14 @@ use crate::error::{self, JoinError};
 use crate::pool::submit_without_policy;
 use crate::sys::contain::{self, Payload, catch, drop_contained, log};
 use crate::sys::spin;
-use crate::sys::sync::{Mutex, MutexGuard, Padded};
+use crate::sys::sync::{Mutex, MutexGuard};
 use crate::task::{WhenFull, current};
 
 pub(super) struct Drain<W> {
     state: Mutex<State<W>>,
     /// How many accepted bytes the blocking writer has not taken yet. Written under the lock, and
     /// read without it by a thread that spins.
-    unwritten: Padded<AtomicUsize>,
+    unwritten: CachePadded<AtomicUsize>,
     pub(super) buffer: usize,
     spawner: Spawner,
     /// These two are function pointers so that `Writer<W>` and its `Drop` need no bounds on `W`.
@@ -206,7 +208,7 @@ impl<W: Write + Send + 'static> Drain<W> {
             is_abandoned: false,
             failure: None,
         });
-        let (unwritten, flush, submit) = (Padded::default(), W::flush, Drain::submit);
+        let (unwritten, flush, submit) = (CachePadded::default(), W::flush, Drain::submit);
         Arc::new(Drain { state, unwritten, buffer, spawner, flush, submit })
     }
 

@@ -17,7 +17,7 @@ pub(super) struct Spawner {
 
 impl Spawner {
     pub(super) fn new(pool: &ThreadPool, options: Options) -> Spawner {
-        Spawner { engine: Arc::clone(pool.engine()), options: pool.behind_calls(options) }
+        Spawner { engine: Arc::clone(pool.engine()), options: pool.giving_way_if_shedding(options) }
     }
 }
 

@@ -10,12 +10,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 
+use crossbeam_utils::CachePadded;
+
 use tokio::task::coop;
 
 use crate::JoinError;
 use crate::error::{Failure, Unrun};
 use crate::sys::contain::{self, drop_contained};
-use crate::sys::sync::{Mutex, Padded};
+use crate::sys::sync::{Mutex};
 use crate::task::current;
 
 /// A cancellation error if the current task has been interrupted. A stream yields it as its last
@@ -32,8 +34,8 @@ pub(super) fn pipe<T>() -> (Sender<T>, Receiver<T>) {
     let shared = Arc::new(Shared {
         inner,
         has_woken: false.into(),
-        has_items: Padded::default(),
-        read: Padded::default(),
+        has_items: CachePadded::default(),
+        read: CachePadded::default(),
     });
     (Sender(Arc::clone(&shared)), Receiver { batch: VecDeque::new(), shared })
 }
@@ -42,11 +44,11 @@ struct Shared<T> {
     inner: Mutex<Inner<T>>,
     /// Whether `inner.items` has items. Written under the lock, and read without it so that a
     /// spinning reader does not contend with the writer.
-    has_items: Padded<AtomicBool>,
+    has_items: CachePadded<AtomicBool>,
     /// Whether the writer has woken the reader since the last `take_has_woken`.
     has_woken: AtomicBool,
     /// How many items the reader has given out, wrapping.
-    read: Padded<AtomicUsize>,
+    read: CachePadded<AtomicUsize>,
 }
 
 struct Inner<T> {

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use tower_service::Service;
 
-use crate::engine::Reserver;
+use crate::engine::PermitRequest;
 use crate::pool::submit_without_policy;
 use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, Permit, ThreadPool};
@@ -47,15 +47,15 @@ impl ThreadPool {
 pub struct BlockingService<F> {
     pool: ThreadPool,
     options: Options,
-    reserver: Reserver,
+    request_for_permit: PermitRequest,
     permit: Option<Permit>,
     f: Arc<F>,
 }
 
 impl<F> BlockingService<F> {
     fn new(pool: &ThreadPool, options: Options, f: Arc<F>) -> BlockingService<F> {
-        let reserver = Reserver::new(Arc::clone(pool.engine()));
-        BlockingService { pool: pool.clone(), options, reserver, permit: None, f }
+        let request_for_permit = PermitRequest::new(Arc::clone(pool.engine()));
+        BlockingService { pool: pool.clone(), options, request_for_permit, permit: None, f }
     }
 }
 
@@ -75,7 +75,7 @@ where
         // yield for overload.
         if self.permit.is_none() {
             let kind = Kind::of::<F>(self.options.location);
-            self.permit = Some(ready!(Permit::poll(&mut self.reserver, kind, cx))?);
+            self.permit = Some(ready!(Permit::poll(&mut self.request_for_permit, kind, cx))?);
         }
         Poll::Ready(Ok(()))
     }

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use crate::sys::sync::Mutex;
-use crate::task::SharedKey;
 
 /// A key's hash, and its lane's id.
 type Address = (u64, u64);
@@ -64,12 +63,6 @@ impl<K: Hash + Eq> Keys<K> {
             }
             untried = other.at.1 + 1;
         }
-    }
-}
-
-impl<K: Send + Sync> SharedKey for Key<K> {
-    fn release(self: Arc<Self>) -> bool {
-        Arc::into_inner(self).is_none()
     }
 }
 

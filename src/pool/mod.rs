@@ -105,9 +105,9 @@ impl ThreadPool {
     /// Prepares `options` for the tasks of a `map`, stream, reader or writer, which are never shed
     /// once it has begun. If the pool sheds, other tasks may overtake them. Those other tasks would
     /// otherwise be shed for a delay that they did not cause.
-    pub(crate) fn behind_calls(&self, mut options: Options) -> Options {
+    pub(crate) fn giving_way_if_shedding(&self, mut options: Options) -> Options {
         if self.config().target_delay.is_some() {
-            options.set(Flag::BusyKey);
+            options.set(Flag::GivesWay);
         }
         options
     }

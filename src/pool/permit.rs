@@ -10,7 +10,7 @@ use tokio::task::coop;
 
 use super::ThreadPool;
 use super::submit_without_policy;
-use crate::engine::{Engine, Reserver};
+use crate::engine::{Engine, PermitRequest};
 use crate::sys::signal;
 use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
@@ -35,9 +35,9 @@ impl ThreadPool {
     pub fn reserve(&self) -> impl Future<Output = Result<Permit, ShutdownError>> + Send {
         let site = Kind::of::<Permit>(Location::caller());
         async move {
-            let (mut reserver, kind) =
-                (Reserver::new(Arc::clone(self.engine())), site.likely_use());
-            let granted = coop::cooperative(poll_fn(|cx| Permit::poll(&mut reserver, kind, cx)));
+            let (mut request, kind) =
+                (PermitRequest::new(Arc::clone(self.engine())), site.likely_use());
+            let granted = coop::cooperative(poll_fn(|cx| Permit::poll(&mut request, kind, cx)));
             granted.await.map(|mut permit| {
                 permit.site = Some(site);
                 permit
@@ -70,13 +70,13 @@ pub struct Permit {
 
 impl Permit {
     pub(crate) fn poll(
-        reserver: &mut Reserver,
+        request: &mut PermitRequest,
         kind: Kind,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Permit, ShutdownError>> {
-        let granted = reserver.poll(kind, cx);
+        let granted = request.poll(kind, cx);
         granted.map_ok(|()| Permit {
-            engine: Some(Arc::clone(reserver.engine())),
+            engine: Some(Arc::clone(request.engine())),
             kind,
             site: None,
         })

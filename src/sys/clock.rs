@@ -8,10 +8,6 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(pub(crate) u64);
 
-/// A source of the current time. Passing a function rather than a `Moment` lets a path that does
-/// not need the time skip reading the clock, and lets tests substitute their own clock.
-pub(crate) type Clock = fn() -> Moment;
-
 impl Moment {
     pub(crate) const NEVER: Moment = Moment(u64::MAX);
 

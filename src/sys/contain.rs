@@ -4,9 +4,6 @@ use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
-use tracing::Level;
-use tracing::level_filters::{LevelFilter, STATIC_MAX_LEVEL};
-
 pub(crate) type Payload = Box<dyn Any + Send>;
 
 /// Emits a `tracing` event. The subscriber is user code, so a panic in it is caught.
@@ -18,12 +15,6 @@ macro_rules! log {
     };
 }
 pub(crate) use log;
-
-/// Whether any subscriber may want `DEBUG` events. This calls no user code.
-#[inline]
-pub(crate) fn logs_debug() -> bool {
-    STATIC_MAX_LEVEL >= Level::DEBUG && LevelFilter::current() >= Level::DEBUG
-}
 
 #[inline]
 pub(crate) fn catch<R>(f: impl FnOnce() -> R) -> Result<R, Payload> {

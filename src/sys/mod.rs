@@ -1,10 +1,10 @@
 //! Plumbing that knows nothing of pools or tasks.
 
-pub(crate) mod allocator;
 pub(crate) mod checks;
 pub(crate) mod clock;
 pub(crate) mod contain;
 pub(crate) mod cpus;
+pub(crate) mod notify;
 pub(crate) mod runtime;
 pub(crate) mod signal;
 pub(crate) mod spin;

@@ -37,14 +37,9 @@ impl OsThread {
         if !OsThread::IS_SUPPORTED {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        thread_local!(static KNOWN: Cell<Option<OsThread>> = const { Cell::new(None) });
-        if let Some(thread) = KNOWN.get() {
-            return Ok(thread);
-        }
         let link = fs::read_link("/proc/thread-self")?;
         let number = link.file_name().and_then(|name| name.to_str()?.parse().ok());
-        KNOWN.set(number.map(OsThread));
-        KNOWN.get().ok_or_else(|| io::ErrorKind::InvalidData.into())
+        number.map(OsThread).ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
     /// Samples the thread's state. Each call opens and closes the file, so that the pool holds no

@@ -4,7 +4,8 @@
 //!
 //! 1. The thread that moves the stage out of `Ready` owns the closure, and only that thread may
 //!    complete the task by storing a result.
-//! 2. The closure, its span and its lane key are dropped before the result is stored.
+//! 2. The closure, its span and its lane key are dropped before the result is stored. The handle sees
+//!    the result only once it is *published*, which a pool does after it has counted the run.
 //! 3. An unread result is dropped, or reported if it is a panic, exactly once: by the completing
 //!    thread if the `JoinHandle` is already gone, and otherwise by the `JoinHandle`.
 //! 4. Closures, results and wakers are moved out of the cell's lock before they are called or
@@ -20,7 +21,7 @@ use super::context::{OutsideSpans, Scope};
 use super::exit::Holds;
 use super::header::Phase;
 use super::job::Called;
-use super::{Callback, Header, Interest, Job, Observer, Outcome, Timing, current};
+use super::{Callback, Ending, Header, Interest, Job, Observer, Outcome, Timing, current};
 use crate::error::{Failure, Unrun};
 use crate::sys::contain::{self, drop_contained};
 use crate::sys::sync::Mutex;
@@ -38,8 +39,11 @@ pub(crate) type TypedRef<F, T> = Arc<Cell<dyn Holder<F, T>>>;
 
 /// The operations on a task that need neither its closure type nor its output type.
 pub(crate) trait Body: Send + Sync {
-    /// Calls the closure. Returns the handle's waker, if any, which the caller must wake.
-    fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker>;
+    /// Calls the closure and stores its result, unless another call has already taken the closure.
+    fn run(&self, header: &Header, observer: &mut dyn Observer);
+
+    /// Lets the handle see the stored result. Returns the handle's waker, which the caller must wake.
+    fn publish(&self, header: &Header) -> Option<Waker>;
 
     /// Completes the task with the error `why`, without running it. Returns false if another call
     /// has already taken the closure.
@@ -60,7 +64,7 @@ pub(crate) trait Body: Send + Sync {
 /// The operations that a `JoinHandle<T>` needs, which know the output type.
 pub(crate) trait Output<T>: Body {
     /// Registers `waker` to be woken when the task completes. Returns false if it already has.
-    fn register(&self, waker: &Waker) -> bool;
+    fn register(&self, header: &Header, waker: &Waker) -> bool;
 
     /// Takes the result. The task must have completed.
     fn take(&self, header: &Header) -> Result<T, Failure>;
@@ -122,27 +126,26 @@ impl<J: Job, S: Scope> Holder<J::Closure, J::Output> for Typed<J, S> {
 
 impl Cell<dyn Body> {
     /// Runs the task as this thread's current task. The caller must have entered the task's
-    /// runtime.
-    #[inline]
+    /// runtime, and must then `publish` the result.
     pub(crate) fn run(self: &TaskRef, observer: &mut dyn Observer) {
         let outer = current::replace_task(Some(Arc::clone(self)));
         let outside = (!self.body.has_span()).then(OutsideSpans::new);
-        let waker = self.body.run(&self.header, observer);
+        self.body.run(&self.header, observer);
         drop(outside);
         current::replace_task(outer);
-        if let Some(waker) = waker {
-            contain::wake(waker);
-        }
     }
 
     /// Like `run`, for a worker that is not already inside a task. Taking `self` by value and
-    /// returning it avoids touching the reference count. The caller must wake the returned waker.
-    #[inline]
-    pub(crate) fn run_outermost(
-        self: TaskRef,
-        observer: &mut dyn Observer,
-    ) -> (TaskRef, Option<Waker>) {
+    /// returning it avoids touching the reference count.
+    pub(crate) fn run_outermost(self: TaskRef, observer: &mut dyn Observer) -> TaskRef {
         current::with_outermost(self, |task| task.body.run(&task.header, observer))
+    }
+
+    /// Lets the handle see the result, if one is stored. Returns the handle's waker, which the
+    /// caller must wake. This runs no user code.
+    pub(crate) fn publish(&self) -> Option<Waker> {
+        self.header.ending()?;
+        self.body.publish(&self.header)
     }
 
     pub(crate) fn end(&self, why: Unrun) -> bool {
@@ -190,44 +193,38 @@ impl<J: Job, S> Typed<J, S> {
         }
     }
 
-    #[inline]
-    fn complete(&self, header: &Header, result: Result<J::Stored, Failure>) -> Option<Waker> {
+    fn store(&self, header: &Header, result: Result<J::Stored, Failure>) {
         if let Some(member) = header.lane() {
             member.drop_key();
         }
-        let phase = match &result {
-            Ok(_) => Phase::Returned,
-            Err(Failure::Panic(_)) => Phase::Panicked,
-            Err(Failure::Unrun(_)) => Phase::Unrun,
+        let ending = match &result {
+            Ok(_) => Ending::Returned,
+            Err(Failure::Panic(_)) => Ending::Panicked,
+            Err(Failure::Unrun(_)) => Ending::Unrun,
         };
         let mut inner = self.0.lock();
         if header.has_interest(Interest::Detached) {
             inner.stage = Stage::Empty;
             drop(inner);
-            // Drop the result before setting the phase: once the phase is set, the pool may count
-            // this worker as free, and the result's destructor may block.
             drop_unread(header, result);
-            header.set_phase(phase);
-            return None;
+        } else {
+            inner.stage = Stage::Done(result);
         }
-        inner.stage = Stage::Done(result);
-        match inner.waker {
-            Some(_) => header.set_phase_and_wake(phase),
-            None => header.set_phase(phase),
-        }
-        inner.waker.take()
+        header.set_ending(ending);
     }
 }
 
 impl<J: Job, S: Scope> Body for Typed<J, S> {
-    fn run(&self, header: &Header, observer: &mut dyn Observer) -> Option<Waker> {
-        let (job, span) = self.claim()?;
+    fn run(&self, header: &Header, observer: &mut dyn Observer) {
+        let Some((job, span)) = self.claim() else { return };
         let _subscriber = span.enter_scope();
         observer.before(header);
         let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
-        if let (Err(payload), true) = (&called, header.is_periodic()) {
-            header.pool.log_panic(header, payload);
+        if let Err(payload) = &called {
+if header.is_periodic() {
+header.pool.log_panic(header, payload);
+}
         }
         span.exit_scope();
         let result = match called {
@@ -241,11 +238,20 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
             }
             Ok(Called::Again(job)) => {
                 self.0.lock().stage = Stage::Ready(job, span);
-                return None;
+                return;
             }
         };
         drop_contained(span);
-        self.complete(header, result)
+        self.store(header, result);
+    }
+
+    fn publish(&self, header: &Header) -> Option<Waker> {
+        let mut inner = self.0.lock();
+        // `Task::run` may publish a result that a cancellation has stored and published already.
+        if header.is_pending() {
+            header.set_phase(Phase::Published);
+        }
+        inner.waker.take()
     }
 
     fn end(&self, header: &Header, why: Unrun) -> bool {
@@ -254,7 +260,8 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         drop_contained(job);
         drop_contained(span);
         drop_contained(subscriber);
-        if let Some(waker) = self.complete(header, Err(Failure::Unrun(why))) {
+        self.store(header, Err(Failure::Unrun(why)));
+        if let Some(waker) = self.publish(header) {
             contain::wake(waker);
         }
         true
@@ -296,10 +303,10 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
 }
 
 impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
-    fn register(&self, waker: &Waker) -> bool {
+    fn register(&self, header: &Header, waker: &Waker) -> bool {
         let mut spare = Some(waker.clone());
         let mut inner = self.0.lock();
-        let pending = !matches!(inner.stage, Stage::Done(_));
+        let pending = header.is_pending();
         if pending {
             mem::swap(&mut inner.waker, &mut spare);
         }

@@ -30,12 +30,12 @@ pub(super) fn replace_task(task: Option<TaskRef>) -> Option<TaskRef> {
     TASK.try_with(|current| current.replace(task)).ok().flatten()
 }
 
-#[inline]
-pub(super) fn with_outermost<R>(task: TaskRef, f: impl FnOnce(&TaskRef) -> R) -> (TaskRef, R) {
-    OUTERMOST.with(|slot| {
-        *slot.borrow_mut() = Some(task);
-        let output = f(slot.borrow().as_ref().expect("just set"));
-        (slot.borrow_mut().take().expect("still set"), output)
+/// Calls `f` with `task` as the task that this worker took from the pool, and gives `task` back.
+pub(super) fn with_outermost(task: TaskRef, f: impl FnOnce(&TaskRef)) -> TaskRef {
+    OUTERMOST.with(|outermost| {
+        outermost.replace(Some(task));
+        f(outermost.borrow().as_ref().expect("just set"));
+        outermost.take().expect("still set")
     })
 }
 
@@ -48,14 +48,14 @@ pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
 /// The first answer that `f` gives for the current task or for the task that this worker took from
 /// the pool. `f` must not run user code.
 pub(crate) fn find_in_tasks<R>(f: impl Fn(&TaskRef) -> Option<R>) -> Option<R> {
-    let read = |slot: &RefCell<Option<TaskRef>>| slot.borrow().as_ref().and_then(&f);
+    let read = |cell: &RefCell<Option<TaskRef>>| cell.borrow().as_ref().and_then(&f);
     TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
 }
 
 /// Whether this thread is a worker that is running a task, as opposed to a hook or a waker between
 /// tasks.
 pub(crate) fn is_in_task() -> bool {
-    OUTERMOST.try_with(|slot| slot.borrow().is_some()).unwrap_or(false)
+    OUTERMOST.try_with(|cell| cell.borrow().is_some()).unwrap_or(false)
 }
 
 pub(crate) fn set_pool(pool: Option<&PoolShared>) {

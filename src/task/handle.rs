@@ -12,7 +12,7 @@ use tokio::task::coop;
 
 use super::cell::{Body, Output};
 use super::header::Phase;
-use super::{Cell, Header, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
+use super::{Cell, Ending, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
 use crate::sys::{signal, spin};
@@ -75,7 +75,7 @@ impl<T> JoinHandle<T> {
 
     /// Whether the result is ready.
     pub fn is_finished(&self) -> bool {
-        is_finished(&self.cell.header)
+        !self.cell.header.is_pending()
     }
 
     /// The task's id.
@@ -116,7 +116,7 @@ impl<T> JoinHandle<T> {
     /// Registers `waker` to be woken when the task completes. Returns false if it already has.
     #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
-        self.cell.header.is_in(Phase::Pending) && self.cell.body.register(waker)
+        self.cell.header.is_in(Phase::Pending) && self.cell.body.register(&self.cell.header, waker)
     }
 
     fn detach_or_abort(&self) {
@@ -131,7 +131,11 @@ impl<T> JoinHandle<T> {
     /// Takes the output if the closure has returned. A panic stays in the cell, so that it is
     /// reported as unobserved if the handle is dropped.
     pub(crate) fn take_if_returned(&self) -> Option<T> {
-        self.cell.header.is_in(Phase::Returned).then(|| self.take().ok())?
+        let header = &self.cell.header;
+        if header.is_in(Phase::Published) && header.ending() == Some(Ending::Returned) {
+            return self.take().ok();
+        }
+        None
     }
 
     /// Takes the result. The task must have completed.
@@ -139,7 +143,6 @@ impl<T> JoinHandle<T> {
     pub(crate) fn take(&self) -> Result<T, JoinError> {
         let header = &self.cell.header;
         assert!(!header.is_in(Phase::Taken), "`JoinHandle` used after it returned its result");
-        settle(header);
         self.cell.body.take(header).map_err(|failure| JoinError::new(header.id, failure))
     }
 }
@@ -205,7 +208,7 @@ impl AbortHandle {
 
     /// Whether the task has ended.
     pub fn is_finished(&self) -> bool {
-        is_finished(&self.task.header)
+        !self.task.header.is_pending()
     }
 
     /// The task's id.
@@ -230,28 +233,6 @@ impl fmt::Debug for AbortHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AbortHandle").field("id", &self.id()).finish()
     }
-}
-
-/// Makes sure that the pool has counted a completed task.
-///
-/// A worker stores the result and wakes the handle before it takes the pool's lock to count the
-/// task. If the handle sees the result first, it does the counting. So a caller that has the result
-/// always finds the task's capacity free and the stats up to date.
-#[inline]
-fn settle(header: &Header) {
-    if let Place::Running(_) | Place::Inline = header.place() {
-        if let Some(owner) = header.pool.owner() {
-            owner.settle(header);
-        }
-    }
-}
-
-fn is_finished(header: &Header) -> bool {
-    let finished = !header.is_in(Phase::Pending);
-    if finished {
-        settle(header);
-    }
-    finished
 }
 
 /// Completes the task on the joiner's thread in the two cases where waiting could deadlock:

@@ -8,26 +8,30 @@ use tracing::Span;
 
 use super::exit::{Origin, Tie};
 use super::options::Extras;
-use super::{Kind, Membership, Options, Outcome, Place, PoolShared, TaskId, TaskInfo, Timing};
+use super::{Kind, Membership, Options, Place, PoolShared, TaskId, TaskInfo, Timing};
 use super::{context, current};
 use crate::sys::checks::DropCheck;
-use crate::sys::clock::{Clock, Moment};
+use crate::sys::clock::Moment;
 use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
-/// The state of a task's result. It only moves forward, and only under the cell's lock.
+/// How a task ended. It is known once the result is stored, which is before it is published.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Returned = 1,
+    Panicked = 2,
+    /// The task never ran, or is a periodic task that has been stopped.
+    Unrun = 3,
+}
+
+/// What the handle knows of the result. It only moves forward, and only under the cell's lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
     Pending,
-    Returned,
-    Panicked,
-    Unrun,
+    Published,
     /// The handle has given the result out.
     Taken,
 }
-
-/// A bit that is added to the phase if the worker that published the result has a waker to call.
-const HAD_WAKER: u8 = 0x80;
 
 /// What should happen to the result, and to the task when its handle drops.
 #[derive(Clone, Copy)]
@@ -44,17 +48,15 @@ pub(crate) enum Flag {
     /// The task must not be shed, since that would leave a gap in its lane's sequence or in a
     /// `map`.
     NoShed = 2,
-    /// The task's lane key had other tasks in the pool when the task arrived, so newcomers may
-    /// overtake it. Also set by `ThreadPool::behind_calls`.
-    BusyKey = 4,
-    /// The task is in a list that newcomers overtake (see `stores::queue`).
+    /// Newcomers may overtake the task: its lane key had other tasks in the pool when it arrived, or
+    /// it is bulk work on a pool that sheds (see `ThreadPool::giving_way_if_shedding`).
+    GivesWay = 4,
+    /// The task is in a list that newcomers overtake (see `queue::priorities`).
     Overtakable = 8,
     /// The pool has accepted the task, and counted it in `Stats::accepted`.
     Accepted = 16,
-    /// The task may start ahead of its kind's throttled tasks (see `CpuLimit::has_express`).
+    /// The task may start ahead of its kind's throttled tasks (see `Rule::has_express`).
     Express = 32,
-    /// The task has started under a CPU limit, and its kind is new or heavy.
-    MayBeLong = 128,
 }
 
 pub(crate) struct Header {
@@ -66,6 +68,8 @@ pub(crate) struct Header {
     extras: Option<Box<Extras>>,
     place: AtomicU64,
     phase: AtomicU8,
+    /// An `Ending`, or 0 for none yet.
+    ending: plain::AtomicU8,
     interrupted: AtomicBool,
     /// A bit for each `Flag`. They are written only under the pool's lock.
     flags: plain::AtomicU8,
@@ -76,7 +80,7 @@ pub(crate) struct Header {
 
 impl Header {
     #[inline(always)]
-    pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: Clock) -> Header {
+    pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: fn() -> Moment) -> Header {
         let Options { priority, location, kind, flags, mut extras } = options;
         let origin = if let Some(own) = &pool.runtime {
             own.upgrade()
@@ -102,6 +106,7 @@ impl Header {
             extras,
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
+ending: plain::AtomicU8::new(0),
             interrupted: AtomicBool::new(false),
             flags: plain::AtomicU8::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
@@ -135,11 +140,10 @@ impl Header {
         }
     }
 
-    /// How long a task that started at `began` waited in all. `since` is when it joined the waiters
-    /// or the backlog, or zero if the pool did not record that.
-    pub(crate) fn waited(&self, since: Moment, began: Moment) -> Option<Duration> {
-        let since = self.lane().and_then(Membership::waiting_since).unwrap_or(since);
-        (since != Moment(0)).then(|| began.since(since))
+    /// How long a task that started at `began` waited in all. `queued` is when it joined the waiters
+    /// or the backlog.
+    pub(crate) fn waited(&self, queued: Moment, began: Moment) -> Duration {
+        began.since(self.lane().and_then(Membership::waiting_since).unwrap_or(queued))
     }
 
     /// The span to run in: the submitter's choice, which may be no span, or else the current span.
@@ -166,7 +170,7 @@ impl Header {
     }
 
     /// Whether the task has been accepted and waits for a slot in its lane.
-    pub(crate) fn is_held(&self) -> bool {
+    pub(crate) fn is_accepted_in_lane(&self) -> bool {
         matches!(self.place(), Place::InLane(_)) && self.has(Flag::Accepted)
     }
 
@@ -208,7 +212,9 @@ impl Header {
     }
 
     pub(crate) fn set_item_began(&self, at: Moment) {
-        self.extras.iter().for_each(|extras| extras.item_began.store(at.0, Ordering::Relaxed));
+        if let Some(extras) = &self.extras {
+extras.item_began.store(at.0, Ordering::Relaxed);
+}
     }
 
     #[inline]
@@ -217,8 +223,8 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn is_overdue(&self, now: impl FnOnce() -> Moment) -> bool {
-        self.deadline().is_some_and(|deadline| deadline <= now())
+    pub(crate) fn is_overdue(&self, now: Moment) -> bool {
+        self.deadline().is_some_and(|deadline| deadline <= now)
     }
 
     #[inline]
@@ -233,17 +239,12 @@ impl Header {
 
     #[inline]
     pub(super) fn is_in(&self, phase: Phase) -> bool {
-        self.phase.load(Ordering::Acquire) & !HAD_WAKER == phase as u8
+        self.phase.load(Ordering::Acquire) == phase as u8
     }
 
     #[inline]
     pub(super) fn set_phase(&self, phase: Phase) {
         self.phase.store(phase as u8, Ordering::Release);
-    }
-
-    #[inline]
-    pub(super) fn set_phase_and_wake(&self, phase: Phase) {
-        self.phase.store(phase as u8 + HAD_WAKER, Ordering::Release);
     }
 
     /// No result has been published.
@@ -252,19 +253,23 @@ impl Header {
         self.is_in(Phase::Pending)
     }
 
-    /// The result is published, and its worker has no waker to call.
-    pub(crate) fn has_finished_quietly(&self) -> bool {
-        self.outcome().is_some() && self.phase.load(Ordering::Acquire) < HAD_WAKER
+    pub(crate) fn is_taken(&self) -> bool {
+        self.is_in(Phase::Taken)
     }
 
-    /// How the closure ended, once the result is published and until it is taken.
     #[inline]
-    pub(crate) fn outcome(&self) -> Option<Outcome> {
-        match self.phase.load(Ordering::Acquire) & !HAD_WAKER {
-            phase if phase == Phase::Returned as u8 => Some(Outcome::Returned),
-            phase if phase == Phase::Panicked as u8 => Some(Outcome::Panicked),
-            _ => None,
+    pub(crate) fn ending(&self) -> Option<Ending> {
+        match self.ending.load(Ordering::Relaxed) {
+            0 => None,
+            1 => Some(Ending::Returned),
+            2 => Some(Ending::Panicked),
+            _ => Some(Ending::Unrun),
         }
+    }
+
+    #[inline]
+    pub(super) fn set_ending(&self, ending: Ending) {
+        self.ending.store(ending as u8, Ordering::Relaxed);
     }
 
     pub(crate) fn is_interrupted(&self) -> bool {

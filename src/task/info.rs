@@ -79,9 +79,7 @@ impl TaskInfo {
     /// How long the task waited from its submission to its start, for any reason: capacity, its
     /// lane, the CPU limit or a thread. A scheduled task's wait begins when it is due.
     ///
-    /// `None` unless one of the pool's workers has started the task. From then on a hook is always
-    /// told the wait. Elsewhere it may be `None` if the pool keeps no
-    /// [profile](crate::Builder::profile), because such a pool saves reading the clock.
+    /// `None` unless one of the pool's workers has started the task.
     pub fn waited(&self) -> Option<Duration> {
         self.waited
     }

@@ -1,7 +1,7 @@
 //! A task's membership of a lane.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::sys::clock::Moment;
 use crate::sys::contain::contain;
@@ -17,28 +17,23 @@ pub(crate) struct LaneSpec {
 }
 
 /// A user's lane key with its type erased. All the tasks of that key share it.
-pub(crate) trait SharedKey: Send + Sync {
-    /// Drops this reference to the key. Returns true if other references remain.
-    fn release(self: Arc<Self>) -> bool;
-}
+type SharedKey = Arc<dyn Send + Sync>;
 
 pub(crate) struct Membership {
     pub(crate) lane: LaneSpec,
-    /// The index of the lane slot that the task holds, plus one, or 0 for none. The pool's lock
+    /// The index of the lane slot that the task has, plus one, or 0 for none. The pool's lock
     /// orders accesses.
     slot: AtomicUsize,
-    /// When the task began to wait for its slot, or zero if it did not or the time is unknown.
+    /// When the task began to wait for its slot, or zero if it did not.
     waiting_since: AtomicU64,
-    /// Whether other tasks still shared the key when this task completed.
-    is_followed: AtomicBool,
     /// Keeps the key alive, and so keeps its id the same, until the task completes.
-    key: Mutex<Option<Arc<dyn SharedKey>>>,
+    key: Mutex<Option<SharedKey>>,
 }
 
 impl Membership {
-    pub(crate) fn new(lane: LaneSpec, key: Option<Arc<dyn SharedKey>>) -> Membership {
-        let (slot, waiting_since, is_followed) = Default::default();
-        Membership { lane, slot, waiting_since, is_followed, key: Mutex::new(key) }
+    pub(crate) fn new(lane: LaneSpec, key: Option<SharedKey>) -> Membership {
+        let slot = AtomicUsize::new(0);
+        Membership { lane, slot, waiting_since: AtomicU64::new(0), key: Mutex::new(key) }
     }
 
     #[inline]
@@ -60,16 +55,11 @@ impl Membership {
         self.waiting_since.store(since.0, Relaxed);
     }
 
-    #[inline]
-    pub(crate) fn is_followed(&self) -> bool {
-        self.is_followed.load(Relaxed)
-    }
-
     /// Releases the key when the task completes, so that a long-lived handle does not keep it
     /// alive.
     pub(super) fn drop_key(&self) {
         let Some(key) = self.key.lock().take() else { return };
-        contain("a lane key's destructor", || self.is_followed.store(key.release(), Relaxed));
+        contain("a lane key's destructor", || drop(key));
     }
 }
 

@@ -35,14 +35,14 @@ pub(crate) use cell::{Cell, TaskRef, TypedRef, new_cell};
 pub(crate) use context::current_span;
 pub(crate) use handle::report_deadlock;
 pub use handle::{AbortHandle, JoinHandle};
-pub(crate) use header::{Flag, Header, Interest};
+pub(crate) use header::{Ending, Flag, Header, Interest};
 pub(crate) use info::{Outcome, TaskId, TaskInfo};
 pub(crate) use job::{Job, Large, Once, Repeat, is_large};
 pub(crate) use kind::{ByKind, Kind, Number};
-pub(crate) use lane::{LaneSpec, Membership, SharedKey};
+pub(crate) use lane::{LaneSpec, Membership};
 pub(crate) use options::{Options, WhenFull};
 pub(crate) use owner::{Help, Observer, Owner, PanicHandler, PoolShared, Stop, Traits, Withdrawal};
-pub(crate) use place::Place;
+pub(crate) use place::{Place, WorkerId};
 pub(crate) use timing::{Schedule, Timing};
 pub(crate) use unowned::Task;
 

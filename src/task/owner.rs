@@ -22,7 +22,7 @@ pub(crate) enum Stop {
 pub(crate) enum Withdrawal {
     Cancelled,
     TooLate,
-    /// The pool does not hold the task, for example because `shutdown_now` returned it. The caller
+    /// The pool does not have the task, for example because `shutdown_now` returned it. The caller
     /// must stop the task through its cell.
     Unowned,
 }
@@ -35,7 +35,7 @@ pub(crate) enum Help {
     Given,
     /// The joiner can do nothing until the handle's waker is woken.
     Waiting,
-    /// The task needs a slot in its lane, and every slot is held by a task that is itself joining a
+    /// The task needs a slot in its lane, and every slot is kept by a task that is itself joining a
     /// later task of that lane.
     Deadlock,
 }
@@ -43,10 +43,6 @@ pub(crate) enum Help {
 /// The engine, as tasks and their handles call it.
 pub(crate) trait Owner: Send + Sync {
     fn withdraw(&self, task: &Header, how: Stop) -> Withdrawal;
-
-    /// Counts a task as completed and frees its capacity, when the task has stored its result but
-    /// its worker has not yet told the pool.
-    fn settle(&self, task: &Header);
 
     /// Runs the task, or a task ahead of it in its lane, on this thread, if no other worker will
     /// take it. Only the pool's own workers call this.
@@ -68,8 +64,10 @@ pub(crate) trait Owner: Send + Sync {
     /// returns them.
     fn give_up_on_interrupted(&self, origin: &Origin) -> Vec<TaskInfo>;
 
-    /// Starts or stops enforcing the timeout of a task that runs outside the pool, in `Task::run`.
-    fn keep_timeout(&self, task: &TaskRef, on: bool);
+    /// Enforces the timeout of a task that runs outside the pool, in `Task::run`.
+    fn start_timeout(&self, task: &TaskRef);
+
+    fn stop_timeout(&self, task: &TaskRef);
 }
 
 /// Called before and after each run of a task, inside the task's span and runtime context.
@@ -78,7 +76,7 @@ pub(crate) trait Observer {
 
     fn after(&mut self, _task: &Header, _outcome: Outcome) {}
 
-    /// How long the task waited to start, if `before` found that out.
+    /// How long the task waited to start, if a pool started it.
     fn waited(&self) -> Option<Duration> {
         None
     }

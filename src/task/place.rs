@@ -2,7 +2,10 @@
 
 use crate::error::Unrun;
 
-/// Which part of the pool holds a task. Unless the task is `Unowned`, its place changes only under
+/// A worker's index in its pool's table. An id is reused once its worker has exited.
+pub(crate) type WorkerId = usize;
+
+/// Which part of the pool has a task. Unless the task is `Unowned`, its place changes only under
 /// the pool's lock, so that lock decides a race between a start and a cancellation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
@@ -16,10 +19,10 @@ pub(crate) enum Place {
     Waiting(u64),
     /// In the backlog, at this position in the list for its class and priority.
     Queued(u64),
-    /// The first task of the starting worker in this slot.
-    Starting(usize),
-    /// Started by the worker in this slot, and not yet counted as completed.
-    Running(usize),
+    /// Given to this worker, which has not begun it.
+    Assigned(WorkerId),
+    /// Started by this worker, and not yet counted as completed.
+    Running(WorkerId),
     /// Started by a worker that is joining the task, and not yet counted as completed.
     Inline,
     /// The task will not run, for this reason. Any thread may drop the closure and publish the
@@ -39,8 +42,8 @@ impl Place {
             Place::Scheduled => (1, 0),
             Place::Waiting(position) => (2, position),
             Place::Queued(position) => (3, position),
-            Place::Starting(slot) => (4, slot as u64),
-            Place::Running(slot) => (5, slot as u64),
+            Place::Assigned(worker) => (4, worker as u64),
+            Place::Running(worker) => (5, worker as u64),
             Place::Inline => (6, 0),
             Place::Dropping(why) => (7, why.index()),
             Place::InLane(position) => (8, position),
@@ -57,7 +60,7 @@ impl Place {
             1 => Place::Scheduled,
             2 => Place::Waiting(index),
             3 => Place::Queued(index),
-            4 => Place::Starting(index as usize),
+            4 => Place::Assigned(index as usize),
             5 => Place::Running(index as usize),
             6 => Place::Inline,
             7 => Place::Dropping(Unrun::ALL[index as usize]),

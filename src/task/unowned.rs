@@ -7,6 +7,7 @@ use super::exit::Holds;
 use super::{Header, Observer, Outcome, Owner, TaskInfo, TaskRef};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
+use crate::sys::contain;
 
 /// A task that has not run, from [`shutdown_now`](crate::ThreadPool::shutdown_now) or a
 /// [custom policy](crate::RejectionPolicy::custom). Dropping it cancels its handle.
@@ -33,12 +34,15 @@ impl Task {
     /// if it has been cancelled meanwhile or its timeout has passed.
     pub fn run(self) {
         let task = &self.task;
-        if task.header.is_overdue(Moment::now) {
+        if task.header.is_overdue(Moment::now()) {
             task.end(Unrun::Expired);
             return;
         }
         let pool = task.header.deadline().and_then(|_| task.header.pool.owner());
         task.header.in_context(|| task.run(&mut KeepTimeout { task, pool }));
+        if let Some(waker) = task.publish() {
+            contain::wake(waker);
+        }
     }
 }
 
@@ -50,11 +54,15 @@ struct KeepTimeout<'a> {
 
 impl Observer for KeepTimeout<'_> {
     fn before(&mut self, _: &Header) {
-        self.pool.iter().for_each(|pool| pool.keep_timeout(self.task, true));
+        if let Some(pool) = &self.pool {
+pool.start_timeout(self.task);
+}
     }
 
     fn after(&mut self, _: &Header, _: Outcome) {
-        self.pool.iter().for_each(|pool| pool.keep_timeout(self.task, false));
+        if let Some(pool) = &self.pool {
+pool.stop_timeout(self.task);
+}
     }
 }
 

@@ -10,7 +10,7 @@ mod worker;
 use std::hint::spin_loop;
 
 pub(crate) use caller::{for_other_end, for_result};
-pub(crate) use worker::{Spun, for_task};
+pub(crate) use worker::for_task;
 
 fn pause() {
     (0..4).for_each(|_| spin_loop());

@@ -13,7 +13,7 @@ const LONGEST_SPIN: Duration = Duration::from_micros(50);
 /// iteration, so that any other thread that needs the CPU gets it.
 const BEFORE_YIELDING: Duration = Duration::from_micros(15);
 /// The shortest spin of a worker that is keeping up with a steady flow of tasks. Letting a few
-/// tasks gather and taking them together leaves the inbox's cache line with the submitter for
+/// tasks gather and taking them together leaves the lock's cache line with the submitter for
 /// longer.
 const GATHER: Duration = Duration::from_micros(6);
 /// If a spin lasted this long, the OS gave the worker's CPU to another thread for a time slice.

@@ -10,7 +10,7 @@ mod backend;
 use std::sync::PoisonError;
 
 pub(crate) use backend::{Condvar, MutexGuard, Parker, atomic, cpus, elapsed, thread};
-pub(crate) use backend::{IS_MODEL, WAKES_IN_FLIGHT, per_thread};
+pub(crate) use backend::{IS_MODEL, MOST_SEARCHING, per_thread};
 
 /// A mutex without poisoning: the crate runs no user code while it holds a lock.
 pub(crate) struct Mutex<T>(backend::Mutex<T>);
@@ -29,20 +29,5 @@ impl<T> Mutex<T> {
 impl<T: Default> Default for Mutex<T> {
     fn default() -> Mutex<T> {
         Mutex::new(T::default())
-    }
-}
-
-/// Aligns a value so that it shares no cache line with another. Common CPUs fetch 64-byte lines in
-/// pairs, hence 128.
-#[derive(Default)]
-#[repr(align(128))]
-pub(crate) struct Padded<T>(pub(crate) T);
-
-impl<T> std::ops::Deref for Padded<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.0
     }
 }

@@ -12,7 +12,7 @@ pub(crate) const IS_MODEL: bool = true;
 
 /// As low as possible, so that a model with only two workers already depends on a woken worker
 /// waking the next.
-pub(crate) const WAKES_IN_FLIGHT: usize = 1;
+pub(crate) const MOST_SEARCHING: usize = 1;
 
 /// A wait shorter than this times out immediately, which lets loom place the timeout anywhere in
 /// the schedule. A longer wait never times out, so a missed wake-up shows as a deadlock.

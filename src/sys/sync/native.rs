@@ -10,7 +10,7 @@ pub(crate) use std::thread;
 pub(crate) const IS_MODEL: bool = false;
 
 /// The most workers that may have been woken without yet having checked the queue.
-pub(crate) const WAKES_IN_FLIGHT: usize = 8;
+pub(crate) const MOST_SEARCHING: usize = 8;
 
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $init:expr;) => {

@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{self, Arc, LazyLock, MutexGuard, PoisonError, Weak};
 
+use crossbeam_utils::CachePadded;
+
 use super::guard::Guard;
 use crate::sys::runtime::{Id, Runtime};
 use crate::sys::sync::atomic::{AtomicBool, AtomicUsize};
-use crate::sys::sync::{IS_MODEL, Mutex, Padded};
+use crate::sys::sync::{IS_MODEL, Mutex};
 use crate::task::Owner;
 
 /// What a task keeps its runtime from doing.
@@ -36,7 +38,7 @@ struct Counts {
 pub(crate) struct Origin {
     pub(crate) runtime: Runtime,
     /// Every task writes these, so they are kept apart from the flags, which every task reads.
-    counts: Padded<Counts>,
+    counts: CachePadded<Counts>,
     /// A guard is alive and the drop has not begun, so a new hold needs only to be counted.
     pub(super) is_guarded: AtomicBool,
     /// The guard must be woken when a count falls to zero.
@@ -82,7 +84,7 @@ impl Origin {
         }
         let origin = Arc::new(Origin {
             runtime,
-            counts: Padded::default(),
+            counts: CachePadded::default(),
             is_guarded: AtomicBool::new(false),
             is_watched: AtomicBool::new(false),
             is_dropping: AtomicBool::new(false),

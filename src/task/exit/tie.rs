@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::{Holds, Origin};
-use crate::task::{Header, TaskRef, current};
+use crate::task::{Header, TaskRef, Timing, current};
 
 /// A drop waits for a chain of tasks that each submit the next for this many *generations*, so that
 /// an endless chain does not keep the process alive.
@@ -106,6 +106,17 @@ impl Header {
             self.tie.release(holds);
         }
         is_in_time
+    }
+
+    /// Called before a run. A scheduled task took its holds under the pool's lock, and the thread
+    /// that did so may not have got round to `ensure_guard` yet.
+    pub(crate) fn ensure_guard_if_scheduled(&self) {
+        if !self.timing().is_some_and(Timing::is_scheduled) {
+            return;
+        }
+        if let Some(origin) = self.tie.origin().filter(|origin| self.tie.holds_exit_of(origin)) {
+            origin.ensure_guard();
+        }
     }
 
     fn find_guard(&self, origin: &Arc<Origin>) -> bool {

@@ -1,0 +1,295 @@
+//! Learning from the OS which running tasks are blocked.
+//!
+//! **While the limit throttles a task, or could refuse one, a round of samples is due or in
+//! progress.** A timer thread takes the samples, outside the lock.
+
+use std::io;
+use std::time::Duration;
+
+use super::CpuLimit;
+use super::history::RunState;
+use crate::TaskId;
+use crate::engine::effects::{Effect, Effects};
+use crate::engine::machine::{Core, Machine};
+use crate::engine::queue::{Class, Waiters};
+use crate::engine::timer::{Check, Timer};
+use crate::engine::workers::Run;
+use crate::sys::clock::Moment;
+use crate::sys::thread_state::{Activity, OsThread};
+use crate::task::WorkerId;
+
+/// The time between rounds while they let throttled tasks start.
+const SHORTEST_PERIOD: Duration = Duration::from_micros(500);
+/// The time between rounds once they have long been of no use.
+const LONGEST_PERIOD: Duration = Duration::from_millis(4);
+/// In between, the period is this fraction of the time for which rounds have been of no use.
+const SLOWING: u32 = 16;
+/// The most threads of each state in one round, which bounds its cost on any machine. Runs take
+/// turns, since a long run may go on to block, and a blocked run to compute.
+const MOST_TARGETS: [(RunState, usize); 3] =
+    [(RunState::Unsampled, 12), (RunState::Long, 4), (RunState::Blocked, 4)];
+/// How long a worker waits to ask again, after the OS has failed to identify the worker's thread.
+const IDENTIFY_AGAIN: Duration = Duration::from_millis(200);
+
+/// How the limit counts one run.
+#[derive(Clone, Copy)]
+pub(crate) struct Counted {
+    pub(super) state: RunState,
+    /// The last sample found the thread in an uninterruptible wait.
+    was_uninterruptible: bool,
+}
+
+impl Counted {
+    pub(super) fn new(state: RunState) -> Counted {
+        Counted { state, was_uninterruptible: false }
+    }
+}
+
+/// A run whose thread is to be sampled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(super) thread: OsThread,
+    worker: WorkerId,
+    pub(super) task: TaskId,
+}
+
+/// What the thread was doing, if the OS could say.
+pub(crate) type Sample = (Target, Option<Activity>);
+
+/// Which of the OS's threads a worker is.
+#[derive(Clone, Copy)]
+enum Identity {
+    Known(OsThread),
+    /// The worker is to ask the OS before it starts a task after this time.
+    AskAfter(Moment),
+}
+
+const UNKNOWN: Identity = Identity::AskAfter(Moment(0));
+
+#[derive(Default)]
+pub(super) struct Sampler {
+    /// By worker.
+    identities: Vec<Identity>,
+    /// The threads for the timer's next step to sample.
+    targets: Option<Vec<Target>>,
+    /// A round has begun, and its samples have not been recorded yet.
+    is_in_progress: bool,
+    /// For each row of `MOST_TARGETS`, the worker from which the next round continues.
+    resume_from: [WorkerId; 3],
+    last_round: Moment,
+    /// The last round that let a task start.
+    last_useful: Moment,
+}
+
+impl Sampler {
+    /// The first round after a pause leaves time for threads to start.
+    fn next_due(&self, now: Moment) -> Moment {
+        let period = (self.last_round.since(self.last_useful) / SLOWING).min(LONGEST_PERIOD);
+        (self.last_round + period).max(now + SHORTEST_PERIOD)
+    }
+
+    fn identity(&self, worker: WorkerId) -> Identity {
+        self.identities.get(worker).copied().unwrap_or(UNKNOWN)
+    }
+
+    fn set_identity(&mut self, worker: WorkerId, identity: Identity) {
+        if self.identities.len() <= worker {
+            self.identities.resize(worker + 1, UNKNOWN);
+        }
+        self.identities[worker] = identity;
+    }
+
+    pub(super) fn forget(&mut self, worker: WorkerId) {
+        if let Some(identity) = self.identities.get_mut(worker) {
+            *identity = UNKNOWN;
+        }
+    }
+
+    /// `None` if a run cannot be sampled, because the OS has not identified its thread.
+    fn choose_targets(&mut self, core: &Core) -> Option<Vec<Target>> {
+        let mut targets = Vec::new();
+        for (row, (state, most)) in MOST_TARGETS.into_iter().enumerate() {
+            let from = self.resume_from[row];
+            let is_in_state = |run: &Run| run.counted.is_some_and(|counted| counted.state == state);
+            let runs = || core.workers.worker_runs().filter(|(_, run)| is_in_state(run));
+            let later = runs().skip_while(|(worker, _)| *worker < from);
+            let earlier = runs().take_while(|(worker, _)| *worker < from);
+            for (worker, run) in later.chain(earlier).take(most) {
+                self.resume_from[row] = worker + 1;
+                match self.identity(worker) {
+                    Identity::Known(thread) => {
+                        targets.push(Target { thread, worker, task: run.task.header.id });
+                    }
+                    // The run began before the pool had a limit.
+                    Identity::AskAfter(_) if state == RunState::Blocked => {}
+                    Identity::AskAfter(_) => return None,
+                }
+            }
+        }
+        Some(targets)
+    }
+}
+
+impl CpuLimit {
+    /// Whether the worker must ask the OS who it is before it starts a task, which could otherwise
+    /// not be sampled.
+    pub(crate) fn must_identify(&self, worker: WorkerId, core: &Core) -> bool {
+        self.is_on()
+            && matches!(self.sampler.identity(worker), Identity::AskAfter(time) if time <= core.now)
+    }
+
+    pub(crate) fn on_identified(
+        &mut self,
+        worker: WorkerId,
+        answer: io::Result<OsThread>,
+        now: Moment,
+        fx: &mut Effects,
+    ) {
+        match answer {
+            Ok(thread) => self.sampler.set_identity(worker, Identity::Known(thread)),
+            Err(error) => {
+                self.sampler.set_identity(worker, Identity::AskAfter(now + IDENTIFY_AGAIN));
+                self.on_sampling_failure(error, now, fx);
+            }
+        }
+    }
+
+    /// Lifts the limit for a while, because threads cannot be sampled.
+    pub(crate) fn on_sampling_failure(&mut self, error: io::Error, now: Moment, fx: &mut Effects) {
+        if let Some(rule) = &mut self.rule {
+            rule.lift(now);
+            fx.push(Effect::LogLimitOff(error));
+        }
+    }
+
+    pub(super) fn is_round_due(&self, timer: &Timer) -> bool {
+        self.sampler.is_in_progress || timer.has_check(Check::Cpus)
+    }
+
+    /// Sets the timer for the next round, if one is needed.
+    pub(crate) fn plan_samples(
+        &mut self,
+        core: &Core,
+        waiters: &Waiters,
+        timer: &mut Timer,
+        fx: &mut Effects,
+    ) {
+        if !self.is_on() {
+            return;
+        }
+        let is_due = self.is_round_due(timer);
+        let rule = self.rule_mut();
+        // With no thread to spare, it is not the limit that keeps a task waiting.
+        let has_thread = core.has_spare_thread(1 + core.permits);
+        let is_throttling = core.backlog.ungranted() > 0;
+        if !has_thread || (!is_throttling && waiters.is_empty()) {
+            rule.on_nothing_throttled();
+        }
+        if is_due || rule.is_lifted() {
+            return;
+        }
+        let could_refuse = core.config.queue_capacity.is_some() && rule.is_reached();
+        if (has_thread && (is_throttling || could_refuse)) || rule.needs_watching() {
+            timer.check_by(Check::Cpus, core.now, self.sampler.next_due(core.now), fx);
+        }
+    }
+
+    /// Chooses the threads to sample, when the timer says that a round is due.
+    pub(crate) fn begin_round(&mut self, core: &Core) {
+        let Some(rule) = &mut self.rule else { return };
+        let Some(targets) = self.sampler.choose_targets(core) else {
+            return rule.lift(core.now);
+        };
+        self.sampler.targets = Some(targets);
+        self.sampler.is_in_progress = true;
+        self.sampler.last_round = core.now;
+    }
+
+    pub(crate) fn has_targets(&self) -> bool {
+        self.sampler.targets.is_some()
+    }
+
+    pub(crate) fn take_targets(&mut self) -> Option<Vec<Target>> {
+        self.sampler.targets.take()
+    }
+
+    /// Returns false if the OS could not say what a thread was doing.
+    fn end_round(
+        &mut self,
+        samples: &[Sample],
+        core: &mut Core,
+        waiters: &Waiters,
+        fx: &mut Effects,
+    ) -> bool {
+        self.sampler.is_in_progress = false;
+        let is_readable = samples.iter().all(|sample| self.record(*sample, core));
+        let Some(rule) = &mut self.rule else { return true };
+        if !is_readable {
+            rule.lift(core.now);
+        }
+        // Tasks that could get no thread are not throttled, so they claim no part of the limit.
+        let has_thread = core.has_spare_thread(1 + core.permits);
+        let queued = core.backlog.classes().filter(|class| class.has_ungranted()).map(Class::kind);
+        let throttled = queued.chain(waiters.kinds()).filter(|_| has_thread);
+        if rule.on_round(throttled, core.now) {
+            fx.push(Effect::AlertPeers);
+        }
+        is_readable
+    }
+
+    fn record(&mut self, (target, answer): Sample, core: &mut Core) -> bool {
+        let Some(rule) = &mut self.rule else { return true };
+        // A sample of a run that has ended since is ignored. The run's thread may only have been
+        // waiting for the pool's lock, or may even have exited.
+        let Some(run) = core.workers.run_on(target.worker) else { return true };
+        if run.task.header.id != target.task || run.task.header.ending().is_some() {
+            return true;
+        }
+        let (Some(mut activity), Some(counted)) = (answer, &mut run.counted) else { return false };
+        // A wait for a lock in the kernel looks like a wait for a disk, but is usually brief. So it
+        // takes two such samples in a row for the run to count as blocked.
+        let is_uninterruptible = activity == Activity::Uninterruptible;
+        if is_uninterruptible && counted.was_uninterruptible {
+            activity = Activity::Asleep;
+        }
+        counted.was_uninterruptible = is_uninterruptible;
+        let kind = run.task.header.kind;
+        counted.state = rule.on_sample(kind, counted.state, run.began, core.now, activity);
+        true
+    }
+}
+
+impl Machine {
+    /// Records a round of samples, and starts what they allow. Returns false if the OS could not
+    /// say what a thread was doing.
+    pub(crate) fn record_samples(&mut self, samples: &[Sample], fx: &mut Effects) -> bool {
+        let waiting = |m: &Machine| m.core.backlog.ungranted() + m.waiters.len();
+        let waiting_before = waiting(self);
+        let is_readable = self.cpu_limit.end_round(samples, &mut self.core, &self.waiters, fx);
+        self.dispatch(fx);
+        if waiting(self) < waiting_before {
+            let sampler = &mut self.cpu_limit.sampler;
+            sampler.last_useful = sampler.last_round;
+        }
+        // Plan the next round now, or the timer thread would find nothing due and exit.
+        self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
+        is_readable
+    }
+}
+
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_slow_down_until_one_lets_a_task_start() {
+        let mut sampler = Sampler::default();
+        for _ in 0..99 {
+            sampler.last_round = sampler.next_due(sampler.last_round);
+        }
+        let now = sampler.last_round;
+        assert_eq!(sampler.next_due(now), now + LONGEST_PERIOD);
+        sampler.last_useful = now;
+        assert_eq!(sampler.next_due(now), now + SHORTEST_PERIOD);
+    }
+}

@@ -1,0 +1,225 @@
+//! Workers that wait for a task of their own pool. Such a worker is a *joiner*.
+//!
+//! **A worker in `blocking_join` sleeps only while another worker will take the joined task.**
+//! Otherwise the joiner runs the task itself, *inline*. That is the last resort, because the two
+//! tasks then share one stack. If the joined task waits for a slot in its lane, the rule applies to
+//! the tasks that have the lane's slots.
+
+use std::collections::BTreeMap;
+use std::thread::Thread;
+
+use super::Engine;
+use super::effects::{Effect, Effects};
+use super::hooks::AroundTask;
+use super::machine::{Core, Machine};
+use super::queue::Entry;
+use crate::TaskId;
+use crate::sys::clock::Moment;
+use crate::sys::contain::{dispose, drop_contained};
+use crate::sys::runtime::{Entered, Runtime};
+use crate::sys::sync::IS_MODEL;
+use crate::task::exit::Holds;
+use crate::task::{Flag, Header, Help, Place, TaskRef, current};
+
+/// A worker that waits for a task.
+struct Joiner {
+    thread: Thread,
+    /// False if the joiner is in a hook, a waker or a destructor. The joiner may then itself be the
+    /// free worker that would take the task, so it always runs the task inline.
+    is_in_task: bool,
+    /// False if the joiner waits for any task of a set, so that another task may end the wait.
+    waits_for_no_other: bool,
+}
+
+impl Joiner {
+    /// Whether the task is on the joiner's own thread.
+    fn has(&self, task: &Header, core: &Core) -> bool {
+        let thread = core.workers.thread_of(task);
+        // All threads of a loom model share one OS thread.
+        !IS_MODEL && thread.is_some_and(|thread| thread.id() == self.thread.id())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Joins {
+    /// The tasks in the backlog whose joiners are asleep.
+    joined: BTreeMap<TaskId, TaskRef>,
+}
+
+impl Joins {
+    /// Wakes each joiner whose task is no longer sure of a worker, as when a more urgent task has
+    /// arrived. Part of every transition.
+    pub(super) fn wake_stranded(&mut self, core: &Core, fx: &mut Effects) {
+        let Some((_, any)) = self.joined.first_key_value() else { return };
+        // Under a CPU limit the answer is the same for every task.
+        if core.backlog.is_limited() && is_sure_of_worker(&any.header, core) {
+            return;
+        }
+        self.joined.retain(|_, task| {
+            let is_sure = is_sure_of_worker(&task.header, core);
+            if !is_sure {
+                fx.push(Effect::WakeJoiner(task.clone()));
+            }
+            is_sure
+        });
+    }
+
+    /// For a task that is starting or ending.
+    pub(super) fn forget(&mut self, task: &Header) {
+        if !self.joined.is_empty() {
+            self.joined.remove(&task.id);
+        }
+    }
+}
+
+/// Whether another worker will take this task from the backlog.
+fn is_sure_of_worker(task: &Header, core: &Core) -> bool {
+    let Place::Queued(position) = task.place() else { return false };
+    if !core.backlog.is_limited() {
+        return core.backlog.is_within(core.available(), task, position);
+    }
+    if core.available() < core.backlog.runnable() {
+        return false;
+    }
+    // A throttled task needs only a thread to be had, since the joiner is about to block and so
+    // will stop counting against the limit.
+    core.backlog.ungranted() == 0 || core.obtainable_threads(0) > 0
+}
+
+impl Machine {
+    /// Starts a task inline for a worker that is joining `header`, if no other worker will take it.
+    /// The task is `header` itself, or a task ahead of `header` in its lane.
+    fn start_inline(
+        &mut self,
+        header: &Header,
+        joiner: &Joiner,
+        fx: &mut Effects,
+    ) -> Result<Entry, Help> {
+        header.set(Flag::JoinedByWorker, true);
+        if !header.is_accepted_in_lane() {
+            return self.start_if_stranded(header, joiner, fx).ok_or(Help::Waiting);
+        }
+
+        // The joiner keeps the slots of the lane's tasks that are on its own stack. If the joined
+        // task has a deadline, that ends the wait, so there is no deadlock.
+        let is_kept = |task: &&TaskRef| {
+            matches!(task.header.place(), Place::Running(_) | Place::Inline)
+                && joiner.has(&task.header, &self.core)
+        };
+        let kept = match header.deadline() {
+            Some(_) => 0,
+            None => self.lanes.tasks_in_slots(header).filter(is_kept).count(),
+        };
+        if kept > 0 && self.lanes.would_joiners_keep_all(header, kept) {
+            return Err(Help::Deadlock);
+        }
+
+        self.lanes.note_joiner(header, 0);
+        let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
+        let ahead: Vec<_> =
+            self.lanes.tasks_in_slots(header).filter(is_unstarted).cloned().collect();
+        for task in ahead {
+            if let Some(entry) = self.start_if_stranded(&task.header, joiner, fx) {
+                return Ok(entry);
+            }
+        }
+        // The joiner keeps its slots indefinitely only now that it goes to sleep.
+        if joiner.waits_for_no_other && header.is_accepted_in_lane() {
+            self.lanes.note_joiner(header, kept);
+        }
+        Err(Help::Waiting)
+    }
+
+    fn start_if_stranded(
+        &mut self,
+        header: &Header,
+        joiner: &Joiner,
+        fx: &mut Effects,
+    ) -> Option<Entry> {
+        let core = &mut self.core;
+        let entry = match header.place() {
+            Place::Queued(position) if joiner.is_in_task && is_sure_of_worker(header, core) => {
+                let task = core.backlog.get(header, position).task.clone();
+                self.joins.joined.insert(header.id, task);
+                return None;
+            }
+            Place::Queued(position) => core.backlog.remove(header, position),
+            // The task may be waiting for the capacity that the joiner's own task uses.
+            Place::Waiting(position) => self.waiters.remove_task(header, position),
+            // A warm worker may be handed a task while it is in a waker, and join that task there.
+            Place::Assigned(worker) if joiner.has(header, core) => {
+                core.workers.take_assigned_task(worker)?
+            }
+            _ => return None,
+        };
+        if self.end_if_too_old(&entry, fx) {
+            return None;
+        }
+        self.core.accept(header);
+        self.cpu_limit.on_withdrawal(header, &mut self.core);
+        let run = self.begin_run(&entry, fx);
+        self.core.workers.add_inline_run(run, joiner.thread.clone());
+        Some(entry)
+    }
+
+    fn finish_inline(&mut self, task: &Header, fx: &mut Effects) {
+        let run = self.core.workers.take_inline_run(task);
+        if let Some(waker) = self.count_and_publish(&run) {
+            fx.push(Effect::Wake(waker));
+        }
+        self.clear_up_after(run, fx);
+    }
+
+    /// Adds a task to the backlog after its submission has returned. A worker may already be
+    /// joining that task or a later one of its lane, and must check whether to run the task.
+    pub(super) fn enqueue_and_wake_joiner(&mut self, entry: Entry, fx: &mut Effects) {
+        if entry.task.header.has(Flag::JoinedByWorker) {
+            fx.push(Effect::WakeJoiner(entry.task.clone()));
+        } else {
+            self.lanes.wake_a_joiner(&entry.task.header, fx);
+        }
+        self.core.enqueue(entry);
+    }
+}
+
+impl Engine {
+    /// See `Owner::run_inline`.
+    pub(super) fn help_joiner(&self, joined: &Header, waits_for_no_other: bool) -> Help {
+        let thread = std::thread::current();
+        let joiner = Joiner { thread, is_in_task: current::is_in_task(), waits_for_no_other };
+        let entry = match self.decide(|m, fx| m.start_inline(joined, &joiner, fx)) {
+            Ok(entry) => entry,
+            Err(help) => return help,
+        };
+        let header = &entry.task.header;
+        let would_see_runtime = header.runtime().is_none() && Runtime::current().is_some();
+        if !(would_see_runtime && self.run_aside(&entry)) {
+            self.run_here(&entry);
+        }
+        let holds = header.tie.take(Holds::BOTH);
+        self.decide(|m, fx| m.finish_inline(header, fx));
+        drop(holds);
+        Help::Given
+    }
+
+    fn run_here(&self, entry: &Entry) {
+        let _entered = Entered::new(entry.task.header.runtime());
+        entry.task.run(&mut AroundTask::new(self, entry.since, Moment::now()));
+    }
+
+    /// Runs a task on a new thread while the joiner's thread waits. A task that was submitted
+    /// outside any runtime must not see the joiner's runtime, and tokio has no way to leave a
+    /// runtime's context temporarily. Returns false if the thread cannot be spawned.
+    fn run_aside(&self, entry: &Entry) -> bool {
+        let engine = self.arc();
+        let entry = entry.clone();
+        let body = move || {
+            engine.as_worker(|| engine.run_here(&entry));
+            drop_contained((entry, engine));
+        };
+        let builder = self.thread_builder(format!("inline:{}", self.shared.name));
+        let Ok(thread) = builder.spawn(body) else { return false };
+        thread.join().unwrap_or_else(dispose);
+        true
+    }
+}

@@ -1,0 +1,128 @@
+//! The machine: all of a pool's state, under one lock.
+//!
+//! The machine makes every decision, and does no I/O. It starts no thread, reads no clock and calls
+//! no user code. One use of the lock is a *transition*: `begin`, one of the methods in a feature's
+//! folder, and `conclude`. A transition lists what must then be done in its [`Effects`].
+
+use super::cpu_limit::CpuLimit;
+use super::effects::Effects;
+use super::exit::Exit;
+use super::join::Joins;
+use super::lanes::Lanes;
+use super::queue::{Backlog, Waiters};
+use super::report::Reports;
+use super::settings::FixedSettings;
+use super::shedding::Shedding;
+use super::stuck::StuckWatch;
+use super::timer::Timer;
+use super::workers::{Lifecycle, Pacer, Workers};
+use crate::sys::checks;
+use crate::sys::clock::Moment;
+use crate::task::Place;
+use crate::{Config, RejectionPolicy, Stats};
+
+/// The plain pool: its settings, its workers, and the tasks that wait for a worker. A feature that
+/// needs these is lent this part of the machine.
+pub(super) struct Core {
+    /// When the current transition began. It never goes back.
+    pub(super) now: Moment,
+    pub(super) config: Config,
+    pub(super) policy: RejectionPolicy,
+    pub(super) workers: Workers,
+    pub(super) pacer: Pacer,
+    pub(super) backlog: Backlog,
+    /// The permits that have been given out, each of which keeps capacity for one task.
+    pub(super) permits: usize,
+    /// The counters, `largest_threads` and `scheduled`. The other gauges are worked out on demand.
+    pub(super) counters: Stats,
+}
+
+/// The plain pool, and each feature with its own state.
+pub(super) struct Machine {
+    pub(super) core: Core,
+    pub(super) lifecycle: Lifecycle,
+    pub(super) waiters: Waiters,
+    pub(super) timer: Timer,
+    pub(super) cpu_limit: CpuLimit,
+    pub(super) lanes: Lanes,
+    pub(super) shedding: Shedding,
+    pub(super) joins: Joins,
+    pub(super) stuck: StuckWatch,
+    pub(super) exit: Exit,
+    pub(super) reports: Reports,
+}
+
+impl Machine {
+    pub(super) fn new(config: Config, fixed: FixedSettings, policy: RejectionPolicy) -> Machine {
+        let mut machine = Machine {
+            core: Core {
+                now: Moment(0),
+                config,
+                policy,
+                workers: Workers::default(),
+                pacer: Pacer::new(fixed.spin_cpus),
+                backlog: Backlog::new(Place::Queued),
+                permits: 0,
+                counters: Stats::default(),
+            },
+            lifecycle: Lifecycle::new(&fixed),
+            waiters: Waiters::new(),
+            timer: Timer::new(&fixed),
+            cpu_limit: CpuLimit::default(),
+            lanes: Lanes::default(),
+            shedding: Shedding::default(),
+            joins: Joins::default(),
+            stuck: StuckWatch::new(fixed.stuck_after),
+            exit: Exit::new(&fixed),
+            reports: Reports::new(&fixed),
+        };
+        // With no tasks and no workers, this has no effects.
+        machine.set_config(config, &mut Effects::default());
+        machine
+    }
+
+    /// The first step of every transition. The caller read `now` before it took the lock.
+    pub(super) fn begin(&mut self, now: Moment) {
+        self.core.now = self.core.now.max(now);
+        self.core.notice_returning_workers();
+        self.cpu_limit.begin_transition(self.core.now);
+    }
+
+    /// The last step of every transition. Whatever the transition changed, this applies the rules
+    /// that follow from it, and so restores the invariants.
+    pub(super) fn conclude(&mut self, fx: &mut Effects) {
+        self.move_work_on(fx);
+        self.cpu_limit.note_thread_shortage(&self.core);
+        self.joins.wake_stranded(&self.core, fx);
+        self.hold_exit_for_leavers(fx);
+
+        // If no timer thread can be had, asking for one again would never end.
+        if !self.timer.take_failure() {
+            self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
+            self.shedding.plan_check(&self.core, &self.waiters, &mut self.timer, fx);
+        }
+        self.timer.end_needless_sleep(fx);
+
+        if checks::ENABLED {
+            self.check_invariants();
+        }
+    }
+
+    /// Lets tasks move into whatever has come free, wakes workers for them, and tells those who
+    /// wait for idleness or termination.
+    pub(super) fn move_work_on(&mut self, fx: &mut Effects) {
+        self.dispatch(fx);
+        self.core.wake_workers(fx);
+        self.announce_idle(fx);
+        self.wind_down(fx);
+    }
+
+    /// Makes runnable the tasks that the CPU limit now allows, and accepts the waiters that now fit.
+    pub(super) fn dispatch(&mut self, fx: &mut Effects) {
+        self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
+        while self.admit_next_waiter(fx) {
+            self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
+        }
+        self.accept_deferred_overflow(fx);
+    }
+}

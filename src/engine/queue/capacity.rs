@@ -1,0 +1,105 @@
+//! Giving capacity to the waiters as it comes free, and permits.
+//!
+//! While there are waiters the pool is full (invariant 4), so no newcomer overtakes them. The
+//! exception is a task that the CPU limit lets start at once, which takes no capacity from them.
+
+use std::task::Waker;
+
+use super::waiters::{PermitStatus, Ticket, Waiter};
+use crate::RejectReason;
+use crate::engine::effects::{Effect, Effects};
+use crate::engine::machine::Machine;
+use crate::engine::workers::Purpose;
+use crate::error::Unrun;
+use crate::task::Kind;
+
+impl Machine {
+    /// Admits the first waiter that fits. Returns false if there is none.
+    pub(crate) fn admit_next_waiter(&mut self, fx: &mut Effects) -> bool {
+        if self.waiters.is_empty() {
+            return false;
+        }
+        let waiter = if self.core.is_full() {
+            self.cpu_limit.take_passing_waiter(&self.core, &mut self.waiters)
+        } else {
+            self.waiters.pop_first()
+        };
+        let Some(waiter) = waiter else { return false };
+        self.admit_waiter(waiter, fx);
+        true
+    }
+
+    pub(crate) fn admit_waiter(&mut self, waiter: Waiter, fx: &mut Effects) {
+        let entry = match waiter {
+            Waiter::Task(entry) => entry,
+            Waiter::Request(_, waker) => {
+                self.core.permits += 1;
+                return fx.push(Effect::Wake(waker));
+            }
+        };
+        if self.end_if_too_old(&entry, fx) {
+            return;
+        }
+        self.exit.hold_clock(&entry.task.header, fx);
+        let verdict = self.cpu_limit.judge(entry.task.header.kind, &self.core);
+        if let Some(launch) = self.place(entry, verdict, Purpose::Waiter, fx) {
+            fx.push(Effect::Start(launch));
+        }
+    }
+
+    /// Refuses the waiters at shutdown, except for a writer's task, whose bytes have been accepted.
+    pub(crate) fn refuse_waiters(&mut self, fx: &mut Effects) {
+        for waker in self.waiters.take_requests() {
+            fx.push(Effect::Wake(waker));
+        }
+        while let Some(entry) = self.waiters.tasks_mut().pop_first() {
+            if entry.task.header.survives_shutdown() {
+                self.core.enqueue(entry);
+            } else {
+                self.end_unrun(entry.task, Unrun::Rejected(RejectReason::Shutdown), fx);
+            }
+        }
+    }
+
+    /// One poll of `ThreadPool::reserve`, which has a `ticket` if it has had to wait. The caller
+    /// drops what is left in `waker` after unlocking (invariant 5).
+    pub(crate) fn poll_permit(
+        &mut self,
+        ticket: Option<Ticket>,
+        kind: Kind,
+        waker: &mut Waker,
+    ) -> PermitStatus {
+        let has_permit = ticket.is_some_and(|ticket| self.waiters.claim(ticket));
+        if !self.lifecycle.is_open() {
+            if has_permit {
+                self.release_permit(kind);
+            }
+            return PermitStatus::Closed;
+        }
+        if has_permit {
+            return PermitStatus::Given;
+        }
+        let is_new = ticket.is_none();
+        if is_new && (!self.core.is_full() || self.cpu_limit.try_pass_permit(kind, &self.core)) {
+            self.core.permits += 1;
+            return PermitStatus::Given;
+        }
+        let ticket = ticket.unwrap_or_else(|| self.waiters.new_ticket(kind));
+        self.waiters.add_request(ticket, waker);
+        PermitStatus::Waiting(ticket)
+    }
+
+    /// Removes a request, and passes its permit on if it has been given one since its last poll.
+    pub(super) fn cancel_request(&mut self, ticket: Ticket) -> Option<Waker> {
+        if self.waiters.claim(ticket) {
+            self.release_permit(ticket.kind);
+        }
+        self.waiters.remove_request(ticket)
+    }
+
+    /// A permit has been spent or dropped.
+    pub(crate) fn release_permit(&mut self, kind: Kind) {
+        self.core.permits -= 1;
+        self.cpu_limit.on_permit_gone(kind);
+    }
+}

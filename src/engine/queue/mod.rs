@@ -1,0 +1,14 @@
+//! Where tasks wait: in the *backlog* for a worker, or among the *waiters* for capacity.
+
+mod backlog;
+mod capacity;
+mod list;
+mod priorities;
+mod shell;
+mod waiters;
+
+pub(super) use backlog::{Backlog, Class};
+pub(super) use list::{Entry, List, Search};
+pub(super) use priorities::{Rank, rank};
+pub(crate) use shell::PermitRequest;
+pub(super) use waiters::{PermitStatus, Waiter, Waiters};

@@ -1,0 +1,58 @@
+//! The calls that look at a pool.
+
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::engine::workers::WorkerState;
+use crate::sys::notify::until;
+use crate::task::{Kind, Place, current};
+use crate::{KindStats, Stats, TaskInfo};
+
+/// Where a pool sends its figures. Only `set_by_kind` is called under the pool's lock.
+pub(crate) trait Metrics: Send + Sync {
+    /// Whether to report each kind's times too.
+    fn set_by_kind(&self, on: bool);
+
+    fn record_change(&self, before: &Stats, after: &Stats);
+
+    /// `queued` leaves out a wait in a lane, and `in_all` does not.
+    fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration);
+
+    fn record_run(&self, kind: Kind, time: Duration);
+}
+
+impl Engine {
+    pub(crate) fn stats(&self) -> Stats {
+        self.decide(|m, _| m.stats())
+    }
+
+    pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {
+        self.decide(|m, _| m.queued_tasks())
+    }
+
+    pub(crate) fn running_tasks(&self) -> Vec<TaskInfo> {
+        self.decide(|m, _| m.core.running_tasks())
+    }
+
+    pub(crate) fn profile(&self) -> Vec<KindStats> {
+        self.decide(|m, _| m.profile())
+    }
+
+    pub(crate) async fn idle(&self) {
+        let mut periods_seen = None;
+        until(&self.idle, || self.decide(|m, _| m.poll_idle(&mut periods_seen))).await;
+    }
+
+    /// Whether the current task, which is one turn of a stream, should give its thread to other work.
+    pub(crate) fn should_end_turn(&self) -> bool {
+        let Some(place) = current::with_task(|task| task.header.place()) else { return false };
+        let Place::Running(worker) = place else { return true };
+        self.decide(|m, _| {
+            // A turn that has been reported as stuck ends too, so that it stops counting as stuck.
+            let state = m.core.workers.state(worker);
+            let is_stuck = matches!(state, WorkerState::Running(run) if run.is_stuck);
+            let with_worker = m.core.backlog.runnable().min(m.core.available());
+            is_stuck || m.core.backlog.len() > with_worker || !m.waiters.is_empty()
+        })
+    }
+}

@@ -1,0 +1,149 @@
+//! Whether a new task is accepted, and where it goes.
+
+use super::{Launch, Purpose};
+use crate::engine::cpu_limit::Verdict;
+use crate::engine::effects::Effects;
+use crate::engine::machine::{Core, Machine};
+use crate::engine::queue::Entry;
+use crate::error::Unrun;
+use crate::task::{Flag, Header, TaskRef, WhenFull};
+use crate::{RejectReason, RejectionPolicy};
+
+pub(crate) enum Admission {
+    /// The pool has the task, which may still be waiting for capacity or for a slot in its lane.
+    Taken,
+    /// The submitter must start this worker. If that fails, the task may yet be refused.
+    Start(Launch),
+    Refused(RejectReason),
+    /// The pool is full, and the submitter must apply this policy.
+    Full(RejectionPolicy),
+}
+
+impl Machine {
+    /// Every task that is not scheduled enters the pool here. The submitter keeps a reference to
+    /// `task` (invariant 5).
+    pub(crate) fn admit(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        fx: &mut Effects,
+    ) -> Admission {
+        if let WhenFull::Permit(kind) = when_full {
+            self.release_permit(kind);
+        }
+        let Some(when_full) = self.terms_of_entry(when_full) else {
+            return self.core.refuse(RejectReason::Shutdown);
+        };
+        self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
+        if task.header.lane().is_some() {
+            return self.admit_by_lane(task, when_full, fx);
+        }
+        self.admit_to_pool(task, when_full, fx)
+    }
+
+    /// The rest of `admit`, for a task that has no lane or has a slot in its lane.
+    pub(crate) fn admit_to_pool(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        fx: &mut Effects,
+    ) -> Admission {
+        let verdict =
+            self.cpu_limit.judge_newcomer(&task.header, when_full, &self.core, &self.waiters);
+        let brings_capacity = matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed);
+        if self.core.is_full() && !brings_capacity && verdict != Verdict::Passes {
+            return self.admit_to_full_pool(task, when_full, fx);
+        }
+        self.timer.add_timeout(&task, fx);
+        let entry = Entry::new(task, self.core.now);
+        match self.place(entry, verdict, Purpose::Newcomer, fx) {
+            Some(launch) => Admission::Start(launch),
+            None => Admission::Taken,
+        }
+    }
+
+    /// Gives a task for which there is capacity to a new worker, or else to the backlog. Returns
+    /// the new worker, whose thread the caller must start.
+    pub(crate) fn place(
+        &mut self,
+        entry: Entry,
+        verdict: Verdict,
+        purpose: Purpose,
+        fx: &mut Effects,
+    ) -> Option<Launch> {
+        if verdict == Verdict::Passes {
+            return self.cpu_limit.place(entry, purpose, &mut self.core, &self.shedding, fx);
+        }
+        if verdict == Verdict::NoLimit && self.core.needs_thread_for_newcomer() {
+            return Some(self.core.workers.add(Some(entry), purpose));
+        }
+        self.core.enqueue(entry);
+        None
+    }
+
+    fn admit_to_full_pool(
+        &mut self,
+        task: TaskRef,
+        when_full: WhenFull,
+        fx: &mut Effects,
+    ) -> Admission {
+        if when_full == WhenFull::Wait {
+            self.timer.add_timeout(&task, fx);
+            self.waiters.add_task(task, self.core.now);
+            return Admission::Taken;
+        }
+        if when_full == WhenFull::Try {
+            return self.core.refuse(RejectReason::Saturated);
+        }
+        match self.core.policy {
+            RejectionPolicy::Abort => return self.core.refuse(RejectReason::Saturated),
+            RejectionPolicy::CallerRuns => {}
+            RejectionPolicy::Custom(_) => self.core.counters.rejected += 1,
+            RejectionPolicy::Discard => self.core.counters.discarded += 1,
+            RejectionPolicy::DiscardOldest => {
+                if self.discard_oldest_for(&task.header, fx) {
+                    self.timer.add_timeout(&task, fx);
+                    self.core.enqueue(Entry::new(task, self.core.now));
+                    return Admission::Taken;
+                }
+                self.core.counters.discarded += 1;
+            }
+        }
+        Admission::Full(self.core.policy.clone())
+    }
+
+    /// Discards a task from the backlog to make room for `newcomer`. Returns false if none may go.
+    fn discard_oldest_for(&mut self, newcomer: &Header, fx: &mut Effects) -> bool {
+        if self.waiters.has_any_ahead_of(newcomer.priority) {
+            return false;
+        }
+        let free = self.core.free();
+        let Some(oldest) = self.core.backlog.oldest_discardable(free) else { return false };
+        if oldest.header.priority > newcomer.priority {
+            return false;
+        }
+        self.take_unstarted(&oldest.header, fx);
+        self.end_unrun(oldest, Unrun::Discarded, fx);
+        true
+    }
+}
+
+impl Core {
+    pub(crate) fn enqueue(&mut self, entry: Entry) {
+        self.accept(&entry.task.header);
+        self.backlog.push(entry);
+    }
+
+    /// Counts a task as accepted, unless it has been already.
+    pub(crate) fn accept(&mut self, task: &Header) {
+        if !task.has(Flag::Accepted) {
+            task.set(Flag::Accepted, true);
+            self.counters.accepted += 1;
+        }
+    }
+
+    pub(crate) fn refuse(&mut self, reason: RejectReason) -> Admission {
+        self.counters.rejected += 1;
+        Admission::Refused(reason)
+    }
+}

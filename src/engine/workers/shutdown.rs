@@ -1,0 +1,150 @@
+//! Shutting the pool down.
+//!
+//! `shutdown` or `shutdown_now` closes the pool. Once no accepted task is left to start, the pool
+//! is *drained*, and its workers leave as they come free. When the last has exited, a reaper joins
+//! their threads, and the pool goes through `Tidying` to `Terminated` (see `lifecycle`).
+
+use crate::State;
+use crate::engine::effects::Effects;
+use crate::engine::machine::Machine;
+use crate::engine::timer::timing;
+use crate::error::Unrun;
+use crate::task::{Header, Place, TaskRef, WhenFull};
+
+/// Each of the first three returns the state before, and delays termination until its caller has
+/// run `on_shutdown`.
+impl Machine {
+    /// Refuses new tasks, and lets the accepted ones finish.
+    pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
+        let was_open = self.lifecycle.is_open();
+        self.close(fx);
+        let before = self.enter(State::Shutdown);
+        if was_open {
+            self.end_schedules(fx);
+        }
+        before
+    }
+
+    /// Refuses new tasks and interrupts the running ones. Adds those that will not run to `unrun`.
+    pub(crate) fn shutdown_now(&mut self, unrun: &mut Vec<TaskRef>, fx: &mut Effects) -> State {
+        self.close(fx);
+        let before = self.enter(State::Stop);
+        // Interrupt first, since the destructor of a periodic task that is ended below may wait for
+        // a running task. As in Java, a new worker's first task still runs, but interrupted.
+        let started: Vec<_> = self.core.workers.tasks().cloned().collect();
+        for task in started {
+            self.interrupt(task, fx);
+        }
+        // Empty the lanes first, so that no task inherits a slot and overtakes an earlier one.
+        let in_lanes = self.lanes.take_accepted();
+        for entry in self.core.backlog.drain() {
+            self.hand_back(entry.task, unrun, fx);
+        }
+        for task in in_lanes {
+            self.hand_back(task, unrun, fx);
+        }
+        for task in self.timer.scheduled() {
+            self.unschedule(&task.header);
+            self.hand_back(task, unrun, fx);
+        }
+        before
+    }
+
+    /// Like `shutdown`, for a runtime's own pool when that runtime is dropped. The pool stays open
+    /// for the tasks that the drop waits for, until `shutdown` is called too.
+    pub(crate) fn shutdown_but_stay_open(&mut self, fx: &mut Effects) -> State {
+        let before = self.enter(State::Shutdown);
+        if before == State::Running {
+            self.end_schedules(fx);
+        }
+        before
+    }
+
+    /// How a task that is submitted now may enter, or `None` if the pool has closed.
+    pub(super) fn terms_of_entry(&self, when_full: WhenFull) -> Option<WhenFull> {
+        let is_continuation = when_full == WhenFull::Continue;
+        if self.lifecycle.is_open() {
+            return Some(if is_continuation { WhenFull::Wait } else { when_full });
+        }
+        // A closed pool has no waiters, so work that it has begun goes on beyond its capacity.
+        let is_draining = self.lifecycle.state() == State::Shutdown && !self.is_idle();
+        (is_continuation && is_draining).then_some(WhenFull::Exceed)
+    }
+
+    /// Whether the pool has closed, and has no task left for a free worker to wait for.
+    pub(crate) fn is_drained(&self) -> bool {
+        !self.lifecycle.is_open() && self.unstarted() + self.core.counters.scheduled == 0
+    }
+
+    /// Ends whatever a pool that has shut down no longer needs. Part of every transition.
+    pub(crate) fn wind_down(&mut self, fx: &mut Effects) {
+        if self.lifecycle.is_running() {
+            return;
+        }
+        if self.is_drained() && self.core.workers.busy() == 0 {
+            self.timer.cancel_checks();
+        }
+        self.timer.dismiss_unused_threads(fx);
+        if self.is_drained() {
+            self.core.dismiss_idle_workers(usize::MAX, fx);
+            if self.core.workers.unexited() + self.core.workers.starters == 0 {
+                self.lifecycle.finish(fx);
+            }
+        }
+    }
+
+    /// Refuses new tasks, and those that have not been accepted yet.
+    fn close(&mut self, fx: &mut Effects) {
+        self.lifecycle.close();
+        self.refuse_overflow(fx);
+        self.refuse_waiters(fx);
+    }
+
+    fn enter(&mut self, state: State) -> State {
+        self.lifecycle.delay_termination();
+        let before = self.lifecycle.advance_to(state);
+        if !self.lifecycle.allows_periodic() {
+            for timing in self.core.workers.runs().filter_map(|run| run.task.header.timing()) {
+                timing.end();
+            }
+        }
+        before
+    }
+
+    /// Queues the scheduled tasks that are due, and cancels those that do not outlive a shutdown.
+    fn end_schedules(&mut self, fx: &mut Effects) {
+        let queued = self.unstarted_tasks().filter(|task| !self.outlives_shutdown(&task.header));
+        let mut ending: Vec<_> = queued.cloned().collect();
+        for task in self.timer.scheduled() {
+            if timing(&task.header).due() <= self.core.now {
+                self.queue_due_task(&task.header, fx);
+            }
+            if !self.outlives_shutdown(&task.header) {
+                ending.push(task);
+            }
+        }
+        for task in ending {
+            if let Some(task) = self.take_unstarted(&task.header, fx) {
+                self.end_unrun(task, Unrun::Cancelled, fx);
+            }
+        }
+        self.core.start_threads_for_backlog(fx);
+    }
+
+    fn outlives_shutdown(&self, task: &Header) -> bool {
+        if task.is_periodic() {
+            return self.lifecycle.allows_periodic();
+        }
+        task.place() != Place::Scheduled || self.lifecycle.allows_delayed()
+    }
+
+    fn hand_back(&mut self, task: TaskRef, unrun: &mut Vec<TaskRef>, fx: &mut Effects) {
+        if task.header.is_periodic() {
+            return self.end_unrun(task, Unrun::Cancelled, fx);
+        }
+        self.core.counters.cancelled += 1;
+        self.let_go(&task.header, fx);
+        task.header.set_place(Place::Unowned);
+        unrun.push(task);
+    }
+}
