@@ -318,8 +318,8 @@ impl Default for Builder {
             runtime: None,
             daemon: false,
             auto_limit: None,
-hooks: Hooks::default(),
-metrics: METRICS,
+            hooks: Hooks::default(),
+            metrics: METRICS,
         };
         Builder { partial: PartialConfig::default(), setup }
     }

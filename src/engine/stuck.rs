@@ -46,7 +46,8 @@ impl StuckWatch {
         let after = self.after?;
         let now = core.now;
         let is_unreported = |run: &&Run| !run.is_stuck && run.task.header.ending().is_none();
-        let oldest = core.workers.runs().filter(is_unreported).min_by_key(|run| run.busy_since())?;
+        let oldest =
+            core.workers.runs().filter(is_unreported).min_by_key(|run| run.busy_since())?;
 
         let stuck_at = oldest.busy_since().min(now) + after;
         timer.check_by(Check::Stuck, now, stuck_at.max(now + SHORTEST_PERIOD), fx);

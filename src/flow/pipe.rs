@@ -17,7 +17,7 @@ use tokio::task::coop;
 use crate::JoinError;
 use crate::error::{Failure, Unrun};
 use crate::sys::contain::{self, drop_contained};
-use crate::sys::sync::{Mutex};
+use crate::sys::sync::Mutex;
 use crate::task::current;
 
 /// A cancellation error if the current task has been interrupted. A stream yields it as its last

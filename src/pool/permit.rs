@@ -75,11 +75,7 @@ impl Permit {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Permit, ShutdownError>> {
         let granted = request.poll(kind, cx);
-        granted.map_ok(|()| Permit {
-            engine: Some(Arc::clone(request.engine())),
-            kind,
-            site: None,
-        })
+        granted.map_ok(|()| Permit { engine: Some(Arc::clone(request.engine())), kind, site: None })
     }
 
     /// Submits `f` using the reserved capacity. The task is refused only if the pool has since been

@@ -222,9 +222,9 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         let called = contain::catch(|| job.call());
         observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
         if let Err(payload) = &called {
-if header.is_periodic() {
-header.pool.log_panic(header, payload);
-}
+            if header.is_periodic() {
+                header.pool.log_panic(header, payload);
+            }
         }
         span.exit_scope();
         let result = match called {

@@ -80,7 +80,11 @@ pub(crate) struct Header {
 
 impl Header {
     #[inline(always)]
-    pub(crate) fn new<F: 'static>(pool: Arc<PoolShared>, options: Options, now: fn() -> Moment) -> Header {
+    pub(crate) fn new<F: 'static>(
+        pool: Arc<PoolShared>,
+        options: Options,
+        now: fn() -> Moment,
+    ) -> Header {
         let Options { priority, location, kind, flags, mut extras } = options;
         let origin = if let Some(own) = &pool.runtime {
             own.upgrade()
@@ -106,7 +110,7 @@ impl Header {
             extras,
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
-ending: plain::AtomicU8::new(0),
+            ending: plain::AtomicU8::new(0),
             interrupted: AtomicBool::new(false),
             flags: plain::AtomicU8::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
@@ -213,8 +217,8 @@ ending: plain::AtomicU8::new(0),
 
     pub(crate) fn set_item_began(&self, at: Moment) {
         if let Some(extras) = &self.extras {
-extras.item_began.store(at.0, Ordering::Relaxed);
-}
+            extras.item_began.store(at.0, Ordering::Relaxed);
+        }
     }
 
     #[inline]

@@ -55,14 +55,14 @@ struct KeepTimeout<'a> {
 impl Observer for KeepTimeout<'_> {
     fn before(&mut self, _: &Header) {
         if let Some(pool) = &self.pool {
-pool.start_timeout(self.task);
-}
+            pool.start_timeout(self.task);
+        }
     }
 
     fn after(&mut self, _: &Header, _: Outcome) {
         if let Some(pool) = &self.pool {
-pool.stop_timeout(self.task);
-}
+            pool.stop_timeout(self.task);
+        }
     }
 }
 

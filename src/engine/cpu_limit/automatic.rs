@@ -46,13 +46,13 @@ impl AutoLimit {
         let recount_at = AtomicU64::new((Moment::now() + RECOUNT).0);
         let inputs = Inputs { cpus: count(), fixed: None };
         let limit = SharedLimit::new(inputs.cpus);
-let pools = Mutex::default();
+        let pools = Mutex::default();
         Arc::new(AutoLimit { limit, count, recount_at, inputs: Mutex::new(inputs), pools })
     }
 
     pub(in crate::engine) fn shared(&self) -> &Arc<SharedLimit> {
-&self.limit
-}
+        &self.limit
+    }
 
     pub(crate) fn get(&self) -> usize {
         self.refresh(Moment::now());

@@ -136,7 +136,7 @@ impl History {
     /// waiting for a CPU after each wake-up. So fewer blocked samples are asked of a quick kind.
     pub(super) fn mostly_blocks(&self) -> bool {
         let threshold = if self.nature() == Nature::Quick { ONE * 3 / 4 } else { ONE / 2 };
-self.computing < threshold
+        self.computing < threshold
     }
 
     pub(super) fn add(&mut self, state: RunState, began: Moment) {
@@ -192,8 +192,8 @@ self.computing < threshold
         }
         if length < LONG {
             if length < INSTANT {
-self.computing = ONE.min(self.computing + 1);
-}
+                self.computing = ONE.min(self.computing + 1);
+            }
             self.weigh(SHORT_WEIGHT);
             return true;
         }

@@ -44,7 +44,7 @@ struct Totals {
 impl Totals {
     fn of(kind: &History) -> Totals {
         let unsampled = kind.count(RunState::Unsampled);
-let long = kind.count(RunState::Long);
+        let long = kind.count(RunState::Long);
         Totals {
             load: kind.load(),
             shared_load: if kind.is_light() { long * ONE } else { kind.load() },

@@ -52,7 +52,7 @@ impl ByPriority {
 
     pub(crate) fn push(&mut self, entry: Entry) {
         let header = &entry.task.header;
-let front = front_rank(header.priority);
+        let front = front_rank(header.priority);
         // With at most one task ahead, overtaking gains too little to pay for a second list.
         let is_behind = header.has(Flag::GivesWay) && (self.len > 1 || !self.ranked.is_empty());
         header.set(Flag::Overtakable, is_behind);
@@ -78,8 +78,8 @@ let front = front_rank(header.priority);
 
     fn list(&mut self, rank: Rank) -> &mut List {
         if rank == 0 {
-return &mut self.normal;
-}
+            return &mut self.normal;
+        }
         let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
         self.ranked.entry(Reverse(rank)).or_insert_with(new_list)
     }
@@ -181,7 +181,7 @@ return &mut self.normal;
         spoken_for: usize,
     ) -> impl Iterator<Item = &Entry> {
         let mut ahead = self.len;
-let mut normal = Some(&mut self.normal);
+        let mut normal = Some(&mut self.normal);
         let mut ranked = self.ranked.iter_mut().rev().peekable();
         let lists = std::iter::from_fn(move || match ranked.next_if(|(rank, _)| rank.0 < 0) {
             Some((_, lower)) => Some(lower),

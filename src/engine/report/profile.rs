@@ -14,7 +14,7 @@ struct Times {
 impl Times {
     fn add(&mut self, time: Duration) {
         self.total = self.total.saturating_add(time);
-self.longest = self.longest.max(time);
+        self.longest = self.longest.max(time);
     }
 }
 

@@ -1,7 +1,7 @@
 //! `target_delay`, with a target of 10 ms.
 
-use super::*;
 use crate::RejectReason;
+use crate::engine::testing::*;
 use crate::error::Unrun;
 use crate::task::{LaneSpec, Membership};
 
@@ -46,7 +46,7 @@ fn the_timer_sheds_on_time_from_the_backlog_and_the_waiters_while_every_worker_i
     assert!(!is_shed(&young));
     bench.pass_time(215 * MS + 1);
     assert!(is_shed(&young));
-    assert_eq!((bench.m.counters.shed, bench.m.counters.rejected), (3, 3));
+    assert_eq!((bench.m.core.counters.shed, bench.m.core.counters.rejected), (3, 3));
     assert!(matches!(bench.tick(999 * MS), TimerStep::Linger(_)), "nothing is left to watch");
 }
 
@@ -55,7 +55,6 @@ fn a_worker_sheds_what_a_late_timer_has_not() {
     let mut bench = stuck();
     let task = bench.offer(0, WhenFull::Try);
     NOW.set(210 * MS);
-    assert!(!bench.m.can_skip_inbox(0, 0, clock()));
     assert!(matches!(bench.next(0), Step::Again));
     assert!(is_shed(&task));
 }
@@ -72,7 +71,7 @@ fn tasks_that_each_wait_a_little_too_long_add_up_to_an_overload() {
             entry.task.run(&mut ());
         }
     }
-    assert_eq!((NOW.get(), bench.m.counters.shed), (210 * MS, 1));
+    assert_eq!((NOW.get(), bench.m.core.counters.shed), (210 * MS, 1));
 }
 
 #[test]
@@ -84,7 +83,7 @@ fn bursts_with_pauses_between_them_are_never_shed() {
         bench.pass_time((burst * 200 + 199) * MS);
         bench.work(0);
     }
-    assert_eq!(bench.m.counters.shed, 0);
+    assert_eq!(bench.m.core.counters.shed, 0);
 }
 
 #[test]
@@ -96,7 +95,7 @@ fn an_overload_ends_when_a_worker_finds_nothing_to_do() {
     assert!(matches!(bench.next(0), Step::Wait(_)));
     bench.offer(0, WhenFull::Try);
     bench.pass_time(400 * MS);
-    assert_eq!(bench.m.counters.shed, 1);
+    assert_eq!(bench.m.core.counters.shed, 1);
 }
 
 #[test]
@@ -109,7 +108,7 @@ fn urgent_work_does_not_hide_a_standing_backlog() {
         bench.work(0);
     }
     assert!(is_shed(&low));
-    assert_eq!(bench.m.counters.shed, 1);
+    assert_eq!(bench.m.core.counters.shed, 1);
 }
 
 #[test]
@@ -120,7 +119,7 @@ fn nor_does_urgent_work_that_is_a_little_late_itself() {
     for step in 0..20 {
         bench.offer(i32::from(step % 2 == 0), WhenFull::Try);
         bench.pass_time((step + 1) * 14 * MS);
-        if bench.m.counters.shed > 0 {
+        if bench.m.core.counters.shed > 0 {
             return assert_eq!(step, 14);
         }
         bench.work(0);
@@ -134,8 +133,8 @@ fn one_look_serves_to_shed_tasks_of_many_priorities() {
     let tasks: Vec<_> = (0..500).map(|priority| bench.offer(priority, WhenFull::Try)).collect();
     bench.pass_time(209 * MS);
     NOW.set(210 * MS);
-    bench.m.check_for_overload(clock(), &mut bench.fx);
-    assert_eq!((bench.m.counters.shed, bench.m.to_shed.len()), (1, 500));
+    bench.decide(|m, fx| m.shed_next(fx));
+    assert_eq!((bench.m.core.counters.shed, bench.m.shedding.to_shed.len()), (1, 500));
     bench.pass_time(210 * MS);
     assert!(tasks.iter().all(is_shed));
 }
@@ -175,15 +174,6 @@ fn tasks_from_before_the_target_was_set_count_as_waiting_from_then() {
 }
 
 #[test]
-fn the_inbox_takes_no_task_whose_wait_nobody_would_watch() {
-    let mut bench = stuck();
-    bench.pass_time(100 * MS);
-    assert_eq!(bench.credit(), 0);
-    bench.offer(0, WhenFull::Try);
-    assert_eq!(bench.credit(), 100);
-}
-
-#[test]
 fn urgent_tasks_are_not_shed_while_a_flood_of_long_lowly_ones_is_being_served() {
     let (mut bench, mut urgent) = (stuck(), Vec::new());
     for round in 0..30 {
@@ -202,7 +192,7 @@ fn urgent_tasks_are_not_shed_while_a_flood_of_long_lowly_ones_is_being_served() 
             }
         }
     }
-    assert!(bench.m.counters.shed > 30 && !urgent.iter().any(is_shed));
+    assert!(bench.m.core.counters.shed > 30 && !urgent.iter().any(is_shed));
 }
 
 #[test]
@@ -214,8 +204,7 @@ fn a_key_that_calls_now_and_then_is_not_shed_beside_sixteen_full_ones() {
         let lane = LaneSpec { id, limit: 2, capacity: 1_000 };
         options.extras().lane = Some(Membership::new(lane, None));
         let task = bench.cell(options, Once(|| ()));
-        bench.m.admit(task.clone(), WhenFull::Try, &mut bench.fx);
-        bench.m.conclude(&mut bench.fx);
+        bench.decide(|m, fx| m.admit(task.clone(), WhenFull::Try, fx));
         task
     };
     (0..1_600).for_each(|n| drop(offer(&mut bench, n % 16)));
@@ -227,7 +216,7 @@ fn a_key_that_calls_now_and_then_is_not_shed_beside_sixteen_full_ones() {
         }
         bench.work(round as usize % 4);
     }
-    assert!(bench.m.shedder.is_overloaded());
+    assert!(bench.m.shedding.is_overloaded());
     assert!(quiet.iter().all(|task| task.header.place() == Place::Ended));
-    assert_eq!((bench.m.counters.shed, bench.m.counters.rejected), (0, 0));
+    assert_eq!((bench.m.core.counters.shed, bench.m.core.counters.rejected), (0, 0));
 }

@@ -19,7 +19,8 @@ impl Machine {
     /// a reference to `task` (invariant 5).
     pub(crate) fn schedule(&mut self, task: TaskRef, fx: &mut Effects) -> Admission {
         // While a runtime's drop keeps its pool open, the pool takes only what would run at once.
-        let runs_at_once = !task.header.is_periodic() && timing(&task.header).due() <= self.core.now;
+        let runs_at_once =
+            !task.header.is_periodic() && timing(&task.header).due() <= self.core.now;
         if !(self.lifecycle.is_running() || (self.lifecycle.is_open() && runs_at_once)) {
             return self.core.refuse(RejectReason::Shutdown);
         }

@@ -1,6 +1,8 @@
 //! Due times, periodic tasks, timeouts and the timer's threads.
 
-use super::*;
+use tokio::time::MissedTickBehavior;
+
+use crate::engine::testing::*;
 
 #[test]
 fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
@@ -8,16 +10,10 @@ fn tasks_come_due_on_the_nanosecond_and_ties_keep_their_order() {
     let late = bench.schedule(20, Schedule::Delayed);
     assert!(bench.fx.start_timer);
     let ties: Vec<_> = (0..300).map(|_| bench.schedule(10, Schedule::Delayed).header.id).collect();
-    assert_eq!(
-        (bench.tick(9), bench.m.stats(&mut bench.fx).queued),
-        (TimerStep::Watch(Moment(10)), 0)
-    );
+    assert_eq!((bench.tick(9), bench.m.stats().queued), (TimerStep::Watch(Moment(10)), 0));
     assert_eq!(bench.tick(10), TimerStep::Watch(Moment(20)));
     assert_eq!(bench.m.queued_tasks().iter().map(|task| task.id()).collect::<Vec<_>>(), ties);
-    assert_eq!(
-        (late.header.place(), bench.m.stats(&mut bench.fx).scheduled),
-        (Place::Scheduled, 1)
-    );
+    assert_eq!((late.header.place(), bench.m.stats().scheduled), (Place::Scheduled, 1));
 }
 
 #[test]
@@ -87,26 +83,8 @@ fn a_task_never_starts_at_or_after_its_deadline_even_if_the_timer_is_late() {
         let _task = bench.submit(Some(10 * NS));
         NOW.set(now);
         assert_eq!(matches!(bench.next(0), Step::Run(_)), starts);
-        assert_eq!(bench.m.stats(&mut bench.fx).expired, u64::from(!starts));
+        assert_eq!(bench.m.stats().expired, u64::from(!starts));
     }
-}
-
-#[test]
-fn a_task_with_a_timeout_takes_the_inbox_only_if_the_timer_will_be_awake_in_time() {
-    let (mut bench, mut inbox) = (Bench::new(1), Inbox::default());
-    let mut offer = |bench: &mut Bench, limit| {
-        let mut options = Options::here();
-        options.extras().timing.limit = Some(limit * NS);
-        bench.m.publish_credits(&mut inbox);
-        inbox.offer(bench.cell(options, Once(|| ())), WhenFull::Try, clock).is_ok()
-    };
-    bench.submit(None);
-    assert!(!offer(&mut bench, 20), "there is no timer thread");
-    bench.schedule(10, Schedule::Delayed);
-    bench.tick(0);
-    assert!(!offer(&mut bench, 9) && offer(&mut bench, 11));
-    bench.m.collect(&mut inbox, &mut bench.fx);
-    assert_eq!(bench.tick(10), TimerStep::Watch(Moment(11)));
 }
 
 #[test]
@@ -121,15 +99,17 @@ fn no_ending_leaves_an_entry_in_the_timer() {
     ];
     assert_eq!(bench.m.timer.len(), 4);
     bench.work(0);
-    bench.m.settle(&tasks[0].header, &mut bench.fx);
-    bench.m.withdraw(&tasks[1].header, Stop::Cancel, &mut bench.fx);
-    bench.m.withdraw(&tasks[3].header, Stop::Cancel, &mut bench.fx);
+    // With an effect to carry out, the worker finishes its run and takes no other.
+    bench.fx.push(Effect::AnnounceIdle);
+    bench.next(0);
+    bench.decide(|m, fx| m.withdraw(&tasks[1].header, Stop::Cancel, fx));
+    bench.decide(|m, fx| m.withdraw(&tasks[3].header, Stop::Cancel, fx));
     assert_eq!(bench.m.timer.len(), 1);
-    bench.m.shutdown_now(&mut bench.fx);
+    bench.decide(|m, fx| m.shutdown_now(&mut Vec::new(), fx));
     assert_eq!(bench.m.timer.len(), 0);
 
-    bench.m.keep_timeout(&tasks[2], &mut bench.fx);
-    bench.m.forget_timeout(&tasks[2].header, &mut bench.fx);
+    bench.decide(|m, fx| m.timer.add_timeout(&tasks[2], fx));
+    bench.m.timer.remove(&tasks[2].header);
     assert_eq!(bench.m.timer.len(), 0);
 }
 
@@ -137,12 +117,10 @@ fn no_ending_leaves_an_entry_in_the_timer() {
 fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
     let mut bench = Bench::new(1);
     let [due, early] = [10, 11].map(|delay| bench.schedule(delay, Schedule::Delayed));
-    // Submitted between the shutdown's look at the clock and its taking of the lock.
-    NOW.set(11);
-    let racer = bench.submit(Some(NS));
     NOW.set(10);
-    bench.m.shutdown(&mut bench.fx);
-    assert!([racer, due].iter().all(|task| matches!(task.header.place(), Place::Queued(_))));
+    let queued = bench.submit(Some(NS));
+    bench.decide(|m, fx| m.shutdown(fx));
+    assert!([queued, due].iter().all(|task| matches!(task.header.place(), Place::Queued(_))));
     assert!(matches!(early.header.place(), Place::Dropping(_)));
 }
 
@@ -150,14 +128,14 @@ fn shutdown_keeps_a_task_that_is_due_but_not_yet_fired() {
 fn a_timer_thread_hands_over_the_watch_before_user_code_up_to_a_limit() {
     let mut bench = Bench::new(1);
     for _ in 0..6 {
-        bench.m.set_alarm(Moment(0), Waker::noop().clone(), &mut bench.fx);
+        bench.decide(|m, fx| m.timer.set_alarm(Moment(0), Waker::noop().clone(), fx));
     }
     let threads = [(); 4].map(|()| Signal::new());
     for (signal, is_relieved) in threads.iter().zip([true, true, true, false]) {
         assert_eq!(bench.step(signal, false), TimerStep::Again);
         assert_eq!((bench.fx.start_timer, bench.fx.slow.iter().count()), (is_relieved, 1));
     }
-    bench.m.timer_failed(&mut bench.fx);
+    bench.decide(|m, fx| m.on_timer_spawn_failure(fx));
     assert_eq!(bench.m.timer.len(), 2, "the other threads will be back for them");
 }
 
@@ -165,7 +143,7 @@ fn a_timer_thread_hands_over_the_watch_before_user_code_up_to_a_limit() {
 fn timer_threads_take_turns_and_leave_when_unused() {
     let mut bench = Bench::new(1);
     for at in [0, 10, 20] {
-        bench.m.set_alarm(Moment(at), Waker::noop().clone(), &mut bench.fx);
+        bench.decide(|m, fx| m.timer.set_alarm(Moment(at), Waker::noop().clone(), fx));
     }
     let [a, b, c] = [(); 3].map(|()| Signal::new());
     bench.step(&a, false);
@@ -183,8 +161,8 @@ fn timer_threads_take_turns_and_leave_when_unused() {
     assert_eq!(bench.step(&a, false), TimerStep::Linger(Moment(20) + Duration::from_secs(2)));
     assert_eq!(bench.step(&a, true), TimerStep::Exit);
     for _ in 0..9 {
-        let key = bench.m.set_alarm(Moment(99), Waker::noop().clone(), &mut bench.fx);
-        assert!(bench.fx.start_timer && bench.m.clear_alarm(key, &mut bench.fx).is_some());
+        let key = bench.decide(|m, fx| m.timer.set_alarm(Moment(99), Waker::noop().clone(), fx));
+        assert!(bench.fx.start_timer && bench.m.timer.clear_alarm(key).is_some());
         assert_eq!(bench.step(&c, true), TimerStep::Exit);
     }
 }
@@ -192,8 +170,11 @@ fn timer_threads_take_turns_and_leave_when_unused() {
 #[test]
 fn starting_a_worker_is_user_code_only_with_a_custom_factory() {
     for custom_factory in [false, true] {
-        let mut bench = Bench::new(0);
-        (bench.m.config.max_threads, bench.m.fixed.custom_factory) = (1, custom_factory);
+        let mut bench = Bench::with(
+            0,
+            FixedSettings { has_custom_factory: custom_factory, ..FixedSettings::default() },
+        );
+        bench.m.core.config.max_threads = 1;
         let _tasks = [0, 10].map(|delay| bench.schedule(delay, Schedule::Delayed));
         bench.step(&Signal::new(), false);
         assert!(matches!(bench.fx.slow.pop(), Some(Effect::Start(_))));
@@ -206,9 +187,9 @@ fn shutdown_dismisses_an_unused_timer_at_once() {
     let mut bench = Bench::new(0);
     let task = bench.schedule(10, Schedule::Delayed);
     bench.tick(0);
-    bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx);
+    bench.decide(|m, fx| m.withdraw(&task.header, Stop::Cancel, fx));
     assert_eq!(bench.raised(), []);
-    bench.m.shutdown(&mut bench.fx);
+    bench.decide(|m, fx| m.shutdown(fx));
     assert_eq!((bench.raised(), bench.tick(0)), (vec![usize::MAX], TimerStep::Exit));
 }
 
@@ -222,14 +203,14 @@ fn the_late_half_of_an_interrupt_spares_a_later_run() {
     };
     let task = Bench::new(0).cell(Options::here(), Once(check));
     task.run(&mut ());
-    assert_eq!(task.header.outcome(), Some(crate::Outcome::Returned));
+    assert_eq!(task.header.ending(), Some(crate::task::Ending::Returned));
 }
 
 #[test]
 fn a_periodic_task_ends_if_it_was_stopped_after_its_run_but_before_the_count() {
     let stops: [fn(&mut Bench, &TaskRef); 2] = [
-        |bench, task| _ = bench.m.withdraw(&task.header, Stop::Cancel, &mut bench.fx),
-        |bench, _| bench.m.state = State::Shutdown,
+        |bench, task| _ = bench.decide(|m, fx| m.withdraw(&task.header, Stop::Cancel, fx)),
+        |bench, _| _ = bench.m.lifecycle.advance_to(crate::State::Shutdown),
     ];
     for stop in stops {
         let mut bench = Bench::new(1);
@@ -246,7 +227,8 @@ fn a_task_that_came_after_its_worker_read_the_clock_still_keeps_its_deadline() {
     let mut bench = Bench::new(1);
     NOW.set(5);
     bench.submit(Some(Duration::ZERO));
-    let step = bench.m.next(0, &bench.signals[0], IdleReport::default(), Moment(4), &mut bench.fx);
+    NOW.set(4);
+    let step = bench.next(0);
     assert!(matches!(step, Step::Again));
 }
 
@@ -254,7 +236,7 @@ fn a_task_that_came_after_its_worker_read_the_clock_still_keeps_its_deadline() {
 fn every_timer_thread_that_comes_back_stays_as_a_spare() {
     let mut bench = Bench::new(1);
     for at in [0, 0, 0, 10, 10, 10, 20] {
-        bench.m.set_alarm(Moment(at), Waker::noop().clone(), &mut bench.fx);
+        bench.decide(|m, fx| m.timer.set_alarm(Moment(at), Waker::noop().clone(), fx));
     }
     let threads = [(); 4].map(|()| Signal::new());
     threads.iter().for_each(|signal| _ = bench.step(signal, false));
@@ -269,8 +251,7 @@ fn every_timer_thread_that_comes_back_stays_as_a_spare() {
 
 #[test]
 fn a_timer_thread_hands_over_the_watch_before_it_tells_the_metrics() {
-    let mut bench = Bench::new(1);
-    bench.m.fixed.reports_waits = true;
+    let mut bench = Bench::with(1, FixedSettings { has_metrics: true, ..FixedSettings::default() });
     let _tasks = [0, 999 * MS as u32].map(|delay| bench.schedule(delay, Schedule::Delayed));
     assert_eq!(bench.tick(0), TimerStep::Watch(Moment(250 * MS)));
     assert!(bench.fx.is_keeping_time);

@@ -110,8 +110,8 @@ impl TimerThreads {
 
     pub(super) fn dismiss_spares(&mut self, fx: &mut Effects) {
         for spare in self.spares.drain(..) {
-fx.raise(spare);
-}
+            fx.raise(spare);
+        }
     }
 
     pub(super) fn wake_watcher(&mut self, fx: &mut Effects) {

@@ -30,7 +30,13 @@ pub(crate) struct Pacer {
 impl Pacer {
     pub(crate) fn new(cpus: usize) -> Pacer {
         // No time passes in a loom model, so every rate counts as high there.
-        Pacer { cpus, window_began: Moment(0), completed_before: 0, is_brisk: IS_MODEL, no_spin_until: Moment(0) }
+        Pacer {
+            cpus,
+            window_began: Moment(0),
+            completed_before: 0,
+            is_brisk: IS_MODEL,
+            no_spin_until: Moment(0),
+        }
     }
 
     /// A spinner was without a CPU for `away`, which means that the CPUs are busy with other work.

@@ -217,7 +217,6 @@ impl Metrics for PoolMetrics {
             self.histograms_of(kind, handles).inspect(|kind| kind.run.record(time));
         });
     }
-
 }
 
 impl PoolMetrics {

@@ -1,10 +1,8 @@
 //! The CPU limit in the machine, with samples that the tests give. The limit is 2.
 
-#![cfg(target_os = "linux")]
-
 use super::*;
-use crate::engine::machine::SharedLimit;
-use crate::engine::machine::stores::PermitStatus;
+use crate::engine::cpu_limit::shared::SharedLimit;
+use crate::engine::queue::PermitStatus;
 use crate::sys::thread_state::Activity::{self, *};
 use crate::task::Kind;
 
@@ -28,15 +26,17 @@ impl Bench {
     }
 
     /// Lets each worker that has been woken take a task. Returns how many run then.
-    fn start_woken(&mut self) -> usize {
-        let is_woken = |m: &Machine, slot| {
-            matches!(m.workers.state(slot), WorkerState::Searching | WorkerState::Starting(_))
+    pub(super) fn start_woken(&mut self) -> usize {
+        let is_woken = |m: &Machine, worker| {
+            matches!(
+                m.core.workers.state(worker),
+                WorkerState::Searching | WorkerState::Assigned(_)
+            )
         };
-        while let Some(slot) = (0..self.signals.len()).find(|slot| is_woken(&self.m, *slot)) {
-            self.next(slot);
-            self.m.conclude(&mut self.fx);
+        while let Some(worker) = (0..self.signals.len()).find(|worker| is_woken(&self.m, *worker)) {
+            self.next(worker);
         }
-        self.m.workers.running()
+        self.m.core.workers.running()
     }
 
     /// Waits for the next sample, and gives every thread the same answer.
@@ -49,8 +49,7 @@ impl Bench {
             }
         };
         let samples: Vec<_> = targets.into_iter().map(|target| (target, answer)).collect();
-        assert_eq!(self.m.record_samples(&samples, &mut self.fx), answer.is_some());
-        self.m.conclude(&mut self.fx);
+        assert_eq!(self.decide(|m, fx| m.record_samples(&samples, fx)), answer.is_some());
         self.start_woken()
     }
 
@@ -60,22 +59,28 @@ impl Bench {
         while NOW.get() < end {
             self.sample(Some(Runnable));
         }
-        self.m.workers.running()
+        self.m.core.workers.running()
     }
 
     /// Ends a run, and lets its worker go on as a real one would.
     pub(super) fn end_run(&mut self, task: &TaskRef) {
-        let Place::Running(slot) = task.header.place() else { panic!("it is not running") };
+        let Place::Running(worker) = task.header.place() else { panic!("it is not running") };
         NOW.set(NOW.get() + 1);
         task.run(&mut ());
-        self.next(slot);
-        self.m.conclude(&mut self.fx);
+        self.next(worker);
         self.start_woken();
     }
 
     fn end_all(&mut self) -> usize {
-        self.m.started().cloned().collect::<Vec<_>>().iter().for_each(|task| self.end_run(task));
-        self.m.workers.running()
+        self.m
+            .core
+            .workers
+            .runs()
+            .map(|run| run.task.clone())
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|task| self.end_run(task));
+        self.m.core.workers.running()
     }
 }
 
@@ -108,7 +113,7 @@ fn blocked_tasks_let_others_start_up_to_max_and_count_again_if_they_go_on_to_com
     // Samples go on only while there is a thread to spare.
     bench.configure(|config| config.max_threads = 999);
     (0..3).for_each(|_| _ = bench.compute());
-    assert_eq!(bench.m.stats(&mut bench.fx).blocked, 0);
+    assert_eq!(bench.m.stats().blocked, 0);
 }
 
 #[test]
@@ -177,13 +182,15 @@ fn light_work_passes_a_full_queue_and_waiters_by_every_way_in() {
     let waiter_count = bench.add(3, -1, WhenFull::Wait);
     waiter_count.iter().for_each(|task| bench.end_run(task));
     let kind = Kind::of::<()>(std::panic::Location::caller());
-    let reserve = |bench: &mut Bench| bench.m.reserve(None, kind, &mut Waker::noop().clone());
-    assert!(matches!(reserve(&mut bench), PermitStatus::Granted));
+    let reserve = |bench: &mut Bench| {
+        bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+    };
+    assert!(matches!(reserve(&mut bench), PermitStatus::Given));
     let PermitStatus::Waiting(ticket) = reserve(&mut bench) else { panic!("any number pass") };
-    bench.m.release_permit(kind, &mut bench.fx);
-    let answer = bench.m.reserve(Some(ticket), kind, &mut Waker::noop().clone());
-    assert!(matches!(answer, PermitStatus::Granted));
-    let stats = bench.m.stats(&mut bench.fx);
+    bench.decide(|m, _| m.release_permit(kind));
+    let answer = bench.decide(|m, _| m.poll_permit(Some(ticket), kind, &mut Waker::noop().clone()));
+    assert!(matches!(answer, PermitStatus::Given));
+    let stats = bench.m.stats();
     assert_eq!((stats.queued, stats.waiting, stats.rejected), (2, 15, 0));
 }
 
@@ -192,9 +199,10 @@ fn permits_that_are_never_spent_do_not_pass_for_computing() {
     let mut bench = limited(64);
     bench.configure(|config| config.queue_capacity = Some(0));
     let kind = Kind::of::<()>(std::panic::Location::caller());
-    (0..3).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
-    bench.m.conclude(&mut bench.fx);
-    while bench.m.waiters.permits == 2 {
+    (0..3).for_each(|_| {
+        _ = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+    });
+    while bench.m.core.permits == 2 {
         bench.sample(Some(Runnable));
     }
     assert!((10 * MS..15 * MS).contains(&NOW.get()));
@@ -205,7 +213,7 @@ fn heavy_work_is_shed_and_light_work_beside_it_is_not() {
     let mut bench = limited(64);
     bench.configure(|config| config.target_delay = Some(Duration::from_millis(1)));
     bench.add(500, 0, WhenFull::Try);
-    while bench.m.counters.shed == 0 {
+    while bench.m.core.counters.shed == 0 {
         bench.sample(Some(Runnable));
     }
     assert_eq!(running(&bench.add(1, 0, WhenFull::Try)), 1);
@@ -226,7 +234,7 @@ fn a_stalled_kind_gets_one_more_start_each_quarter_of_a_second() {
 fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
     let mut bench = limited(64);
     bench.add(50, 0, WhenFull::Try);
-    bench.m.workers.runs().for_each(|run| run.task.run(&mut ()));
+    bench.m.core.workers.runs().for_each(|run| run.task.run(&mut ()));
     assert_eq!(bench.sample(Some(Asleep)), 2);
 }
 
@@ -234,7 +242,7 @@ fn a_worker_whose_task_has_ended_is_not_taken_for_blocked() {
 fn nothing_is_watched_unless_work_is_held_back_or_could_be_refused() {
     let mut bench = limited(64);
     bench.add(2, 0, WhenFull::Try);
-    assert_eq!((bench.m.timer.len(), bench.credit()), (0, 0));
+    assert_eq!(bench.m.timer.len(), 0);
     bench.configure(|config| config.queue_capacity = Some(0));
     bench.sample(Some(Asleep));
     assert!(matches!(bench.tick(999 * MS), TimerStep::Linger(_)));
@@ -255,7 +263,7 @@ fn express_tasks_of_a_light_kind_do_not_starve_its_older_tasks() {
     for capacity in [None, Some(0)] {
         let mut bench = limited(64);
         bench.configure(|config| config.queue_capacity = capacity);
-        bench.m.make_automatic(SharedLimit::new(2));
+        bench.m.cpu_limit.make_automatic(&SharedLimit::new(2));
         let add = |bench: &mut Bench, count| bench.add(count, 0, WhenFull::Wait);
         let tasks = add(&mut bench, 12);
         bench.compute();
@@ -275,20 +283,9 @@ fn without_a_timer_thread_the_limit_is_off_and_none_is_asked_for_again() {
     let mut bench = limited(64);
     bench.add(50, 0, WhenFull::Try);
     assert!(std::mem::take(&mut bench.fx.start_timer));
-    bench.m.timer_failed(&mut bench.fx);
+    bench.decide(|m, fx| m.on_timer_spawn_failure(fx));
     assert!(matches!(bench.fx.slow.pop(), Some(Effect::LogLimitOff(_))));
-    bench.m.conclude(&mut bench.fx);
     assert_eq!((bench.start_woken(), bench.fx.start_timer), (50, false));
-}
-
-#[test]
-fn the_inbox_takes_only_the_kind_that_would_be_throttled() {
-    let (mut bench, mut inbox) = (limited(64), Inbox::default());
-    let heavy = bench.add(4, 0, WhenFull::Try);
-    bench.m.publish_credits(&mut inbox);
-    assert!(inbox.offer(bench.plain(), WhenFull::Try, clock).is_err());
-    bench.m.take_unstarted(&heavy[3].header, &mut bench.fx);
-    assert!(inbox.offer(heavy[3].clone(), WhenFull::Try, clock).is_ok());
 }
 
 #[test]
@@ -296,11 +293,13 @@ fn permits_that_are_spent_on_a_waiting_kind_overfill_the_queue_only_by_those_tha
     let mut bench = limited(64);
     bench.configure(|config| config.queue_capacity = Some(0));
     let site = Kind::of::<()>(std::panic::Location::caller());
-    (0..40).for_each(|_| _ = bench.m.reserve(None, site, &mut Waker::noop().clone()));
-    while bench.m.waiters.permits > 0 {
+    (0..40).for_each(|_| {
+        _ = bench.decide(|m, _| m.poll_permit(None, site, &mut Waker::noop().clone()))
+    });
+    while bench.m.core.permits > 0 {
         bench.add(1, 0, WhenFull::Permit(site));
     }
-    assert!(bench.m.backlog.unreserved() <= 2 && bench.m.waiters.len() >= 36);
+    assert!(bench.m.core.backlog.ungranted() <= 2 && bench.m.waiters.len() >= 36);
 }
 
 #[test]
@@ -309,21 +308,23 @@ fn a_stall_lets_one_reserver_pass_and_not_all() {
     bench.configure(|config| config.queue_capacity = Some(0));
     let kind = bench.add(3, 0, WhenFull::Wait)[0].header.kind;
     bench.compute();
-    (0..40).for_each(|_| _ = bench.m.reserve(None, kind, &mut Waker::noop().clone()));
-    while bench.m.waiters.permits == 0 {
+    (0..40).for_each(|_| {
+        _ = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+    });
+    while bench.m.core.permits == 0 {
         bench.sample(Some(Runnable));
     }
-    assert_eq!(bench.m.waiters.permits, 1);
+    assert_eq!(bench.m.core.permits, 1);
 }
 
 #[test]
 fn after_shutdown_one_timer_thread_takes_every_sample() {
     let mut bench = limited(64);
     bench.add(50, 0, WhenFull::Try);
-    bench.m.shutdown(&mut bench.fx);
+    bench.decide(|m, fx| m.shutdown(fx));
     let TimerStep::Sample(_) = bench.tick(NOW.get() + MS) else { panic!("no sample is due") };
-    bench.m.record_samples(&[], &mut bench.fx);
-    let step = bench.m.timer_step(&bench.timer, false, &mut bench.fx);
+    bench.decide(|m, fx| m.record_samples(&[], fx));
+    let step = bench.step(&bench.timer.clone(), false);
     assert!(matches!(step, TimerStep::Watch(_)));
 }
 
@@ -336,7 +337,7 @@ fn with_no_queue_a_steady_stream_of_blocking_tasks_is_not_refused_once_warm() {
         sleeping.extend(bench.add(1, 0, WhenFull::Try));
         assert!(round < 20 || sleeping.back().is_some_and(is_running), "round {round}");
         let next = (round + 1) * 5 * MS;
-        while NOW.get() + 4 * MS < next && bench.m.is_sample_due() {
+        while NOW.get() + 4 * MS < next && bench.m.cpu_limit.is_round_due(&bench.m.timer) {
             bench.sample(Some(Asleep));
         }
         NOW.set(NOW.get().max(next));
@@ -346,7 +347,7 @@ fn with_no_queue_a_steady_stream_of_blocking_tasks_is_not_refused_once_warm() {
 }
 
 #[test]
-fn a_task_that_takes_a_permits_place_in_the_queue_gets_no_reservation() {
+fn a_task_that_takes_a_permits_place_in_the_queue_gets_no_grant() {
     let mut bench = limited(1);
     bench.configure(|config| {
         config.growth = crate::Growth::QueueFirst;
@@ -354,16 +355,16 @@ fn a_task_that_takes_a_permits_place_in_the_queue_gets_no_reservation() {
     });
     bench.add(1, 0, WhenFull::Try);
     let kind = Kind::of::<()>(std::panic::Location::caller());
-    let status = bench.m.reserve(None, kind, &mut Waker::noop().clone());
-    assert!(matches!(status, PermitStatus::Granted));
+    let status = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()));
+    assert!(matches!(status, PermitStatus::Given));
     bench.add(1, 0, WhenFull::Try);
-    assert_eq!((bench.m.backlog.len(), bench.m.backlog.runnable()), (1, 0));
+    assert_eq!((bench.m.core.backlog.len(), bench.m.core.backlog.runnable()), (1, 0));
 }
 
 #[test]
-fn a_task_that_loses_its_thread_to_a_better_one_loses_its_reservation() {
+fn a_task_that_loses_its_thread_to_a_better_one_loses_its_grant() {
     let mut bench = limited(1);
     bench.offer(0, WhenFull::Try);
     assert_eq!(running(&bench.add(1, 1, WhenFull::Try)), 1);
-    assert_eq!((bench.m.backlog.len(), bench.m.backlog.runnable()), (1, 0));
+    assert_eq!((bench.m.core.backlog.len(), bench.m.core.backlog.runnable()), (1, 0));
 }

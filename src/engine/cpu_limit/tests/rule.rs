@@ -13,19 +13,24 @@ fn kind() -> Kind {
     Kind::of::<()>(Location::caller())
 }
 
-fn sharing(shared: &Arc<SharedLimit>) -> CpuLimit {
-    let mut limit = CpuLimit::new(1);
-    limit.set(Arc::clone(shared), true);
+fn sharing(shared: &Arc<SharedLimit>) -> Rule {
+    let mut limit = Rule::new(1);
+    limit.set_limit(Arc::clone(shared), true);
     limit
 }
 
-fn automatic() -> CpuLimit {
+fn is_heavy(kind: &History) -> bool {
+    kind.nature() == Nature::Heavy
+}
+
+fn automatic() -> Rule {
     sharing(&SharedLimit::new(2))
 }
 
 /// Starts tasks for as long as the kind may, calls `then` after each, and counts them.
-fn start_all(limit: &mut CpuLimit, kind: Kind, then: impl Fn(&mut CpuLimit)) -> usize {
+fn start_all(limit: &mut Rule, kind: Kind, then: impl Fn(&mut Rule)) -> usize {
     let mut count = 0;
+    limit.begin_transition(START);
     while count < 999 && limit.may_start(kind) {
         limit.on_start(kind, RunState::Unsampled, START);
         then(limit);
@@ -35,8 +40,8 @@ fn start_all(limit: &mut CpuLimit, kind: Kind, then: impl Fn(&mut CpuLimit)) -> 
 }
 
 /// Each task is found long before the next may start.
-fn flood(limit: &mut CpuLimit, kind: Kind) -> usize {
-    let sample = |limit: &mut CpuLimit| {
+fn flood(limit: &mut Rule, kind: Kind) -> usize {
+    let sample = |limit: &mut Rule| {
         let state = limit.on_sample(kind, RunState::Unsampled, START, START + LONG, Runnable);
         assert_eq!(state, RunState::Long);
     };
@@ -44,17 +49,17 @@ fn flood(limit: &mut CpuLimit, kind: Kind) -> usize {
 }
 
 /// No task is sampled.
-fn burst(limit: &mut CpuLimit, kind: Kind) -> usize {
+fn burst(limit: &mut Rule, kind: Kind) -> usize {
     start_all(limit, kind, |_| ())
 }
 
-fn end_long_runs(limit: &mut CpuLimit, kind: Kind, length: Duration) {
+fn end_long_runs(limit: &mut Rule, kind: Kind, length: Duration) {
     while limit.history(kind).count(RunState::Long) > 0 {
         limit.on_end(kind, RunState::Long, START, START + length);
     }
 }
 
-fn run(limit: &mut CpuLimit, kind: Kind, length: Duration) {
+fn run(limit: &mut Rule, kind: Kind, length: Duration) {
     let mut state = RunState::Unsampled;
     limit.on_start(kind, state, START);
     if length >= LONG {
@@ -64,15 +69,15 @@ fn run(limit: &mut CpuLimit, kind: Kind, length: Duration) {
 }
 
 /// A run that is sampled once, too early to be found long.
-fn sampled_run(limit: &mut CpuLimit, kind: Kind, length: Duration, activity: Activity) {
+fn sampled_run(limit: &mut Rule, kind: Kind, length: Duration, activity: Activity) {
     limit.on_start(kind, RunState::Unsampled, START);
     let state = limit.on_sample(kind, RunState::Unsampled, START, START + MS / 2, activity);
     limit.on_end(kind, state, START, START + length);
 }
 
 /// How long the kind waits for a forced start.
-fn stall(limit: &mut CpuLimit, kind: Kind) -> u32 {
-    let since = limit.kinds.entry(kind).progress;
+fn stall(limit: &mut Rule, kind: Kind) -> u32 {
+    let since = limit.kinds.entry(kind).last_progress;
     let is_stalled = |millis: &u32| {
         limit.on_round([kind].into_iter(), since + *millis * MS);
         limit.may_start(kind)
@@ -109,7 +114,7 @@ fn one_short_run_in_eight_keeps_a_kind_light_and_one_in_thirty_does_not() {
         for n in 0..800 {
             run(&mut limit, mixed, if n % period == 1 { short } else { 100 * MS });
             assert!(
-                n < 200 || limit.history(mixed).is_heavy() != is_light,
+                n < 200 || is_heavy(limit.history(mixed)) != is_light,
                 "{period} {short:?} {n}"
             );
         }
@@ -118,7 +123,7 @@ fn one_short_run_in_eight_keeps_a_kind_light_and_one_in_thirty_does_not() {
 
 #[test]
 fn only_an_explicit_limit_has_a_ceiling_for_a_light_kind() {
-    let counts = [automatic(), CpuLimit::new(2)].map(|mut limit| {
+    let counts = [automatic(), Rule::new(2)].map(|mut limit| {
         let mixed = kind();
         (0..99).for_each(|_| run(&mut limit, mixed, MS));
         flood(&mut limit, mixed)
@@ -131,7 +136,7 @@ fn a_run_that_a_busy_machine_held_up_does_not_make_a_flood_look_light() {
     let (mut limit, heavy) = (automatic(), kind());
     for n in 0..200 {
         run(&mut limit, heavy, if n % 50 == 49 { 100 * MS } else { 5 * MS });
-        assert!(limit.history(heavy).is_heavy(), "{n}");
+        assert!(is_heavy(limit.history(heavy)), "{n}");
     }
 }
 
@@ -153,7 +158,7 @@ fn a_short_run_of_a_heavy_kind_lets_the_next_arrivals_start_at_once() {
 #[test]
 fn a_quick_kind_keeps_to_an_explicit_limit_or_twice_an_automatic_one_unless_a_task_would_be_refused()
  {
-    for (mut limit, most) in [(CpuLimit::new(2), 2), (automatic(), 4)] {
+    for (mut limit, most) in [(Rule::new(2), 2), (automatic(), 4)] {
         let quick = kind();
         (0..99).for_each(|_| run(&mut limit, quick, MS));
         assert_eq!(burst(&mut limit, quick), most);
@@ -171,7 +176,7 @@ fn calls_that_no_sample_has_found_long_do_not_make_a_kind_heavy() {
             state = limit.on_sample(query, state, START, START + MS, Asleep);
         }
         limit.on_end(query, state, START, START + 5 * MS);
-        assert!(!limit.history(query).is_heavy(), "{n}");
+        assert!(!is_heavy(limit.history(query)), "{n}");
     }
 }
 
@@ -214,7 +219,7 @@ fn a_kind_that_blocks_and_then_computes_for_long_is_heavy() {
         let state = limit.on_sample(hasher, state, START, START + 9 * MS, Runnable);
         limit.on_end(hasher, state, START, START + 99 * MS);
     }
-    assert!(limit.history(hasher).is_heavy() && burst(&mut limit, hasher) <= 8);
+    assert!(is_heavy(limit.history(hasher)) && burst(&mut limit, hasher) <= 8);
 }
 
 #[test]
@@ -243,7 +248,9 @@ fn pools_that_share_a_limit_add_one_task_each_and_a_dropped_pool_counts_no_more(
     let (shared, heavy) = (SharedLimit::new(2), kind());
     let mut pools = [(); 4].map(|()| sharing(&shared));
     assert_eq!(pools.each_mut().map(|pool| flood(pool, heavy)), [3, 1, 1, 1]);
-    assert!(pools[1].on_round([heavy].into_iter(), START) && pools[0].needs_watching());
+    assert!(pools[1].on_round([heavy].into_iter(), START));
+    pools[0].begin_transition(START);
+    assert!(pools[0].needs_watching());
     let mut last = pools.into_iter().reduce(|_, next| next).unwrap();
     assert_eq!(flood(&mut last, heavy), 2);
 }

@@ -1,8 +1,6 @@
 //! Handing heavy tasks to warm workers.
 
-#![cfg(target_os = "linux")]
-
-use super::cpu_limit::{is_running, limited};
+use super::machine::{is_running, limited};
 use super::*;
 
 /// An idle pool that knows the kind of `add_heavy`.
@@ -17,21 +15,28 @@ fn after_a_flood() -> Bench {
     bench
 }
 
-fn add_heavy(bench: &mut Bench) -> TaskRef {
-    bench.add(1, 0, WhenFull::Try).remove(0)
+fn offer_heavy(bench: &mut Bench) -> TaskRef {
+    bench.offer(0, WhenFull::Try)
 }
 
-/// Lets the task run to its end, and returns its worker's slot.
+fn add_heavy(bench: &mut Bench) -> TaskRef {
+    NOW.set(NOW.get() + 1);
+    let task = offer_heavy(bench);
+    bench.start_woken();
+    task
+}
+
+/// Lets the task run to its end, and returns its worker.
 fn run(bench: &mut Bench, task: &TaskRef, length: u64) -> usize {
-    let (Place::Starting(slot) | Place::Running(slot)) = task.header.place() else {
+    let (Place::Assigned(worker) | Place::Running(worker)) = task.header.place() else {
         panic!("it has no worker")
     };
     if !is_running(task) {
-        bench.next(slot);
+        bench.next(worker);
     }
     NOW.set(NOW.get() + length);
     bench.end_run(task);
-    slot
+    worker
 }
 
 #[test]
@@ -62,10 +67,12 @@ fn light_tasks_use_warm_workers_when_no_other_is_idle() {
 
 #[test]
 fn no_task_is_handed_over_once_threads_have_run_out() {
-    let mut bench = after_a_flood();
-    assert!(bench.m.idle_warm_worker().is_some());
-    bench.m.ran_out_of_threads = true;
-    assert_eq!(bench.m.idle_warm_worker(), None);
+    for has_run_out in [false, true] {
+        let mut bench = after_a_flood();
+        bench.m.cpu_limit.ran_out_of_threads = has_run_out;
+        let task = offer_heavy(&mut bench);
+        assert_eq!(matches!(task.header.place(), Place::Assigned(_)), !has_run_out);
+    }
 }
 
 #[test]

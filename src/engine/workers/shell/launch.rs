@@ -99,7 +99,8 @@ impl Engine {
             Some(Err(error)) => (None, Some(error)),
             None => (None, Some(io::Error::other("the thread factory panicked"))),
         };
-        let launched = self.transact(Moment::now(), fx, |m, fx| m.on_spawn_result(launch, thread, fx));
+        let launched =
+            self.transact(Moment::now(), fx, |m, fx| m.on_spawn_result(launch, thread, fx));
         if launched != Launched::Started {
             self.wake_threads(fx);
             self.log_spawn_failure(error.as_ref().unwrap_or(&dropped()));
@@ -119,7 +120,11 @@ impl Engine {
 
     /// Spawns a timer or reaper thread, and returns false on failure. The user's factory is for
     /// workers only.
-    pub(in crate::engine) fn spawn_helper(&self, job: &str, f: impl FnOnce(&Engine) + Send + 'static) -> bool {
+    pub(in crate::engine) fn spawn_helper(
+        &self,
+        job: &str,
+        f: impl FnOnce(&Engine) + Send + 'static,
+    ) -> bool {
         let engine = self.arc();
         let builder = thread::Builder::new().name(format!("{job}:{}", self.shared.name));
         let body = move || {

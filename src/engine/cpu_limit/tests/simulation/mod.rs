@@ -7,7 +7,7 @@
 //! run each workload with that many seeds instead of one.
 
 // It has no threads or system calls, so an emulator would only take minutes to give the same figures.
-#![cfg(all(target_os = "linux", not(surgepool_emulated)))]
+#![cfg(not(surgepool_emulated))]
 
 mod assertions;
 mod computer;

@@ -10,8 +10,9 @@ use super::traffic::{Pool, World};
 use super::workloads::Source;
 use super::{LAUNCH, MAX_THREADS, US, WAKE};
 use crate::TaskId;
-use crate::engine::machine::rules::shared_limit::SharedLimit;
-use crate::engine::machine::{Launch, Sample, Target};
+use crate::engine::cpu_limit::shared::SharedLimit;
+use crate::engine::cpu_limit::{Sample, Target};
+use crate::engine::workers::Launch;
 use crate::sys::thread_state::Activity;
 
 /// The CPU time that it takes to ask the OS about one thread.
@@ -41,7 +42,7 @@ struct Thread {
 
 enum Role {
     Launching(Launch),
-    Worker { slot: usize },
+    Worker { worker: usize },
     Timer { unused_until: Moment },
     Sampling { left: std::vec::IntoIter<Target>, samples: Vec<Sample> },
     Gone,
@@ -57,15 +58,13 @@ impl Shell {
             ..Config::default()
         };
         let machine = |_| {
-            let mut m = Machine::new(config, Default::default(), RejectionPolicy::Abort, clock);
-            m.make_automatic(Arc::clone(&limit));
+            let mut m = Machine::new(config, Default::default(), RejectionPolicy::Abort);
+            m.cpu_limit.make_automatic(&limit);
             m
         };
-        let shared =
-            PoolShared::new(String::new(), Weak::<Engine>::new(), None, Default::default(), None);
         Shell {
             machines: (0..runtimes).map(machine).collect(),
-            shared: Arc::new(shared),
+            shared: pool_shared(),
             threads: Vec::new(),
             by_signal: BTreeMap::new(),
             tasks: Vec::new(),
@@ -82,6 +81,7 @@ impl Shell {
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
         let mut fx = Effects::default();
+        self.machines[runtime].begin(clock());
         let answer = transition(&mut self.machines[runtime], &mut fx);
         self.machines[runtime].conclude(&mut fx);
         while let Some(signal) = fx.signals.pop() {
@@ -109,7 +109,11 @@ impl Shell {
     fn launch(&mut self, runtime: usize, launch: Launch, world: &mut World) {
         self.spawn(runtime, Role::Launching(launch), world);
         self.decide(runtime, world, |m, fx| {
-            m.launched(launch, Some(std::thread::spawn(|| ())), fx)
+            {
+                // A simulated thread has no handle, so it reports at once that it exists.
+                m.on_thread_start(launch, std::thread::current(), fx);
+                m.on_spawn_result(launch, None, fx)
+            }
         });
     }
 
@@ -141,17 +145,22 @@ impl Shell {
         }
     }
 
-    fn work(&mut self, id: usize, slot: usize, mut idle: IdleReport, world: &mut World) {
+    fn work(&mut self, id: usize, worker: usize, world: &mut World) {
         let (runtime, signal) = (self.threads[id].runtime, Arc::clone(&self.threads[id].signal));
-        self.threads[id].role = Role::Worker { slot };
+        self.threads[id].role = Role::Worker { worker };
         loop {
-            match self.decide(runtime, world, |m, fx| m.next(slot, &signal, idle, clock(), fx)) {
+            match self.decide(runtime, world, |m, fx| {
+                m.next(worker, &signal, WorkerReport::default(), fx)
+            }) {
                 Step::Run(entry) => {
                     let job = self.jobs[&entry.task.header.id];
                     self.tasks[job].1 = Some(id);
                     return world.start(job);
                 }
-                Step::Again => idle = IdleReport::default(),
+                Step::Again => {}
+                Step::Identify => self.decide(runtime, world, |m, fx| {
+                    m.cpu_limit.on_identified(worker, Ok(OsThread(id as u32)), clock(), fx)
+                }),
                 // No workload lasts for the keep-alive.
                 Step::Wait(_) => return self.sleep(id, Moment::NEVER, world),
                 _ => unreachable!("workers neither spin nor exit"),
@@ -222,7 +231,7 @@ impl Pool for Shell {
         self.jobs.insert(task.header.id, job);
         self.tasks.push((task.clone(), None));
         match self.decide(source.runtime, world, |m, fx| m.admit(task, WhenFull::Policy, fx)) {
-            Admission::Accepted => {}
+            Admission::Taken => {}
             Admission::Start(launch) => self.launch(source.runtime, launch, world),
             _ => unreachable!("the queue has no bound"),
         }
@@ -240,14 +249,9 @@ impl Pool for Shell {
         if token >= TIMEOUT && thread.deadline.take_if(|deadline| *deadline == now()).is_none() {
             return;
         }
-        let runtime = thread.runtime;
         match mem::replace(&mut thread.role, Role::Gone) {
-            Role::Launching(launch) => {
-                self.decide(runtime, world, |m, fx| m.arrive(launch, std::thread::current(), fx));
-                let idle = IdleReport { thread: Some(OsThread(id as u32)), ..Default::default() };
-                self.work(id, launch.slot, idle, world);
-            }
-            Role::Worker { slot } => self.work(id, slot, IdleReport::default(), world),
+            Role::Launching(launch) => self.work(id, launch.worker, world),
+            Role::Worker { worker } => self.work(id, worker, world),
             Role::Timer { unused_until } => {
                 self.keep_time(id, unused_until.0 <= now(), None, world)
             }
