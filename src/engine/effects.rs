@@ -57,6 +57,7 @@ impl Effects {
         self.signals.push(signal);
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, effect: Effect) {
         let is_start = |effect: &Effect| matches!(effect, Effect::Start(_));
         if is_start(&effect) {

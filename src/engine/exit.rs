@@ -43,14 +43,18 @@ impl Exit {
     }
 
     /// Has the pool and this runtime remember each other.
+    #[inline]
     pub(super) fn note_origin(&mut self, origin: Option<&Arc<Origin>>, pool: &PoolShared) {
         let Some(origin) = origin else { return };
         let address = Arc::as_ptr(origin).addr();
-        if address == self.latest || !self.holds.exit {
-            return;
+        if address != self.latest && self.holds.exit {
+            self.latest = address;
+            self.add_origin(origin, pool);
         }
-        self.latest = address;
-        if self.origins.insert(address, Arc::downgrade(origin)).is_none() {
+    }
+
+    fn add_origin(&mut self, origin: &Arc<Origin>, pool: &PoolShared) {
+        if self.origins.insert(Arc::as_ptr(origin).addr(), Arc::downgrade(origin)).is_none() {
             origin.add_pool(pool.weak_owner());
         }
         if self.origins.len() > 2 * self.alive {
@@ -116,12 +120,8 @@ pub(super) fn give_up_on_interrupted(origin: &Origin, core: &Core) -> Vec<TaskIn
 
 impl Machine {
     /// Has the runtimes that used a shut-down pool wait while its free workers leave, so that their
-    /// `WorkerLocal` values and thread-locals are dropped and the hooks run. Part of every
-    /// transition.
+    /// `WorkerLocal` values and thread-locals are dropped and the hooks run.
     pub(super) fn hold_exit_for_leavers(&mut self, fx: &mut Effects) {
-        if self.lifecycle.is_open() {
-            return;
-        }
         let has_free_worker = self.core.workers.unexited() > self.core.workers.busy();
         let has_leavers = self.is_drained() && (has_free_worker || self.lifecycle.is_finishing());
         self.exit.set_has_leavers(has_leavers, fx);

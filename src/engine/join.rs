@@ -47,8 +47,12 @@ pub(super) struct Joins {
 }
 
 impl Joins {
+    pub(super) fn has_sleepers(&self) -> bool {
+        !self.joined.is_empty()
+    }
+
     /// Wakes each joiner whose task is no longer sure of a worker, as when a more urgent task has
-    /// arrived. Part of every transition.
+    /// arrived.
     pub(super) fn wake_stranded(&mut self, core: &Core, fx: &mut Effects) {
         let Some((_, any)) = self.joined.first_key_value() else { return };
         // Under a CPU limit the answer is the same for every task.
@@ -66,7 +70,7 @@ impl Joins {
 
     /// For a task that is starting or ending.
     pub(super) fn forget(&mut self, task: &Header) {
-        if !self.joined.is_empty() {
+        if self.has_sleepers() {
             self.joined.remove(&task.id);
         }
     }

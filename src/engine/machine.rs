@@ -82,6 +82,7 @@ impl Machine {
     }
 
     /// The first step of every transition. The caller read `now` before it took the lock.
+    #[inline]
     pub(super) fn begin(&mut self, now: Moment) {
         self.core.now = self.core.now.max(now);
         self.core.notice_returning_workers();
@@ -92,13 +93,18 @@ impl Machine {
     /// that follow from it, and so restores the invariants.
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
         self.move_work_on(fx);
-        self.cpu_limit.note_thread_shortage(&self.core);
-        self.joins.wake_stranded(&self.core, fx);
-        self.hold_exit_for_leavers(fx);
-
+        if self.joins.has_sleepers() {
+            self.joins.wake_stranded(&self.core, fx);
+        }
         // If no timer thread can be had, asking for one again would never end.
-        if !self.timer.take_failure() {
-            self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
+        let may_set_timer = !self.timer.take_failure();
+        if self.cpu_limit.is_on() {
+            self.cpu_limit.note_thread_shortage(&self.core);
+            if may_set_timer {
+                self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
+            }
+        }
+        if self.shedding.is_on() && may_set_timer {
             self.shedding.plan_check(&self.core, &self.waiters, &mut self.timer, fx);
         }
         self.timer.end_needless_sleep(fx);
@@ -108,21 +114,32 @@ impl Machine {
         }
     }
 
-    /// Lets tasks move into whatever has come free, wakes workers for them, and tells those who
+    /// Lets tasks move into whatever has come free, wakes a worker for them, and tells those who
     /// wait for idleness or termination.
+    #[inline]
     pub(super) fn move_work_on(&mut self, fx: &mut Effects) {
         self.dispatch(fx);
-        self.core.wake_workers(fx);
+        self.core.keep_one_searching(fx);
         self.announce_idle(fx);
-        self.wind_down(fx);
+        if !self.lifecycle.is_running() {
+            self.wind_down(fx);
+            self.hold_exit_for_leavers(fx);
+        }
     }
 
     /// Makes runnable the tasks that the CPU limit now allows, and accepts the waiters that now fit.
+    #[inline]
     pub(super) fn dispatch(&mut self, fx: &mut Effects) {
-        self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
-        while self.admit_next_waiter(fx) {
-            self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
+        loop {
+            if self.core.backlog.ungranted() > 0 {
+                self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
+            }
+            if self.waiters.is_empty() || !self.admit_next_waiter(fx) {
+                break;
+            }
         }
-        self.accept_deferred_overflow(fx);
+        if self.lanes.has_deferred() && self.waiters.is_empty() {
+            self.accept_deferred_overflow(fx);
+        }
     }
 }

@@ -36,6 +36,7 @@ impl CpuLimit {
 
     /// Like `judge`, with two more ways to pass for a task that is being submitted. It may squeeze
     /// in instead of being refused, or use up one of its kind's express starts.
+    #[inline]
     pub(crate) fn judge_newcomer(
         &mut self,
         task: &Header,
@@ -43,12 +44,15 @@ impl CpuLimit {
         core: &Core,
         waiters: &Waiters,
     ) -> Verdict {
+        if !self.is_on() {
+            return Verdict::NoLimit;
+        }
         let mut verdict = self.judge(task.kind, core);
         let could_be_refused = verdict == Verdict::Waits && when_full != WhenFull::Wait;
         if could_be_refused && self.may_squeeze_in(task.kind, core, waiters) {
             verdict = Verdict::Passes;
         }
-        let Some(rule) = &mut self.rule else { return verdict };
+        let rule = self.rule_mut();
         if !rule.has_express(task.kind) {
             return verdict;
         }

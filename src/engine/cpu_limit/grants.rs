@@ -96,7 +96,7 @@ impl CpuLimit {
         let Some(rule) = &self.rule else { return };
         let will_take_task = !core.workers.has_assigned_task(worker)
             && core.workers.threads() <= core.config.max_threads;
-        if core.backlog.ungranted() == 0 || !will_take_task {
+        if !will_take_task {
             return;
         }
         let may_run = |class: &Class| class.has_grant() || rule.may_start(class.kind());
@@ -155,6 +155,7 @@ impl CpuLimit {
 /// Turning grants into runs.
 impl CpuLimit {
     /// Takes the first runnable task out of the backlog, for a worker.
+    #[inline]
     pub(crate) fn take_next(&mut self, core: &mut Core) -> Option<Entry> {
         if !self.is_on() {
             return core.backlog.pop_first();

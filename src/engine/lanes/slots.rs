@@ -104,12 +104,10 @@ impl Machine {
         }
     }
 
-    /// Accepts the overflow that had to wait for the waiters. Part of every transition.
+    /// Accepts the overflow that had to wait until there were no waiters.
     pub(crate) fn accept_deferred_overflow(&mut self, fx: &mut Effects) {
-        if self.lanes.has_deferred() && self.waiters.is_empty() {
-            for spec in self.lanes.take_deferred() {
-                self.accept_overflow(spec, fx);
-            }
+        for spec in self.lanes.take_deferred() {
+            self.accept_overflow(spec, fx);
         }
     }
 }
@@ -118,10 +116,14 @@ impl Machine {
 impl Machine {
     /// Passes on the slot of a task that is leaving the pool, if the task has a slot. Call this
     /// before changing the task's place.
+    #[inline]
     pub(crate) fn leave_lane(&mut self, header: &Header, fx: &mut Effects) {
-        if header.lane().is_none_or(|member| member.slot().is_none()) {
-            return;
+        if header.lane().is_some_and(|member| member.slot().is_some()) {
+            self.pass_slot_on(header, fx);
         }
+    }
+
+    fn pass_slot_on(&mut self, header: &Header, fx: &mut Effects) {
         let Some(successor) = self.lanes.pass_slot_on(header) else { return };
         if successor.header.has(Flag::Accepted) {
             self.inherit_capacity(header, successor, fx);

@@ -130,7 +130,7 @@ impl Lanes {
         self.deferred.insert(spec.id, spec);
     }
 
-    pub(super) fn has_deferred(&self) -> bool {
+    pub(crate) fn has_deferred(&self) -> bool {
         !self.deferred.is_empty()
     }
 

@@ -16,9 +16,6 @@ use crate::task::Kind;
 impl Machine {
     /// Admits the first waiter that fits. Returns false if there is none.
     pub(crate) fn admit_next_waiter(&mut self, fx: &mut Effects) -> bool {
-        if self.waiters.is_empty() {
-            return false;
-        }
         let waiter = if self.core.is_full() {
             self.cpu_limit.take_passing_waiter(&self.core, &mut self.waiters)
         } else {

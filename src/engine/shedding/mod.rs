@@ -50,6 +50,10 @@ impl Shedding {
         }
     }
 
+    pub(super) fn is_on(&self) -> bool {
+        self.rule.is_on()
+    }
+
     pub(super) fn is_overloaded(&self) -> bool {
         self.rule.is_overloaded()
     }
@@ -78,7 +82,9 @@ impl Shedding {
     }
 
     pub(super) fn on_start(&mut self, run: &Run) {
-        self.rule.on_start(run.task.header.priority, run.began);
+        if self.is_on() {
+            self.rule.on_start(run.task.header.priority, run.began);
+        }
     }
 
     pub(super) fn on_end(&mut self, run: &Run, now: Moment) {
@@ -87,7 +93,7 @@ impl Shedding {
 
     /// A worker has found no task that it may take.
     pub(super) fn on_spare_worker(&mut self, core: &Core, waiters: &Waiters) {
-        if self.rule.is_on() && !has_waiting_tasks(core, waiters) {
+        if self.is_on() && !has_waiting_tasks(core, waiters) {
             self.rule.end_overload();
         }
     }
@@ -100,7 +106,7 @@ impl Shedding {
         timer: &mut Timer,
         fx: &mut Effects,
     ) {
-        if !self.rule.is_on() || timer.has_check(Check::Overload) {
+        if timer.has_check(Check::Overload) {
             return;
         }
         if has_waiting_tasks(core, waiters) || self.rule.is_overloaded() {

@@ -87,9 +87,6 @@ impl Rule {
     }
 
     pub(super) fn on_start(&mut self, priority: i32, now: Moment) {
-        if !self.is_on() {
-            return;
-        }
         while self.starts.back().is_some_and(|(other, _)| *other >= priority) {
             self.starts.pop_back();
         }

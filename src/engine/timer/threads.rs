@@ -101,7 +101,8 @@ impl TimerThreads {
     }
 
     pub(super) fn take_failure(&mut self) -> bool {
-        mem::take(&mut self.has_failed)
+        // Every transition asks, and a write would take the cache line from the other cores.
+        self.has_failed && mem::take(&mut self.has_failed)
     }
 
     pub(super) fn is_in_long_sleep(&self) -> bool {

@@ -84,6 +84,7 @@ impl Core {
 
     /// A caller that has its result often submits its next task before the worker is back from
     /// waking it. That task should have the same worker, and not a new thread.
+    #[inline]
     pub(crate) fn notice_returning_workers(&mut self) {
         if self.workers.waking() == 0 || self.has_spare_worker() {
             return;

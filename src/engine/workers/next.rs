@@ -70,7 +70,9 @@ impl Machine {
         // Let waiting work move into the capacity that this worker brings.
         if !self.core.workers.has_assigned_task(worker) {
             self.dispatch(fx);
-            self.cpu_limit.grant_start_for(worker, &mut self.core, &self.shedding, fx);
+            if self.core.backlog.ungranted() > 0 {
+                self.cpu_limit.grant_start_for(worker, &mut self.core, &self.shedding, fx);
+            }
             self.announce_idle(fx);
         }
         if fx.may_stall() {
@@ -129,17 +131,19 @@ impl Machine {
         self.cpu_limit.on_start(&mut run, &mut self.core);
         entry.task.header.set_place(Place::Running(worker));
         self.core.workers.set_state(worker, WorkerState::Running(run));
+        self.core.pass_wake_on(fx);
         Step::Run(entry)
     }
 
     /// Ends a task that has been taken out of its place, if it is past its deadline or must be
     /// shed. The timer does that too, but may be behind. Returns whether the task was ended.
+    #[inline]
     pub(crate) fn end_if_too_old(&mut self, entry: &Entry, fx: &mut Effects) -> bool {
         if entry.task.header.is_overdue(self.core.now) {
             self.expire(Arc::clone(&entry.task), fx);
             return true;
         }
-        if self.shedding.must_shed(entry, self.core.now) {
+        if self.shedding.is_on() && self.shedding.must_shed(entry, self.core.now) {
             self.shed(Arc::clone(&entry.task), fx);
             return true;
         }
@@ -147,6 +151,7 @@ impl Machine {
     }
 
     /// What every start has in common, whether on a worker or inline in a join.
+    #[inline]
     pub(crate) fn begin_run(&mut self, entry: &Entry, fx: &mut Effects) -> Run {
         let run = Run::new(entry, self.core.now);
         self.stuck.on_start(&run, &mut self.timer, fx);
@@ -172,6 +177,7 @@ impl Machine {
     /// Counts a run whose closure has returned, and only then lets its handle see the result. So a
     /// caller that has the result finds the stats up to date and the capacity free. Returns the
     /// handle's waker.
+    #[inline]
     pub(crate) fn count_and_publish(&mut self, run: &Run) -> Option<Waker> {
         let now = self.core.now;
         self.cpu_limit.on_end(run, now);
@@ -191,6 +197,7 @@ impl Machine {
     }
 
     /// Frees a finished run's timeout and its slot in a lane, or schedules a periodic task again.
+    #[inline]
     pub(crate) fn clear_up_after(&mut self, run: Run, fx: &mut Effects) {
         let task = run.task;
         if task.header.ending().is_none() {

@@ -76,11 +76,8 @@ impl Machine {
         !self.lifecycle.is_open() && self.unstarted() + self.core.counters.scheduled == 0
     }
 
-    /// Ends whatever a pool that has shut down no longer needs. Part of every transition.
+    /// Ends whatever a pool that has shut down no longer needs.
     pub(crate) fn wind_down(&mut self, fx: &mut Effects) {
-        if self.lifecycle.is_running() {
-            return;
-        }
         if self.is_drained() && self.core.workers.busy() == 0 {
             self.timer.cancel_checks();
         }

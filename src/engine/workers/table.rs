@@ -5,6 +5,7 @@ use std::mem;
 use std::sync::Arc;
 use std::thread::Thread;
 
+use crossbeam_utils::CachePadded;
 use slab::Slab;
 
 use super::spawn::Spawn;
@@ -15,13 +16,14 @@ use crate::task::{Header, Place, TaskRef, WorkerId};
 
 struct Worker {
     state: WorkerState,
-    spawn: Box<Spawn>,
+    spawn: Spawn,
 }
 
 #[derive(Default)]
 pub(crate) struct Workers {
     counts: Counts,
-    table: Slab<Worker>,
+    /// Padded, because each worker's thread writes its own entry for every task.
+    table: Slab<CachePadded<Worker>>,
     /// The idle stack. The worker at the back is woken first.
     idle: VecDeque<(WorkerId, Arc<Signal>)>,
     /// The workers that are `Waking`.
@@ -127,8 +129,9 @@ impl Workers {
         self.unconfirmed += 1;
         self.unconfirmed_prestarts += usize::from(purpose == Purpose::Prestart);
         self.last_serial += 1;
-        let spawn = Box::new(Spawn::new(self.last_serial, purpose));
-        let worker = self.table.insert(Worker { state: WorkerState::Starting, spawn });
+        let spawn = Spawn::new(self.last_serial, purpose);
+        let worker =
+            self.table.insert(CachePadded::new(Worker { state: WorkerState::Starting, spawn }));
         if let Some(entry) = first {
             self.assign_task(worker, entry);
         }
@@ -137,7 +140,7 @@ impl Workers {
 
     /// `None` if that worker has exited, or failed to start.
     pub(super) fn spawn_of(&mut self, launch: Launch) -> Option<&mut Spawn> {
-        let spawn = &mut *self.table.get_mut(launch.worker)?.spawn;
+        let spawn = &mut self.table.get_mut(launch.worker)?.spawn;
         (spawn.serial == launch.serial).then_some(spawn)
     }
 
@@ -155,7 +158,7 @@ impl Workers {
 
     /// Takes a retired worker out of the table.
     pub(super) fn remove(&mut self, worker: WorkerId) -> Spawn {
-        let spawn = *self.table.remove(worker).spawn;
+        let spawn = self.table.remove(worker).into_inner().spawn;
         self.counts.retired -= 1;
         if !spawn.is_confirmed {
             self.unconfirmed -= 1;
@@ -168,6 +171,7 @@ impl Workers {
 /// Changes of state.
 impl Workers {
     /// Returns the old state. A worker becomes `Idle` only through `make_idle`.
+    #[inline(always)]
     pub(crate) fn set_state(&mut self, worker: WorkerId, state: WorkerState) -> WorkerState {
         match self.state(worker) {
             WorkerState::Idle => drop(self.unlist_idle(worker)),
@@ -180,6 +184,7 @@ impl Workers {
         self.replace_state(worker, state)
     }
 
+    #[inline(always)]
     fn replace_state(&mut self, worker: WorkerId, state: WorkerState) -> WorkerState {
         if let Some(count) = self.counts.of(&state) {
             *count += 1;

@@ -11,7 +11,7 @@
 //! **While a task is runnable and a worker is idle, a worker is searching** (invariant 3). Every
 //! transition ends by applying this rule.
 //!
-//! - **A submitter** need wake nobody while enough workers are searching, which makes a burst cheap.
+//! - **A submitter** need wake nobody while a worker is searching, which makes a burst cheap.
 //! - **A worker** that takes a task stops searching, and so *passes the wake on* before it runs the
 //!   task. If the task blocks, another worker is searching for the tasks behind it. A worker that
 //!   leaves the pool, or goes off to call a waker, passes the wake on too.
@@ -35,18 +35,29 @@ use crate::engine::effects::Effects;
 use crate::engine::machine::Core;
 use crate::task::WorkerId;
 
-/// The most workers that one application of the rule wakes.
+/// The most workers that one worker wakes as it takes a task.
 const FAN_OUT: usize = 2;
 
 impl Core {
     /// Applies the wake rule.
-    pub(crate) fn wake_workers(&mut self, fx: &mut Effects) {
-        if !self.workers.has_idle() {
-            return;
+    pub(crate) fn keep_one_searching(&mut self, fx: &mut Effects) {
+        if self.workers.has_idle() && self.workers.searching() == 0 {
+            self.wake_until(1, fx);
         }
-        let useful = self.backlog.runnable().min(self.free());
-        let wanted = useful.min(self.pacer.most_searching(self.workers.busy()));
-        for _ in 0..wanted.saturating_sub(self.workers.searching()).min(FAN_OUT) {
+    }
+
+    /// Called for a worker that has just taken a task.
+    pub(super) fn pass_wake_on(&mut self, fx: &mut Effects) {
+        if self.workers.has_idle() {
+            let most = self.pacer.most_searching(self.workers.busy());
+            self.wake_until(most.min(self.workers.searching() + FAN_OUT), fx);
+        }
+    }
+
+    /// Wakes workers until this many are searching, or there are enough for the runnable tasks.
+    fn wake_until(&mut self, searching: usize, fx: &mut Effects) {
+        let wanted = searching.min(self.backlog.runnable()).min(self.free());
+        while self.workers.searching() < wanted {
             let Some(signal) = self.workers.wake_newest() else { break };
             fx.raise(signal);
         }
