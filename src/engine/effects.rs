@@ -17,9 +17,9 @@ pub(crate) enum Effect {
     /// Spawn a worker's thread.
     Start(Launch),
     Wake(Waker),
-    /// Drop the closure and resolve the handle. The thread that does so ends a delay of termination.
+    /// Drop the closure and resolve the handle. Termination is blocked until that is done.
     End(TaskRef, Unrun),
-    /// Call `on_stuck_task`, and then end a delay of termination.
+    /// Call `on_stuck_task`. Termination is blocked until that is done.
     ReportStuck(Box<TaskInfo>),
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),

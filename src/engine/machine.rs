@@ -90,7 +90,8 @@ impl Machine {
     }
 
     /// The last step of every transition. Whatever the transition changed, this applies the rules
-    /// that follow from it, and so restores the invariants.
+    /// that follow from it, and so restores the invariants. The exception is the growth rule: if it
+    /// were applied here, a spawn that fails would be tried again without end.
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
         self.move_work_on(fx);
         if self.joins.has_sleepers() {

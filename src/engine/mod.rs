@@ -174,24 +174,24 @@ impl Engine {
     /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
     /// recurses.
     fn apply(&self, fx: &mut Effects) {
-        let mut delays_ended = 0;
+        let mut unblocked = 0;
         loop {
             self.wake_threads(fx);
             let Some(effect) = fx.slow.pop() else {
-                if delays_ended == 0 {
+                if unblocked == 0 {
                     return;
                 }
-                let count = mem::take(&mut delays_ended);
-                self.transact(Moment::now(), fx, |m, _| m.lifecycle.end_delays(count));
+                let count = mem::take(&mut unblocked);
+                self.transact(Moment::now(), fx, |m, _| m.lifecycle.unblock_termination(count));
                 continue;
             };
             match effect {
                 Effect::Start(launch) => drop(self.launch(launch, fx)),
                 Effect::Wake(waker) => contain::wake(waker),
-                Effect::End(task, why) => delays_ended += usize::from(self.end(&task, why)),
+                Effect::End(task, why) => unblocked += usize::from(self.end(&task, why)),
                 Effect::ReportStuck(task) => {
                     self.report_stuck(&task);
-                    delays_ended += 1;
+                    unblocked += 1;
                 }
                 Effect::Interrupt(task) => task.fire_callbacks(),
                 Effect::WakeJoiner(task) => task.wake_joiner(),

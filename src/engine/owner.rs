@@ -15,7 +15,7 @@ impl Owner for Engine {
     }
 
     fn note_dropped(&self) {
-        self.decide(|m, _| m.lifecycle.end_delays(1));
+        self.decide(|m, _| m.lifecycle.unblock_termination(1));
     }
 
     fn start_timeout(&self, task: &TaskRef) {

@@ -66,7 +66,7 @@ impl Machine {
     /// Called by the timer.
     pub(super) fn report_stuck_run(&mut self, fx: &mut Effects) {
         if let Some(task) = self.stuck.check(&mut self.core, &mut self.timer, fx) {
-            self.lifecycle.delay_termination();
+            self.lifecycle.block_termination();
             fx.push(Effect::ReportStuck(Box::new(task)));
         }
     }

@@ -1,6 +1,6 @@
 //! Applying the CPU limit to a task or a permit that is entering the pool.
 //!
-//! A task *passes* if it may start at once and will get a thread. It then needs no room in the
+//! A task *starts now* if the rule allows it and it will get a thread. It then needs no room in the
 //! queue, so light work enters a pool whose queue is full of throttled tasks.
 
 use super::CpuLimit;
@@ -18,7 +18,7 @@ use crate::task::{Flag, Header, Kind, WhenFull};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     NoLimit,
-    Passes,
+    StartsNow,
     /// The task must join the queue.
     Waits,
 }
@@ -31,11 +31,11 @@ impl CpuLimit {
         }
         // Waiting behind an untested class is better than overtaking it, unless there is no room.
         let is_barred = core.backlog.classes().any(|class| bars_later_classes(rule, class));
-        if is_barred && !core.is_full() { Verdict::Waits } else { Verdict::Passes }
+        if is_barred && !core.is_full() { Verdict::Waits } else { Verdict::StartsNow }
     }
 
-    /// Like `judge`, with two more ways to pass for a task that is being submitted. It may squeeze
-    /// in instead of being refused, or use up one of its kind's express starts.
+    /// Like `judge`, with two more ways to start now for a task that is being submitted. It may
+    /// squeeze in instead of being refused, or use up one of its kind's express starts.
     #[inline]
     pub(crate) fn judge_newcomer(
         &mut self,
@@ -50,7 +50,7 @@ impl CpuLimit {
         let mut verdict = self.judge(task.kind, core);
         let could_be_refused = verdict == Verdict::Waits && when_full != WhenFull::Wait;
         if could_be_refused && self.may_squeeze_in(task.kind, core, waiters) {
-            verdict = Verdict::Passes;
+            verdict = Verdict::StartsNow;
         }
         let rule = self.rule_mut();
         if !rule.has_express(task.kind) {
@@ -60,7 +60,7 @@ impl CpuLimit {
             verdict == Verdict::Waits && task.lane().is_none() && has_thread_for_newcomer(core);
         rule.on_express_arrival(task.kind, is_express);
         task.set(Flag::Express, is_express);
-        if is_express { Verdict::Passes } else { verdict }
+        if is_express { Verdict::StartsNow } else { verdict }
     }
 
     /// Whether a task that the full pool would refuse may start beyond the limit instead. It must
@@ -74,8 +74,8 @@ impl CpuLimit {
             && waiters.kinds().all(|other| other != kind)
     }
 
-    /// `Machine::place`, for a task that passes.
-    pub(crate) fn place(
+    /// `Machine::route`, for a task that starts now.
+    pub(crate) fn route(
         &mut self,
         entry: Entry,
         purpose: Purpose,
@@ -126,11 +126,11 @@ impl CpuLimit {
     /// Lets a permit pass a full queue if its kind may start. The permit then counts as a start, or
     /// any number of permits could pass.
     pub(crate) fn try_pass_permit(&mut self, kind: Kind, core: &Core) -> bool {
-        let passes = may_permit_pass(core) && self.judge(kind, core) == Verdict::Passes;
-        if passes {
+        let may_pass = may_permit_pass(core) && self.judge(kind, core) == Verdict::StartsNow;
+        if may_pass {
             self.rule_mut().on_permit_passed(kind, core.now);
         }
-        passes
+        may_pass
     }
 
     pub(crate) fn on_permit_gone(&mut self, kind: Kind) {
@@ -147,7 +147,7 @@ impl CpuLimit {
 
 /// Each permit that is out may become a task at any time, so they count as newcomers too.
 fn has_thread_for_newcomer(core: &Core) -> bool {
-    core.has_spare_thread(1 + core.permits) && core.has_room_with_growth()
+    core.can_get_thread(1 + core.permits) && core.has_room_with_growth()
 }
 
 /// A permit that passed a full queue may be spent on a throttled kind, which overfills the queue.

@@ -22,7 +22,7 @@ use crate::task::{Flag, Header, Kind, Place, WorkerId};
 impl CpuLimit {
     /// Grants every start that the limit allows and that a thread can be had for (invariant 6).
     pub(crate) fn grant_starts(&mut self, core: &mut Core, shedding: &Shedding, fx: &mut Effects) {
-        while core.backlog.ungranted() > 0 && !self.is_keeping_start && core.has_spare_thread(0) {
+        while core.backlog.ungranted() > 0 && !self.is_keeping_start && core.can_get_thread(0) {
             let Some(kind) = self.next_to_grant(core) else { return };
             self.grant(kind, core, shedding, fx);
             if core.needs_thread_for_backlog() {
@@ -125,7 +125,7 @@ impl CpuLimit {
 
     /// Records that a task which may run has no thread coming, for `grant_start_for`.
     pub(crate) fn note_thread_shortage(&mut self, core: &Core) {
-        if core.backlog.ungranted() == 0 || self.is_keeping_start || core.has_spare_thread(0) {
+        if core.backlog.ungranted() == 0 || self.is_keeping_start || core.can_get_thread(0) {
             return;
         }
         // A worker that is only running effects has no task, so threads have not run out.

@@ -1,4 +1,4 @@
-//! The CPU limit: long computations take turns, and other tasks pass them.
+//! The CPU limit: long computations take turns, and other tasks overtake them.
 //!
 //! | File | Question |
 //! |---|---|
@@ -10,6 +10,20 @@
 //! | `warm` | Which worker gets a heavy task? |
 //! | `shared` | What do pools with one limit know of each other? |
 //! | `automatic`, `shell` | The parts that do I/O: counting CPUs and asking the OS |
+//!
+//! A task starts in one of two ways. A new task *starts now* if the rule allows its kind another
+//! task and a thread can be had (`entering`). A queued task starts once its class has a *grant*
+//! (`grants`). The other terms are defined where they are decided:
+//!
+//! | Term | Meaning | File |
+//! |---|---|---|
+//! | Nature | Whether a kind is light, heavy or not known yet | `history` |
+//! | Load | An estimate of how many tasks are computing | `rule` |
+//! | Ceiling | The load that even light kinds may not exceed, under an explicit limit | `rule` |
+//! | Owed start | One start beyond the limit, for a kind that has stalled or been overtaken | `rule` |
+//! | Express start | A new task starts ahead of its own kind's queue, after a short run of that kind | `rule` |
+//! | Squeezing in | A task that a full pool would refuse starts beyond the limit | `entering` |
+//! | Kept start | A worker keeps its last run's share of the limit while it calls a waker | `grants` |
 //!
 //! In a pool with no limit, each method of `CpuLimit` gives the plain pool's answer.
 
@@ -128,7 +142,7 @@ impl CpuLimit {
         stats.blocked = rule.blocked().min(stats.active);
         stats.cpu_limit_active = !rule.is_lifted();
         // If a thread could be had, only the limit keeps a task from being runnable (invariant 6).
-        if core.has_spare_thread(0) {
+        if core.can_get_thread(0) {
             stats.throttled = core.backlog.ungranted().min(core.queued());
         }
     }
@@ -136,7 +150,7 @@ impl CpuLimit {
     /// Checks invariants 6 and 7.
     pub(super) fn check_invariants(&self, core: &Core) {
         let Some(rule) = &self.rule else { return };
-        if core.has_spare_thread(0) && !self.is_keeping_start {
+        if core.can_get_thread(0) && !self.is_keeping_start {
             assert!(self.next_to_grant(core).is_none(), "invariant 6");
         }
         assert_eq!(rule.counted(), core.backlog.runnable() + core.workers.busy(), "invariant 7");

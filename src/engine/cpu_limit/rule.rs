@@ -80,7 +80,7 @@ impl Rule {
     /// Whether one more task of this kind may start.
     pub(super) fn may_start(&self, kind: Kind) -> bool {
         let own = self.history(kind);
-        // 1. No kind waits for another, so each may have one task computing.
+        // 1. Each kind may have one task computing, so that the load of others never holds it up.
         if own.load() < ONE {
             return true;
         }

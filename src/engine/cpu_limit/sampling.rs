@@ -180,7 +180,7 @@ impl CpuLimit {
         let is_due = self.is_round_due(timer);
         let rule = self.rule_mut();
         // With no thread to spare, it is not the limit that keeps a task waiting.
-        let has_thread = core.has_spare_thread(1 + core.permits);
+        let has_thread = core.can_get_thread(1 + core.permits);
         let is_throttling = core.backlog.ungranted() > 0;
         if !has_thread || (!is_throttling && waiters.is_empty()) {
             rule.on_nothing_throttled();
@@ -228,7 +228,7 @@ impl CpuLimit {
             rule.lift(core.now);
         }
         // Tasks that could get no thread are not throttled, so they claim no part of the limit.
-        let has_thread = core.has_spare_thread(1 + core.permits);
+        let has_thread = core.can_get_thread(1 + core.permits);
         let queued = core.backlog.classes().filter(|class| class.has_ungranted()).map(Class::kind);
         let throttled = queued.chain(waiters.kinds()).filter(|_| has_thread);
         if rule.on_round(throttled, core.now) {

@@ -33,7 +33,7 @@ impl Lane {
     }
 
     pub(super) fn give_slot(&mut self, task: TaskRef) {
-        self.spare_newest();
+        self.protect_newest();
         self.newest = Some(self.slots_taken());
         member(&task.header).set_slot(self.newest);
         match self.first {
@@ -67,7 +67,7 @@ impl Lane {
 
     /// Protects the newest task with a slot from shedding. Called when a later task of the key
     /// arrives, since shedding the earlier task would then leave a gap in the key's sequence.
-    pub(super) fn spare_newest(&self) {
+    pub(super) fn protect_newest(&self) {
         if let Some(newest) = self.newest.and_then(|slot| self.in_slots().nth(slot)) {
             newest.header.set(Flag::NoShed, true);
         }

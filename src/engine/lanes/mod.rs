@@ -15,6 +15,11 @@
 //! the capacity by passing it from task to task. So before a successor inherits capacity, one
 //! waiter with a quiet key is admitted, even though that exceeds the capacity.
 //!
+//! For example, take a pool with room for one task, and a key with one slot. A1 runs, and A2 and A3
+//! wait in the lane, accepted. A caller of `run` brings B1, which becomes a waiter. From then on,
+//! A4 can only join the overflow. When A1 ends, B1 is admitted first because its key is quiet, and
+//! A2 takes A1's slot and capacity.
+//!
 //! `slots` has those rules, `table` has the lanes that are in use, and `lane` is one of them.
 
 mod lane;

@@ -75,7 +75,7 @@ impl Machine {
     /// Whether the CPU limit would let the task start at once, so that it takes no capacity from
     /// the waiters.
     fn would_pass(&self, task: &Header) -> bool {
-        self.cpu_limit.judge(task.kind, &self.core) == Verdict::Passes
+        self.cpu_limit.judge(task.kind, &self.core) == Verdict::StartsNow
             || self.cpu_limit.may_squeeze_in(task.kind, &self.core, &self.waiters)
     }
 
@@ -146,7 +146,8 @@ impl Machine {
             }
         }
         self.enqueue_and_wake_joiner(Entry::new(successor, self.core.now), fx);
-        // A task that was queued or assigned leaves its worker to its successor. Any other may not.
+        // A task that was queued or assigned leaves its worker to its successor. Otherwise the
+        // successor may need a new thread.
         if let Place::Waiting(_) | Place::Running(_) | Place::Inline = leaving.place() {
             self.core.start_threads_for_backlog(fx);
         }
@@ -159,8 +160,8 @@ impl Machine {
         if let Some(first) = self.waiters.first_if_task() {
             return goes_ahead(first, successor.priority) && could_start(first.task.header.kind);
         }
-        // Any first waiter wants a permit. A permit may be kept for any length of time, so only one
-        // at a time may exceed the capacity.
+        // The first waiter, if any, is a request for a permit. A permit may be kept for any length
+        // of time, so only one at a time may exceed the capacity.
         self.core.permits == 0 && successor.priority <= 0 && self.waiters.kinds().all(could_start)
     }
 

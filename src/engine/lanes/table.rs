@@ -95,7 +95,7 @@ impl Lanes {
         *self.count_for(&task.header) += 1;
         member(&task.header).set_waiting_since(now);
         let lane = self.lane_mut(member(&task.header).lane);
-        lane.spare_newest();
+        lane.protect_newest();
         lane.queue().push(task, now);
     }
 

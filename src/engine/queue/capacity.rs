@@ -1,7 +1,8 @@
 //! Giving capacity to the waiters as it comes free, and permits.
 //!
 //! While there are waiters the pool is full (invariant 4), so no newcomer overtakes them. The
-//! exception is a task that the CPU limit lets start at once, which takes no capacity from them.
+//! exceptions take no capacity from them: a task that the CPU limit lets start at once, and a quiet
+//! key's task that displaces a busy key's (see `lanes`).
 
 use std::task::Waker;
 
@@ -39,7 +40,7 @@ impl Machine {
         }
         self.exit.hold_clock(&entry.task.header, fx);
         let verdict = self.cpu_limit.judge(entry.task.header.kind, &self.core);
-        if let Some(launch) = self.place(entry, verdict, Purpose::Waiter, fx) {
+        if let Some(launch) = self.route(entry, verdict, Purpose::Waiter, fx) {
             fx.push(Effect::Start(launch));
         }
     }

@@ -27,6 +27,7 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
+    /// A request for a permit has priority 0.
     fn is_after(self, task: &Entry) -> bool {
         task.order() < (Reverse(0), self.arrival)
     }

@@ -55,6 +55,7 @@ impl Machine {
                 return TimerStep::Sample(targets);
             }
         }
+        // Firing adds effects, so it waits until those from `dispatch` have been carried out.
         if fx.may_stall() || self.fire_due(fx) {
             self.move_work_on(fx);
             if self.timer.would_run_user_code(fx) {
@@ -62,6 +63,7 @@ impl Machine {
             }
             return TimerStep::Again;
         }
+        // Counts that changed on this thread reach the metrics recorder only off watch.
         let report_by = self.metrics_due_at();
         if report_by.is_some_and(|time| time <= now) {
             self.hand_over_watch(fx);
@@ -124,7 +126,7 @@ impl Machine {
             Due::Check(Check::Stuck) => self.report_stuck_run(fx),
             Due::Check(Check::Overload) => self.shed_next(fx),
             Due::Check(Check::Cpus) => {
-                // Rounds are too frequent to try a failed spawn again on each.
+                // Start no thread: rounds are too frequent to retry a failed spawn on each.
                 self.cpu_limit.begin_round(&self.core);
                 return true;
             }

@@ -48,15 +48,16 @@ impl Machine {
         when_full: WhenFull,
         fx: &mut Effects,
     ) -> Admission {
+        // Without a CPU limit the verdict is `NoLimit`. A task that starts now needs no room.
         let verdict =
             self.cpu_limit.judge_newcomer(&task.header, when_full, &self.core, &self.waiters);
         let brings_capacity = matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed);
-        if self.core.is_full() && !brings_capacity && verdict != Verdict::Passes {
+        if self.core.is_full() && !brings_capacity && verdict != Verdict::StartsNow {
             return self.admit_to_full_pool(task, when_full, fx);
         }
         self.timer.add_timeout(&task, fx);
         let entry = Entry::new(task, self.core.now);
-        match self.place(entry, verdict, Purpose::Newcomer, fx) {
+        match self.route(entry, verdict, Purpose::Newcomer, fx) {
             Some(launch) => Admission::Start(launch),
             None => Admission::Taken,
         }
@@ -64,15 +65,15 @@ impl Machine {
 
     /// Gives a task for which there is capacity to a new worker, or else to the backlog. Returns
     /// the new worker, whose thread the caller must start.
-    pub(crate) fn place(
+    pub(crate) fn route(
         &mut self,
         entry: Entry,
         verdict: Verdict,
         purpose: Purpose,
         fx: &mut Effects,
     ) -> Option<Launch> {
-        if verdict == Verdict::Passes {
-            return self.cpu_limit.place(entry, purpose, &mut self.core, &self.shedding, fx);
+        if verdict == Verdict::StartsNow {
+            return self.cpu_limit.route(entry, purpose, &mut self.core, &self.shedding, fx);
         }
         if verdict == Verdict::NoLimit && self.core.needs_thread_for_newcomer() {
             return Some(self.core.workers.add(Some(entry), purpose));

@@ -81,7 +81,7 @@ impl Machine {
         }
         self.let_go(task, fx);
         task.set_place(Place::Dropping(why));
-        self.lifecycle.delay_termination();
+        self.lifecycle.block_termination();
     }
 
     /// Frees whatever the features keep for a task. Call this before changing the task's place.

@@ -54,7 +54,7 @@ impl Core {
     }
 
     /// Whether one more runnable task would get a thread, old or new.
-    pub(crate) fn has_spare_thread(&self, newcomers: usize) -> bool {
+    pub(crate) fn can_get_thread(&self, newcomers: usize) -> bool {
         self.obtainable_threads(newcomers) > self.backlog.runnable()
     }
 

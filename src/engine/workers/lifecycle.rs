@@ -15,9 +15,9 @@ pub(crate) struct Lifecycle {
     is_open: bool,
     delayed_after_shutdown: bool,
     periodic_after_shutdown: bool,
-    /// How many operations in progress delay termination: shutdown calls, hooks, and drops of tasks
+    /// How many operations in progress block termination: shutdown calls, hooks, and drops of tasks
     /// that will not run.
-    delays: usize,
+    blockers: usize,
     /// Exited threads that nobody is joining yet.
     exited: Vec<JoinHandle<()>>,
     /// A *reaper* thread is joining the exited threads.
@@ -32,7 +32,7 @@ impl Lifecycle {
             is_open: true,
             delayed_after_shutdown: fixed.delayed_after_shutdown,
             periodic_after_shutdown: fixed.periodic_after_shutdown,
-            delays: 0,
+            blockers: 0,
             exited: Vec::new(),
             is_reaping: false,
             is_terminating: false,
@@ -70,12 +70,12 @@ impl Lifecycle {
         self.is_open = false;
     }
 
-    pub(crate) fn delay_termination(&mut self) {
-        self.delays += 1;
+    pub(crate) fn block_termination(&mut self) {
+        self.blockers += 1;
     }
 
-    pub(crate) fn end_delays(&mut self, count: usize) {
-        self.delays -= count;
+    pub(crate) fn unblock_termination(&mut self, count: usize) {
+        self.blockers -= count;
     }
 
     /// Keeps the thread of a worker that has exited, to be joined.
@@ -95,7 +95,7 @@ impl Lifecycle {
 
     /// Takes the next step towards `Terminated`, for a pool whose workers have all exited.
     pub(super) fn finish(&mut self, fx: &mut Effects) {
-        if self.delays > 0 || self.is_reaping || self.is_terminating {
+        if self.blockers > 0 || self.is_reaping || self.is_terminating {
             return;
         }
         if self.exited.is_empty() {

@@ -54,11 +54,11 @@ impl Machine {
             WorkerState::Assigned(_) => {}
             WorkerState::Running(_) => {
                 self.finish_run_on(worker, fx);
-                if let WorkerState::Waking(_) = self.core.workers.state(worker) {
+                if let WorkerState::InWaker(_) = self.core.workers.state(worker) {
                     return Step::Again;
                 }
             }
-            WorkerState::Idle if self.core.may_sleep_on(report) => {
+            WorkerState::Idle if self.core.may_keep_sleeping(report) => {
                 return Step::Wait(self.core.keep_alive());
             }
             _ => drop(self.core.workers.set_state(worker, WorkerState::Returning)),
@@ -162,13 +162,13 @@ impl Machine {
     }
 
     /// Finishes the worker's run. If the handle has a waker, which is user code, the worker is left
-    /// `Waking` and must call it before it may take another task.
+    /// `InWaker` and must call it before it may take another task.
     fn finish_run_on(&mut self, worker: WorkerId, fx: &mut Effects) {
         let before = self.core.workers.set_state(worker, WorkerState::Returning);
         let WorkerState::Running(run) = before else { unreachable!("the worker has a run") };
         if let Some(waker) = self.count_and_publish(&run) {
             fx.push(Effect::Wake(waker));
-            self.core.workers.set_state(worker, WorkerState::Waking(Arc::clone(&run.task)));
+            self.core.workers.set_state(worker, WorkerState::InWaker(Arc::clone(&run.task)));
             self.cpu_limit.keep_start();
         }
         self.clear_up_after(run, fx);
@@ -211,7 +211,7 @@ impl Machine {
 
 impl Core {
     /// **The keep-alive rule**: how long a worker may stay idle, given the number of threads now.
-    /// No particular worker is a core thread. Whichever are left once the others have gone stay.
+    /// No particular worker is a core thread: the last `core_threads` workers stay.
     fn keep_alive(&self) -> Duration {
         if self.config.core_timeout || self.workers.staying() > self.config.core_threads {
             self.config.keep_alive
@@ -221,7 +221,7 @@ impl Core {
     }
 
     /// Whether an idle worker that has woken by itself may keep its place on the idle stack.
-    fn may_sleep_on(&self, report: WorkerReport) -> bool {
+    fn may_keep_sleeping(&self, report: WorkerReport) -> bool {
         self.backlog.runnable() == 0 && report.idle_for < self.keep_alive()
     }
 }

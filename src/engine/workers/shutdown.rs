@@ -11,8 +11,8 @@ use crate::engine::timer::timing;
 use crate::error::Unrun;
 use crate::task::{Header, Place, TaskRef, WhenFull};
 
-/// Each of the first three returns the state before, and delays termination until its caller has
-/// run `on_shutdown`.
+/// `shutdown`, `shutdown_now` and `shutdown_but_stay_open` return the state before. They block
+/// termination until their caller has run `on_shutdown`.
 impl Machine {
     /// Refuses new tasks, and lets the accepted ones finish.
     pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
@@ -97,8 +97,10 @@ impl Machine {
         self.refuse_waiters(fx);
     }
 
+    /// Advances the state, blocks termination, and makes the current run of each periodic task its
+    /// last if the new state allows no more. Returns the state before.
     fn enter(&mut self, state: State) -> State {
-        self.lifecycle.delay_termination();
+        self.lifecycle.block_termination();
         let before = self.lifecycle.advance_to(state);
         if !self.lifecycle.allows_periodic() {
             for timing in self.core.workers.runs().filter_map(|run| run.task.header.timing()) {

@@ -16,7 +16,7 @@ pub(crate) enum WorkerState {
     Running(Run),
     /// Free, but calling the waker of this task's handle. That may stall, so nothing relies on this
     /// worker until the handle has taken the result.
-    Waking(TaskRef),
+    InWaker(TaskRef),
     /// Free, but in other user code that may stall, so nothing relies on this worker.
     InUserCode,
     /// Like `InUserCode`, for a worker that drops its `WorkerLocal` values before it retires. The

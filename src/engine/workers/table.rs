@@ -26,7 +26,7 @@ pub(crate) struct Workers {
     table: Slab<CachePadded<Worker>>,
     /// The idle stack. The worker at the back is woken first.
     idle: VecDeque<(WorkerId, Arc<Signal>)>,
-    /// The workers that are `Waking`.
+    /// The workers that are `InWaker`.
     waking: Vec<WorkerId>,
     /// The tasks that workers are running inline in a join, with the threads that joined them.
     inline: Vec<(Run, Thread)>,
@@ -61,7 +61,7 @@ impl Counts {
             WorkerState::Spinning => Some(&mut self.spinning),
             WorkerState::Retired => Some(&mut self.retired),
             WorkerState::Starting
-            | WorkerState::Waking(_)
+            | WorkerState::InWaker(_)
             | WorkerState::Returning
             | WorkerState::Idle => None,
         }
@@ -175,10 +175,10 @@ impl Workers {
     pub(crate) fn set_state(&mut self, worker: WorkerId, state: WorkerState) -> WorkerState {
         match self.state(worker) {
             WorkerState::Idle => drop(self.unlist_idle(worker)),
-            WorkerState::Waking(_) => self.waking.retain(|other| *other != worker),
+            WorkerState::InWaker(_) => self.waking.retain(|other| *other != worker),
             _ => {}
         }
-        if let WorkerState::Waking(_) = state {
+        if let WorkerState::InWaker(_) = state {
             self.waking.push(worker);
         }
         self.replace_state(worker, state)
@@ -226,7 +226,7 @@ impl Workers {
         }
     }
 
-    /// Waking the newest lets the others reach their keep-alive.
+    /// InWaker the newest lets the others reach their keep-alive.
     pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
         let (worker, signal) = self.idle.pop_back()?;
         self.replace_state(worker, WorkerState::Searching);
@@ -250,7 +250,7 @@ impl Workers {
     pub(crate) fn notice_returning(&mut self) {
         self.waking.retain(|worker| {
             let state = &mut self.table[*worker].state;
-            let is_taken = matches!(state, WorkerState::Waking(task) if task.header.is_taken());
+            let is_taken = matches!(state, WorkerState::InWaker(task) if task.header.is_taken());
             if is_taken {
                 *state = WorkerState::Returning;
             }
@@ -266,7 +266,7 @@ impl Workers {
         }
         let mut in_wakers = Vec::new();
         for (worker, state) in self.states() {
-            if let WorkerState::Waking(_) | WorkerState::InUserCode = state {
+            if let WorkerState::InWaker(_) | WorkerState::InUserCode = state {
                 in_wakers.push(worker);
             }
         }

@@ -1,20 +1,24 @@
-//! Waking, resting and retiring workers.
+//! InWaker, resting and retiring workers.
 
 use super::Pacer;
 use crate::engine::testing::*;
 
 #[test]
-fn the_newest_idle_worker_is_woken_and_no_more_than_there_are_tasks_or_may_be_in_flight() {
+fn a_submitter_wakes_the_newest_idle_worker_and_each_worker_wakes_two_more() {
     let mut bench = Bench::new(12);
-    for expected in (4..12).rev() {
-        bench.submit(None);
-        assert_eq!(bench.raised(), [expected]);
-    }
     bench.submit(None);
-    assert_eq!(bench.raised(), []);
+    assert_eq!(bench.raised(), [11]);
+    for _ in 0..5 {
+        bench.submit(None);
+        assert_eq!(bench.raised(), [], "a worker is searching");
+    }
     bench.work(11);
-    assert_eq!(bench.raised(), [3], "the wake is passed on");
+    assert_eq!(bench.raised(), [10, 9]);
     bench.work(10);
+    assert_eq!(bench.raised(), [8, 7]);
+    bench.work(9);
+    assert_eq!(bench.raised(), [6], "no more are woken than there are tasks");
+    bench.work(8);
     assert_eq!(bench.raised(), []);
 }
 

@@ -41,7 +41,7 @@ impl Engine {
         if let (State::Running, Some(hook)) = (before, &self.hooks.on_shutdown) {
             hook.call("the on_shutdown hook");
         }
-        self.decide(|m, _| m.lifecycle.end_delays(1));
+        self.decide(|m, _| m.lifecycle.unblock_termination(1));
     }
 
     /// Starts the reaper, a short-lived thread that joins exited workers. Only a join proves that a
