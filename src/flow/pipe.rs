@@ -61,13 +61,11 @@ pub(super) struct Sender<T>(Arc<Shared<T>>);
 
 impl<T> Sender<T> {
     /// False if the reader has gone.
-    #[inline]
     pub(super) fn write(&self, item: T) -> bool {
         self.add(|items| items.push_back(item))
     }
 
     /// Like `write`, where `add` must push an item or extend the last one.
-    #[inline]
     pub(super) fn add(&self, add: impl FnOnce(&mut VecDeque<T>)) -> bool {
         let mut inner = self.0.inner.lock();
         if inner.is_closed {
@@ -94,7 +92,6 @@ impl<T> Sender<T> {
 
     /// How many of the `written` items are unread. On the writer's thread the reader's count may be
     /// stale, so the answer may be too high.
-    #[inline]
     pub(super) fn unread(&self, written: usize) -> usize {
         written.wrapping_sub(self.0.read.load(Relaxed))
     }
@@ -108,7 +105,6 @@ pub(super) struct Receiver<T> {
 impl<T> Receiver<T> {
     /// Polls for the next item. The pipe has no end-of-stream marker, because only the result of
     /// the writing task can say how the stream ended.
-    #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
         let budget = ready!(coop::poll_proceed(cx));
         let Some(item) = self.take(cx.waker()) else { return Poll::Pending };
@@ -118,20 +114,17 @@ impl<T> Receiver<T> {
     }
 
     /// Tells the sender that `count` more items, or bytes of a reader's chunks, have been read.
-    #[inline]
     pub(super) fn count_read(&self, count: usize) {
         self.shared.read.store(self.read().wrapping_add(count), Relaxed);
     }
 
     /// How many items this receiver has given out, wrapping.
-    #[inline]
     fn read(&self) -> usize {
         self.shared.read.load(Relaxed)
     }
 
     /// Takes the next item without counting it as read. If there is none, registers `waker` to be
     /// woken by the next item.
-    #[inline]
     pub(super) fn take(&mut self, waker: &Waker) -> Option<T> {
         if self.batch.is_empty() {
             self.swap(waker);
@@ -153,7 +146,6 @@ impl<T> Receiver<T> {
 
     /// Whether there is an item to read. This takes no lock, so it may miss the latest item unless
     /// the writing task is known to have completed.
-    #[inline]
     pub(super) fn has_item(&self) -> bool {
         !self.batch.is_empty() || self.shared.has_items.load(Relaxed)
     }

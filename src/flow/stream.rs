@@ -78,7 +78,6 @@ where
         self.open.is_some()
     }
 
-    #[inline]
     fn write(&mut self, _capacity: usize, out: &Sender<I::Item>) -> io::Result<Option<usize>> {
         if self.open.is_none() {
             self.open = self.unopened.take().map(I::into_iter);

@@ -98,14 +98,12 @@ struct Work<S, T> {
 }
 
 impl<S: Source<T>, T: Send + 'static> Work<S, T> {
-    #[inline]
     fn remaining_capacity(&self) -> usize {
         self.buffer - self.sender.unread(self.written)
     }
 
     /// Whether a source that has filled the buffer should go on. It waits until half of the buffer
     /// is free, so that it is not resumed for each item.
-    #[inline]
     fn may_resume(&self, source: &S) -> bool {
         self.remaining_capacity() >= self.buffer.div_ceil(2).max(source.least_capacity())
     }
@@ -189,7 +187,6 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
     }
 
     /// If there is nothing to read, spins briefly for the turn in progress to write an item.
-    #[inline]
     pub(super) fn spin_for_item(&mut self, waker: &Waker) {
         if !self.receiver.has_item() && self.pool.engine().shared.traits.spins {
             self.keep_going(None);

@@ -71,7 +71,6 @@ where
 }
 
 /// Saves a clone of the pool, at the cost of moving `f` a few more times.
-#[inline]
 fn submit<F, T>(runtime: &Runtime, options: Options, f: F) -> JoinHandle<T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -115,7 +114,6 @@ impl ThreadPool {
 
 /// Calls `f` with the runtime's pool. `f` may run user code that calls this function again, so
 /// `LAST` may already be borrowed.
-#[inline]
 fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Runtime, f: F) -> R {
     let (id, mut f) = (runtime.id(), Some(f));
     let mut call = |pool: &ThreadPool| f.take().expect("it is called once")(pool);
@@ -126,7 +124,6 @@ fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Runtime, f: F) -> R {
     cached.ok().flatten().unwrap_or_else(|| call(&look_up(runtime)))
 }
 
-#[cold]
 fn look_up(runtime: &Runtime) -> ThreadPool {
     let id = runtime.id();
     let known = find(&registry(), id);

@@ -100,7 +100,6 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// [`ThreadPool::submit`] with these options.
-    #[inline]
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -165,7 +164,6 @@ impl<'a> TaskBuilder<'a> {
 
     /// Submits `f`, which waits for capacity if the pool is full. Dropping the handle aborts the
     /// task.
-    #[inline]
     pub(crate) fn submit_or_wait<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -175,7 +173,6 @@ impl<'a> TaskBuilder<'a> {
     }
 }
 
-#[inline]
 pub(super) fn once_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -189,7 +186,6 @@ where
 }
 
 /// A function of its own, so that a large closure's caller keeps no stack for its copies.
-#[inline]
 fn small_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -198,7 +194,6 @@ where
     new_cell(engine, options, Once(f))
 }
 
-#[inline(always)]
 pub(super) fn new_cell<J: Job>(
     engine: &Engine,
     options: Options,
@@ -224,7 +219,6 @@ pub(super) fn into_handle<F: 'static, T: 'static>(
 }
 
 /// Submits `f` without applying the rejection policy. A refusal arrives through the handle.
-#[inline]
 pub(crate) fn submit_without_policy<F, T>(
     engine: &Engine,
     options: Options,
@@ -242,7 +236,6 @@ where
 
 /// Applies the rejection policy to a refused task. Returns `Err` if no policy ran, discarded or
 /// kept the task, so that the submitter must report the refusal.
-#[cold]
 fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(), RejectReason> {
     let engine = pool.engine();
     match refusal {
@@ -263,7 +256,6 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
     Ok(())
 }
 
-#[cold]
 fn give_back<F, T>(engine: &Engine, cell: &TypedRef<F, T>, reason: RejectReason) -> SubmitError<F>
 where
     F: FnOnce() -> T + Send + 'static,

@@ -16,13 +16,11 @@ macro_rules! log {
 }
 pub(crate) use log;
 
-#[inline]
 pub(crate) fn catch<R>(f: impl FnOnce() -> R) -> Result<R, Payload> {
     catch_unwind(AssertUnwindSafe(f))
 }
 
 /// Runs `f`. If it panics, logs "`what` panicked" and returns `None`.
-#[inline]
 pub(crate) fn contain<R>(what: &'static str, f: impl FnOnce() -> R) -> Option<R> {
     match catch(f) {
         Ok(value) => Some(value),
@@ -33,7 +31,6 @@ pub(crate) fn contain<R>(what: &'static str, f: impl FnOnce() -> R) -> Option<R>
     }
 }
 
-#[inline]
 pub(crate) fn drop_contained<T>(value: T) {
     contain("a destructor", move || drop(value));
 }
@@ -43,7 +40,6 @@ pub(crate) fn wake(waker: Waker) {
     contain("a waker", move || waker.wake());
 }
 
-#[cold]
 fn report(what: &'static str, payload: Payload) {
     log!(error, panic = message(&*payload), "{what} panicked");
     dispose(payload);

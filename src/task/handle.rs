@@ -35,7 +35,6 @@ pub struct JoinHandle<T> {
 }
 
 impl<T> JoinHandle<T> {
-    #[inline]
     pub(crate) fn new<F>(cell: TypedRef<F, T>) -> JoinHandle<T> {
         JoinHandle { cell }
     }
@@ -114,7 +113,6 @@ impl<T> JoinHandle<T> {
     }
 
     /// Registers `waker` to be woken when the task completes. Returns false if it already has.
-    #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
         self.cell.header.is_in(Phase::Pending) && self.cell.body.register(&self.cell.header, waker)
     }
@@ -139,7 +137,6 @@ impl<T> JoinHandle<T> {
     }
 
     /// Takes the result. The task must have completed.
-    #[inline]
     pub(crate) fn take(&self) -> Result<T, JoinError> {
         let header = &self.cell.header;
         assert!(!header.is_in(Phase::Taken), "`JoinHandle` used after it returned its result");
@@ -150,7 +147,6 @@ impl<T> JoinHandle<T> {
 impl<T> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
-    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let budget = ready!(coop::poll_proceed(cx));
         let header = &self.cell.header;
@@ -172,7 +168,6 @@ impl<T> FusedFuture for JoinHandle<T> {
 }
 
 impl<T> Drop for JoinHandle<T> {
-    #[inline]
     fn drop(&mut self) {
         if !self.is_terminated() {
             self.detach_or_abort();

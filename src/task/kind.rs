@@ -30,7 +30,6 @@ struct Node {
 }
 
 impl Node {
-    #[cold]
     fn new(
         type_id: Option<TypeId>,
         name: &'static str,
@@ -59,7 +58,6 @@ impl fmt::Display for Number {
 pub(crate) struct Kind(&'static Node);
 
 impl Kind {
-    #[inline]
     pub(crate) fn of<F: 'static>(location: &'static Location<'static>) -> Kind {
         let mut sum = Sum(u64::from(location.line()) * 31 + u64::from(location.column()));
         TypeId::of::<F>().hash(&mut sum);
@@ -94,7 +92,6 @@ impl Kind {
     }
 
     /// Finds the node that `is_match`, or adds a `new` one at the end of its chain.
-    #[inline]
     fn find(hash: usize, is_match: impl Fn(&Node) -> bool, new: impl Fn() -> Box<Node>) -> Kind {
         let mut link = &TABLE[hash % TABLE.len()];
         loop {
@@ -215,7 +212,6 @@ impl<T> Default for ByKind<T> {
 }
 
 impl<T> ByKind<T> {
-    #[inline]
     pub(crate) fn get(&self, kind: Kind) -> Option<&T> {
         Some(&self.0.get(kind.index())?.as_deref()?.1)
     }
@@ -224,7 +220,6 @@ impl<T> ByKind<T> {
         self.0.iter_mut().flatten().map(|pair| &mut pair.1)
     }
 
-    #[inline(always)]
     pub(crate) fn entry_with(&mut self, kind: Kind, new: impl FnOnce() -> T) -> &mut T {
         if self.get(kind).is_none() {
             self.insert(kind, new);
@@ -232,8 +227,6 @@ impl<T> ByKind<T> {
         &mut self.0[kind.index()].as_mut().expect("the kind has a value").1
     }
 
-    #[cold]
-    #[inline(never)]
     fn insert(&mut self, kind: Kind, new: impl FnOnce() -> T) {
         self.0.resize_with(self.0.len().max(kind.index() + 1), || None);
         self.0[kind.index()] = Some(Box::new((kind, new())));
@@ -245,7 +238,6 @@ impl<T> ByKind<T> {
 }
 
 impl<T: Default> ByKind<T> {
-    #[inline]
     pub(crate) fn entry(&mut self, kind: Kind) -> &mut T {
         self.entry_with(kind, T::default)
     }

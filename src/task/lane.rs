@@ -36,12 +36,10 @@ impl Membership {
         Membership { lane, slot, waiting_since: AtomicU64::new(0), key: Mutex::new(key) }
     }
 
-    #[inline]
     pub(crate) fn slot(&self) -> Option<usize> {
         self.slot.load(Relaxed).checked_sub(1)
     }
 
-    #[inline]
     pub(crate) fn set_slot(&self, slot: Option<usize>) {
         self.slot.store(slot.map_or(0, |slot| slot + 1), Relaxed);
     }
@@ -50,7 +48,6 @@ impl Membership {
         Some(Moment(self.waiting_since.load(Relaxed))).filter(|since| *since != Moment(0))
     }
 
-    #[inline]
     pub(crate) fn set_waiting_since(&self, since: Moment) {
         self.waiting_since.store(since.0, Relaxed);
     }

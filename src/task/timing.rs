@@ -77,12 +77,10 @@ impl Timing {
         self.limit.map(|limit| self.due() + limit)
     }
 
-    #[inline]
     pub(crate) fn entry(&self) -> Option<usize> {
         self.entry.load(Relaxed).checked_sub(1)
     }
 
-    #[inline]
     pub(crate) fn set_entry(&self, index: Option<usize>) {
         self.entry.store(index.map_or(0, |index| index + 1), Relaxed);
     }
