@@ -97,7 +97,8 @@ impl Builder {
     /// The limit needs Linux's `/proc`. Elsewhere it is off, which is logged once. The
     /// [guide](crate::guide::sizing) says what it costs.
     pub fn cpu_limit(mut self, n: usize) -> Builder {
-        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(n), None);
+        self.partial.cpu_limit = Some(n);
+        self.setup.auto_limit = None;
         self
     }
 
@@ -123,7 +124,8 @@ impl Builder {
     /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
     /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
-        (self.partial, self.setup.auto_limit) = (config.into(), None);
+        self.partial = config.into();
+        self.setup.auto_limit = None;
         self
     }
 
@@ -266,7 +268,8 @@ impl Builder {
     }
 
     pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
-        (self.partial.cpu_limit, self.setup.auto_limit) = (Some(limit.get()), Some(limit));
+        self.partial.cpu_limit = Some(limit.get());
+        self.setup.auto_limit = Some(limit);
         self
     }
 

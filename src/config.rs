@@ -109,21 +109,25 @@ impl PartialConfig {
     }
 
     pub(crate) fn complete(mut self) -> Config {
-        if let (Some(_), None, None) = (self.cpu_limit, self.core_threads, self.max_threads) {
-            (self.core_threads, self.max_threads) = (Some(0), Some(ELASTIC_MAX));
+        let has_size = self.core_threads.is_some() || self.max_threads.is_some();
+        if self.cpu_limit.is_some() && !has_size {
+            self.core_threads = Some(0);
+            self.max_threads = Some(ELASTIC_MAX);
         }
         let max_threads =
             self.max_threads.or(self.core_threads).unwrap_or_else(crate::sys::sync::cpus);
+        let default_growth = if self.queue_capacity.is_some() && self.cpu_limit.is_none() {
+            Growth::QueueFirst
+        } else {
+            Growth::Eager
+        };
         Config {
             core_threads: self.core_threads.unwrap_or(max_threads),
             max_threads,
             keep_alive: self.keep_alive.unwrap_or(Duration::from_secs(60)),
             core_timeout: self.core_timeout,
             queue_capacity: self.queue_capacity,
-            growth: self.growth.unwrap_or(match (self.queue_capacity, self.cpu_limit) {
-                (Some(_), None) => Growth::QueueFirst,
-                _ => Growth::Eager,
-            }),
+            growth: self.growth.unwrap_or(default_growth),
             cpu_limit: self.cpu_limit,
             target_delay: self.target_delay,
         }
@@ -167,7 +171,7 @@ pub(crate) fn not_for_runtime(setting: &'static str) -> ConfigError {
     ConfigError(Fault::NotForRuntime(setting))
 }
 
-/// The error for a call of `configure` that comes too late for the caller's runtime.
+/// The error for a call of `configure` from a runtime that has its pool already.
 pub(crate) fn pool_exists() -> ConfigError {
     ConfigError(Fault::PoolExists)
 }

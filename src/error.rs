@@ -212,10 +212,9 @@ impl fmt::Display for JoinError {
             Failure::Unrun(Unrun::Discarded) => f.write_str("was discarded: the pool is saturated"),
             Failure::Unrun(Unrun::Expired) => f.write_str("expired: its time limit passed"),
             Failure::Panic(panic) => {
-                let text = contain::message(
-                    &**panic.payload.lock().unwrap_or_else(PoisonError::into_inner),
-                )
-                .map(str::to_owned);
+                let payload = panic.payload.lock().unwrap_or_else(PoisonError::into_inner);
+                let text = contain::message(&**payload).map(str::to_owned);
+                drop(payload);
                 match text {
                     Some(text) => write!(f, "panicked: {text}"),
                     None => f.write_str("panicked"),

@@ -98,7 +98,8 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
             Some(stored) => stored,
             None => {
                 drop_where(|old| old.key.strong_count() == 0);
-                let (key, runtime) = (Arc::downgrade(&self.key), Runtime::current());
+                let key = Arc::downgrade(&self.key);
+                let runtime = Runtime::current();
                 Stored { key, value: Box::new((self.init)()?), runtime }
             }
         };
@@ -113,7 +114,10 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         } else {
             drop(stored);
         }
-        Ok(output.unwrap_or_else(|payload| std::panic::resume_unwind(payload)))
+        match output {
+            Ok(output) => Ok(output),
+            Err(payload) => std::panic::resume_unwind(payload),
+        }
     }
 
     /// Drops this thread's value, such as a connection that has broken, so that the next call
@@ -124,7 +128,9 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         }
         LOANS.with(|loans| {
             for loan in loans.borrow_mut().iter_mut() {
-                loan.is_discarded |= loan.key == Arc::as_ptr(&self.key);
+                if loan.key == Arc::as_ptr(&self.key) {
+                    loan.is_discarded = true;
+                }
             }
         });
         drop(self.take());

@@ -64,7 +64,7 @@ pub struct Stats {
     /// Callers waiting for capacity in the pool or a lane: tasks that are not yet `accepted`, and
     /// calls of `reserve`.
     pub waiting: usize,
-    /// [Permits](crate::Permit) held, each of which reserves capacity for one task.
+    /// Unspent [permits](crate::Permit), each of which reserves capacity for one task.
     pub reserved: usize,
     /// Runs in progress that have been reported to
     /// [`on_stuck_task`](crate::Builder::on_stuck_task).
@@ -108,8 +108,12 @@ impl fmt::Display for Stats {
             ("throttled", self.throttled as u64),
             ("cpu_limit_active", u64::from(self.cpu_limit_active)),
         ];
-        let mut shown = occasional.iter().filter(|(_, value)| *value > 0);
-        shown.try_for_each(|(name, value)| write!(f, " {name}={value}"))
+        for (name, value) in occasional {
+            if value > 0 {
+                write!(f, " {name}={value}")?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -56,16 +56,20 @@ impl ThreadPool {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let (builder, tasks) = (self.task(), tasks.into_iter().collect::<Vec<_>>());
+        let builder = self.task();
+        let tasks: Vec<_> = tasks.into_iter().collect();
         async move {
             let mut alarm = Alarm::new(self.engine(), Moment::now() + limit);
-            let mut results = empty_slots(tasks.len());
-            let (mut set, mut ids) = (TaskSet::new(), Vec::with_capacity(tasks.len()));
+            let mut results = no_results(tasks.len());
+            let mut set = TaskSet::new();
+            let mut ids = Vec::with_capacity(tasks.len());
             for task in tasks {
                 if alarm.has_rung() {
                     break;
                 }
-                ids.push(set.insert(builder.clone().submit_or_wait(task)).id());
+                let handle = builder.clone().submit_or_wait(task);
+                ids.push(handle.id());
+                set.insert(handle);
                 coop::consume_budget().await;
             }
             poll_fn(|cx| {
@@ -113,7 +117,7 @@ impl ThreadPool {
         let builder = TaskBuilder::new(self, Options::around::<G>());
         let tasks: Vec<_> = tasks.into_iter().collect();
         async move {
-            let mut failures = empty_slots(tasks.len());
+            let mut failures = no_results(tasks.len());
             let mut set = TaskSet::new();
             let race = Arc::new(Race {
                 is_won: AtomicBool::new(false),
@@ -125,8 +129,15 @@ impl ThreadPool {
                     break;
                 }
                 let entered = Arc::clone(&race);
-                let task = move || task().inspect(|_| entered.win());
-                race.enter(set.insert(builder.clone().submit_or_wait(task)));
+                let task = move || {
+                    let result = task();
+                    if result.is_ok() {
+                        entered.win();
+                    }
+                    result
+                };
+                let handle = builder.clone().submit_or_wait(task);
+                race.enter(set.insert(handle));
                 coop::consume_budget().await;
             }
             while let Some((index, handle)) = poll_fn(|cx| set.poll_finished(cx)).await {
@@ -141,7 +152,8 @@ impl ThreadPool {
     }
 }
 
-fn empty_slots<T>(count: usize) -> Vec<Option<T>> {
+/// A `None` for each task, to be replaced as the task ends.
+fn no_results<T>(count: usize) -> Vec<Option<T>> {
     std::iter::repeat_with(|| None).take(count).collect()
 }
 
@@ -168,7 +180,11 @@ impl Race {
         }
         let entrants = std::mem::take(&mut *self.entrants.lock());
         // The winner's result will wake the caller, so skip the wake-up for each cancelled task.
-        self.caller.muted(|| entrants.iter().rev().for_each(|task| _ = task.cancel()));
+        self.caller.muted(|| {
+            for task in entrants.iter().rev() {
+                task.cancel();
+            }
+        });
     }
 }
 

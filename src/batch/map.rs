@@ -153,7 +153,7 @@ impl<S: Stream, F> Feed<S, F> {
         F: 'static,
     {
         assert!(limit > 0, "the limit on tasks in flight must be at least 1");
-        let (options, f) = (pool.giving_way_if_shedding(Options::around::<F>()), Arc::new(f));
+        let options = pool.giving_way_if_shedding(Options::around::<F>());
         Feed {
             input,
             exhausted: false,
@@ -164,7 +164,7 @@ impl<S: Stream, F> Feed<S, F> {
             has_begun: Some(Arc::default()),
             marker: None,
             limit,
-            f,
+            f: Arc::new(f),
         }
     }
 
@@ -189,10 +189,8 @@ impl<S: Stream, F> Feed<S, F> {
         // yielded.
         let mut result = Pin::new(&mut *flight).poll_next(cx);
         let has_result = matches!(result, Poll::Ready(Some(_)));
-        let goal = match has_result {
-            false => *this.limit,
-            true => (*this.limit - 1).min(flight.len() + TOP_UP),
-        };
+        let goal =
+            if has_result { (*this.limit - 1).min(flight.len() + TOP_UP) } else { *this.limit };
         while flight.len() < goal && !*this.exhausted {
             let is_marker = *this.submitted % MARKER_INTERVAL == 0;
             if is_marker && this.marker.as_ref().is_some_and(AbortHandle::is_waiting) {
@@ -211,17 +209,23 @@ impl<S: Stream, F> Feed<S, F> {
                 *this.exhausted = true;
                 break;
             };
-            budget.inspect(|budget| budget.made_progress());
+            if let Some(budget) = budget {
+                budget.made_progress();
+            }
             let f = Arc::clone(this.f);
             let mut options = this.options.clone();
-            this.has_begun.take_if(|flag| flag.load(Relaxed));
+            if this.has_begun.as_ref().is_some_and(|flag| flag.load(Relaxed)) {
+                *this.has_begun = None;
+            }
             let has_begun = this.has_begun.clone();
             match &has_begun {
                 Some(flag) => options.extras().has_begun = Some(Arc::clone(flag)),
                 None => options.set(Flag::NoShed),
             }
             let handle = TaskBuilder::new(this.pool, options).submit_or_wait(move || {
-                has_begun.inspect(|flag| flag.store(true, Relaxed));
+                if let Some(flag) = has_begun {
+                    flag.store(true, Relaxed);
+                }
                 f(item)
             });
             if is_marker {

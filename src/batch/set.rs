@@ -1,12 +1,12 @@
 //! A set of tasks, joined in the order in which they finish.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker, ready};
-use std::{fmt, mem};
 
 use async_channel::{Receiver, Sender};
 use futures::Stream;
@@ -151,7 +151,9 @@ impl<T: Send + 'static> TaskSet<T> {
         // Drop the waker of any earlier poll now. `deliver` would drop it under a lock.
         handle.register(Waker::noop());
         let member = Mutex::new(Some((key, handle)));
-        if Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver() {
+        let is_delivered =
+            Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver();
+        if is_delivered {
             self.outbox.join_waker.wake();
         }
         abort
@@ -222,7 +224,11 @@ impl<T> TaskSet<T> {
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
                 }
-                if !current::is_worker() || !self.help() {
+                if !current::is_worker() {
+                    return Poll::Pending;
+                }
+                let has_helped = self.help();
+                if !has_helped {
                     return Poll::Pending;
                 }
             }
@@ -233,10 +239,13 @@ impl<T> TaskSet<T> {
     /// is tried once, and again only if it is in `needs_help`, so that repeated joins do not scan
     /// the whole set.
     fn help(&mut self) -> bool {
-        if mem::replace(&mut self.helper_pool, current::pool()) != self.helper_pool {
+        let pool = current::pool();
+        if self.helper_pool != pool {
+            self.helper_pool = pool;
             self.unoffered = 0;
         }
-        let (mut deadlocked, mut has_helped) = (Vec::new(), false);
+        let mut deadlocked = Vec::new();
+        let mut has_helped = false;
         while !has_helped {
             let needs_help = self.outbox.needs_help.lock().pop_first();
             let Some(key) = needs_help.or_else(|| self.next_unoffered()) else { break };
@@ -251,8 +260,8 @@ impl<T> TaskSet<T> {
                 Some(Help::Waiting) | None => {}
             }
         }
-        if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
-            report_deadlock(self.members[key].id());
+        if !deadlocked.is_empty() && deadlocked.len() == self.len() {
+            report_deadlock(self.members[&deadlocked[0]].id());
         }
         self.outbox.needs_help.lock().extend(deadlocked);
         has_helped
@@ -271,7 +280,9 @@ impl<T> TaskSet<T> {
         for member in self.members.values().rev() {
             member.cancel();
         }
-        self.members.values().for_each(AbortHandle::abort);
+        for member in self.members.values() {
+            member.abort();
+        }
     }
 
     /// Empties the set and leaves its tasks running, like dropping their handles.
@@ -322,10 +333,12 @@ impl<T> TaskSet<T> {
             return Poll::Ready(None);
         }
         let budget = ready!(coop::poll_proceed(cx));
-        let member = self.try_finished().or_else(|| {
+        let mut member = self.try_finished();
+        if member.is_none() {
             self.outbox.join_waker.waker.register(cx.waker());
-            self.try_finished()
-        });
+            // A task may have ended before the waker was registered.
+            member = self.try_finished();
+        }
         if member.is_none() {
             return Poll::Pending;
         }
@@ -344,7 +357,8 @@ impl<T> Stream for TaskSet<T> {
     type Item = Result<T, JoinError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        Poll::Ready(ready!(self.poll_finished(cx)).map(|(_, handle)| handle.take()))
+        let member = ready!(self.poll_finished(cx));
+        Poll::Ready(member.map(|(_, handle)| handle.take()))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

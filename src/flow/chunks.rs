@@ -78,11 +78,13 @@ impl Chunks {
         }
         self.space.resize(self.size, 0);
         let space = &mut self.space[..self.size.min(most)];
-        let count = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner).read(space)?;
+        let inner = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let count = inner.read(space)?;
         assert!(count <= space.len(), "the inner reader reported more bytes than it had space for");
         // Never grow past half of the buffer, so that one read can overlap the use of another.
         if count == self.size {
-            self.size = (2 * count).min(LARGEST_READ).min(self.buffer / 2).max(count);
+            let largest = LARGEST_READ.min(self.buffer / 2);
+            self.size = (2 * count).min(largest).max(count);
         }
         Ok(count)
     }
@@ -124,13 +126,21 @@ impl Source<Item> for Chunks {
         remaining_capacity: usize,
         out: &Sender<Item>,
     ) -> io::Result<Option<usize>> {
-        match self.read(remaining_capacity) {
-            Ok(filled @ 1..) => Ok(self.send(filled, out).then_some(filled)),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(Some(0)),
-            // An end or an error stops a reader that reads ahead. On demand it is only passed on,
-            // unless it may be the inner reader's answer to an interrupt.
-            last if self.runs_ahead() || cancelled_if_interrupted().is_some() => last.map(|_| None),
-            other => Ok(out.write(other.map(|_| Chunk::default())).then_some(1)),
+        let end_or_error = match self.read(remaining_capacity) {
+            Ok(0) => Ok(()),
+            Ok(filled) => {
+                let is_sent = self.send(filled, out);
+                return Ok(is_sent.then_some(filled));
+            }
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(Some(0)),
+            Err(error) => Err(error),
+        };
+        // An end or an error stops a reader that reads ahead. On demand it is only passed on,
+        // unless it may be the inner reader's answer to an interrupt.
+        if self.runs_ahead() || cancelled_if_interrupted().is_some() {
+            return end_or_error.map(|()| None);
         }
+        let is_sent = out.write(end_or_error.map(|()| Chunk::default()));
+        Ok(is_sent.then_some(1))
     }
 }

@@ -58,8 +58,12 @@ struct State<W> {
 }
 
 impl<W> State<W> {
-    fn check(&mut self) -> io::Result<()> {
-        self.failure.as_mut().map_or(Ok(()), |failure| Err(failure.report()))
+    /// Returns the failure, if there is one, which then counts as reported.
+    fn report_failure(&mut self) -> io::Result<()> {
+        match &mut self.failure {
+            Some(failure) => Err(failure.report()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -83,14 +87,15 @@ impl<W> Drain<W> {
         slices: &[IoSlice<'_>],
         counts: RangeInclusive<usize>,
     ) -> Poll<io::Result<usize>> {
-        let (least, mut state) = (*counts.start(), self.state.lock());
+        let least = *counts.start();
+        let mut state = self.state.lock();
         if self.remaining_capacity() < least {
             drop(state);
             let has_capacity = |_: &State<W>| self.remaining_capacity() >= least;
             std::task::ready!(self.poll_until(waker, Some(least), has_capacity))?;
             state = self.state.lock();
         }
-        state.check()?;
+        state.report_failure()?;
         let count = self.remaining_capacity().min(*counts.end());
         let end = state.accepted.len() + count;
         for slice in slices {
@@ -98,9 +103,13 @@ impl<W> Drain<W> {
             state.accepted.extend_from_slice(&slice[..taken]);
         }
         self.unwritten.fetch_add(count, Relaxed);
-        if count > 0 && self.ensure_turn(state) {
+        if count == 0 {
+            return Poll::Ready(Ok(0));
+        }
+        let has_submitted = self.ensure_turn(state);
+        if has_submitted {
             // The pool may have refused the turn.
-            self.state.lock().check()?;
+            self.state.lock().report_failure()?;
         }
         Poll::Ready(Ok(count))
     }
@@ -126,7 +135,7 @@ impl<W> Drain<W> {
         let mut spare = Some(waker.clone());
         let mut state = self.state.lock();
         if state.failure.is_some() || is_ready(&state) {
-            return Poll::Ready(state.check());
+            return Poll::Ready(state.report_failure());
         }
         mem::swap(&mut state.waker, &mut spare);
         state.wanted_capacity = wanted_capacity;
@@ -135,7 +144,8 @@ impl<W> Drain<W> {
 
     /// Unlocks, and submits a turn unless there is one. Returns whether it submitted a turn.
     fn ensure_turn(self: &Arc<Self>, mut state: MutexGuard<'_, State<W>>) -> bool {
-        let is_needed = !mem::replace(&mut state.has_turn, true);
+        let is_needed = !state.has_turn;
+        state.has_turn = true;
         drop(state);
         if is_needed {
             (self.submit)(self, WhenFull::Wait);
@@ -146,7 +156,8 @@ impl<W> Drain<W> {
     /// Called when the `Writer` is dropped. Submits a last turn if one is needed to flush.
     pub(super) fn abandon(self: &Arc<Self>, wants_flush: bool) {
         let mut state = self.state.lock();
-        (state.is_abandoned, state.wants_flush) = (true, wants_flush);
+        state.is_abandoned = true;
+        state.wants_flush = wants_flush;
         let waker = state.waker.take();
         if wants_flush || state.has_turn {
             self.ensure_turn(state);
@@ -167,10 +178,13 @@ impl<W> Drain<W> {
     /// Records `failure` and wakes the `Writer`.
     fn fail(&self, failure: StickyError) {
         let mut state = self.state.lock();
-        (state.failure, state.accepted) = (Some(failure), Vec::new());
+        state.failure = Some(failure);
+        state.accepted = Vec::new();
         let waker = state.waker.take();
         drop(state);
-        waker.into_iter().for_each(contain::wake);
+        if let Some(waker) = waker {
+            contain::wake(waker);
+        }
     }
 }
 
@@ -208,23 +222,34 @@ impl<W: Write + Send + 'static> Drain<W> {
             is_abandoned: false,
             failure: None,
         });
-        let (unwritten, flush, submit) = (CachePadded::default(), W::flush, Drain::submit);
-        Arc::new(Drain { state, unwritten, buffer, spawner, flush, submit })
+        Arc::new(Drain {
+            state,
+            unwritten: CachePadded::default(),
+            buffer,
+            spawner,
+            flush: W::flush,
+            submit: Drain::submit,
+        })
     }
 
     fn submit(self: &Arc<Self>, when_full: WhenFull) {
         let mut pending = PendingTurn(Some(Arc::clone(self)));
-        let turn = move || pending.claim().into_iter().for_each(|drain| drain.take_turn());
+        let turn = move || {
+            if let Some(drain) = pending.claim() {
+                drain.take_turn();
+            }
+        };
         let mut options = self.spawner.options.clone();
+        let is_abandoned = self.state.lock().is_abandoned;
         // With every byte written, a dropped writer's last turn only flushes.
-        options.extras().is_clean_up =
-            self.state.lock().is_abandoned && self.unwritten.load(Relaxed) == 0;
+        options.extras().is_clean_up = is_abandoned && self.unwritten.load(Relaxed) == 0;
         submit_without_policy(&self.spawner.engine, options, when_full, turn);
     }
 
     fn take_turn(self: &Arc<Self>) {
         let engine = &self.spawner.engine;
-        let (mut clock, mut state) = (TurnClock::new(engine), self.state.lock());
+        let mut clock = TurnClock::new(engine);
+        let mut state = self.state.lock();
         let mut work = state.work.take().expect("there is one turn at a time");
         loop {
             if work.written == work.batch.len() {
@@ -237,7 +262,7 @@ impl<W: Write + Send + 'static> Drain<W> {
                 return Drain::pause(state, work);
             }
             drop(state);
-            if has_bytes && !clock.may_continue() {
+            if has_bytes && clock.begin_item().is_break() {
                 self.state.lock().work = Some(work);
                 return self.submit(WhenFull::Continue);
             }
@@ -260,12 +285,16 @@ impl<W: Write + Send + 'static> Drain<W> {
     fn after_call(self: &Arc<Self>, count: usize) -> MutexGuard<'_, State<W>> {
         let mut state = self.state.lock();
         if count == 0 {
-            state.wants_flush &= !state.accepted.is_empty();
+            // Bytes that were accepted during the flush need another one.
+            if state.accepted.is_empty() {
+                state.wants_flush = false;
+            }
             return state;
         }
         self.unwritten.fetch_sub(count, Relaxed);
         let wakes = state.wanted_capacity.is_some_and(|least| self.remaining_capacity() >= least);
-        let (waker, engine) = (state.waker.take_if(|_| wakes), &self.spawner.engine);
+        let waker = if wakes { state.waker.take() } else { None };
+        let engine = &self.spawner.engine;
         // Spin briefly: a busy `Writer` adds more bytes sooner than a new turn could start.
         let stop_spinning = || self.unwritten.load(Relaxed) > 0 || engine.may_have_backlog();
         let spins = engine.shared.traits.spins && !state.wants_flush && !stop_spinning();
@@ -273,7 +302,10 @@ impl<W: Write + Send + 'static> Drain<W> {
             return state;
         }
         drop(state);
-        let has_woken = waker.map(contain::wake).is_some();
+        let has_woken = waker.is_some();
+        if let Some(waker) = waker {
+            contain::wake(waker);
+        }
         if spins {
             spin::for_other_end(Arc::as_ptr(self).addr(), has_woken, stop_spinning);
         }
@@ -282,13 +314,16 @@ impl<W: Write + Send + 'static> Drain<W> {
 
     /// Ends a turn that has nothing left to write or flush.
     fn pause(mut state: MutexGuard<'_, State<W>>, work: Work<W>) {
-        let (waker, mut work) = (state.waker.take(), Some(work));
+        let waker = state.waker.take();
+        let mut work = Some(work);
         state.has_turn = false;
         if !state.is_abandoned {
             state.work = work.take();
         }
         drop(state);
-        waker.into_iter().for_each(contain::wake);
+        if let Some(waker) = waker {
+            contain::wake(waker);
+        }
         drop_contained(work);
     }
 }
@@ -300,7 +335,8 @@ impl<W: Write> Work<W> {
         if let Some(cancelled) = cancelled_if_interrupted() {
             return Err(cancelled.into());
         }
-        let (inner, bytes) = (self.inner.get_mut(), &self.batch[self.written..]);
+        let inner = self.inner.get_mut();
+        let bytes = &self.batch[self.written..];
         if bytes.is_empty() {
             return inner.flush().map(|()| 0);
         }
@@ -319,19 +355,22 @@ fn panicked<T>(payload: Payload) -> io::Result<T> {
 impl<W> Drop for Drain<W> {
     fn drop(&mut self) {
         let mut state = self.state.lock();
-        let (failure, stranded) = (state.failure.take(), state.work.take());
+        let failure = state.failure.take();
+        let stranded = state.work.take();
         drop(state);
         // The work is still here only if the pool refused a turn. Then flush on this thread. That
         // may block, but so may the blocking writer's destructor, which has to run here too.
         let was_refused = stranded.is_some();
         let unflushed = stranded.and_then(|Work { mut inner, .. }| {
-            catch(|| retry(|| (self.flush)(inner.get_mut()))).unwrap_or_else(panicked).err()
+            let flushed = catch(|| retry(|| (self.flush)(inner.get_mut())));
+            flushed.unwrap_or_else(panicked).err()
         });
         // A refusal has lost nothing if the turn was only to flush.
         let has_lost = !was_refused || self.unwritten.load(Relaxed) > 0;
         let unreported = failure.as_ref().and_then(StickyError::unreported).filter(|_| has_lost);
         if let Some(error) = unreported.or(unflushed.as_ref()) {
-            let (pool, from) = (&self.spawner.engine.shared.name, self.spawner.options.location);
+            let pool = &self.spawner.engine.shared.name;
+            let from = self.spawner.options.location;
             log!(error, pool, %from, %error, "a dropped writer lost bytes");
         }
     }

@@ -63,10 +63,11 @@ impl<T> OnPool<T> {
 
 impl<T> Drop for OnPool<T> {
     fn drop(&mut self) {
-        let is_off_pool =
-            std::mem::needs_drop::<T>() && !current::is_worker_of(&self.spawner.engine.shared);
-        if let Some(value) = self.value.take().filter(|_| is_off_pool) {
+        let Some(value) = self.value.take() else { return };
+        if std::mem::needs_drop::<T>() && !current::is_worker_of(&self.spawner.engine.shared) {
             (self.drop_on_pool)(&self.spawner, value);
+        } else {
+            drop(value);
         }
     }
 }

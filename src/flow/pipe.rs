@@ -159,7 +159,9 @@ impl<T> Drop for Receiver<T> {
         let Inner { items, waker, .. } = mem::replace(&mut *self.shared.inner.lock(), closed);
         drop_contained(waker);
         if mem::needs_drop::<T>() {
-            self.batch.drain(..).chain(items).for_each(drop_contained);
+            for item in self.batch.drain(..).chain(items) {
+                drop_contained(item);
+            }
         }
     }
 }

@@ -86,8 +86,8 @@ impl ThreadPool {
 /// Where a [`produce`](ThreadPool::produce) closure sends its items.
 pub struct Emitter<T> {
     writer: Sender<T>,
-    /// A permit for each free slot in the buffer. An interrupt closes the semaphore, which unblocks
-    /// `send`.
+    /// A permit for each item that the buffer has room for. An interrupt closes the semaphore,
+    /// which unblocks `send`.
     remaining_capacity: Arc<Semaphore>,
     watches_for_stuck: bool,
 }
@@ -100,14 +100,23 @@ impl<T> Emitter<T> {
     /// If the task has been interrupted or the stream dropped. The item is dropped.
     pub fn send(&self, item: T) -> Result<(), Interrupted> {
         interrupt::check()?;
-        let note = |began: fn() -> Moment| self.watches_for_stuck.then(|| note_item(began()));
-        let permit = self.remaining_capacity.try_acquire().or_else(|_| {
-            note(|| Moment::NEVER);
-            signal::block_on(self.remaining_capacity.acquire())
-        });
-        note(Moment::now);
-        permit.map_err(|_| Interrupted)?.forget();
-        self.writer.write(item).then_some(()).ok_or(Interrupted)
+        let permit = match self.remaining_capacity.try_acquire() {
+            Ok(permit) => Ok(permit),
+            Err(_) => {
+                // A task that waits for its reader is not stuck.
+                if self.watches_for_stuck {
+                    note_item(Moment::NEVER);
+                }
+                signal::block_on(self.remaining_capacity.acquire())
+            }
+        };
+        if self.watches_for_stuck {
+            note_item(Moment::now());
+        }
+        let Ok(permit) = permit else { return Err(Interrupted) };
+        permit.forget();
+        let is_sent = self.writer.write(item);
+        if is_sent { Ok(()) } else { Err(Interrupted) }
     }
 }
 
@@ -157,9 +166,10 @@ impl<T, E> Stream for Produce<T, E> {
             State::Failed | State::Finished => return Poll::Ready(None),
         };
         // Stay pending while the task runs or the pipe has an item. An item here either arrived
-        // after the poll above or was held back by tokio's cooperative budget, and in both cases a
+        // after the poll above or was delayed by tokio's cooperative budget, and in both cases a
         // wake-up is on its way.
-        if task.register(cx.waker()) || this.reader.has_item() {
+        let is_running = task.register(cx.waker());
+        if is_running || this.reader.has_item() {
             this.state = State::Running(task);
             return Poll::Pending;
         }

@@ -109,24 +109,29 @@ impl Reader {
         self.turns.spin_for_item(waker);
         if let Some(item) = self.turns.receiver.take(waker) {
             // An error or an end took up one byte of the buffer, which no `consume` will free.
-            if !item.as_ref().is_ok_and(|chunk| !chunk.bytes().is_empty()) {
+            let has_bytes = item.as_ref().is_ok_and(|chunk| !chunk.bytes().is_empty());
+            if !has_bytes {
                 self.turns.receiver.count_read(1);
             }
-            return Poll::Ready(item.map(|chunk| self.chunk = chunk));
+            self.chunk = item?;
+            return Poll::Ready(Ok(()));
         }
-        let Some(early_end) = self.turns.end(waker) else { return Poll::Pending };
-        match early_end {
+        match ready!(self.turns.poll_end(waker)) {
             Some(EarlyEnd::Join(error)) => self.failure = Some(StickyError::new(error.into())),
             Some(EarlyEnd::Io(error)) => self.failure = Some(StickyError::new(error)),
             None => {}
         }
-        Poll::Ready(self.failure.as_mut().map_or(Ok(()), |failure| Err(failure.report())))
+        match &mut self.failure {
+            Some(failure) => Poll::Ready(Err(failure.report())),
+            None => Poll::Ready(Ok(())),
+        }
     }
 }
 
 impl AsyncBufRead for Reader {
     fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
-        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        let this = self.get_mut();
+        let budget = ready!(coop::poll_proceed(cx));
         let filled = if this.chunk.bytes().is_empty() {
             ready!(this.poll_chunk(cx.waker()))
         } else {

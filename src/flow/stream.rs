@@ -1,7 +1,7 @@
 //! An iterator as a stream.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
 use futures::stream::{FusedStream, Stream};
@@ -82,8 +82,9 @@ where
         if self.open.is_none() {
             self.open = self.unopened.take().map(I::into_iter);
         }
-        let item = self.open.as_mut().and_then(Iterator::next);
-        Ok(item.is_some_and(|item| out.write(item)).then_some(1))
+        let Some(item) = self.open.as_mut().and_then(Iterator::next) else { return Ok(None) };
+        let is_sent = out.write(item);
+        Ok(is_sent.then_some(1))
     }
 }
 
@@ -100,12 +101,14 @@ where
             this.turns.keep_going(None);
             return Poll::Ready(Some(Ok(item)));
         }
-        let Some(early_end) = this.turns.end(cx.waker()) else { return Poll::Pending };
-        this.is_finished = early_end.is_none();
-        Poll::Ready(early_end.map(|early_end| match early_end {
-            EarlyEnd::Join(error) => Err(error),
-            EarlyEnd::Io(_) => unreachable!("an iterator has no errors of its own"),
-        }))
+        match ready!(this.turns.poll_end(cx.waker())) {
+            None => {
+                this.is_finished = true;
+                Poll::Ready(None)
+            }
+            Some(EarlyEnd::Join(error)) => Poll::Ready(Some(Err(error))),
+            Some(EarlyEnd::Io(_)) => unreachable!("an iterator has no errors of its own"),
+        }
     }
 }
 

@@ -11,7 +11,7 @@
 //! So pausing and resuming need no synchronization beyond that between a task and its handle.
 
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::{io, mem};
 
 use tracing::Span;
@@ -63,7 +63,7 @@ enum State<S, T> {
     Running(Turn<S, T>),
     Paused(Box<Work<S, T>>),
     /// No more items will be written. Holds the error to yield after the buffered items, if any,
-    /// until `end` takes it.
+    /// until `poll_end` takes it.
     Ended(Option<EarlyEnd>),
 }
 
@@ -86,7 +86,10 @@ impl<S, T> Turn<S, T> {
 /// with a large buffer can build a chain of any length.
 impl<S, T> Drop for Turn<S, T> {
     fn drop(&mut self) {
-        std::iter::successors(self.take_next(), Turn::take_next).for_each(drop);
+        let mut next = self.take_next();
+        while let Some(turn) = next {
+            next = turn.take_next();
+        }
     }
 }
 
@@ -130,9 +133,11 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
     }
 
     fn take_turn(mut self: Box<Self>) -> State<S, T> {
-        let (id, mut source) = (std::ptr::from_ref(&*self).addr(), self.source.take());
+        let id = std::ptr::from_ref(&*self).addr();
+        let mut source = self.source.take();
         let engine = &self.source.spawner.engine;
-        let (mut remaining_capacity, mut clock) = (0, TurnClock::new(engine));
+        let mut remaining_capacity = 0;
+        let mut clock = TurnClock::new(engine);
         let pauses = loop {
             if remaining_capacity < source.least_capacity() {
                 // Spin briefly: a fast reader frees buffer space sooner than a new turn could
@@ -146,11 +151,14 @@ impl<S: Source<T>, T: Send + 'static> Work<S, T> {
                     break true;
                 }
             }
-            if !clock.may_continue() {
+            if clock.begin_item().is_break() {
                 break false;
             }
-            let written = interrupt::check()
-                .map_or(Ok(None), |()| source.write(remaining_capacity, &self.sender));
+            let written = if interrupt::is_requested() {
+                Ok(None)
+            } else {
+                source.write(remaining_capacity, &self.sender)
+            };
             match written {
                 Ok(Some(count)) => {
                     remaining_capacity -= count;
@@ -202,8 +210,11 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         loop {
             self.state = match &self.state {
                 State::Running(turn) => {
-                    let Turn { task, .. } = turn;
-                    let has_ended = waker.map_or_else(|| task.is_finished(), |w| !task.register(w));
+                    let task = &turn.task;
+                    let has_ended = match waker {
+                        Some(waker) => !task.register(waker),
+                        None => task.is_finished(),
+                    };
                     if !has_ended && waker.is_none() {
                         return;
                     }
@@ -232,16 +243,15 @@ impl<S: Source<T>, T: Send + 'static> Turns<S, T> {
         }
     }
 
-    /// Called when the reader has found nothing to read. Returns `None` if more items may come, in
-    /// which case `waker` will be woken. Returns `Some` at the end of the stream, holding the
-    /// error, if any, on the first such call.
-    pub(super) fn end(&mut self, waker: &Waker) -> Option<Option<EarlyEnd>> {
+    /// Polls for the end of the stream, once the reader has found nothing to read. It is pending
+    /// while more items may come. The first poll that is ready takes the error, if there is one.
+    pub(super) fn poll_end(&mut self, waker: &Waker) -> Poll<Option<EarlyEnd>> {
         self.keep_going(Some(waker));
         match &mut self.state {
-            // An item in the pipe either arrived after the reader's poll or was held back by
+            // An item in the pipe either arrived after the reader's poll or was delayed by
             // tokio's cooperative budget. In both cases a wake-up is on its way.
-            State::Ended(early_end) if !self.receiver.has_item() => Some(early_end.take()),
-            _ => None,
+            State::Ended(early_end) if !self.receiver.has_item() => Poll::Ready(early_end.take()),
+            _ => Poll::Pending,
         }
     }
 }

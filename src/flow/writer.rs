@@ -18,7 +18,8 @@ use crate::task::Options;
 
 /// A write that does not fit in the buffer is accepted in pieces of half the buffer, within these
 /// bounds. The caller can then add one piece while the inner writer takes another.
-const PIECE: (usize, usize) = (4 << 10, 128 << 10);
+const LEAST_PIECE: usize = 4 << 10;
+const LARGEST_PIECE: usize = 128 << 10;
 
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
@@ -123,10 +124,11 @@ impl<W> AsyncWrite for Writer<W> {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        let this = self.get_mut();
+        let budget = ready!(coop::poll_proceed(cx));
         let drain = &this.drain;
         let length = slices.iter().fold(0, |sum: usize, slice| sum.saturating_add(slice.len()));
-        let piece = (drain.buffer / 2).clamp(PIECE.0, PIECE.1);
+        let piece = (drain.buffer / 2).clamp(LEAST_PIECE, LARGEST_PIECE);
         let counts = if length <= drain.buffer { length..=length } else { 1..=piece };
         let fits = || drain.remaining_capacity() >= *counts.start();
         if !fits() && this.pool.engine().shared.traits.spins {
@@ -145,7 +147,8 @@ impl<W> AsyncWrite for Writer<W> {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let (this, budget) = (self.get_mut(), ready!(coop::poll_proceed(cx)));
+        let this = self.get_mut();
+        let budget = ready!(coop::poll_proceed(cx));
         if matches!(this.flush, Flush::Unused | Flush::Needed) {
             this.flush = Flush::Asked;
             this.drain.request_flush();

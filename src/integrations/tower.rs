@@ -75,15 +75,16 @@ where
         // yield for overload.
         if self.permit.is_none() {
             let kind = Kind::of::<F>(self.options.location);
-            self.permit = Some(ready!(Permit::poll(&mut self.request_for_permit, kind, cx))?);
+            let permit = ready!(Permit::poll(&mut self.request_for_permit, kind, cx))?;
+            self.permit = Some(permit);
         }
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request) -> ResponseFuture<Response> {
         let f = Arc::clone(&self.f);
-        let (task, options) =
-            (move || f(request).map_err(Into::into), self.options.clone().wrapping::<F>());
+        let task = move || f(request).map_err(Into::into);
+        let options = self.options.clone().wrapping::<F>();
         let handle = match self.permit.take() {
             Some(permit) => permit.submit_with(options, task),
             None => submit_without_policy(self.pool.engine(), options, WhenFull::Try, task),

@@ -46,7 +46,8 @@ impl<K: Hash + Eq> Keys<K> {
     /// already compared, so it is not missed.
     pub(super) fn find_or_add(&self, value: K) -> Arc<Key<K>> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let (hash, mut untried) = (self.hasher.hash_one(&value), 0);
+        let hash = self.hasher.hash_one(&value);
+        let mut untried = 0;
         let shard = &self.shards[hash as usize % self.shards.len()];
         loop {
             let mut in_use = shard.lock();
@@ -61,7 +62,7 @@ impl<K: Hash + Eq> Keys<K> {
             if other.value == value {
                 return other;
             }
-            untried = other.at.1 + 1;
+            untried = other.id() + 1;
         }
     }
 }

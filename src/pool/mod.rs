@@ -152,7 +152,12 @@ impl ThreadPool {
     /// Starts the missing core threads, and returns how many it started.
     pub fn prestart_all_core_threads(&self) -> usize {
         // Bounded, because with `core_timeout` threads may leave as fast as they are started.
-        (0..self.config().core_threads).take_while(|_| self.prestart_core_thread()).count()
+        let most = self.config().core_threads;
+        let mut started = 0;
+        while started < most && self.prestart_core_thread() {
+            started += 1;
+        }
+        started
     }
 
     /// The gauges and counters, all from one instant.

@@ -35,13 +35,12 @@ impl ThreadPool {
     pub fn reserve(&self) -> impl Future<Output = Result<Permit, ShutdownError>> + Send {
         let site = Kind::of::<Permit>(Location::caller());
         async move {
-            let (mut request, kind) =
-                (PermitRequest::new(Arc::clone(self.engine())), site.likely_use());
+            let mut request = PermitRequest::new(Arc::clone(self.engine()));
+            let kind = site.likely_use();
             let granted = coop::cooperative(poll_fn(|cx| Permit::poll(&mut request, kind, cx)));
-            granted.await.map(|mut permit| {
-                permit.site = Some(site);
-                permit
-            })
+            let mut permit = granted.await?;
+            permit.site = Some(site);
+            Ok(permit)
         }
     }
 

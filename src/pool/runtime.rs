@@ -62,7 +62,8 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let (options, runtime) = (Options::here(), Runtime::from(Handle::current()));
+    let options = Options::here();
+    let runtime = Runtime::from(Handle::current());
     if const { is_large::<F, T>() } {
         TaskBuilder::new(&with_pool(&runtime, ThreadPool::clone), options).submit(f)
     } else {
@@ -115,22 +116,29 @@ impl ThreadPool {
 /// Calls `f` with the runtime's pool. `f` may run user code that calls this function again, so
 /// `LAST` may already be borrowed.
 fn with_pool<R, F: FnOnce(&ThreadPool) -> R>(runtime: &Runtime, f: F) -> R {
-    let (id, mut f) = (runtime.id(), Some(f));
+    let id = runtime.id();
+    let mut f = Some(f);
     let mut call = |pool: &ThreadPool| f.take().expect("it is called once")(pool);
     let cached = LAST.try_with(|last| match &*last.try_borrow().ok()? {
         Some((last, pool)) if *last == id => Some(call(pool)),
         _ => None,
     });
-    cached.ok().flatten().unwrap_or_else(|| call(&look_up(runtime)))
+    match cached {
+        Ok(Some(output)) => output,
+        _ => call(&look_up(runtime)),
+    }
 }
 
 fn look_up(runtime: &Runtime) -> ThreadPool {
     let id = runtime.id();
     let known = find(&registry(), id);
     let pool = known.unwrap_or_else(|| register(runtime));
-    let replace =
-        |last: &RefCell<Option<_>>| Some(last.try_borrow_mut().ok()?.replace((id, pool.clone())));
-    drop(LAST.try_with(replace));
+    let previous = LAST.try_with(|last| {
+        let mut last = last.try_borrow_mut().ok()?;
+        last.replace((id, pool.clone()))
+    });
+    // Dropping a pool may run user code, so `LAST` must no longer be borrowed.
+    drop(previous);
     pool
 }
 

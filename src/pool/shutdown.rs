@@ -72,7 +72,8 @@ impl ThreadPool {
     ///
     /// Cancel safe.
     pub async fn await_termination(&self, timeout: Duration) -> bool {
-        Alarm::new(self.engine(), Moment::now() + timeout).limit(self.terminated()).await.is_some()
+        let deadline = Moment::now() + timeout;
+        Alarm::new(self.engine(), deadline).limit(self.terminated()).await.is_some()
     }
 
     /// [`await_termination`](Self::await_termination), blocking this thread. In async code it

@@ -143,10 +143,9 @@ impl<'a> TaskBuilder<'a> {
         let engine = self.pool.engine();
         let cell = once_cell(engine, self.options, f);
         cell.header.set_interest(Interest::Detached);
-        engine.admit(cell.clone(), WhenFull::Policy).or_else(|refusal| {
-            apply_policy(self.pool, &(cell.clone() as TaskRef), refusal)
-                .map_err(|reason| give_back(engine, &cell, reason))
-        })
+        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
+        let task: TaskRef = cell.clone();
+        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
     }
 
     /// [`ThreadPool::run`] with these options.
@@ -199,10 +198,8 @@ pub(super) fn new_cell<J: Job>(
     options: Options,
     job: J,
 ) -> TypedRef<J::Closure, J::Output> {
-    crate::task::new_cell(
-        Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now),
-        job,
-    )
+    let header = Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now);
+    crate::task::new_cell(header, job)
 }
 
 /// Makes the handle for a submitted task. If the engine's `answer` is a refusal, the task is first

@@ -12,7 +12,9 @@ pub(crate) fn process_cpus() -> usize {
     if IS_MODEL || !cfg!(target_os = "linux") || cfg!(miri) {
         return own;
     }
-    any_threads_cpus(own).map_or(own, |all| all.min(quota().unwrap_or(all)).max(own))
+    let Some(all) = any_threads_cpus(own) else { return own };
+    let within_quota = all.min(quota().unwrap_or(all));
+    within_quota.max(own)
 }
 
 /// `None` if no other thread can have more than this one's `own`, or the OS cannot say.
@@ -20,14 +22,15 @@ fn any_threads_cpus(own: usize) -> Option<usize> {
     let online = parse(&fs::read_to_string("/sys/devices/system/cpu/online").ok()?)?;
     let allowed = |thread: &Path| {
         let status = fs::read_to_string(thread.join("status")).ok()?;
-        Some(
-            &parse(status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"))?)?
-                & &online,
-        )
+        let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"))?;
+        Some(&parse(list)? & &online)
     };
+    let mut all = allowed(Path::new("/proc/thread-self"))?;
     // If std gave fewer CPUs than this thread is allowed, a quota binds, which all threads share.
-    let is_pinned = |all: &BTreeSet<usize>| all.len() == own && own < online.len();
-    let mut all = allowed(Path::new("/proc/thread-self")).filter(is_pinned)?;
+    let is_pinned = all.len() == own && own < online.len();
+    if !is_pinned {
+        return None;
+    }
     // The oldest threads, which include a runtime's workers, stand for any number of later ones.
     for thread in fs::read_dir("/proc/self/task").ok()?.flatten().take(16 + 2 * online.len()) {
         all.extend(allowed(&thread.path()).unwrap_or_default());
@@ -52,7 +55,9 @@ fn quota() -> Option<usize> {
     let version_1 = || Some(read("cpu/cpu.cfs_quota_us")? + &read("cpu/cpu.cfs_period_us")?);
     let text = read("cpu.max").or_else(version_1)?;
     let mut numbers = text.split_whitespace().map(|number| number.parse::<usize>().ok());
-    numbers.next()??.checked_div(numbers.next()??)
+    let quota = numbers.next()??;
+    let period = numbers.next()??;
+    quota.checked_div(period)
 }
 
 #[cfg(all(test, not(surgepool_loom)))]

@@ -30,7 +30,9 @@ struct CatchingWaker(Option<Waker>);
 
 impl Wake for CatchingWaker {
     fn wake(self: Arc<CatchingWaker>) {
-        contain("a waker", || self.0.as_ref().map(Waker::wake_by_ref));
+        if let Some(waker) = &self.0 {
+            contain("a waker", || waker.wake_by_ref());
+        }
     }
 }
 

@@ -51,7 +51,8 @@ impl OsThread {
         // Enough for the id, the name and the state. Only numbers follow the state, so the last `)`
         // in this buffer ends the name.
         let mut start = [0; 64];
-        let length = File::open(format!("/proc/self/task/{}/stat", self.0))?.read(&mut start)?;
+        let path = format!("/proc/self/task/{}/stat", self.0);
+        let length = File::open(path)?.read(&mut start)?;
         let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
         Ok(match state {
             b'R' => Activity::Runnable,

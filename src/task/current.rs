@@ -49,7 +49,10 @@ pub(crate) fn with_task<R>(f: impl Fn(&TaskRef) -> R) -> Option<R> {
 /// the pool. `f` must not run user code.
 pub(crate) fn find_in_tasks<R>(f: impl Fn(&TaskRef) -> Option<R>) -> Option<R> {
     let read = |cell: &RefCell<Option<TaskRef>>| cell.borrow().as_ref().and_then(&f);
-    TASK.try_with(read).ok().flatten().or_else(|| OUTERMOST.try_with(read).ok()?)
+    if let Ok(Some(answer)) = TASK.try_with(read) {
+        return Some(answer);
+    }
+    OUTERMOST.try_with(read).ok().flatten()
 }
 
 /// Whether this thread is a worker that is running a task, as opposed to a hook or a waker between

@@ -92,7 +92,7 @@ impl<T> JoinHandle<T> {
     /// # Panics
     ///
     /// If the handle has already returned its result as a future. Also if the wait would deadlock a
-    /// lane: the task needs a slot in its lane, and every slot is held by this caller or by another
+    /// lane: the task needs a slot in its lane, and every slot belongs to this caller or to another
     /// task that is joining a later task of the same key.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
@@ -241,13 +241,19 @@ fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
-        if let Some(owner) = header.pool.owner().filter(|_| has_ended) {
+        if !has_ended {
+            return Help::Waiting;
+        }
+        if let Some(owner) = header.pool.owner() {
             owner.note_dropped();
         }
-        return if has_ended { Help::Given } else { Help::Waiting };
+        return Help::Given;
     }
-    let owner = header.pool.owner().filter(|_| current::is_worker_of(&header.pool));
-    owner.map_or(Help::Waiting, |owner| owner.run_inline(header, waits_for_no_other))
+    let Some(owner) = header.pool.owner() else { return Help::Waiting };
+    if !current::is_worker_of(&header.pool) {
+        return Help::Waiting;
+    }
+    owner.run_inline(header, waits_for_no_other)
 }
 
 pub(crate) fn report_deadlock(task: TaskId) -> ! {

@@ -113,11 +113,14 @@ impl fmt::Display for TaskInfo {
             write!(f, " {name:?}")?;
         }
         write!(f, " from {}", self.location)?;
-        self.running_for.map_or(Ok(()), |time| write!(f, ", running for {time:.1?}"))?;
-        self.thread().map_or(Ok(()), |thread| match thread.name() {
+        if let Some(time) = self.running_for {
+            write!(f, ", running for {time:.1?}")?;
+        }
+        let Some(thread) = self.thread() else { return Ok(()) };
+        match thread.name() {
             Some(name) => write!(f, " on {name}"),
             None => write!(f, " on {:?}", thread.id()),
-        })
+        }
     }
 }
 

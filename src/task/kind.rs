@@ -37,9 +37,19 @@ impl Node {
         same_as: Option<Kind>,
     ) -> Box<Node> {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let index = same_as.map_or_else(|| COUNT.fetch_add(1, Relaxed), Kind::index);
-        let (number, spent_on, next) = Default::default();
-        Box::new(Node { type_id, name, location, index, number, spent_on, next })
+        let index = match same_as {
+            Some(kind) => kind.index(),
+            None => COUNT.fetch_add(1, Relaxed),
+        };
+        Box::new(Node {
+            type_id,
+            name,
+            location,
+            index,
+            number: OnceLock::new(),
+            spent_on: Mutex::new(None),
+            next: OnceLock::new(),
+        })
     }
 }
 
@@ -133,8 +143,10 @@ impl Kind {
             let nodes =
                 TABLE.iter().flat_map(|link| iter::successors(link.get(), |n| n.next.get()));
             let numbered = nodes.filter(|node| node.number.get().is_some());
-            let alike = numbered.filter(|n| (n.name, n.location) == (self.name(), self.location()));
-            Number(1 + alike.filter(|node| node.index != self.index()).count())
+            let alike = numbered
+                .filter(|node| node.name == self.name() && node.location == self.location());
+            let others = alike.filter(|node| node.index != self.index());
+            Number(1 + others.count())
         })
     }
 
@@ -188,7 +200,9 @@ struct Sum(u64);
 impl Hasher for Sum {
     #[inline]
     fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |sum, byte| sum.rotate_left(5) ^ u64::from(*byte));
+        for byte in bytes {
+            self.0 = self.0.rotate_left(5) ^ u64::from(*byte);
+        }
     }
 
     #[inline]
@@ -213,7 +227,8 @@ impl<T> Default for ByKind<T> {
 
 impl<T> ByKind<T> {
     pub(crate) fn get(&self, kind: Kind) -> Option<&T> {
-        Some(&self.0.get(kind.index())?.as_deref()?.1)
+        let (_, value) = self.0.get(kind.index())?.as_deref()?;
+        Some(value)
     }
 
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {

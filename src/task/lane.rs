@@ -45,7 +45,10 @@ impl Membership {
     }
 
     pub(super) fn waiting_since(&self) -> Option<Moment> {
-        Some(Moment(self.waiting_since.load(Relaxed))).filter(|since| *since != Moment(0))
+        match self.waiting_since.load(Relaxed) {
+            0 => None,
+            since => Some(Moment(since)),
+        }
     }
 
     pub(crate) fn set_waiting_since(&self, since: Moment) {

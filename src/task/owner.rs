@@ -134,7 +134,8 @@ impl PoolShared {
     }
 
     pub(super) fn report_unobserved(&self, task: &Header, panic: Panic) {
-        let (waited, payload) = (panic.waited, panic.into_payload());
+        let waited = panic.waited;
+        let payload = panic.into_payload();
         match &self.on_unobserved_panic {
             Some(handler) => {
                 let info = task.info().after_waiting(waited);

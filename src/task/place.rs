@@ -9,7 +9,7 @@ pub(crate) type WorkerId = usize;
 /// the pool's lock, so that lock decides a race between a start and a cancellation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Place {
-    /// Not submitted yet, or held by a user as a [`Task`](super::Task).
+    /// Not submitted yet, or handed to a user as a [`Task`](super::Task).
     Unowned,
     /// Waiting for its due time.
     Scheduled,

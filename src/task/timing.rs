@@ -117,8 +117,10 @@ impl Timing {
 /// tick still runs once, immediately. The behaviours differ in the due time that they record for
 /// the missed tick, from which the following tick is counted.
 fn next_tick(next: Moment, period: Duration, missed: MissedTickBehavior, now: Moment) -> Moment {
+    if next >= now {
+        return next;
+    }
     match missed {
-        _ if next >= now => next,
         MissedTickBehavior::Burst => next,
         MissedTickBehavior::Delay => now,
         MissedTickBehavior::Skip => {

@@ -38,7 +38,8 @@ impl Task {
             task.end(Unrun::Expired);
             return;
         }
-        let pool = task.header.deadline().and_then(|_| task.header.pool.owner());
+        let has_timeout = task.header.deadline().is_some();
+        let pool = if has_timeout { task.header.pool.owner() } else { None };
         task.header.in_context(|| task.run(&mut KeepTimeout { task, pool }));
         if let Some(waker) = task.publish() {
             contain::wake(waker);

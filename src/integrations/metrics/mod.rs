@@ -111,16 +111,19 @@ impl Totals {
         let recorder = current_recorder();
         let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         all.retain(|totals| totals.strong_count() > 0);
-        let mut live = all.iter().filter_map(Weak::upgrade);
-        live.find(|totals| totals.name == name && totals.recorder.load(SeqCst) == recorder)
-            .unwrap_or_else(|| {
-                let (name, gauges, is_renewed) =
-                    (name.to_owned(), Default::default(), false.into());
-                let totals =
-                    Arc::new(Totals { name, recorder: recorder.into(), gauges, is_renewed });
-                all.push(Arc::downgrade(&totals));
-                totals
-            })
+        for totals in all.iter().filter_map(Weak::upgrade) {
+            if totals.name == name && totals.recorder.load(SeqCst) == recorder {
+                return totals;
+            }
+        }
+        let totals = Arc::new(Totals {
+            name: name.to_owned(),
+            recorder: recorder.into(),
+            gauges: Default::default(),
+            is_renewed: false.into(),
+        });
+        all.push(Arc::downgrade(&totals));
+        totals
     }
 
     /// Sets `gauge` to its total. Repeats until the total is unchanged, so that racing threads
@@ -129,10 +132,11 @@ impl Totals {
         let mut shown = None;
         loop {
             let total = self.gauges[index].load(SeqCst);
-            if shown.replace(total) == Some(total) {
+            if shown == Some(total) {
                 return;
             }
             gauge.set(total as f64);
+            shown = Some(total);
         }
     }
 }
@@ -140,10 +144,12 @@ impl Totals {
 /// The address of the recorder that this thread would register with, or 0 if there may be none. The
 /// facade's no-op recorder has no size, and cannot be told from another such recorder.
 fn current_recorder() -> usize {
-    let address = |recorder: &dyn metrics::Recorder| std::ptr::from_ref(recorder).addr();
-    metrics::with_recorder(
-        |recorder| if size_of_val(recorder) == 0 { 0 } else { address(recorder) },
-    )
+    metrics::with_recorder(|recorder| {
+        if size_of_val(recorder) == 0 {
+            return 0;
+        }
+        std::ptr::from_ref(recorder).addr()
+    })
 }
 
 impl Handles {
@@ -182,8 +188,8 @@ impl Metrics for PoolMetrics {
         }
         self.record(|handles| {
             for (index, (_, _, read)) in GAUGES.iter().enumerate() {
-                let (gauge, step) =
-                    (&handles.gauges[index], read(after) as i64 - read(before) as i64);
+                let gauge = &handles.gauges[index];
+                let step = read(after) as i64 - read(before) as i64;
                 if step != 0 {
                     self.totals.gauges[index].fetch_add(step, SeqCst);
                     gauge.increment(step as f64);
@@ -207,14 +213,18 @@ impl Metrics for PoolMetrics {
     fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration) {
         self.record(|handles| {
             handles.pool.wait.record(queued);
-            self.histograms_of(kind, handles).inspect(|kind| kind.wait.record(in_all));
+            if let Some(histograms) = self.histograms_of(kind, handles) {
+                histograms.wait.record(in_all);
+            }
         });
     }
 
     fn record_run(&self, kind: Kind, time: Duration) {
         self.record(|handles| {
             handles.pool.run.record(time);
-            self.histograms_of(kind, handles).inspect(|kind| kind.run.record(time));
+            if let Some(histograms) = self.histograms_of(kind, handles) {
+                histograms.run.record(time);
+            }
         });
     }
 }
@@ -242,14 +252,18 @@ impl PoolMetrics {
         contain(RECORDER, || {
             self.renew_if_due();
             let handles = self.handles.read().unwrap_or_else(PoisonError::into_inner).clone();
-            handles.as_deref().map(f)
+            if let Some(handles) = &handles {
+                f(handles);
+            }
         });
     }
 
     /// Every thread that finds the renewal due performs it, so no thread records through old
     /// handles.
     fn renew_if_due(&self) {
-        let (now, known, current) = (Moment::now(), self.recorder.load(SeqCst), current_recorder());
+        let now = Moment::now();
+        let known = self.recorder.load(SeqCst);
+        let current = current_recorder();
         // A recorder may be installed after the pool is built. One that was local to the pool's
         // builder cannot be reached from here.
         let is_due =
@@ -265,8 +279,12 @@ impl PoolMetrics {
         drop(handles);
         self.renew_at.store((now + RENEWAL).0, SeqCst);
         self.recorder.store(current, SeqCst);
-        new.gauges.iter().enumerate().for_each(|(index, gauge)| self.totals.set(index, gauge));
+        for (index, gauge) in new.gauges.iter().enumerate() {
+            self.totals.set(index, gauge);
+        }
         // Adding 0 keeps the exporter from dropping a rarely used counter while the pool is in use.
-        new.counters.iter().for_each(|counter| counter.increment(0));
+        for counter in &new.counters {
+            counter.increment(0);
+        }
     }
 }

@@ -104,7 +104,8 @@ impl<'de> Visitor<'de> for ConfigVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Config, A::Error> {
-        let (mut partial, mut seen) = (self.base, Vec::new());
+        let mut partial = self.base;
+        let mut seen = Vec::new();
         while let Some(spelling) = map.next_key::<String>()? {
             let Some(&key) = KEYS.iter().find(|key| normal_form(key) == normal_form(&spelling))
             else {
@@ -115,11 +116,13 @@ impl<'de> Visitor<'de> for ConfigVisitor {
             }
             seen.push(key);
             let value = if self.is_text { map.next_value() } else { read_binary(&mut map, key) };
-            let assigned = value
-                .map_err(|error| error.to_string())
-                .and_then(|value| assign(&mut partial, key, &value));
-            assigned
-                .map_err(|error| de::Error::custom(format_args!("invalid `{key}`: {error}")))?;
+            let assigned = match value {
+                Ok(value) => assign(&mut partial, key, &value),
+                Err(error) => Err(error.to_string()),
+            };
+            if let Err(error) = assigned {
+                return Err(de::Error::custom(format_args!("invalid `{key}`: {error}")));
+            }
         }
         partial.checked().map_err(de::Error::custom)
     }
@@ -137,8 +140,10 @@ fn read_binary<'de, A: MapAccess<'de>>(map: &mut A, key: &str) -> Result<Written
 }
 
 fn assign(partial: &mut PartialConfig, key: &str, value: &Written) -> Result<(), String> {
+    if value.is_blank() {
+        return Ok(());
+    }
     match key {
-        _ if value.is_blank() => {}
         "core_threads" => partial.core_threads = Some(value.threads(0)?),
         "max_threads" => partial.max_threads = Some(value.threads(1)?),
         "keep_alive" => partial.keep_alive = Some(value.keep_alive()?),

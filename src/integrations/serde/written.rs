@@ -77,6 +77,10 @@ impl Written {
         if self.word() == "auto" { Some(process_cpus()) } else { self.count() }
     }
 
+    fn is_on(&self) -> bool {
+        matches!(self, Written::Bool(true)) || matches!(self.word().as_str(), "on" | "true")
+    }
+
     fn is_off(&self) -> bool {
         matches!(self, Written::Bool(false)) || matches!(self.word().as_str(), "off" | "false")
     }
@@ -108,18 +112,22 @@ impl Written {
     }
 
     pub(super) fn flag(&self) -> Result<bool, String> {
-        match (self, self.word().as_str(), self.count()) {
-            (Written::Bool(true), ..) | (_, "true" | "on", _) | (.., Some(1)) => Ok(true),
-            (.., count) if self.is_off() || count == Some(0) => Ok(false),
-            _ => Err(self.not("true, false, \"on\" or \"off\"")),
+        if self.is_on() || self.count() == Some(1) {
+            return Ok(true);
         }
+        if self.is_off() || self.count() == Some(0) {
+            return Ok(false);
+        }
+        Err(self.not("true, false, \"on\" or \"off\""))
     }
 
     pub(super) fn growth(&self) -> Result<Growth, String> {
-        match (self, self.word().as_str()) {
-            (Written::Growth(growth), _) => Ok(*growth),
-            (_, "eager") => Ok(Growth::Eager),
-            (_, "queuefirst") => Ok(Growth::QueueFirst),
+        if let Written::Growth(growth) = self {
+            return Ok(*growth);
+        }
+        match self.word().as_str() {
+            "eager" => Ok(Growth::Eager),
+            "queuefirst" => Ok(Growth::QueueFirst),
             _ => Err(self.not("\"eager\" or \"queue_first\"")),
         }
     }
@@ -156,8 +164,11 @@ fn iso_terms(iso: &str) -> Option<String> {
         terms.all(|term| term.len() > 1 && term.ends_with(|unit| units.contains(unit)))
     };
     let (days, time) = iso.split_once('t').unwrap_or((iso, ""));
+    if !has_only(days, "wd") || !has_only(time, "hms") {
+        return None;
+    }
     // The standard allows a decimal comma.
-    (has_only(days, "wd") && has_only(time, "hms")).then(|| [days, time].concat().replace(',', "."))
+    Some([days, time].concat().replace(',', "."))
 }
 
 /// Parses a duration such as "1m 30s". The terms are parsed separately and added here, because
@@ -167,7 +178,8 @@ fn parse_duration(mut text: &str) -> Option<Duration> {
     loop {
         let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
         let end = text[unit..].find(|c: char| c.is_ascii_digit()).map_or(text.len(), |n| unit + n);
-        total = total.checked_add(humantime::parse_duration(&text[..end]).ok()?)?;
+        let term = humantime::parse_duration(&text[..end]).ok()?;
+        total = total.checked_add(term)?;
         text = &text[end..];
         if text.is_empty() {
             return Some(total);

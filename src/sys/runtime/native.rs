@@ -90,7 +90,8 @@ struct CallOnDrop<F: FnOnce()>(Option<F>);
 impl<F: FnOnce()> Drop for CallOnDrop<F> {
     fn drop(&mut self) {
         let is_refused = IS_OFFERING.replace(false);
-        if let (false, Some(f)) = (is_refused, self.0.take()) {
+        let Some(f) = self.0.take() else { return };
+        if !is_refused {
             f();
         }
     }

@@ -2,7 +2,6 @@
 //! writer also use this to wait for each other.
 
 use std::cell::Cell;
-use std::mem;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -50,7 +49,8 @@ pub(crate) fn for_result(waker: &Waker, is_ready: impl Fn() -> bool) {
 /// `has_woken` means that the worker has had to wake the async end. That end was therefore keeping
 /// up, and the spin is extended to give its runtime time to wake.
 pub(crate) fn for_other_end(id: usize, has_woken: bool, is_ready: impl Fn() -> bool) {
-    spin(id, if has_woken { WAKE_SPIN } else { RESULT_SPIN }, is_ready);
+    let longest = if has_woken { WAKE_SPIN } else { RESULT_SPIN };
+    spin(id, longest, is_ready);
 }
 
 fn spin(id: usize, longest: Duration, is_ready: impl Fn() -> bool) {
@@ -58,7 +58,8 @@ fn spin(id: usize, longest: Duration, is_ready: impl Fn() -> bool) {
         return;
     }
     let mut caller = CALLER.get();
-    if mem::replace(&mut caller.id, id) != id {
+    if caller.id != id {
+        caller.id = id;
         caller.skips_left = caller.skips_left.max(STREAK);
     } else if caller.skips_left > 0 {
         caller.skips_left -= 1;

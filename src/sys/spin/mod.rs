@@ -13,5 +13,7 @@ pub(crate) use caller::{for_other_end, for_result};
 pub(crate) use worker::for_task;
 
 fn pause() {
-    (0..4).for_each(|_| spin_loop());
+    for _ in 0..4 {
+        spin_loop();
+    }
 }

@@ -33,7 +33,8 @@ pub(crate) fn for_task(hint: &AtomicBool, is_keeping_up: bool) -> Spun {
     if IS_MODEL {
         return Spun::default();
     }
-    let (start, shortest) = (Moment::now(), if is_keeping_up { GATHER } else { Duration::ZERO });
+    let start = Moment::now();
+    let shortest = if is_keeping_up { GATHER } else { Duration::ZERO };
     let mut spent = Duration::ZERO;
     loop {
         if spent < BEFORE_YIELDING {
