@@ -100,7 +100,6 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// [`ThreadPool::submit`] with these options.
-    #[inline]
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -144,10 +143,9 @@ impl<'a> TaskBuilder<'a> {
         let engine = self.pool.engine();
         let cell = once_cell(engine, self.options, f);
         cell.header.set_interest(Interest::Detached);
-        engine.admit(cell.clone(), WhenFull::Policy).or_else(|refusal| {
-            apply_policy(self.pool, &(cell.clone() as TaskRef), refusal)
-                .map_err(|reason| give_back(engine, &cell, reason))
-        })
+        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
+        let task: TaskRef = cell.clone();
+        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
     }
 
     /// [`ThreadPool::run`] with these options.
@@ -165,7 +163,6 @@ impl<'a> TaskBuilder<'a> {
 
     /// Submits `f`, which waits for capacity if the pool is full. Dropping the handle aborts the
     /// task.
-    #[inline]
     pub(crate) fn submit_or_wait<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -175,7 +172,6 @@ impl<'a> TaskBuilder<'a> {
     }
 }
 
-#[inline]
 pub(super) fn once_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -189,7 +185,6 @@ where
 }
 
 /// A function of its own, so that a large closure's caller keeps no stack for its copies.
-#[inline]
 fn small_cell<F, T>(engine: &Engine, options: Options, f: F) -> TypedRef<F, T>
 where
     F: FnOnce() -> T + Send + 'static,
@@ -198,16 +193,13 @@ where
     new_cell(engine, options, Once(f))
 }
 
-#[inline(always)]
 pub(super) fn new_cell<J: Job>(
     engine: &Engine,
     options: Options,
     job: J,
 ) -> TypedRef<J::Closure, J::Output> {
-    crate::task::new_cell(
-        Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now),
-        job,
-    )
+    let header = Header::new::<J::Closure>(Arc::clone(&engine.shared), options, Moment::now);
+    crate::task::new_cell(header, job)
 }
 
 /// Makes the handle for a submitted task. If the engine's `answer` is a refusal, the task is first
@@ -224,7 +216,6 @@ pub(super) fn into_handle<F: 'static, T: 'static>(
 }
 
 /// Submits `f` without applying the rejection policy. A refusal arrives through the handle.
-#[inline]
 pub(crate) fn submit_without_policy<F, T>(
     engine: &Engine,
     options: Options,
@@ -242,7 +233,6 @@ where
 
 /// Applies the rejection policy to a refused task. Returns `Err` if no policy ran, discarded or
 /// kept the task, so that the submitter must report the refusal.
-#[cold]
 fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(), RejectReason> {
     let engine = pool.engine();
     match refusal {
@@ -263,7 +253,6 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
     Ok(())
 }
 
-#[cold]
 fn give_back<F, T>(engine: &Engine, cell: &TypedRef<F, T>, reason: RejectReason) -> SubmitError<F>
 where
     F: FnOnce() -> T + Send + 'static,

@@ -35,7 +35,6 @@ pub struct JoinHandle<T> {
 }
 
 impl<T> JoinHandle<T> {
-    #[inline]
     pub(crate) fn new<F>(cell: TypedRef<F, T>) -> JoinHandle<T> {
         JoinHandle { cell }
     }
@@ -93,7 +92,7 @@ impl<T> JoinHandle<T> {
     /// # Panics
     ///
     /// If the handle has already returned its result as a future. Also if the wait would deadlock a
-    /// lane: the task needs a slot in its lane, and every slot is held by this caller or by another
+    /// lane: the task needs a slot in its lane, and every slot belongs to this caller or to another
     /// task that is joining a later task of the same key.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
@@ -114,7 +113,6 @@ impl<T> JoinHandle<T> {
     }
 
     /// Registers `waker` to be woken when the task completes. Returns false if it already has.
-    #[inline]
     pub(crate) fn register(&self, waker: &Waker) -> bool {
         self.cell.header.is_in(Phase::Pending) && self.cell.body.register(&self.cell.header, waker)
     }
@@ -139,7 +137,6 @@ impl<T> JoinHandle<T> {
     }
 
     /// Takes the result. The task must have completed.
-    #[inline]
     pub(crate) fn take(&self) -> Result<T, JoinError> {
         let header = &self.cell.header;
         assert!(!header.is_in(Phase::Taken), "`JoinHandle` used after it returned its result");
@@ -150,7 +147,6 @@ impl<T> JoinHandle<T> {
 impl<T> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
-    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let budget = ready!(coop::poll_proceed(cx));
         let header = &self.cell.header;
@@ -172,7 +168,6 @@ impl<T> FusedFuture for JoinHandle<T> {
 }
 
 impl<T> Drop for JoinHandle<T> {
-    #[inline]
     fn drop(&mut self) {
         if !self.is_terminated() {
             self.detach_or_abort();
@@ -246,13 +241,19 @@ fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
-        if let Some(owner) = header.pool.owner().filter(|_| has_ended) {
+        if !has_ended {
+            return Help::Waiting;
+        }
+        if let Some(owner) = header.pool.owner() {
             owner.note_dropped();
         }
-        return if has_ended { Help::Given } else { Help::Waiting };
+        return Help::Given;
     }
-    let owner = header.pool.owner().filter(|_| current::is_worker_of(&header.pool));
-    owner.map_or(Help::Waiting, |owner| owner.run_inline(header, waits_for_no_other))
+    let Some(owner) = header.pool.owner() else { return Help::Waiting };
+    if !current::is_worker_of(&header.pool) {
+        return Help::Waiting;
+    }
+    owner.run_inline(header, waits_for_no_other)
 }
 
 pub(crate) fn report_deadlock(task: TaskId) -> ! {

@@ -30,7 +30,6 @@ struct Node {
 }
 
 impl Node {
-    #[cold]
     fn new(
         type_id: Option<TypeId>,
         name: &'static str,
@@ -38,9 +37,19 @@ impl Node {
         same_as: Option<Kind>,
     ) -> Box<Node> {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let index = same_as.map_or_else(|| COUNT.fetch_add(1, Relaxed), Kind::index);
-        let (number, spent_on, next) = Default::default();
-        Box::new(Node { type_id, name, location, index, number, spent_on, next })
+        let index = match same_as {
+            Some(kind) => kind.index(),
+            None => COUNT.fetch_add(1, Relaxed),
+        };
+        Box::new(Node {
+            type_id,
+            name,
+            location,
+            index,
+            number: OnceLock::new(),
+            spent_on: Mutex::new(None),
+            next: OnceLock::new(),
+        })
     }
 }
 
@@ -59,7 +68,6 @@ impl fmt::Display for Number {
 pub(crate) struct Kind(&'static Node);
 
 impl Kind {
-    #[inline]
     pub(crate) fn of<F: 'static>(location: &'static Location<'static>) -> Kind {
         let mut sum = Sum(u64::from(location.line()) * 31 + u64::from(location.column()));
         TypeId::of::<F>().hash(&mut sum);
@@ -94,7 +102,6 @@ impl Kind {
     }
 
     /// Finds the node that `is_match`, or adds a `new` one at the end of its chain.
-    #[inline]
     fn find(hash: usize, is_match: impl Fn(&Node) -> bool, new: impl Fn() -> Box<Node>) -> Kind {
         let mut link = &TABLE[hash % TABLE.len()];
         loop {
@@ -136,8 +143,10 @@ impl Kind {
             let nodes =
                 TABLE.iter().flat_map(|link| iter::successors(link.get(), |n| n.next.get()));
             let numbered = nodes.filter(|node| node.number.get().is_some());
-            let alike = numbered.filter(|n| (n.name, n.location) == (self.name(), self.location()));
-            Number(1 + alike.filter(|node| node.index != self.index()).count())
+            let alike = numbered
+                .filter(|node| node.name == self.name() && node.location == self.location());
+            let others = alike.filter(|node| node.index != self.index());
+            Number(1 + others.count())
         })
     }
 
@@ -191,7 +200,9 @@ struct Sum(u64);
 impl Hasher for Sum {
     #[inline]
     fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |sum, byte| sum.rotate_left(5) ^ u64::from(*byte));
+        for byte in bytes {
+            self.0 = self.0.rotate_left(5) ^ u64::from(*byte);
+        }
     }
 
     #[inline]
@@ -215,16 +226,15 @@ impl<T> Default for ByKind<T> {
 }
 
 impl<T> ByKind<T> {
-    #[inline]
     pub(crate) fn get(&self, kind: Kind) -> Option<&T> {
-        Some(&self.0.get(kind.index())?.as_deref()?.1)
+        let (_, value) = self.0.get(kind.index())?.as_deref()?;
+        Some(value)
     }
 
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.0.iter_mut().flatten().map(|pair| &mut pair.1)
     }
 
-    #[inline(always)]
     pub(crate) fn entry_with(&mut self, kind: Kind, new: impl FnOnce() -> T) -> &mut T {
         if self.get(kind).is_none() {
             self.insert(kind, new);
@@ -232,8 +242,6 @@ impl<T> ByKind<T> {
         &mut self.0[kind.index()].as_mut().expect("the kind has a value").1
     }
 
-    #[cold]
-    #[inline(never)]
     fn insert(&mut self, kind: Kind, new: impl FnOnce() -> T) {
         self.0.resize_with(self.0.len().max(kind.index() + 1), || None);
         self.0[kind.index()] = Some(Box::new((kind, new())));
@@ -245,7 +253,6 @@ impl<T> ByKind<T> {
 }
 
 impl<T: Default> ByKind<T> {
-    #[inline]
     pub(crate) fn entry(&mut self, kind: Kind) -> &mut T {
         self.entry_with(kind, T::default)
     }

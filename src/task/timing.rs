@@ -77,12 +77,10 @@ impl Timing {
         self.limit.map(|limit| self.due() + limit)
     }
 
-    #[inline]
     pub(crate) fn entry(&self) -> Option<usize> {
         self.entry.load(Relaxed).checked_sub(1)
     }
 
-    #[inline]
     pub(crate) fn set_entry(&self, index: Option<usize>) {
         self.entry.store(index.map_or(0, |index| index + 1), Relaxed);
     }
@@ -119,8 +117,10 @@ impl Timing {
 /// tick still runs once, immediately. The behaviours differ in the due time that they record for
 /// the missed tick, from which the following tick is counted.
 fn next_tick(next: Moment, period: Duration, missed: MissedTickBehavior, now: Moment) -> Moment {
+    if next >= now {
+        return next;
+    }
     match missed {
-        _ if next >= now => next,
         MissedTickBehavior::Burst => next,
         MissedTickBehavior::Delay => now,
         MissedTickBehavior::Skip => {
