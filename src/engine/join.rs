@@ -150,10 +150,6 @@ impl Machine {
             Place::Queued(position) => core.backlog.remove(header, position),
             // The task may be waiting for the capacity that the joiner's own task uses.
             Place::Waiting(position) => self.waiters.remove_task(header, position),
-            // A warm worker may be handed a task while it is in a waker, and join that task there.
-            Place::Assigned(worker) if joiner.has(header, core) => {
-                core.workers.take_assigned_task(worker)?
-            }
             _ => return None,
         };
         if self.end_if_too_old(&entry, fx) {

@@ -21,7 +21,7 @@ pub(crate) enum Stop {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Withdrawal {
     Cancelled,
-    TooLate,
+    NotCancelled,
     /// The pool does not have the task, for example because `shutdown_now` returned it. The caller
     /// must stop the task through its cell.
     Unowned,

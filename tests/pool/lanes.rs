@@ -182,16 +182,33 @@ fn a_slot_is_passed_on_however_its_task_ends() {
 
 #[test]
 fn a_worker_that_stalls_in_a_waker_does_not_hold_up_its_lane() {
-    let (pool, stall) = (ThreadPool::fixed(2), Gate::new());
+    for limit in [None, Some(2)] {
+        let pool = ThreadPool::fixed(2);
+        let mut config = pool.config();
+        config.cpu_limit = limit;
+        pool.set_config(config).unwrap();
+        let lanes = pool.lanes(1, 1);
+        let (gate, mut first) = block(&lanes, ());
+        let next = lanes.task(()).submit(|| ());
+        let stall = stall_in_waker(&mut first);
+        gate.open();
+        stall.await_arrivals(1);
+        wait(next).unwrap();
+        stall.open();
+    }
+}
+
+#[test]
+fn a_worker_that_stalls_in_a_waker_does_not_hold_up_a_join_behind_its_lane() {
+    let pool = ThreadPool::fixed(2);
     let lanes = pool.lanes(1, 1);
     let (gate, mut first) = block(&lanes, ());
-    let (next, held) = (lanes.task(()).submit(|| ()), stall.clone());
-    let stalls = waker(move || held.pass());
-    let mut cx = std::task::Context::from_waker(&stalls);
-    assert_pending!(std::pin::Pin::new(&mut first).poll(&mut cx));
+    let next = lanes.task(()).submit(|| ());
+    let joiner = pool.submit(|| next.blocking_join());
+    let stall = stall_in_waker(&mut first);
     gate.open();
     stall.await_arrivals(1);
-    wait(next).unwrap();
+    wait(joiner).unwrap().unwrap();
     stall.open();
 }
 

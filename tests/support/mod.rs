@@ -47,6 +47,15 @@ pub fn waker(f: impl Fn() + Send + Sync + 'static) -> Waker {
     Waker::from(Arc::new(FnWaker(f)))
 }
 
+/// Polls a pending handle with a waker that stalls at the returned gate.
+pub fn stall_in_waker<T>(handle: &mut JoinHandle<T>) -> Gate {
+    let gate = Gate::new();
+    let held = gate.clone();
+    let stalls = waker(move || held.pass());
+    assert!(pin!(handle).poll(&mut Context::from_waker(&stalls)).is_pending());
+    gate
+}
+
 /// Polls only when woken, so a lost wake-up fails.
 #[track_caller]
 pub fn wait<F: IntoFuture>(future: F) -> F::Output {

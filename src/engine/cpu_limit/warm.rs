@@ -36,14 +36,13 @@ impl CpuLimit {
     pub(super) fn warm_worker_for(
         &self,
         kind: Kind,
-        core: &mut Core,
+        core: &Core,
         shedding: &Shedding,
     ) -> Option<WorkerId> {
         if self.rule.as_ref()?.history(kind).nature() != Nature::Heavy {
             return None;
         }
         // The task overtakes the runnable ones, so each of those must still have a worker.
-        core.workers.notice_returning();
         if self.ran_out_of_threads || !core.has_spare_worker() {
             return None;
         }
@@ -54,8 +53,10 @@ impl CpuLimit {
         let mut idle = None;
         for &worker in &self.warm.0 {
             match core.workers.state(worker) {
-                // One that is awake comes first, since it needs no waking.
-                WorkerState::Returning | WorkerState::Searching => return Some(worker),
+                // This one is about to look at the backlog. It may still be in user code, so no
+                // task is tied to it.
+                WorkerState::Returning => return None,
+                WorkerState::Searching => return Some(worker),
                 WorkerState::Idle => idle = idle.or(Some(worker)),
                 _ => {}
             }

@@ -32,7 +32,7 @@ impl Machine {
                 self.interrupt(task, fx);
             }
         }
-        Withdrawal::TooLate
+        Withdrawal::NotCancelled
     }
 
     /// Sets the flag under the lock, so that it cannot reach a later run of a periodic task.

@@ -5,7 +5,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::{Run, WorkerState};
-use crate::engine::effects::{Effect, Effects};
+use crate::engine::effects::Effects;
 use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
 use crate::sys::signal::Signal;
@@ -14,6 +14,9 @@ use crate::task::{Ending, Place, WorkerId};
 /// What the machine tells a worker to do. After any step but `Exit`, the worker asks again.
 pub(crate) enum Step {
     Run(Entry),
+    /// Call the waker of the last task's handle. This comes after the effects, so that a waker that
+    /// stalls holds up none of them.
+    Wake(Waker),
     /// Only carry out the effects. They may run user code, so until they are done the worker has no
     /// task and is not on the idle stack.
     Again,
@@ -53,9 +56,8 @@ impl Machine {
             WorkerState::Retired => return Step::Exit,
             WorkerState::Assigned(_) => {}
             WorkerState::Running(_) => {
-                self.finish_run_on(worker, fx);
-                if let WorkerState::InWaker(_) = self.core.workers.state(worker) {
-                    return Step::Again;
+                if let Some(waker) = self.finish_run_on(worker, fx) {
+                    return Step::Wake(waker);
                 }
             }
             WorkerState::Idle if self.core.may_keep_sleeping(report) => {
@@ -161,17 +163,18 @@ impl Machine {
         run
     }
 
-    /// Finishes the worker's run. If the handle has a waker, which is user code, the worker is left
-    /// `InWaker` and must call it before it may take another task.
-    fn finish_run_on(&mut self, worker: WorkerId, fx: &mut Effects) {
+    /// Finishes the worker's run, and returns the handle's waker. That is user code, so the worker
+    /// must call it before it may take another task.
+    fn finish_run_on(&mut self, worker: WorkerId, fx: &mut Effects) -> Option<Waker> {
         let before = self.core.workers.set_state(worker, WorkerState::Returning);
         let WorkerState::Running(run) = before else { unreachable!("the worker has a run") };
-        if let Some(waker) = self.count_and_publish(&run) {
-            fx.push(Effect::Wake(waker));
+        let waker = self.count_and_publish(&run);
+        if waker.is_some() {
             self.core.workers.set_state(worker, WorkerState::InWaker(Arc::clone(&run.task)));
-            self.cpu_limit.keep_start();
+            self.cpu_limit.keep_start(&run.task.header, &self.timer);
         }
         self.clear_up_after(run, fx);
+        waker
     }
 
     /// Counts a run whose closure has returned, and only then lets its handle see the result. So a

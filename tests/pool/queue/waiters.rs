@@ -202,3 +202,17 @@ fn discard_oldest_lets_only_a_more_urgent_task_overtake_the_line() {
     gate.open();
     wait(urgent).and(wait(waiter)).unwrap();
 }
+
+#[test]
+fn a_handles_waker_that_stalls_does_not_hold_up_a_permit() {
+    let pool = bounded(1, 0).build().unwrap();
+    let gate = Gate::new();
+    let mut first = pool.submit(gate.task());
+    let stall = stall_in_waker(&mut first);
+    let mut reserve = spawn(pool.reserve());
+    assert!(reserve.poll().is_pending());
+    gate.open();
+    stall.await_arrivals(1);
+    assert!(reserve.is_woken());
+    stall.open();
+}

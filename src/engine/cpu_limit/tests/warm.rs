@@ -2,6 +2,7 @@
 
 use super::machine::{is_running, limited};
 use super::*;
+use crate::engine::workers::WorkerState;
 
 /// An idle pool that knows the kind of `add_heavy`.
 fn after_a_flood() -> Bench {
@@ -88,4 +89,16 @@ fn a_throttled_task_starts_when_a_periodic_run_ends_on_a_warm_worker() {
     assert!(is_running(&periodic));
     bench.end_run(&periodic);
     assert!(is_running(throttled));
+}
+
+#[test]
+fn no_task_is_handed_to_a_warm_worker_that_may_be_in_user_code() {
+    let mut bench = after_a_flood();
+    let first = add_heavy(&mut bench);
+    let worker = run(&mut bench, &first, 10 * MS);
+    bench.raised();
+    bench.m.core.workers.set_state(worker, WorkerState::Returning);
+    let second = offer_heavy(&mut bench);
+    assert!(matches!(second.header.place(), Place::Queued(_)));
+    assert_eq!(bench.raised().len(), 1);
 }

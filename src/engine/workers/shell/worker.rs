@@ -10,7 +10,7 @@ use crate::engine::queue::Entry;
 use crate::engine::workers::{Launch, Step, WorkerReport};
 use crate::local;
 use crate::sys::clock::Moment;
-use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::contain::{self, contain, drop_contained, log};
 use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::signal::Signal;
 use crate::sys::spin;
@@ -72,6 +72,7 @@ impl Worker<'_> {
         loop {
             step = match step {
                 Step::Run(entry) => self.run_within_runtime(entry),
+                Step::Wake(_) => unreachable!("`run` takes this step"),
                 Step::Again => self.ask_after_work(),
                 Step::Wait(keep_alive) => self.wait(keep_alive),
                 Step::Spin => self.spin(),
@@ -152,8 +153,9 @@ impl Worker<'_> {
         // callers that wait for the result, or for the task's capacity, have been woken.
         let holds = task.header.tie.take(Holds::BOTH);
         let mut step = self.ask_after_work();
-        if let Step::Again = step {
+        if let Step::Wake(waker) = step {
             // The machine refers to the task while this worker is in its waker (invariant 5).
+            contain::wake(waker);
             step = self.ask_after_work();
         }
         drop(holds);
