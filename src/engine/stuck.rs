@@ -38,7 +38,9 @@ impl StuckWatch {
     }
 
     pub(super) fn on_end(&mut self, run: &Run) {
-        self.count -= usize::from(run.is_stuck);
+        if run.is_stuck {
+            self.count -= 1;
+        }
     }
 
     /// The timer's check. Returns one stuck run at most, so that a slow hook holds up no other.
