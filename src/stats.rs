@@ -84,6 +84,11 @@ pub struct Stats {
     /// Whether a CPU limit is in force. It is false if the pool has no limit, while the OS cannot
     /// say which threads are blocked, and once the pool has shut down and has no tasks left.
     pub cpu_limit_active: bool,
+    /// Runs that were interrupted by their [`timeout`](crate::TaskBuilder::timeout) or their
+    /// [`run_timeout`](crate::TaskBuilder::run_timeout).
+    pub timed_out: u64,
+    /// Tasks that the [`CallerRuns`](crate::RejectionPolicy::CallerRuns) policy ran.
+    pub run_by_caller: u64,
 }
 
 impl fmt::Display for Stats {

@@ -98,7 +98,7 @@ impl Machine {
         }
         match self.core.policy {
             RejectionPolicy::Abort => return self.core.refuse(RejectReason::Saturated),
-            RejectionPolicy::CallerRuns => {}
+            RejectionPolicy::CallerRuns => self.core.counters.run_by_caller += 1,
             RejectionPolicy::Custom(_) => self.core.counters.rejected += 1,
             RejectionPolicy::Discard => self.core.counters.discarded += 1,
             RejectionPolicy::DiscardOldest => {
