@@ -1,6 +1,7 @@
 //! Cooperative interruption of the task that runs on this thread.
 //!
-//! [`abort`](crate::JoinHandle::abort), a [`timeout`](crate::TaskBuilder::timeout) and
+//! [`abort`](crate::JoinHandle::abort), a [`timeout`](crate::TaskBuilder::timeout), a
+//! [`run_timeout`](crate::TaskBuilder::run_timeout) and
 //! [`shutdown_now`](crate::ThreadPool::shutdown_now) request an interrupt. The request belongs to
 //! the task: it stays set until the task returns, and never reaches the next task on that thread.
 //! Outside a task, nothing is ever interrupted. See the [guide](crate::guide::cancelling).
@@ -20,6 +21,34 @@ use crate::task::{Callback, current};
 /// Whether an interrupt has been requested. Cheap enough for an inner loop.
 pub fn is_requested() -> bool {
     current::with_task(|task| task.header.is_interrupted()).unwrap_or(false)
+}
+
+/// Why the task was first interrupted, or `None` if it has not been. With this a job can tell "try
+/// again" from "stop".
+pub fn reason() -> Option<Reason> {
+    current::with_task(|task| task.header.interrupt_reason()).flatten()
+}
+
+/// The cause of an interrupt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The task was aborted, or whatever awaited it was dropped.
+    Aborted,
+    /// The task's `timeout` or `run_timeout` has passed.
+    TimedOut,
+    /// `shutdown_now` was called, or the drain of `shutdown_gracefully` has ended.
+    Shutdown,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Reason::Aborted => "the task was aborted",
+            Reason::TimedOut => "the task timed out",
+            Reason::Shutdown => "the pool is shutting down",
+        })
+    }
 }
 
 /// `Err` if an interrupt has been requested: [`is_requested`], for use with `?`.

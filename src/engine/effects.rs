@@ -23,7 +23,8 @@ pub(crate) enum Effect {
     ReportStuck(Box<TaskInfo>),
     /// Fire the callbacks of a task whose interrupt flag is set.
     Interrupt(TaskRef),
-    /// Wake the worker that is joining this task, since that worker may now have to run the task.
+    /// Wake whoever waits on the handle of this unfinished task: a worker that may now have to run
+    /// the task itself, or a caller of `enqueue` that has its answer.
     WakeJoiner(TaskRef),
     /// Make sure that this runtime has a guard, because a hold on it has been counted.
     EnsureGuard(Arc<Origin>),

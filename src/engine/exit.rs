@@ -193,12 +193,10 @@ impl Engine {
     /// The tasks that workers still have. No runtime's drop waits for them from now on.
     pub(crate) fn give_up_on_unfinished(&self) -> Vec<TaskInfo> {
         self.decide(|m, _| {
-            let mut tasks = m.core.running_tasks();
-            tasks.extend(m.core.workers.assigned_tasks().map(|task| task.header.info()));
             for task in m.core.workers.tasks() {
                 task.header.tie.release(Holds::EXIT);
             }
-            tasks
+            m.core.unfinished_tasks()
         })
     }
 

@@ -155,7 +155,7 @@ impl Machine {
         if self.end_if_too_old(&entry, fx) {
             return None;
         }
-        self.core.accept(header);
+        self.core.accept(&entry.task);
         self.cpu_limit.on_withdrawal(header, &mut self.core);
         let run = self.begin_run(&entry, fx);
         self.core.workers.add_inline_run(run, joiner.thread.clone());

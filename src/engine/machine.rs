@@ -5,7 +5,7 @@
 //! folder, and `conclude`. A transition lists what must then be done in its [`Effects`].
 
 use super::cpu_limit::CpuLimit;
-use super::effects::Effects;
+use super::effects::{Effect, Effects};
 use super::exit::Exit;
 use super::join::Joins;
 use super::lanes::Lanes;
@@ -15,10 +15,10 @@ use super::settings::FixedSettings;
 use super::shedding::Shedding;
 use super::stuck::StuckWatch;
 use super::timer::Timer;
-use super::workers::{Lifecycle, Pacer, Workers};
+use super::workers::{Drain, Lifecycle, Pacer, Workers};
 use crate::sys::checks;
 use crate::sys::clock::Moment;
-use crate::task::Place;
+use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, Stats};
 
 /// The plain pool: its settings, its workers, and the tasks that wait for a worker. A feature that
@@ -33,6 +33,8 @@ pub(super) struct Core {
     pub(super) backlog: Backlog,
     /// The permits that have been given out, each of which keeps capacity for one task.
     pub(super) permits: usize,
+    /// Tasks that have just been accepted, and whose callers wait in `enqueue` to hear of that.
+    pub(super) answered: Vec<TaskRef>,
     /// The counters, `largest_threads` and `scheduled`. The other gauges are worked out on demand.
     pub(super) counters: Stats,
 }
@@ -41,6 +43,7 @@ pub(super) struct Core {
 pub(super) struct Machine {
     pub(super) core: Core,
     pub(super) lifecycle: Lifecycle,
+    pub(super) drain: Drain,
     pub(super) waiters: Waiters,
     pub(super) timer: Timer,
     pub(super) cpu_limit: CpuLimit,
@@ -63,9 +66,11 @@ impl Machine {
                 pacer: Pacer::new(fixed.spin_cpus),
                 backlog: Backlog::new(Place::Queued),
                 permits: 0,
+                answered: Vec::new(),
                 counters: Stats::default(),
             },
             lifecycle: Lifecycle::new(&fixed),
+            drain: Drain::default(),
             waiters: Waiters::new(),
             timer: Timer::new(&fixed),
             cpu_limit: CpuLimit::default(),
@@ -141,6 +146,11 @@ impl Machine {
         }
         if self.lanes.has_deferred() && self.waiters.is_empty() {
             self.accept_deferred_overflow(fx);
+        }
+        if !self.core.answered.is_empty() {
+            for task in self.core.answered.drain(..) {
+                fx.push(Effect::WakeJoiner(task));
+            }
         }
     }
 }

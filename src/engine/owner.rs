@@ -19,7 +19,10 @@ impl Owner for Engine {
     }
 
     fn start_timeout(&self, task: &TaskRef) {
-        self.decide(|m, fx| m.timer.add_timeout(task, fx));
+        self.decide(|m, fx| {
+            m.timer.add_timeout(task, fx);
+            m.timer.on_start(task, m.core.now, fx);
+        });
     }
 
     fn stop_timeout(&self, task: &TaskRef) {

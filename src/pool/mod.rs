@@ -1,5 +1,6 @@
 //! The public face of a pool: making one, configuring it and looking at it.
 
+mod enqueue;
 mod global;
 mod keys;
 mod lanes;

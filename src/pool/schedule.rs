@@ -108,7 +108,12 @@ impl<'a> TaskBuilder<'a> {
     }
 
     fn plan(mut self, delay: Duration, schedule: Schedule) -> (&'a Engine, Options) {
-        self.options.extras().timing.plan(delay, schedule);
+        let extras = self.options.extras();
+        extras.timing.plan(delay, schedule);
+        if extras.timing.is_periodic() {
+            // The task would keep its caller's span open for ever.
+            extras.span.get_or_insert_with(tracing::Span::none);
+        }
         (self.pool.engine(), self.options)
     }
 }

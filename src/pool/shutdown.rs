@@ -3,22 +3,47 @@
 use std::time::Duration;
 
 use super::ThreadPool;
-use crate::engine::Alarm;
+use crate::engine::{Alarm, Engine};
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::{State, Task, TaskInfo};
 
 /// How [`ThreadPool::shutdown_gracefully`] went.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ShutdownReport {
     /// Whether the pool terminated in time.
     pub terminated: bool,
-    /// The tasks that had not started when the `drain` period ended. Each task's handle stays
-    /// pending until the task is run or dropped. Dropping it cancels it.
-    pub unrun: Vec<Task>,
+    /// The accepted tasks that the shutdown cancelled before they started. A periodic task is never
+    /// listed here.
+    pub unrun: Vec<TaskInfo>,
+    /// The tasks that were still running when the `drain` period ended.
+    pub interrupted: Vec<TaskInfo>,
     /// The tasks that had still not returned when the `stop` period ended. A runtime's drop does not
     /// wait for them.
     pub stuck: Vec<TaskInfo>,
+    /// How many submissions, and callers that were waiting for capacity, were refused meanwhile.
+    pub refused: u64,
+}
+
+impl ShutdownReport {
+    /// Whether the pool terminated, and the shutdown cut nothing short and refused nothing.
+    pub fn is_clean(&self) -> bool {
+        self.terminated
+            && self.unrun.is_empty()
+            && self.interrupted.is_empty()
+            && self.stuck.is_empty()
+            && self.refused == 0
+    }
+}
+
+/// Ends a call's part in the drain, even if its future is dropped.
+struct Draining<'a>(&'a Engine);
+
+impl Drop for Draining<'_> {
+    fn drop(&mut self) {
+        self.0.end_drain();
+    }
 }
 
 impl ThreadPool {
@@ -36,21 +61,29 @@ impl ThreadPool {
         self.engine().shutdown_now()
     }
 
-    /// Shuts down and waits up to `drain`; then calls [`shutdown_now`](Self::shutdown_now) and
-    /// waits up to `stop`. Tasks that are still running then no longer hold up a runtime's drop.
+    /// Shuts down, and waits up to `drain` for the accepted tasks to finish. Then it cancels those
+    /// that have not started, interrupts the rest, and waits up to `stop`.
+    ///
+    /// During the drain the pool still accepts tasks from its own running tasks, so that a job of
+    /// several steps finishes. A delayed task that is not due within the drain is cancelled at once.
+    /// The [guide](crate::guide::shutdown) has an example.
     ///
     /// # Cancel safety
     ///
-    /// Once polled, the pool stays shut down. Dropping the future during the second wait drops the
-    /// unrun tasks, which cancels their handles.
+    /// Once polled, the pool stays shut down. Dropping the future during the drain leaves the pool
+    /// as [`shutdown`](Self::shutdown) does.
     pub async fn shutdown_gracefully(&self, drain: Duration, stop: Duration) -> ShutdownReport {
-        self.shutdown();
-        if self.await_termination(drain).await {
-            return ShutdownReport { terminated: true, unrun: Vec::new(), stuck: Vec::new() };
+        let engine = self.engine();
+        engine.begin_drain(Moment::now() + drain);
+        let _draining = Draining(engine);
+        let mut terminated = self.await_termination(drain).await;
+        if !terminated {
+            // Dropping the tasks cancels them, which frees whoever is waiting for one.
+            drop(self.shutdown_now());
+            terminated = self.await_termination(stop).await;
         }
-        let unrun = self.shutdown_now();
-        let terminated = self.await_termination(stop).await;
-        ShutdownReport { terminated, unrun, stuck: self.engine().give_up_on_unfinished() }
+        let stuck = engine.give_up_on_unfinished();
+        ShutdownReport { terminated, stuck, ..engine.drain_report() }
     }
 
     /// Waits until the pool has terminated, on any executor. This does not shut the pool down.
@@ -87,8 +120,8 @@ impl ThreadPool {
         self.engine().state()
     }
 
-    /// Whether the pool has been shut down, and so refuses new tasks. While its runtime is being
-    /// dropped, a runtime's pool is shut down but [still accepts follow-ups](crate::guide::shutdown).
+    /// Whether the pool has been shut down, and so refuses new tasks. During a graceful
+    /// drain or its runtime's drop, it [still accepts follow-ups](crate::guide::shutdown).
     pub fn is_shutdown(&self) -> bool {
         self.state() != State::Running
     }

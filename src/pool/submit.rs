@@ -45,7 +45,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`.
+    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`. An
+    /// [overloaded](crate::Builder::target_delay) pool refuses `f`, and never sheds it later.
     #[track_caller]
     pub fn execute<F: FnOnce() + Send + 'static>(&self, f: F) -> Result<(), SubmitError<F>> {
         self.task().execute(f)

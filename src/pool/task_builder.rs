@@ -12,7 +12,7 @@ use crate::error::Unrun;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{contain, log};
 use crate::task::{
-    Header, Interest, Job, Large, Once, Options, TaskRef, TypedRef, WhenFull, is_large,
+    Flag, Header, Interest, Job, Large, Once, Options, TaskRef, TypedRef, WhenFull, is_large,
 };
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
@@ -77,16 +77,29 @@ impl<'a> TaskBuilder<'a> {
     ///
     /// A task that has not started by then never does, and resolves as
     /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
-    /// For [`run`](Self::run) the wait for capacity counts too. For a periodic task the limit
-    /// applies to each run, and later runs still happen.
+    /// The wait for capacity counts too. To leave all waiting out, use
+    /// [`run_timeout`](Self::run_timeout).
+    ///
+    /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
+    /// the run's due time, or from the end of the run before if that is later.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.options.extras().timing.limit = Some(limit);
         self
     }
 
+    /// [Interrupts](crate::interrupt) a run that has lasted for `limit`. No kind of waiting counts,
+    /// so the task never expires because of it.
+    ///
+    /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
+    /// the earlier of the two fires.
+    pub fn run_timeout(mut self, limit: Duration) -> Self {
+        self.options.extras().timing.run_limit = Some(limit);
+        self
+    }
+
     /// Runs the task in `span` instead of the caller's current span, or in none with
-    /// `Span::none()`. A task keeps its span open, so give a long-lived periodic task a span of its
-    /// own.
+    /// `Span::none()`. A task keeps its span open. So a periodic task has no span unless this gives
+    /// it one.
     pub fn span(mut self, span: tracing::Span) -> Self {
         self.options.extras().span = Some(span);
         self
@@ -139,8 +152,9 @@ impl<'a> TaskBuilder<'a> {
     /// # Errors
     ///
     /// Gives `f` back if it is refused.
-    pub fn execute<F: FnOnce() + Send + 'static>(self, f: F) -> Result<(), SubmitError<F>> {
+    pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
         let engine = self.pool.engine();
+        self.options.set(Flag::Promised);
         let cell = once_cell(engine, self.options, f);
         cell.header.set_interest(Interest::Detached);
         let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
@@ -253,7 +267,11 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
     Ok(())
 }
 
-fn give_back<F, T>(engine: &Engine, cell: &TypedRef<F, T>, reason: RejectReason) -> SubmitError<F>
+pub(super) fn give_back<F, T>(
+    engine: &Engine,
+    cell: &TypedRef<F, T>,
+    reason: RejectReason,
+) -> SubmitError<F>
 where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,

@@ -1,10 +1,13 @@
 //! The `tracing` span that a task carries over from its submitter.
 
+use std::cell::Cell;
+
 use tracing::dispatcher::{self, DefaultGuard};
 use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Id, Span};
 
 use crate::sys::contain::{contain, drop_contained};
+use crate::sys::sync::per_thread;
 
 const SUBSCRIBER: &str = "a tracing subscriber";
 
@@ -17,7 +20,71 @@ pub(crate) fn current_span() -> Option<Span> {
     contain(SUBSCRIBER, Span::current).filter(|span| !span.is_disabled())
 }
 
-/// The span that a task runs in: a `Span`, or `()` for none.
+/// A span keeps its parent open. So a chain of tasks that each open a span and submit the next
+/// would keep every span open, and starts afresh after this many generations.
+const MOST_GENERATIONS: u32 = 32;
+
+/// A span's id, and how many generations of tasks have nested the spans above it.
+#[derive(Clone, Copy)]
+struct Lineage {
+    span: u64,
+    generation: u32,
+}
+
+per_thread! {
+    /// The lineage of the span that the current task runs in.
+    static LINEAGE: Cell<Lineage> = Cell::new(Lineage { span: 0, generation: 0 });
+}
+
+pub(super) struct TaskSpan {
+    span: Span,
+    /// While the task runs, this is swapped with the thread's `LINEAGE`.
+    lineage: Cell<Lineage>,
+}
+
+impl TaskSpan {
+    pub(super) fn chosen(span: Span) -> Option<TaskSpan> {
+        let lineage = Lineage { span: span.id()?.into_u64(), generation: 0 };
+        Some(TaskSpan { span, lineage: Cell::new(lineage) })
+    }
+
+    /// The submitter's current span, unless that ends too long a chain.
+    #[inline]
+    pub(super) fn inherited() -> Option<TaskSpan> {
+        let span = current_span()?;
+        let id = span.id()?.into_u64();
+        let parent = LINEAGE.with(Cell::get);
+        // Passing the same span on nests nothing, so it can go on for ever.
+        let generation = parent.generation + u32::from(id != parent.span);
+        if generation > MOST_GENERATIONS {
+            drop_contained(span);
+            return None;
+        }
+        Some(TaskSpan { span, lineage: Cell::new(Lineage { span: id, generation }) })
+    }
+
+    fn swap_lineage(&self) {
+        LINEAGE.with(|current| current.swap(&self.lineage));
+    }
+}
+
+impl Scope for TaskSpan {
+    fn enter_scope(&self) -> Option<DefaultGuard> {
+        self.swap_lineage();
+        self.span.enter_scope()
+    }
+
+    fn exit_scope(&self) {
+        self.span.exit_scope();
+        self.swap_lineage();
+    }
+
+    fn use_subscriber(&self) -> Option<DefaultGuard> {
+        self.span.use_subscriber()
+    }
+}
+
+/// The span that a task runs in: a `TaskSpan`, or `()` for none.
 ///
 /// A subscriber closes a span's parents through the thread's default subscriber. So a span must be
 /// exited and dropped while the subscriber that created it is the default. The guards that these

@@ -79,12 +79,14 @@ pub(crate) fn is_worker_of(pool: &PoolShared) -> bool {
     POOL.with(Cell::get) == address(pool)
 }
 
-/// If this is one of `pool`'s threads and is running a task: that task's origin, which may be none.
-pub(super) fn origin_in(pool: &PoolShared) -> Option<Option<Arc<Origin>>> {
-    if !is_worker_of(pool) {
-        return None;
-    }
-    with_task(|task| task.header.tie.origin().cloned())
+/// Whether this is one of `pool`'s threads, and is running a task.
+pub(crate) fn is_in_task_of(pool: &PoolShared) -> bool {
+    is_worker_of(pool) && with_task(|_| ()).is_some()
+}
+
+/// The current task's origin.
+pub(super) fn origin() -> Option<Arc<Origin>> {
+    with_task(|task| task.header.tie.origin().cloned()).flatten()
 }
 
 fn address(pool: &PoolShared) -> usize {

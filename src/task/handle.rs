@@ -15,6 +15,7 @@ use super::header::Phase;
 use super::{Cell, Ending, Help, Interest, Place, Stop, TaskId, TaskRef, TypedRef};
 use super::{Withdrawal, current};
 use crate::error::{JoinError, Unrun};
+use crate::interrupt::Reason;
 use crate::sys::{signal, spin};
 
 /// Awaits a task's result, on any executor.
@@ -277,7 +278,7 @@ fn stop(task: &Cell<dyn Body>, how: Stop) -> bool {
     }
     let cancelled = task.end(Unrun::Cancelled);
     if !cancelled && how == Stop::Abort {
-        header.set_interrupted(true);
+        header.interrupt(Reason::Aborted);
         task.fire_callbacks();
     }
     cancelled

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic as plain;
 use std::time::Duration;
 
-use tracing::Span;
-
+use super::context::TaskSpan;
+use super::current;
 use super::exit::{Origin, Tie};
 use super::options::Extras;
 use super::{Kind, Membership, Options, Place, PoolShared, TaskId, TaskInfo, Timing};
-use super::{context, current};
+use crate::interrupt::Reason;
 use crate::sys::checks::DropCheck;
 use crate::sys::clock::Moment;
 use crate::sys::runtime::{Entered, Runtime};
-use crate::sys::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use crate::sys::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
 /// How a task ended. It is known once the result is stored, which is before it is published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +57,12 @@ pub(crate) enum Flag {
     Accepted = 16,
     /// The task may start ahead of its kind's throttled tasks (see `Rule::has_express`).
     Express = 32,
+    /// The submitter, which called `execute` or `enqueue`, is told either that the task will run or
+    /// that it is refused. So the task is not shed once it is accepted, and a refusal leaves its
+    /// closure to be given back.
+    Promised = 64,
+    /// One of the pool's own running tasks submitted the task.
+    FollowUp = 128,
 }
 
 pub(crate) struct Header {
@@ -70,7 +76,8 @@ pub(crate) struct Header {
     phase: AtomicU8,
     /// An `Ending`, or 0 for none yet.
     ending: plain::AtomicU8,
-    interrupted: AtomicBool,
+    /// The first `Reason` for which the current run was interrupted, or 0 for none.
+    interrupt: AtomicU8,
     /// A bit for each `Flag`. They are written only under the pool's lock.
     flags: plain::AtomicU8,
     /// An `Interest`. Only the handle writes it, and `Detached` only under the cell's lock.
@@ -79,16 +86,20 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    #[inline(always)]
     pub(crate) fn new<F: 'static>(
         pool: Arc<PoolShared>,
         options: Options,
         now: fn() -> Moment,
     ) -> Header {
-        let Options { priority, location, kind, flags, mut extras } = options;
+        let Options { priority, location, kind, mut flags, mut extras } = options;
+        let is_follow_up = current::is_in_task_of(&pool);
+        if is_follow_up {
+            flags |= Flag::FollowUp as u8;
+        }
         let origin = if let Some(own) = &pool.runtime {
             own.upgrade()
-        } else if let Some(parents) = current::origin_in(&pool) {
+        } else if is_follow_up {
+            let parents = current::origin();
             // The parent may have built a runtime, whose drop must not wait for this pool.
             let id = parents.as_ref().map(|origin| origin.runtime.id());
             if let Some(other) = Runtime::current().filter(|here| Some(here.id()) != id) {
@@ -111,7 +122,7 @@ impl Header {
             place: AtomicU64::new(Place::Unowned.pack()),
             phase: AtomicU8::new(Phase::Pending as u8),
             ending: plain::AtomicU8::new(0),
-            interrupted: AtomicBool::new(false),
+            interrupt: AtomicU8::new(0),
             flags: plain::AtomicU8::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
             _drop_check: DropCheck,
@@ -152,10 +163,10 @@ impl Header {
 
     /// The span to run in: the submitter's choice, which may be no span, or else the current span.
     #[inline]
-    pub(super) fn take_span(&mut self) -> Option<Span> {
+    pub(super) fn take_span(&mut self) -> Option<TaskSpan> {
         match self.extras.as_mut().and_then(|extras| extras.span.take()) {
-            Some(chosen) => Some(chosen).filter(|span| !span.is_disabled()),
-            None => context::current_span(),
+            Some(chosen) => TaskSpan::chosen(chosen),
+            None => TaskSpan::inherited(),
         }
     }
 
@@ -206,6 +217,7 @@ impl Header {
         let has_begun = self.extras.as_ref().and_then(|extras| extras.has_begun.as_ref());
         self.is_call()
             && !self.has(Flag::NoShed)
+            && !(self.has(Flag::Promised) && self.has(Flag::Accepted))
             && !has_begun.is_some_and(|flag| flag.load(Ordering::Relaxed))
     }
 
@@ -277,11 +289,30 @@ impl Header {
     }
 
     pub(crate) fn is_interrupted(&self) -> bool {
-        self.interrupted.load(Ordering::Acquire)
+        self.interrupt.load(Ordering::Acquire) != 0
     }
 
-    pub(crate) fn set_interrupted(&self, on: bool) {
-        self.interrupted.store(on, Ordering::Release);
+    pub(crate) fn interrupt_reason(&self) -> Option<Reason> {
+        match self.interrupt.load(Ordering::Acquire) {
+            0 => None,
+            1 => Some(Reason::Aborted),
+            2 => Some(Reason::TimedOut),
+            _ => Some(Reason::Shutdown),
+        }
+    }
+
+    /// Returns false if the run has been interrupted already, in which case the first reason stays.
+    pub(crate) fn interrupt(&self, reason: Reason) -> bool {
+        let code = match reason {
+            Reason::Aborted => 1,
+            Reason::TimedOut => 2,
+            Reason::Shutdown => 3,
+        };
+        self.interrupt.compare_exchange(0, code, Ordering::AcqRel, Ordering::Acquire).is_ok()
+    }
+
+    pub(crate) fn clear_interrupt(&self) {
+        self.interrupt.store(0, Ordering::Release);
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! Where a task is, packed into one word.
 
+use crate::RejectReason;
 use crate::error::Unrun;
 
 /// A worker's index in its pool's table. An id is reused once its worker has exited.
@@ -28,6 +29,8 @@ pub(crate) enum Place {
     /// The task will not run, for this reason. Any thread may drop the closure and publish the
     /// error.
     Dropping(Unrun),
+    /// Refused while `enqueue` waited for it to be accepted. That caller takes the closure back.
+    Refused(RejectReason),
     /// Counted as completed, or given back to its submitter.
     Ended,
 }
@@ -47,7 +50,8 @@ impl Place {
             Place::Inline => (6, 0),
             Place::Dropping(why) => (7, why.index()),
             Place::InLane(position) => (8, position),
-            Place::Ended => (9, 0),
+            Place::Refused(reason) => (9, Unrun::Rejected(reason).index()),
+            Place::Ended => (10, 0),
         };
         (index << TAG_BITS) + tag
     }
@@ -65,6 +69,10 @@ impl Place {
             6 => Place::Inline,
             7 => Place::Dropping(Unrun::ALL[index as usize]),
             8 => Place::InLane(index),
+            9 => match Unrun::ALL[index as usize] {
+                Unrun::Rejected(reason) => Place::Refused(reason),
+                _ => unreachable!("a refusal is packed as a rejection"),
+            },
             _ => Place::Ended,
         }
     }

@@ -25,10 +25,15 @@ pub(crate) enum Schedule {
 #[derive(Debug, Default)]
 pub(crate) struct Timing {
     schedule: Schedule,
+    /// The `timeout`, which counts waiting.
     pub(crate) limit: Option<Duration>,
+    /// The `run_timeout`, which does not.
+    pub(crate) run_limit: Option<Duration>,
     /// The `Moment` at which the task is due. Until `submit` adds the current time, this holds only
     /// the delay.
     due: AtomicU64,
+    /// The `Moment` at which a periodic task's last run ended.
+    last_end: AtomicU64,
     /// The index of the task's entry in the timer, plus one, or 0 for none.
     entry: AtomicUsize,
     ending: AtomicBool,
@@ -37,7 +42,8 @@ pub(crate) struct Timing {
 impl Clone for Timing {
     fn clone(&self) -> Timing {
         let due = AtomicU64::new(self.due().0);
-        Timing { schedule: self.schedule, limit: self.limit, due, ..Timing::default() }
+        let Timing { schedule, limit, run_limit, .. } = *self;
+        Timing { schedule, limit, run_limit, due, ..Timing::default() }
     }
 }
 
@@ -56,7 +62,12 @@ impl Timing {
     /// Whether the timer has anything to do for the task.
     #[inline]
     pub(super) fn is_set(&self) -> bool {
-        self.limit.is_some() || self.is_scheduled()
+        self.has_limit() || self.is_scheduled()
+    }
+
+    #[inline]
+    pub(crate) fn has_limit(&self) -> bool {
+        self.limit.is_some() || self.run_limit.is_some()
     }
 
     #[inline]
@@ -72,9 +83,15 @@ impl Timing {
         Moment(self.due.load(Relaxed))
     }
 
+    /// When the task could first have started. Runs never overlap, so an overrun delays the next.
+    #[inline]
+    pub(crate) fn ready_at(&self) -> Moment {
+        self.due().max(Moment(self.last_end.load(Relaxed)))
+    }
+
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Moment> {
-        self.limit.map(|limit| self.due() + limit)
+        self.limit.map(|limit| self.ready_at() + limit)
     }
 
     pub(crate) fn entry(&self) -> Option<usize> {
@@ -95,7 +112,29 @@ impl Timing {
     }
 
     /// Sets the next due time of a periodic task whose latest run lasted from `started` to `now`.
-    pub(crate) fn advance(&self, started: Moment, now: Moment) {
+    pub(crate) fn after_run(&self, started: Moment, now: Moment) {
+        self.last_end.store(now.0, Relaxed);
+        self.advance(started, now);
+    }
+
+    /// Sets the next due time of a periodic task whose run has expired, past any later ticks that
+    /// have expired too. Returns how many runs are lost in all.
+    pub(crate) fn after_expiry(&self, now: Moment) -> u64 {
+        self.advance(now, now);
+        let (Schedule::Rate(period, _), Some(limit)) = (self.schedule, self.limit) else {
+            return 1;
+        };
+        let deadline = self.due() + limit;
+        if now < deadline {
+            return 1;
+        }
+        let period = (Moment(0) + period).0;
+        let skipped = (now.0 - deadline.0) / period + 1;
+        self.due.store(self.due().0.saturating_add(skipped.saturating_mul(period)), Relaxed);
+        1 + skipped
+    }
+
+    fn advance(&self, started: Moment, now: Moment) {
         let next = match self.schedule {
             Schedule::Now | Schedule::Delayed => unreachable!("only a periodic task runs again"),
             Schedule::Delay(delay) => now + delay,

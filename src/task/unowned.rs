@@ -38,7 +38,7 @@ impl Task {
             task.end(Unrun::Expired);
             return;
         }
-        let has_timeout = task.header.deadline().is_some();
+        let has_timeout = task.header.timing().is_some_and(|timing| timing.has_limit());
         let pool = if has_timeout { task.header.pool.owner() } else { None };
         task.header.in_context(|| task.run(&mut KeepTimeout { task, pool }));
         if let Some(waker) = task.publish() {

@@ -6,7 +6,7 @@ use crate::engine::cpu_limit::Verdict;
 use crate::engine::effects::Effects;
 use crate::engine::machine::Machine;
 use crate::engine::queue::Entry;
-use crate::engine::workers::Admission;
+use crate::engine::workers::{Admission, Door};
 use crate::error::Unrun;
 use crate::task::exit::Holds;
 use crate::task::{Flag, Header, LaneSpec, Place, TaskRef, WhenFull};
@@ -31,11 +31,6 @@ impl Machine {
     ) -> Admission {
         let spec = member(&task.header).lane;
         let may_wait = when_full == WhenFull::Wait;
-        // Shedding a task from the middle of a lane would leave a gap, so the newcomer goes instead.
-        if self.shedding.would_shed(&task.header, self.core.now) && self.lanes.has_unstarted(spec) {
-            self.core.counters.shed += 1;
-            return self.core.refuse(RejectReason::Saturated);
-        }
         if self.lanes.take_slot(&task) {
             return self.admit_with_slot(task, may_wait, fx);
         }
@@ -43,7 +38,7 @@ impl Machine {
         let has_room = self.lanes.has_room(spec);
         let is_accepted = has_room && (self.waiters.is_empty() || self.would_pass(&task.header));
         if is_accepted {
-            self.core.accept(&task.header);
+            self.core.accept(&task);
         } else if may_wait {
             // As for a waiter, the tasks ahead may be waiting for a paused clock to advance.
             task.header.tie.release(Holds::CLOCK);
@@ -99,7 +94,7 @@ impl Machine {
             return;
         }
         while let Some(task) = self.lanes.accept_from_overflow(spec) {
-            self.core.accept(&task.header);
+            self.core.accept(&task);
             self.exit.hold_clock(&task.header, fx);
         }
     }
@@ -174,9 +169,9 @@ impl Machine {
         task
     }
 
-    /// Refuses every lane's overflow, at shutdown.
-    pub(crate) fn refuse_overflow(&mut self, fx: &mut Effects) {
-        for task in self.lanes.take_overflow() {
+    /// Refuses the overflow that `door` does not admit.
+    pub(crate) fn refuse_overflow(&mut self, door: Door, fx: &mut Effects) {
+        for task in self.lanes.take_overflow(|task| !door.admits(task.has(Flag::FollowUp))) {
             self.end_unrun(task, Unrun::Rejected(RejectReason::Shutdown), fx);
         }
     }

@@ -72,7 +72,7 @@ impl Lanes {
         Some(self.take(&successor.header))
     }
 
-    pub(super) fn has_unstarted(&self, spec: LaneSpec) -> bool {
+    pub(crate) fn has_unstarted(&self, spec: LaneSpec) -> bool {
         self.by_id.get(&spec.id).is_some_and(Lane::has_unstarted)
     }
 
@@ -151,9 +151,9 @@ impl Lanes {
         self.take_all(self.accepted_tasks().cloned().collect())
     }
 
-    pub(super) fn take_overflow(&mut self) -> Vec<TaskRef> {
+    pub(super) fn take_overflow(&mut self, test: impl Fn(&Header) -> bool) -> Vec<TaskRef> {
         let overflow = self.tasks().filter(|task| !task.header.has(Flag::Accepted));
-        self.take_all(overflow.cloned().collect())
+        self.take_all(overflow.filter(|task| test(&task.header)).cloned().collect())
     }
 
     fn take_all(&mut self, tasks: Vec<TaskRef>) -> Vec<TaskRef> {

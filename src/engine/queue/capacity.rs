@@ -10,9 +10,9 @@ use super::waiters::{PermitStatus, Ticket, Waiter};
 use crate::RejectReason;
 use crate::engine::effects::{Effect, Effects};
 use crate::engine::machine::Machine;
-use crate::engine::workers::Purpose;
+use crate::engine::workers::{Door, Purpose};
 use crate::error::Unrun;
-use crate::task::Kind;
+use crate::task::{Flag, Kind, Place, TaskRef};
 
 impl Machine {
     /// Admits the first waiter that fits. Returns false if there is none.
@@ -45,12 +45,18 @@ impl Machine {
         }
     }
 
-    /// Refuses the waiters at shutdown, except for a writer's task, whose bytes have been accepted.
-    pub(crate) fn refuse_waiters(&mut self, fx: &mut Effects) {
-        for waker in self.waiters.take_requests() {
+    /// Refuses the waiters that `door` does not admit. The exception is a writer's task, whose bytes
+    /// have been accepted.
+    pub(crate) fn refuse_waiters(&mut self, door: Door, fx: &mut Effects) {
+        for waker in self.waiters.take_requests(door) {
+            self.drain.note_refused_permit();
             fx.push(Effect::Wake(waker));
         }
-        while let Some(entry) = self.waiters.tasks_mut().pop_first() {
+        let is_refused = |task: &&TaskRef| !door.admits(task.header.has(Flag::FollowUp));
+        let refused: Vec<_> = self.waiters.tasks().tasks().filter(is_refused).cloned().collect();
+        for task in refused {
+            let Place::Waiting(position) = task.header.place() else { continue };
+            let entry = self.waiters.remove_task(&task.header, position);
             if entry.task.header.survives_shutdown() {
                 self.core.enqueue(entry);
             } else {
@@ -65,24 +71,29 @@ impl Machine {
         &mut self,
         ticket: Option<Ticket>,
         kind: Kind,
+        is_follow_up: bool,
         waker: &mut Waker,
     ) -> PermitStatus {
         let has_permit = ticket.is_some_and(|ticket| self.waiters.claim(ticket));
-        if !self.lifecycle.is_open() {
+        let is_new = ticket.is_none();
+        if !self.lifecycle.door().admits(is_follow_up) {
             if has_permit {
                 self.release_permit(kind);
+            }
+            // A request that was still waiting was counted when the pool closed.
+            if has_permit || is_new {
+                self.drain.note_refused_permit();
             }
             return PermitStatus::Closed;
         }
         if has_permit {
             return PermitStatus::Given;
         }
-        let is_new = ticket.is_none();
         if is_new && (!self.core.is_full() || self.cpu_limit.try_pass_permit(kind, &self.core)) {
             self.core.permits += 1;
             return PermitStatus::Given;
         }
-        let ticket = ticket.unwrap_or_else(|| self.waiters.new_ticket(kind));
+        let ticket = ticket.unwrap_or_else(|| self.waiters.new_ticket(kind, is_follow_up));
         self.waiters.add_request(ticket, waker);
         PermitStatus::Waiting(ticket)
     }

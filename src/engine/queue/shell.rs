@@ -8,7 +8,7 @@ use super::waiters::Ticket;
 use crate::ShutdownError;
 use crate::engine::Engine;
 use crate::sys::contain::drop_contained;
-use crate::task::Kind;
+use crate::task::{Kind, current};
 
 impl Engine {
     pub(crate) fn release_permit(&self, kind: Kind) {
@@ -40,7 +40,12 @@ impl PermitRequest {
     ) -> Poll<Result<(), ShutdownError>> {
         let mut waker = cx.waker().clone();
         let ticket = self.ticket.take();
-        let status = self.engine.decide(|m, _| m.poll_permit(ticket, kind, &mut waker));
+        let is_follow_up = match ticket {
+            Some(ticket) => ticket.is_follow_up,
+            None => current::is_in_task_of(&self.engine.shared),
+        };
+        let status =
+            self.engine.decide(|m, _| m.poll_permit(ticket, kind, is_follow_up, &mut waker));
         drop_contained(waker);
         match status {
             PermitStatus::Given => Poll::Ready(Ok(())),

@@ -15,6 +15,7 @@ use std::task::Waker;
 
 use super::backlog::{Backlog, Class};
 use super::list::Entry;
+use crate::engine::workers::Door;
 use crate::sys::clock::Moment;
 use crate::task::exit::Holds;
 use crate::task::{Header, Kind, Place, TaskRef};
@@ -24,6 +25,8 @@ use crate::task::{Header, Kind, Place, TaskRef};
 pub(crate) struct Ticket {
     pub(super) kind: Kind,
     arrival: u64,
+    /// One of the pool's own running tasks made the request.
+    pub(super) is_follow_up: bool,
 }
 
 impl Ticket {
@@ -149,8 +152,8 @@ impl Waiters {
         self.answered.remove(&ticket)
     }
 
-    pub(super) fn new_ticket(&mut self, kind: Kind) -> Ticket {
-        Ticket { kind, arrival: self.tasks.next_arrival() }
+    pub(super) fn new_ticket(&mut self, kind: Kind, is_follow_up: bool) -> Ticket {
+        Ticket { kind, arrival: self.tasks.next_arrival(), is_follow_up }
     }
 
     /// Adds a request, or replaces its waker. The old waker is left in `waker`.
@@ -162,7 +165,11 @@ impl Waiters {
         self.requests.remove(&ticket)
     }
 
-    pub(super) fn take_requests(&mut self) -> impl Iterator<Item = Waker> + use<> {
-        mem::take(&mut self.requests).into_values()
+    /// Takes the requests that `door` does not admit.
+    pub(super) fn take_requests(&mut self, door: Door) -> impl Iterator<Item = Waker> + use<> {
+        let requests = mem::take(&mut self.requests).into_iter();
+        let (kept, taken) = requests.partition(|(ticket, _)| door.admits(ticket.is_follow_up));
+        self.requests = kept;
+        BTreeMap::into_values(taken)
     }
 }

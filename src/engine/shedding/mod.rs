@@ -10,6 +10,7 @@ mod tests;
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::cpu_limit::Verdict;
 use super::effects::Effects;
 use super::machine::{Core, Machine};
 use super::queue::{Entry, Rank, Search, Waiters, rank};
@@ -18,7 +19,7 @@ use super::workers::Run;
 use crate::RejectReason;
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
-use crate::task::{Header, Kind, Place, TaskRef};
+use crate::task::{Flag, Header, Kind, Place, TaskRef};
 use rule::Rule;
 
 /// After scanning the lists, the timer rests this long for each list, so that scans take about a
@@ -63,7 +64,7 @@ impl Shedding {
     }
 
     /// Whether a task like this one would be shed if it had to wait.
-    pub(super) fn would_shed(&self, task: &Header, now: Moment) -> bool {
+    fn would_shed(&self, task: &Header, now: Moment) -> bool {
         self.rule.is_overloaded() && now >= self.rule.spared_until(task.priority)
     }
 
@@ -183,6 +184,19 @@ fn has_waiting_tasks(core: &Core, waiters: &Waiters) -> bool {
 }
 
 impl Machine {
+    /// Whether to refuse a new task at once, because it could not be shed once it was accepted.
+    pub(super) fn must_shed_newcomer(&self, task: &Header) -> bool {
+        if !self.shedding.is_on() || !self.shedding.would_shed(task, self.core.now) {
+            return false;
+        }
+        // Shedding a task from the middle of a lane would leave a gap.
+        if task.lane().is_some_and(|member| self.lanes.has_unstarted(member.lane)) {
+            return true;
+        }
+        task.has(Flag::Promised)
+            && self.cpu_limit.judge(task.kind, &self.core) != Verdict::StartsNow
+    }
+
     /// Called by the timer.
     pub(super) fn shed_next(&mut self, fx: &mut Effects) {
         let found = self.shedding.check(&mut self.core, &mut self.waiters, &mut self.timer, fx);

@@ -100,6 +100,16 @@ impl Timer {
         }
     }
 
+    /// Brings the deadline of a task that starts now forward to the end of its `run_timeout`.
+    #[inline]
+    pub(crate) fn on_start(&mut self, task: &TaskRef, now: Moment, fx: &mut Effects) {
+        let Some(limit) = task.header.timing().and_then(|timing| timing.run_limit) else { return };
+        if task.header.deadline().is_none_or(|deadline| now + limit < deadline) {
+            self.remove(&task.header);
+            self.add(now + limit, task.clone(), fx);
+        }
+    }
+
     /// Removes the task's due time or deadline, if the timer has either.
     pub(crate) fn remove(&mut self, task: &Header) -> Option<TaskRef> {
         self.tasks.remove(task)

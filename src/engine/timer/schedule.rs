@@ -1,39 +1,55 @@
 //! Scheduled tasks, periodic tasks and timeouts.
 //!
 //! A task is in the timer at most once: for its due time while it is scheduled, and after that for
-//! its deadline if it has one.
+//! its deadline if it has one. A `run_timeout` may bring that deadline forward when the task starts.
 
 use super::timing;
 use crate::RejectReason;
 use crate::engine::effects::Effects;
 use crate::engine::machine::Machine;
 use crate::engine::queue::Entry;
-use crate::engine::workers::Admission;
+use crate::engine::workers::{Admission, Door};
 use crate::error::Unrun;
+use crate::interrupt::Reason;
 use crate::sys::clock::Moment;
 use crate::task::exit::Holds;
-use crate::task::{Header, Place, TaskRef};
+use crate::task::{Flag, Header, Place, TaskRef};
 
 impl Machine {
     /// `admit`, for a delayed or periodic task. Capacity does not apply to it. The submitter keeps
     /// a reference to `task` (invariant 5).
     pub(crate) fn schedule(&mut self, task: TaskRef, fx: &mut Effects) -> Admission {
-        // While a runtime's drop keeps its pool open, the pool takes only what would run at once.
-        let runs_at_once =
-            !task.header.is_periodic() && timing(&task.header).due() <= self.core.now;
-        if !(self.lifecycle.is_running() || (self.lifecycle.is_open() && runs_at_once)) {
+        if !self.may_schedule(&task.header) {
             return self.core.refuse(RejectReason::Shutdown);
         }
         self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
-        self.core.accept(&task.header);
-        self.await_due_time(task, fx);
+        self.core.accept(&task);
+        self.await_due_time(timing(&task.header).due(), task.clone(), fx);
+        if self.drain.is_on() && !self.outlives_shutdown(&task.header) {
+            self.cancel_for_shutdown(&task.header, fx);
+        }
         Admission::Taken
     }
 
-    fn await_due_time(&mut self, task: TaskRef, fx: &mut Effects) {
+    fn may_schedule(&self, task: &Header) -> bool {
+        if self.lifecycle.is_running() {
+            return true;
+        }
+        if task.is_periodic() {
+            return false;
+        }
+        match self.lifecycle.door() {
+            // A runtime's drop keeps the pool open, but does not wait for tasks that are not due.
+            Door::Open => timing(task).due() <= self.core.now,
+            Door::FollowUps => task.has(Flag::FollowUp),
+            Door::Closed => false,
+        }
+    }
+
+    fn await_due_time(&mut self, at: Moment, task: TaskRef, fx: &mut Effects) {
         task.header.set_place(Place::Scheduled);
         self.core.counters.scheduled += 1;
-        self.timer.add(timing(&task.header).due(), task, fx);
+        self.timer.add(at, task, fx);
     }
 
     pub(crate) fn unschedule(&mut self, header: &Header) -> TaskRef {
@@ -44,24 +60,24 @@ impl Machine {
     /// Moves a task that has come due to the backlog or its lane, even if the pool is full.
     pub(crate) fn queue_due_task(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
-        let due = timing(header).due();
+        let ready_at = timing(header).ready_at();
         self.exit.hold_for_due_task(header, fx);
         self.timer.add_timeout(&task, fx);
-        if let Some(task) = self.lanes.take_slot_or_keep(task, due, fx) {
-            self.enqueue_and_wake_joiner(Entry::new(task, due), fx);
+        if let Some(task) = self.lanes.take_slot_or_keep(task, ready_at, fx) {
+            self.enqueue_and_wake_joiner(Entry::new(task, ready_at), fx);
         }
     }
 
-    /// Schedules a periodic task's next run, after the run that began at `started` has ended or
-    /// been missed.
-    pub(crate) fn repeat(&mut self, task: TaskRef, started: Moment, fx: &mut Effects) {
+    /// Schedules a periodic task's next run, for which the caller has set the due time.
+    pub(crate) fn repeat(&mut self, task: TaskRef, fx: &mut Effects) {
         if !self.lifecycle.allows_periodic() || timing(&task.header).is_ending() {
             return self.end_unrun(task, Unrun::Cancelled, fx);
         }
         self.let_go(&task.header, fx);
-        task.header.set_interrupted(false);
-        timing(&task.header).advance(started, self.core.now);
-        self.await_due_time(task, fx);
+        task.header.clear_interrupt();
+        // A task that is catching up goes behind the timers that are due, or it would starve them.
+        let at = timing(&task.header).due().max(self.core.now);
+        self.await_due_time(at, task, fx);
     }
 
     /// A task's deadline has come.
@@ -69,7 +85,7 @@ impl Machine {
         self.timer.remove(&task.header);
         match self.take_unstarted(&task.header, fx) {
             Some(task) => self.expire(task, fx),
-            None => self.interrupt(task, fx),
+            None => self.interrupt(task, Reason::TimedOut, fx),
         }
     }
 
@@ -79,8 +95,8 @@ impl Machine {
         if !task.header.is_periodic() {
             return self.end_unrun(task, Unrun::Expired, fx);
         }
-        self.core.counters.expired += 1;
+        self.core.counters.expired += timing(&task.header).after_expiry(self.core.now);
         task.header.tie.release(Holds::BOTH);
-        self.repeat(task, self.core.now, fx);
+        self.repeat(task, fx);
     }
 }

@@ -6,7 +6,7 @@ use crate::engine::effects::Effects;
 use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
 use crate::error::Unrun;
-use crate::task::{Flag, Header, TaskRef, WhenFull};
+use crate::task::{Flag, Header, Place, TaskRef, WhenFull};
 use crate::{RejectReason, RejectionPolicy};
 
 pub(crate) enum Admission {
@@ -31,9 +31,13 @@ impl Machine {
         if let WhenFull::Permit(kind) = when_full {
             self.release_permit(kind);
         }
-        let Some(when_full) = self.terms_of_entry(when_full) else {
+        let Some(when_full) = self.terms_of_entry(&task.header, when_full) else {
             return self.core.refuse(RejectReason::Shutdown);
         };
+        if self.must_shed_newcomer(&task.header) {
+            self.core.counters.shed += 1;
+            return self.core.refuse(RejectReason::Saturated);
+        }
         self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
         if task.header.lane().is_some() {
             return self.admit_by_lane(task, when_full, fx);
@@ -131,15 +135,21 @@ impl Machine {
 
 impl Core {
     pub(crate) fn enqueue(&mut self, entry: Entry) {
-        self.accept(&entry.task.header);
+        self.accept(&entry.task);
         self.backlog.push(entry);
     }
 
     /// Counts a task as accepted, unless it has been already.
-    pub(crate) fn accept(&mut self, task: &Header) {
-        if !task.has(Flag::Accepted) {
-            task.set(Flag::Accepted, true);
-            self.counters.accepted += 1;
+    pub(crate) fn accept(&mut self, task: &TaskRef) {
+        let header = &task.header;
+        if header.has(Flag::Accepted) {
+            return;
+        }
+        header.set(Flag::Accepted, true);
+        self.counters.accepted += 1;
+        // A task that has no place yet is being submitted, so its caller has not begun to wait.
+        if header.has(Flag::Promised) && header.place() != Place::Unowned {
+            self.answered.push(task.clone());
         }
     }
 

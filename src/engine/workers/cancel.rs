@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use crate::RejectReason;
 use crate::engine::effects::{Effect, Effects};
 use crate::engine::machine::Machine;
 use crate::error::Unrun;
+use crate::interrupt::Reason;
+use crate::task::exit::Holds;
 use crate::task::{Flag, Header, Place, Stop, TaskRef, Withdrawal};
 
 impl Machine {
@@ -20,7 +23,7 @@ impl Machine {
             }
             return Withdrawal::Cancelled;
         }
-        if header.place() == Place::Unowned {
+        if let Place::Unowned | Place::Refused(_) = header.place() {
             return Withdrawal::Unowned;
         }
         if let Some(run) = self.core.workers.run_of(header) {
@@ -29,18 +32,21 @@ impl Machine {
                 timing.end();
             }
             if how == Stop::Abort {
-                self.interrupt(task, fx);
+                self.interrupt(task, Reason::Aborted, fx);
             }
         }
         Withdrawal::NotCancelled
     }
 
     /// Sets the flag under the lock, so that it cannot reach a later run of a periodic task.
-    pub(crate) fn interrupt(&mut self, task: TaskRef, fx: &mut Effects) {
+    pub(crate) fn interrupt(&mut self, task: TaskRef, reason: Reason, fx: &mut Effects) {
         if let Some(run) = self.core.workers.run_of(&task.header) {
             run.interrupted_at.get_or_insert(self.core.now);
         }
-        task.header.set_interrupted(true);
+        let is_first = task.header.interrupt(reason);
+        if is_first && reason == Reason::TimedOut {
+            self.core.counters.timed_out += 1;
+        }
         fx.push(Effect::Interrupt(task));
     }
 
@@ -53,21 +59,38 @@ impl Machine {
             Place::Waiting(position) => Some(self.waiters.remove_task(header, position).task),
             Place::Queued(position) => Some(self.core.backlog.remove(header, position).task),
             Place::Assigned(worker) => {
-                self.core.accept(header);
-                self.core.workers.take_assigned_task(worker).map(|entry| entry.task)
+                let task = self.core.workers.take_assigned_task(worker)?.task;
+                self.core.accept(&task);
+                Some(task)
             }
             Place::Unowned
             | Place::Running(_)
             | Place::Inline
             | Place::Dropping(_)
+            | Place::Refused(_)
             | Place::Ended => None,
         }
     }
 
     /// Ends a task that has been taken out of its place, and has not started.
     pub(crate) fn end_unrun(&mut self, task: TaskRef, why: Unrun, fx: &mut Effects) {
-        self.count_unrun(&task.header, why, fx);
-        fx.push(Effect::End(task, why));
+        let is_unanswered = task.header.has(Flag::Promised) && !task.header.has(Flag::Accepted);
+        match why {
+            Unrun::Rejected(reason) if is_unanswered => self.give_back(task, reason, fx),
+            _ => {
+                self.count_unrun(&task.header, why, fx);
+                fx.push(Effect::End(task, why));
+            }
+        }
+    }
+
+    /// Refuses a task whose caller waits in `enqueue`, and leaves the closure for that caller.
+    fn give_back(&mut self, task: TaskRef, reason: RejectReason, fx: &mut Effects) {
+        self.core.counters.rejected += 1;
+        self.let_go(&task.header, fx);
+        task.header.tie.release(Holds::BOTH);
+        task.header.set_place(Place::Refused(reason));
+        fx.push(Effect::WakeJoiner(task));
     }
 
     fn count_unrun(&mut self, task: &Header, why: Unrun, fx: &mut Effects) {

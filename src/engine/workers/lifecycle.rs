@@ -8,11 +8,26 @@ use crate::sys::sync::thread::JoinHandle;
 /// Until the pool ends, exited threads are joined this many at a time.
 const REAP_AT: usize = 8;
 
+/// Whose tasks the pool accepts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Door {
+    /// Anyone's. That is so while the pool is `Running`, and for a runtime's own pool also while the
+    /// runtime's drop waits for tasks.
+    Open,
+    /// Only those of its own running tasks (see `graceful`).
+    FollowUps,
+    Closed,
+}
+
+impl Door {
+    pub(crate) fn admits(self, is_follow_up: bool) -> bool {
+        self == Door::Open || (self == Door::FollowUps && is_follow_up)
+    }
+}
+
 pub(crate) struct Lifecycle {
     state: State,
-    /// The pool accepts tasks. That is so while it is `Running`, and for a runtime's own pool also
-    /// while the runtime's drop waits for tasks.
-    is_open: bool,
+    door: Door,
     delayed_after_shutdown: bool,
     periodic_after_shutdown: bool,
     /// How many operations in progress block termination: shutdown calls, hooks, and drops of tasks
@@ -29,7 +44,7 @@ impl Lifecycle {
     pub(crate) fn new(fixed: &FixedSettings) -> Lifecycle {
         Lifecycle {
             state: State::Running,
-            is_open: true,
+            door: Door::Open,
             delayed_after_shutdown: fixed.delayed_after_shutdown,
             periodic_after_shutdown: fixed.periodic_after_shutdown,
             blockers: 0,
@@ -47,8 +62,8 @@ impl Lifecycle {
         self.state == State::Running
     }
 
-    pub(crate) fn is_open(&self) -> bool {
-        self.is_open
+    pub(crate) fn door(&self) -> Door {
+        self.door
     }
 
     pub(crate) fn allows_periodic(&self) -> bool {
@@ -66,8 +81,8 @@ impl Lifecycle {
         before
     }
 
-    pub(super) fn close(&mut self) {
-        self.is_open = false;
+    pub(super) fn set_door(&mut self, door: Door) {
+        self.door = door;
     }
 
     pub(crate) fn block_termination(&mut self) {

@@ -8,12 +8,14 @@
 //! | `shutdown`, `lifecycle` | How does the pool end? |
 //! | `cancel` | How is one task stopped? |
 //! | `wake`, `pacing` | Which idle workers are woken, and does one spin? |
+//! | `graceful` | What does `shutdown_gracefully` let in, and what does it report? |
 //! | `spawn` | What if a thread fails to start? |
 //! | `state`, `table` | What is each worker doing? |
 //! | `shell/` | The threads and calls that act on those decisions |
 
 mod admit;
 mod cancel;
+mod graceful;
 mod growth;
 mod lifecycle;
 mod next;
@@ -28,7 +30,8 @@ mod tests;
 mod wake;
 
 pub(super) use admit::Admission;
-pub(super) use lifecycle::Lifecycle;
+pub(super) use graceful::Drain;
+pub(super) use lifecycle::{Door, Lifecycle};
 pub(super) use next::{Step, WorkerReport};
 pub(super) use pacing::Pacer;
 pub(crate) use shell::Refusal;

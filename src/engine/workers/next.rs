@@ -8,6 +8,7 @@ use super::{Run, WorkerState};
 use crate::engine::effects::Effects;
 use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
+use crate::engine::timer::timing;
 use crate::sys::signal::Signal;
 use crate::task::{Ending, Place, WorkerId};
 
@@ -156,6 +157,7 @@ impl Machine {
     #[inline]
     pub(crate) fn begin_run(&mut self, entry: &Entry, fx: &mut Effects) -> Run {
         let run = Run::new(entry, self.core.now);
+        self.timer.on_start(&run.task, run.began, fx);
         self.stuck.on_start(&run, &mut self.timer, fx);
         self.joins.forget(&run.task.header);
         self.shedding.on_start(&run);
@@ -204,7 +206,8 @@ impl Machine {
     pub(crate) fn clear_up_after(&mut self, run: Run, fx: &mut Effects) {
         let task = run.task;
         if task.header.ending().is_none() {
-            return self.repeat(task, run.began, fx);
+            timing(&task.header).after_run(run.began, self.core.now);
+            return self.repeat(task, fx);
         }
         self.timer.remove(&task.header);
         self.leave_lane(&task.header, fx);

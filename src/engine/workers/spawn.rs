@@ -150,7 +150,7 @@ impl Machine {
         core.counters.largest_threads = core.counters.largest_threads.max(core.workers.confirmed());
         if let WorkerState::Assigned(first) = core.workers.state(worker) {
             let task = Arc::clone(&first.task);
-            core.accept(&task.header);
+            core.accept(&task);
         }
     }
 

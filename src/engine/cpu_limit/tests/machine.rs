@@ -183,12 +183,13 @@ fn light_work_passes_a_full_queue_and_waiters_by_every_way_in() {
     waiter_count.iter().for_each(|task| bench.end_run(task));
     let kind = Kind::of::<()>(std::panic::Location::caller());
     let reserve = |bench: &mut Bench| {
-        bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+        bench.decide(|m, _| m.poll_permit(None, kind, false, &mut Waker::noop().clone()))
     };
     assert!(matches!(reserve(&mut bench), PermitStatus::Given));
     let PermitStatus::Waiting(ticket) = reserve(&mut bench) else { panic!("any number pass") };
     bench.decide(|m, _| m.release_permit(kind));
-    let answer = bench.decide(|m, _| m.poll_permit(Some(ticket), kind, &mut Waker::noop().clone()));
+    let answer =
+        bench.decide(|m, _| m.poll_permit(Some(ticket), kind, false, &mut Waker::noop().clone()));
     assert!(matches!(answer, PermitStatus::Given));
     let stats = bench.m.stats();
     assert_eq!((stats.queued, stats.waiting, stats.rejected), (2, 15, 0));
@@ -200,7 +201,7 @@ fn permits_that_are_never_spent_do_not_pass_for_computing() {
     bench.configure(|config| config.queue_capacity = Some(0));
     let kind = Kind::of::<()>(std::panic::Location::caller());
     (0..3).for_each(|_| {
-        _ = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+        _ = bench.decide(|m, _| m.poll_permit(None, kind, false, &mut Waker::noop().clone()))
     });
     while bench.m.core.permits == 2 {
         bench.sample(Some(Runnable));
@@ -294,7 +295,7 @@ fn permits_that_are_spent_on_a_waiting_kind_overfill_the_queue_only_by_those_tha
     bench.configure(|config| config.queue_capacity = Some(0));
     let site = Kind::of::<()>(std::panic::Location::caller());
     (0..40).for_each(|_| {
-        _ = bench.decide(|m, _| m.poll_permit(None, site, &mut Waker::noop().clone()))
+        _ = bench.decide(|m, _| m.poll_permit(None, site, false, &mut Waker::noop().clone()))
     });
     while bench.m.core.permits > 0 {
         bench.add(1, 0, WhenFull::Permit(site));
@@ -309,7 +310,7 @@ fn a_stall_lets_one_reserver_pass_and_not_all() {
     let kind = bench.add(3, 0, WhenFull::Wait)[0].header.kind;
     bench.compute();
     (0..40).for_each(|_| {
-        _ = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()))
+        _ = bench.decide(|m, _| m.poll_permit(None, kind, false, &mut Waker::noop().clone()))
     });
     while bench.m.core.permits == 0 {
         bench.sample(Some(Runnable));
@@ -355,7 +356,7 @@ fn a_task_that_takes_a_permits_place_in_the_queue_gets_no_grant() {
     });
     bench.add(1, 0, WhenFull::Try);
     let kind = Kind::of::<()>(std::panic::Location::caller());
-    let status = bench.decide(|m, _| m.poll_permit(None, kind, &mut Waker::noop().clone()));
+    let status = bench.decide(|m, _| m.poll_permit(None, kind, false, &mut Waker::noop().clone()));
     assert!(matches!(status, PermitStatus::Given));
     bench.add(1, 0, WhenFull::Try);
     assert_eq!((bench.m.core.backlog.len(), bench.m.core.backlog.runnable()), (1, 0));

@@ -1,13 +1,14 @@
 //! Shutting down, and the last steps to `Terminated`.
 
-use crate::State;
 use crate::engine::Engine;
 use crate::engine::machine::Machine;
 use crate::engine::queue::Backlog;
+use crate::sys::clock::Moment;
 use crate::sys::contain::{dispose, log};
 use crate::sys::notify::until;
 use crate::sys::sync::thread;
 use crate::task::{Place, Task};
+use crate::{ShutdownReport, State};
 
 impl Engine {
     pub(crate) fn state(&self) -> State {
@@ -26,6 +27,20 @@ impl Engine {
         let before = self.decide(|m, fx| m.shutdown_now(&mut unrun, fx));
         self.announce_shutdown(before, State::Stop);
         unrun.into_iter().map(Task::new).collect()
+    }
+
+    pub(crate) fn begin_drain(&self, ends: Moment) {
+        self.note_callers_runtime();
+        let before = self.decide(|m, fx| m.begin_drain(ends, fx));
+        self.announce_shutdown(before, State::Shutdown);
+    }
+
+    pub(crate) fn drain_report(&self) -> ShutdownReport {
+        self.machine.lock().drain_report()
+    }
+
+    pub(crate) fn end_drain(&self) {
+        self.decide(Machine::end_drain);
     }
 
     pub(crate) async fn terminated(&self) {

@@ -1,0 +1,118 @@
+//! Waiting until the pool has accepted a task, without waiting for its result.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll, ready};
+
+use tokio::task::coop;
+
+use super::task_builder::{give_back, once_cell};
+use super::{TaskBuilder, ThreadPool};
+use crate::task::{Flag, Header, Place, WhenFull};
+use crate::{JoinHandle, RejectReason, SubmitError};
+
+impl ThreadPool {
+    /// Waits for capacity as [`run`](Self::run) does, and returns as soon as the pool has accepted
+    /// `f`. A loop of these calls submits tasks in order, and no faster than the pool can take them.
+    ///
+    /// The handle is an ordinary one, so dropping it leaves the task to run. The rejection policy
+    /// does not apply, and the task is never [shed](crate::Builder::target_delay) once it is
+    /// accepted. A [`timeout`](TaskBuilder::timeout) that passes first arrives through the handle.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let pool = surgepool::ThreadPool::builder().max_threads(4).queue_capacity(16).build()?;
+    /// for line in 0..1_000 {
+    ///     pool.enqueue(move || println!("{line}")).await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if the pool shuts down or is overloaded before it has accepted the task, or
+    /// has no thread and cannot start one.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the task unless it has started.
+    #[track_caller]
+    pub fn enqueue<F, T>(
+        &self,
+        f: F,
+    ) -> impl Future<Output = Result<JoinHandle<T>, SubmitError<F>>> + Send
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().enqueue(f)
+    }
+}
+
+impl TaskBuilder<'_> {
+    /// [`ThreadPool::enqueue`] with these options. In a [lane](crate::Lanes), it also waits for room
+    /// in the lane.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the task unless it has started.
+    pub async fn enqueue<F, T>(mut self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        let engine = self.pool.engine();
+        self.options.set(Flag::Promised);
+        let cell = once_cell(engine, self.options, f);
+        if let Err(refusal) = engine.admit(cell.clone(), WhenFull::Wait) {
+            return Err(give_back(engine, &cell, refusal.reason()));
+        }
+
+        let mut waiting = CancelOnDrop(Some(JoinHandle::new(cell.clone())));
+        let answer = poll_fn(|cx| waiting.poll_answer(&cell.header, cx)).await;
+        let handle = waiting.0.take().expect("it is taken only here");
+        match answer {
+            Ok(()) => Ok(handle),
+            Err(reason) => Err(give_back(engine, &cell, reason)),
+        }
+    }
+}
+
+/// The handle of a task whose submitter has not been answered yet.
+struct CancelOnDrop<T>(Option<JoinHandle<T>>);
+
+impl<T> CancelOnDrop<T> {
+    /// The pool wakes the handle's waker when it accepts or refuses the task, as it does for a result.
+    fn poll_answer(&self, task: &Header, cx: &mut Context<'_>) -> Poll<Result<(), RejectReason>> {
+        let budget = ready!(coop::poll_proceed(cx));
+        let handle = self.0.as_ref().expect("it is polled until it is taken");
+        if answer(task).is_none() {
+            let is_pending = handle.register(cx.waker());
+            // An answer that came before the waker was registered has woken nobody.
+            if is_pending && answer(task).is_none() {
+                return Poll::Pending;
+            }
+        }
+        budget.made_progress();
+        // A task that has ended with no answer has expired, which its handle will say.
+        Poll::Ready(answer(task).unwrap_or(Ok(())))
+    }
+}
+
+fn answer(task: &Header) -> Option<Result<(), RejectReason>> {
+    if let Place::Refused(reason) = task.place() {
+        return Some(Err(reason));
+    }
+    task.has(Flag::Accepted).then_some(Ok(()))
+}
+
+impl<T> Drop for CancelOnDrop<T> {
+    fn drop(&mut self) {
+        if let Some(handle) = &self.0 {
+            handle.cancel();
+        }
+    }
+}
