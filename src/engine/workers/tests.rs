@@ -107,7 +107,7 @@ fn in_a_waker() -> (Bench, crate::JoinHandle<()>) {
     bench.decide(|m, fx| m.admit(cell, WhenFull::Try, fx));
     bench.work(0);
     assert!(!handle.is_finished(), "the run has not been counted");
-    assert!(matches!(bench.next(0), Step::Again));
+    assert!(matches!(bench.next(0), Step::Wake(_)));
     assert!(handle.is_finished() && bench.m.stats().completed == 1);
     (bench, handle)
 }
