@@ -158,3 +158,33 @@ fn an_urgent_task_against_a_worker_taking_its_next() {
         clean_up(&pool);
     });
 }
+
+#[test]
+fn an_enqueue_against_a_finishing_task() {
+    model(3, || {
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
+        let gate = Gate::new();
+        pool.execute(|| ()).unwrap();
+        // The task cannot end before `enqueue` returns, so only its acceptance can wake the caller.
+        let handle = block_on(pool.enqueue(gate.passer())).unwrap();
+        gate.open();
+        handle.blocking_join().unwrap();
+        clean_up(&pool);
+    });
+}
+
+#[test]
+fn an_enqueue_against_a_shutdown() {
+    model(2, || {
+        let pool = sized(1, 1).queue_capacity(0).build().unwrap();
+        let runs = Count::default();
+        pool.execute(|| ()).unwrap();
+        let closer = beside(&pool, |pool| pool.shutdown());
+        if let Err(refused) = block_on(pool.enqueue(runs.task())) {
+            refused.into_inner()();
+        }
+        closer.join().unwrap();
+        clean_up(&pool);
+        assert_eq!(runs.get(), 1);
+    });
+}

@@ -63,3 +63,19 @@ fn a_timeout_against_start() {
         clean_up(&pool);
     });
 }
+
+#[test]
+fn a_run_timeout_against_its_tasks_start_and_an_abort() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let handle = pool.task().run_timeout(SOON).submit(|| {
+            interrupt::sleep(NEVER).unwrap_err();
+            interrupt::reason()
+        });
+        handle.abort();
+        let reason = handle.blocking_join().ok().flatten();
+        let timed_out = reason == Some(interrupt::Reason::TimedOut);
+        assert_eq!(pool.stats().timed_out, u64::from(timed_out));
+        clean_up(&pool);
+    });
+}

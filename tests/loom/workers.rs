@@ -341,3 +341,15 @@ fn a_cancelled_tasks_drop_against_termination() {
         canceller.join().unwrap();
     });
 }
+
+#[test]
+fn a_follow_up_against_a_graceful_drain() {
+    model(2, || {
+        let pool = sized(1, 1).build().unwrap();
+        let runs = Count::default();
+        let (inner, step) = (pool.clone(), runs.task());
+        pool.execute(move || inner.execute(step).unwrap()).unwrap();
+        let report = block_on(pool.shutdown_gracefully(Duration::MAX, Duration::MAX));
+        assert!(report.is_clean() && runs.get() == 1);
+    });
+}

@@ -265,7 +265,8 @@ impl Submitter<'_> {
         };
         match self.rng.u8(..20) {
             0 => builder = builder.priority(self.rng.i32(-2..=2)),
-            1 if !matches!(how, 4 | 5) || !self.books.is_gentle => {
+            2 => builder = builder.run_timeout(micros(&mut self.rng, 300)),
+            1 if !matches!(how, 4..=6) || !self.books.is_gentle => {
                 builder = builder.timeout(micros(&mut self.rng, 300))
             }
             _ => {}
@@ -290,6 +291,7 @@ impl Submitter<'_> {
                     None => self.runs.push((run, fate)),
                 };
             }
+            6 => wait(builder.enqueue(task)).map_err(|refused| discard(Box::new(refused))).ok(),
             _ => Some(builder.submit(task)),
         };
         self.handles.extend(handle.map(|handle| (handle, fate)));
@@ -361,8 +363,8 @@ fn round(seed: u64) -> u64 {
     let (mut rng, books) =
         (Rng::with_seed(seed), Arc::new(Books { is_gentle: seed % 3 == 0, ..Books::default() }));
     let pool = build(&mut rng, &books);
-    // One round in three is cut short, by one of the two shutdowns.
-    let (cut_at, now) = (rng.usize(..3 * OPERATIONS), rng.bool());
+    // One round in three is cut short, by one of the three shutdowns.
+    let (cut_at, how) = (rng.usize(..3 * OPERATIONS), rng.u8(..3));
     let (runtime, counted) =
         (tokio::runtime::Builder::new_current_thread().build().unwrap(), books.clone());
     let local = WorkerLocal::new(move || {
@@ -393,12 +395,17 @@ fn round(seed: u64) -> u64 {
         let mut last = counters(Stats::default());
         for step in 0..OPERATIONS {
             me.operate();
-            match (index == 0 && step == cut_at, now) {
-                (true, true) => {
+            match (index == 0 && step == cut_at, how) {
+                (true, 0) => {
                     books.is_stopped.store(true, SeqCst);
                     pool.shutdown_now().into_iter().filter(|_| me.rng.bool()).for_each(Task::run)
                 }
-                (true, false) => pool.shutdown(),
+                (true, 1) => pool.shutdown(),
+                (true, _) => {
+                    let report = wait(pool.shutdown_gracefully(micros(&mut me.rng, 2_000), HOUR));
+                    assert!(report.terminated && report.stuck.is_empty());
+                    assert!(report.unrun.len() as u64 <= pool.stats().cancelled);
+                }
                 _ if step % 16 == 0 => {
                     let stats = pool.stats();
                     assert!(stats.threads <= 6 && stats.active + stats.idle == stats.threads);

@@ -1,5 +1,6 @@
 //! Delayed tasks, periodic tasks and timeouts.
 
 mod periodic;
+mod run_timeouts;
 mod scheduling;
 mod timeouts;

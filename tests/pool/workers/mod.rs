@@ -2,6 +2,7 @@
 
 mod building;
 mod cancelling;
+mod graceful;
 mod growth;
 mod handles;
 mod interrupting;
