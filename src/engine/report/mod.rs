@@ -150,11 +150,17 @@ impl Machine {
         self.unstarted() + workers.busy() + workers.inline_runs().len() == 0
     }
 
+    /// `is_idle`, and every result has been delivered. A `TaskSet` learns of one through its waker.
+    fn is_at_rest(&self) -> bool {
+        self.is_idle() && self.core.workers.waking() == 0
+    }
+
     /// One poll of `ThreadPool::idle`: whether the pool is idle, or has been at any time since the
     /// first call with this `periods_seen`.
     fn poll_idle(&mut self, periods_seen: &mut Option<u64>) -> bool {
         let periods = self.reports.idle_periods;
-        let is_over = self.is_idle() || *periods_seen.get_or_insert(periods) != periods;
+        self.core.workers.notice_returning();
+        let is_over = self.is_at_rest() || *periods_seen.get_or_insert(periods) != periods;
         if is_over {
             self.core.workers.expect_all_to_return();
         } else {
@@ -164,7 +170,7 @@ impl Machine {
     }
 
     pub(crate) fn announce_idle(&mut self, fx: &mut Effects) {
-        if self.reports.is_idleness_awaited && self.is_idle() {
+        if self.reports.is_idleness_awaited && self.is_at_rest() {
             self.reports.is_idleness_awaited = false;
             self.reports.idle_periods += 1;
             fx.push(Effect::AnnounceIdle);

@@ -92,3 +92,15 @@ fn idle_waits_for_a_task_that_a_hook_runs_inline() {
     gate.open();
     wait(idle);
 }
+
+#[test]
+fn once_the_pool_is_idle_a_task_set_has_every_result() {
+    let pool = ThreadPool::fixed(2);
+    for _ in 0..1_000 {
+        let mut set = TaskSet::new();
+        set.submit(&pool, || ());
+        set.submit(&pool, || ());
+        wait(pool.idle());
+        assert_eq!(std::iter::from_fn(|| set.try_join_next()).count(), 2);
+    }
+}
