@@ -89,6 +89,8 @@ pub enum Service {
     Everything,
     /// A queue of 12, against a semaphore.
     Bounded,
+    /// One loop of `enqueue` into a queue of 12, against a semaphore.
+    Enqueue,
     /// With a 30 s timeout.
     Timed,
     /// In a span.
@@ -149,6 +151,7 @@ pub const ROWS: &[Row] = &[
     beside("buffers", Beside::Buffers),
     service("everything", Service::Everything),
     service("bounded", Service::Bounded),
+    service("enqueue", Service::Enqueue),
     service("timed", Service::Timed),
     service("traced", Service::Traced),
     service("ranked", Service::Ranked),

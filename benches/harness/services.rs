@@ -68,7 +68,10 @@ style!(TokioEverything(Arc<Semaphore> = semaphore), |room, f| {
 
 fn pool(row: &Row) -> ThreadPool {
     let builder = ThreadPool::builder().max_threads(row.threads);
-    let is_bounded = matches!(row.kind, Kind::Service(Service::Everything | Service::Bounded));
+    let is_bounded = matches!(
+        row.kind,
+        Kind::Service(Service::Everything | Service::Bounded | Service::Enqueue)
+    );
     if is_bounded { builder.queue_capacity(QUEUE) } else { builder }.build().unwrap()
 }
 
@@ -98,6 +101,14 @@ pub fn with_surgepool(row: &Row, kind: Service) -> Sample {
         Service::Timed => empty::<RunTimed>(row),
         Service::Ranked => empty::<RunRanked>(row),
         Service::Bounded | Service::OneThread => empty::<Run>(row),
+        Service::Enqueue => measure(row, |pool: Arc<Run>, scale| async move {
+            let tasks = 20_000 * scale;
+            for _ in 0..tasks {
+                pool.0.enqueue(|| ()).await.unwrap();
+            }
+            pool.0.idle().await;
+            (tasks, Vec::new())
+        }),
         Service::Work => work::<Run>(row),
         Service::Busy => measure(row, busy::<Submit>),
         Service::Map => measure(row, |pool: Arc<Run>, scale| async move {
@@ -124,6 +135,18 @@ pub fn with_tokio(row: &Row, kind: Service) -> Sample {
         Service::Timed => empty::<TokioTimed>(row),
         Service::Bounded => empty::<TokioBounded>(row),
         Service::Ranked | Service::OneThread => empty::<Tokio>(row),
+        Service::Enqueue => {
+            let all = u32::try_from(row.threads + QUEUE).unwrap();
+            measure(row, move |room: Arc<TokioBounded>, scale| async move {
+                let tasks = 20_000 * scale;
+                for _ in 0..tasks {
+                    let permit = Arc::clone(&room.0).acquire_owned().await.unwrap();
+                    spawn_blocking(move || drop(permit));
+                }
+                drop(room.0.acquire_many(all).await);
+                (tasks, Vec::new())
+            })
+        }
         Service::Work => work::<Tokio>(row),
         Service::Busy => measure(row, busy::<Tokio>),
         Service::Map => measure(row, |_: Arc<Tokio>, scale| {

@@ -166,7 +166,7 @@ fn an_enqueue_against_a_finishing_task() {
         let gate = Gate::new();
         pool.execute(|| ()).unwrap();
         // The task cannot end before `enqueue` returns, so only its acceptance can wake the caller.
-        let handle = block_on(pool.enqueue(gate.passer())).unwrap();
+        let handle = interrupt::block_on(pool.enqueue(gate.passer())).unwrap().unwrap();
         gate.open();
         handle.blocking_join().unwrap();
         clean_up(&pool);
@@ -180,7 +180,7 @@ fn an_enqueue_against_a_shutdown() {
         let runs = Count::default();
         pool.execute(|| ()).unwrap();
         let closer = beside(&pool, |pool| pool.shutdown());
-        if let Err(refused) = block_on(pool.enqueue(runs.task())) {
+        if let Err(refused) = interrupt::block_on(pool.enqueue(runs.task())).unwrap() {
             refused.into_inner()();
         }
         closer.join().unwrap();

@@ -349,7 +349,8 @@ fn a_follow_up_against_a_graceful_drain() {
         let runs = Count::default();
         let (inner, step) = (pool.clone(), runs.task());
         pool.execute(move || inner.execute(step).unwrap()).unwrap();
-        let report = block_on(pool.shutdown_gracefully(Duration::MAX, Duration::MAX));
+        let report =
+            interrupt::block_on(pool.shutdown_gracefully(Duration::MAX, Duration::MAX)).unwrap();
         assert!(report.is_clean() && runs.get() == 1);
     });
 }

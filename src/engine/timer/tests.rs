@@ -259,3 +259,39 @@ fn a_timer_thread_hands_over_the_watch_before_it_tells_the_metrics() {
     assert_eq!(bench.step(&bench.timer.clone(), false), TimerStep::Again);
     assert!(bench.fx.start_timer && !bench.fx.is_keeping_time);
 }
+
+/// A fixed-rate task with a period of 50 ns and a `timeout` of 400 ns, which is first due at once.
+fn with_timeout(bench: &mut Bench) -> TaskRef {
+    let mut options = Options::here();
+    let timing = &mut options.extras().timing;
+    timing.plan(Duration::ZERO, Schedule::Rate(50 * NS, MissedTickBehavior::Burst));
+    timing.limit = Some(400 * NS);
+    let task = bench.cell(options, Repeat(Box::new(|| ())));
+    bench.decide(|m, fx| m.schedule(task.clone(), fx));
+    task
+}
+
+#[test]
+fn a_periodic_task_that_falls_behind_has_its_whole_timeout_for_each_run() {
+    let mut bench = Bench::new(1);
+    let task = with_timeout(&mut bench);
+    for _ in 0..100 {
+        bench.tick(NOW.get());
+        bench.work(0);
+        bench.tick(NOW.get() + 80);
+        assert!(!task.header.is_interrupted());
+        bench.next(0);
+    }
+    let stats = bench.m.stats();
+    assert_eq!((stats.completed, stats.expired, stats.timed_out), (100, 0, 0));
+}
+
+#[test]
+fn the_ticks_that_have_all_expired_are_counted_and_skipped_at_once() {
+    let mut bench = Bench::new(1);
+    let task = with_timeout(&mut bench);
+    bench.tick(0);
+    bench.tick(1_000_000_000);
+    assert_eq!(task.header.deadline(), Some(Moment(1_000_000_050)));
+    assert_eq!(bench.m.stats().expired, (1_000_000_000 - 400) / 50 + 1);
+}
