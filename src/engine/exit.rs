@@ -123,7 +123,8 @@ impl Machine {
     /// `WorkerLocal` values and thread-locals are dropped and the hooks run.
     pub(super) fn hold_exit_for_leavers(&mut self, fx: &mut Effects) {
         let has_free_worker = self.core.workers.unexited() > self.core.workers.busy();
-        let has_leavers = self.is_drained() && (has_free_worker || self.lifecycle.is_finishing());
+        let has_leavers =
+            self.is_closed_and_empty() && (has_free_worker || self.lifecycle.is_finishing());
         self.exit.set_has_leavers(has_leavers, fx);
     }
 

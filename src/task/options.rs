@@ -25,8 +25,8 @@ pub(crate) enum WhenFull {
     /// Accept the task even beyond the pool's capacity, because it only finishes work that the pool
     /// has begun, such as dropping a stream's iterator.
     Exceed,
-    /// Like `Wait`, but also accept the task after a graceful shutdown. This is for a continuation
-    /// that a running task submits, such as a writer's next turn.
+    /// Like `Wait`, but also accept the task after any shutdown but `shutdown_now`. This is for the
+    /// next turn of a writer, which its running turn submits.
     Continue,
 }
 
@@ -85,7 +85,7 @@ pub(crate) struct Extras {
     pub(crate) lane: Option<Membership>,
     /// The task continues a stream, reader or writer that has already begun, so it is never shed.
     pub(crate) is_continuation: bool,
-    /// The task writes bytes that a `Writer` has accepted, so a graceful shutdown must let it run.
+    /// The task writes bytes that a `Writer` has accepted, so only `shutdown_now` may stop it.
     pub(crate) survives_shutdown: bool,
     /// Shared by the first tasks of a `map`, and set when any of them starts. From then on none of
     /// them is shed.

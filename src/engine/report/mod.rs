@@ -145,6 +145,7 @@ impl Machine {
         profile.report(runs, queued)
     }
 
+    /// No task is queued or running. Scheduled tasks do not count.
     pub(crate) fn is_idle(&self) -> bool {
         let workers = &self.core.workers;
         self.unstarted() + workers.busy() + workers.inline_runs().len() == 0

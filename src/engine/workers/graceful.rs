@@ -74,7 +74,7 @@ impl Machine {
         self.drain.callers += 1;
         self.drain.ends = self.drain.ends.min(ends);
 
-        let before = self.enter(State::Shutdown);
+        let before = self.advance_and_block_termination(State::Shutdown);
         if before <= State::Shutdown {
             self.set_door(Door::FollowUps, fx);
             self.end_schedules(fx);

@@ -100,7 +100,7 @@ impl Machine {
             self.core.workers.set_state(worker, WorkerState::DroppingLocals);
             return Step::DropLocals;
         }
-        if has_expired || self.is_drained() {
+        if has_expired || self.is_closed_and_empty() {
             return self.retire(worker);
         }
         if report.has_just_seen_work && self.lifecycle.is_running() && self.core.try_spin(worker) {

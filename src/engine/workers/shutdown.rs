@@ -1,8 +1,8 @@
 //! Shutting the pool down.
 //!
-//! `shutdown` or `shutdown_now` closes the pool. Once no accepted task is left to start, the pool
-//! is *drained*, and its workers leave as they come free. When the last has exited, a reaper joins
-//! their threads, and the pool goes through `Tidying` to `Terminated` (see `lifecycle`).
+//! `shutdown` or `shutdown_now` closes the pool. Once no accepted task is left to start, its
+//! workers leave as they come free. When the last has exited, a reaper joins their threads, and the
+//! pool goes through `Tidying` to `Terminated` (see `lifecycle`).
 
 use super::Door;
 use crate::State;
@@ -18,7 +18,7 @@ use crate::task::{Flag, Header, Place, TaskRef, WhenFull};
 impl Machine {
     /// Refuses new tasks, and lets the accepted ones finish.
     pub(crate) fn shutdown(&mut self, fx: &mut Effects) -> State {
-        let before = self.enter(State::Shutdown);
+        let before = self.advance_and_block_termination(State::Shutdown);
         // A drain that is under way closes the pool when it ends.
         if self.lifecycle.door() == Door::Open {
             self.set_door(Door::Closed, fx);
@@ -30,7 +30,7 @@ impl Machine {
     /// Refuses new tasks and interrupts the running ones. Adds those that will not run to `unrun`.
     pub(crate) fn shutdown_now(&mut self, unrun: &mut Vec<TaskRef>, fx: &mut Effects) -> State {
         self.set_door(Door::Closed, fx);
-        let before = self.enter(State::Stop);
+        let before = self.advance_and_block_termination(State::Stop);
         if before < State::Stop {
             self.drain.note_stop(&self.core);
         }
@@ -58,7 +58,7 @@ impl Machine {
     /// Like `shutdown`, for a runtime's own pool when that runtime is dropped. The pool stays open
     /// for the tasks that the drop waits for, until `shutdown` is called too.
     pub(crate) fn shutdown_but_stay_open(&mut self, fx: &mut Effects) -> State {
-        let before = self.enter(State::Shutdown);
+        let before = self.advance_and_block_termination(State::Shutdown);
         if before == State::Running {
             self.end_schedules(fx);
         }
@@ -67,17 +67,17 @@ impl Machine {
 
     /// How a task that is submitted now may enter, or `None` if the pool has closed.
     pub(super) fn terms_of_entry(&self, task: &Header, when_full: WhenFull) -> Option<WhenFull> {
-        let is_continuation = when_full == WhenFull::Continue;
+        let is_writers_next_turn = when_full == WhenFull::Continue;
         if self.lifecycle.door().admits(task.has(Flag::FollowUp)) {
-            return Some(if is_continuation { WhenFull::Wait } else { when_full });
+            return Some(if is_writers_next_turn { WhenFull::Wait } else { when_full });
         }
         // A closed pool has no waiters, so work that it has begun goes on beyond its capacity.
         let has_work = self.lifecycle.state() == State::Shutdown && !self.is_idle();
-        (is_continuation && has_work).then_some(WhenFull::Exceed)
+        (is_writers_next_turn && has_work).then_some(WhenFull::Exceed)
     }
 
     /// Whether the pool has closed, and has no task left for a free worker to wait for.
-    pub(crate) fn is_drained(&self) -> bool {
+    pub(crate) fn is_closed_and_empty(&self) -> bool {
         self.lifecycle.door() == Door::Closed
             && self.unstarted() + self.core.counters.scheduled == 0
     }
@@ -85,11 +85,11 @@ impl Machine {
     /// Ends whatever a pool that has shut down no longer needs.
     pub(crate) fn wind_down(&mut self, fx: &mut Effects) {
         self.close_if_drain_is_done(fx);
-        if self.is_drained() && self.core.workers.busy() == 0 {
+        if self.is_closed_and_empty() && self.core.workers.busy() == 0 {
             self.timer.cancel_checks();
         }
         self.timer.dismiss_unused_threads(fx);
-        if self.is_drained() {
+        if self.is_closed_and_empty() {
             self.core.dismiss_idle_workers(usize::MAX, fx);
             if self.core.workers.unexited() + self.core.workers.starters == 0 {
                 self.lifecycle.finish(fx);
@@ -105,8 +105,9 @@ impl Machine {
     }
 
     /// Advances the state, blocks termination, and makes the current run of each periodic task its
-    /// last if the new state allows no more. Returns the state before.
-    pub(super) fn enter(&mut self, state: State) -> State {
+    /// last if the new state allows no more. Returns the state before. `Engine::announce_shutdown`
+    /// ends the block.
+    pub(super) fn advance_and_block_termination(&mut self, state: State) -> State {
         self.lifecycle.block_termination();
         let before = self.lifecycle.advance_to(state);
         if !self.lifecycle.allows_periodic() {
