@@ -91,7 +91,8 @@ impl<'a> TaskBuilder<'a> {
     /// so the task never expires because of it.
     ///
     /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
-    /// the earlier of the two fires.
+    /// the earlier of the two fires. The handle resolves only when the closure returns, so a call that
+    /// can block for ever needs [`on_request`](crate::interrupt::on_request) to break it.
     pub fn run_timeout(mut self, limit: Duration) -> Self {
         self.options.extras().timing.run_limit = Some(limit);
         self

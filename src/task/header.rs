@@ -215,10 +215,10 @@ impl Header {
     /// Whether `target_delay` may shed the task. Once this is false it stays false.
     pub(crate) fn is_sheddable(&self) -> bool {
         let has_begun = self.extras.as_ref().and_then(|extras| extras.has_begun.as_ref());
-        self.is_call()
-            && !self.has(Flag::NoShed)
-            && !(self.has(Flag::Promised) && self.has(Flag::Accepted))
-            && !has_begun.is_some_and(|flag| flag.load(Ordering::Relaxed))
+        let is_protected = self.has(Flag::NoShed)
+            || (self.has(Flag::Promised) && self.has(Flag::Accepted))
+            || has_begun.is_some_and(|flag| flag.load(Ordering::Relaxed));
+        self.is_call() && !is_protected
     }
 
     /// When a stream began its current item, or `Moment::NEVER` while the stream waits for its

@@ -1,4 +1,4 @@
-//! The pool's `State`, and what a drained pool must still wait for before it terminates.
+//! The pool's `State`, and what a pool with no tasks left must still wait for before it terminates.
 
 use crate::State;
 use crate::engine::effects::{Effect, Effects};
