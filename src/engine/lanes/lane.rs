@@ -32,6 +32,14 @@ impl Lane {
         self.queue.iter().flat_map(|queue| queue.tasks.tasks())
     }
 
+    /// The waiting tasks that are accepted. This stops before a long overflow.
+    pub(super) fn accepted(&self) -> impl Iterator<Item = &Entry> {
+        self.queue.iter().flat_map(|queue| {
+            let entries = queue.tasks.entries();
+            entries.filter(|entry| entry.task.header.has(Flag::Accepted)).take(queue.accepted)
+        })
+    }
+
     pub(super) fn give_slot(&mut self, task: TaskRef) {
         self.protect_newest();
         self.newest = Some(self.slots_taken());

@@ -5,6 +5,7 @@ use std::mem;
 
 use super::lane::{Lane, member};
 use crate::engine::effects::{Effect, Effects};
+use crate::engine::queue::Entry;
 use crate::sys::clock::Moment;
 use crate::task::{Flag, Header, LaneSpec, TaskRef};
 
@@ -145,6 +146,10 @@ impl Lanes {
 
     pub(crate) fn accepted_tasks(&self) -> impl Iterator<Item = &TaskRef> {
         self.tasks().filter(|task| task.header.has(Flag::Accepted))
+    }
+
+    pub(crate) fn accepted_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.by_id.values().flat_map(Lane::accepted).take(self.accepted)
     }
 
     pub(crate) fn take_accepted(&mut self) -> Vec<TaskRef> {

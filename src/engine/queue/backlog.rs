@@ -198,6 +198,11 @@ impl Backlog {
         all.into_iter().map(|(_, task)| task)
     }
 
+    /// Every task, class by class.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.classes().flat_map(Class::entries)
+    }
+
     /// How many tasks each kind has. A kind may be listed several times.
     pub(crate) fn counts_by_kind(&self) -> impl Iterator<Item = (Kind, usize)> {
         let classes = self.kinds.iter().filter(|(_, class)| !class.tasks.is_empty());
