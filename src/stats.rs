@@ -4,6 +4,7 @@ use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 
+use crate::sys::clock::Moment;
 use crate::task::Number;
 
 /// Where a pool is in its life. A pool only moves forward through these states.
@@ -48,7 +49,8 @@ pub struct Stats {
     /// Runs that workers finished, panics included. Each run of a periodic task counts, and a task
     /// run by its caller does not.
     pub completed: u64,
-    /// The `completed` runs that panicked.
+    /// The `completed` runs that panicked, or whose [`before_task`](crate::Builder::before_task)
+    /// did.
     pub panicked: u64,
     /// Accepted tasks that were cancelled or handed back unrun, and periodic tasks that were
     /// stopped.
@@ -112,6 +114,8 @@ impl fmt::Display for Stats {
             ("blocked", self.blocked as u64),
             ("throttled", self.throttled as u64),
             ("cpu_limit_active", u64::from(self.cpu_limit_active)),
+            ("timed_out", self.timed_out),
+            ("run_by_caller", self.run_by_caller),
         ];
         for (name, value) in occasional {
             if value > 0 {
@@ -120,6 +124,18 @@ impl fmt::Display for Stats {
         }
         Ok(())
     }
+}
+
+/// Everything that a pool reports to the metrics, at one instant.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Figures {
+    /// Rises with each change, since the threads that report changes may overtake each other.
+    pub(crate) serial: u64,
+    pub(crate) stats: Stats,
+    pub(crate) max_threads: usize,
+    /// `usize::MAX` if the queue is unbounded.
+    pub(crate) queue_capacity: usize,
+    pub(crate) oldest_waiting_since: Option<Moment>,
 }
 
 /// What one kind of work has cost a pool, from [`ThreadPool::profile`](crate::ThreadPool::profile).

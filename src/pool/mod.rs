@@ -165,6 +165,21 @@ impl ThreadPool {
         self.engine().stats()
     }
 
+    /// How long the oldest accepted task that has not started has waited, in the queue or in a
+    /// [lane](crate::Lanes). It is zero if there is none. A scheduled task waits from its due time.
+    ///
+    /// It grows while the pool is stalled, when no counter moves, so it suits a health check. Poll
+    /// it as often as you like: all the calls together look at each waiting task only once.
+    ///
+    /// ```
+    /// # let pool = surgepool::ThreadPool::new();
+    /// let is_healthy = pool.oldest_wait() < std::time::Duration::from_secs(5);
+    /// # assert!(is_healthy);
+    /// ```
+    pub fn oldest_wait(&self) -> Duration {
+        self.engine().oldest_wait()
+    }
+
     /// The tasks waiting for a thread, in run order, and then those waiting in lanes. Holds the
     /// pool's lock while it copies them.
     pub fn queued_tasks(&self) -> Vec<TaskInfo> {

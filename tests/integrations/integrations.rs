@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod with_log;
 mod with_metrics;
 mod with_serde;
 mod with_tower;

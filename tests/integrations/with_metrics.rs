@@ -1,3 +1,5 @@
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use surgepool::*;
 
@@ -216,5 +218,86 @@ fn a_pool_with_a_profile_reports_each_kind_under_a_label_of_its_own() {
         }
         assert!(values(r#"surgepool_kind_wait_seconds_sum{pool="p",kind="named"}"#)[0] >= 0.1);
         assert_eq!(value(&page, "queue_wait_seconds_count", "p"), 5.0);
+    });
+}
+
+#[test]
+fn the_limits_are_gauges_that_follow_the_config_and_add_up() {
+    let ([pool, namesake], page) = recorded([bounded(2, 3).name("p"), bounded(4, 5).name("p")]);
+    let limits = || ["max_threads", "queue_capacity"].map(|name| value(&page, name, "p"));
+    assert_eq!(limits(), [6.0, 8.0]);
+    reconfigure(&pool, |config| {
+        config.max_threads = 10;
+        config.queue_capacity = None;
+    });
+    assert_eq!(limits(), [14.0, f64::INFINITY]);
+    finish(&pool);
+    until(|| limits() == [4.0, 5.0]);
+    drop(namesake);
+    until(|| limits() == [0.0, 0.0]);
+}
+
+#[test]
+fn a_timestamp_gives_the_oldest_wait_of_stalled_pools() {
+    let (pools, page) = recorded([(); 2].map(|()| sized(1, 1).name("stalled")));
+    let timestamp = || value(&page, "oldest_wait_timestamp_seconds", "stalled");
+    let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64();
+    let gates = pools.each_ref().map(|pool| occupy(pool, 1).0);
+    until(|| timestamp() == 0.0);
+
+    let start = now();
+    let older = pools[0].submit(|| ());
+    let_pass(ms(400));
+    let middle = now();
+    pools[1].submit(|| ());
+    // The margins allow for a thread that loses its CPU between reading the two clocks.
+    until(|| (start - 0.2..middle - 0.2).contains(&timestamp()));
+    assert!(older.cancel());
+    until(|| (middle - 0.2..now()).contains(&timestamp()));
+    for gate in gates {
+        gate.open();
+    }
+    until(|| timestamp() == 0.0);
+}
+
+#[test]
+fn tasks_that_their_callers_ran_and_runs_that_timed_out_are_counters() {
+    let builder = bounded(1, 0).name("p").rejection_policy(RejectionPolicy::CallerRuns);
+    let ([pool], page) = recorded([builder]);
+    let (gate, _) = occupy(&pool, 1);
+    for _ in 0..100 {
+        pool.submit(|| ());
+    }
+    until(|| value(&page, "tasks_run_by_caller_total", "p") == 100.0);
+    gate.open();
+    wait(pool.task().timeout(ms(200)).run(|| interrupt::sleep(HOUR))).ok();
+    until(|| value(&page, "tasks_timed_out_total", "p") == pool.stats().timed_out as f64);
+}
+
+#[test]
+fn namesakes_add_up_although_one_is_older_than_the_recorder() {
+    alone(|| {
+        let older = bounded(2, 10).name("p").build().unwrap();
+        let (older_gate, _) = occupy(&older, 2);
+        let page = PrometheusBuilder::new().install_recorder().unwrap();
+        let newer = bounded(3, 20).name("p").build().unwrap();
+        let (newer_gate, _) = occupy(&newer, 3);
+        let names = ["threads", "active_threads", "queued_tasks", "max_threads", "queue_capacity"];
+        let gauges = || names.map(|name| value(&page, name, "p"));
+
+        // Any use makes the older pool find the recorder.
+        older.stats();
+        until(|| gauges() == [5.0, 5.0, 0.0, 5.0, 30.0]);
+        // By now each pool registers its series again.
+        let_pass(ms(1100));
+        older.submit(|| ());
+        newer.submit(|| ());
+        until(|| gauges() == [5.0, 5.0, 2.0, 5.0, 30.0]);
+        older_gate.open();
+        finish(&older);
+        until(|| gauges() == [3.0, 3.0, 1.0, 3.0, 20.0]);
+        newer_gate.open();
+        finish(&newer);
+        until(|| gauges() == [0.0; 5]);
     });
 }

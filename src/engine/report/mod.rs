@@ -1,5 +1,6 @@
 //! Looking at the pool: stats, listings, the profile, the metrics and idleness.
 
+mod oldest;
 mod profile;
 mod shell;
 
@@ -12,9 +13,11 @@ use super::effects::{Effect, Effects};
 use super::machine::{Core, Machine};
 use super::settings::FixedSettings;
 use super::workers::Run;
+use crate::stats::Figures;
 use crate::sys::clock::Moment;
-use crate::task::TaskRef;
+use crate::task::{Header, TaskRef};
 use crate::{Config, KindStats, Stats, TaskInfo};
+use oldest::Census;
 use profile::Profile;
 
 /// How long a timer thread waits for another thread to report its changes to the metrics. A worker
@@ -25,22 +28,23 @@ pub(super) struct Reports {
     /// The user's choice of whether to keep a profile, if any.
     wants_profile: Option<bool>,
     profile: Option<Profile>,
+    census: Census,
     /// A caller of `ThreadPool::idle` is waiting.
     is_idleness_awaited: bool,
     /// How many times such callers have been told. A caller compares this with what it saw before,
     /// so that it notices an idle period that ended before it was polled again.
     idle_periods: u64,
     has_metrics: bool,
-    /// The stats as last reported to the metrics.
-    reported: Stats,
+    /// What was last reported to the metrics.
+    reported: Figures,
     /// When a timer thread first made a change that has not been reported to the metrics yet.
     unreported_since: Option<Moment>,
 }
 
-/// The stats as last reported to the metrics, and as they are now.
+/// The figures as last reported to the metrics, and as they are now.
 pub(super) struct Change {
-    pub(super) before: Stats,
-    pub(super) after: Stats,
+    pub(super) before: Figures,
+    pub(super) after: Figures,
 }
 
 impl Reports {
@@ -48,10 +52,11 @@ impl Reports {
         Reports {
             wants_profile: fixed.profile,
             profile: None,
+            census: Census::default(),
             is_idleness_awaited: false,
             idle_periods: 0,
             has_metrics: fixed.has_metrics,
-            reported: Stats::default(),
+            reported: Figures::default(),
             unreported_since: None,
         }
     }
@@ -69,9 +74,15 @@ impl Reports {
     }
 
     pub(super) fn on_start(&mut self, run: &Run) {
+        self.census.forget(&run.task.header);
         if let Some(profile) = &mut self.profile {
             profile.on_start(run.task.header.kind, run.began.since(run.queued));
         }
+    }
+
+    /// For a task that will not run.
+    pub(super) fn forget(&mut self, task: &Header) {
+        self.census.forget(task);
     }
 
     pub(super) fn on_end(&mut self, run: &Run, now: Moment) {
@@ -114,11 +125,35 @@ impl Machine {
             stuck: self.stuck.count(),
             ..core.counters
         };
-        // Pools with one name share each gauge, so a pool that has finished must leave them at 0.
-        if self.lifecycle.is_running() || !self.is_idle() {
+        if !self.has_finished() {
             self.cpu_limit.set_gauges(&mut stats, core);
         }
         stats
+    }
+
+    /// Pools with one name share each gauge, so a pool that has finished must leave them at 0.
+    fn has_finished(&self) -> bool {
+        !self.lifecycle.is_running() && self.is_idle()
+    }
+
+    fn oldest_wait(&mut self) -> Duration {
+        let Some(since) = self.oldest_waiting_since() else { return Duration::ZERO };
+        self.core.now.since(since)
+    }
+
+    /// The present figures, with the serial number of the last report.
+    fn figures(&mut self) -> Figures {
+        let mut figures = Figures {
+            serial: self.reports.reported.serial,
+            stats: self.stats(),
+            oldest_waiting_since: self.oldest_waiting_since(),
+            ..Figures::default()
+        };
+        if !self.has_finished() {
+            figures.max_threads = self.core.config.max_threads;
+            figures.queue_capacity = self.core.queue_capacity();
+        }
+        figures
     }
 
     /// How many accepted tasks wait for a thread, the CPU limit or a slot in a lane.
@@ -172,14 +207,17 @@ impl Machine {
     }
 
     pub(super) fn take_change_for_metrics(&mut self) -> Change {
-        let after = self.stats();
+        let mut after = self.figures();
+        if after != self.reports.reported {
+            after.serial += 1;
+        }
         self.reports.unreported_since = None;
         Change { before: mem::replace(&mut self.reports.reported, after), after }
     }
 
     /// When a timer thread must report its changes to the metrics, if no other thread has by then.
     pub(crate) fn metrics_due_at(&mut self) -> Option<Moment> {
-        if !self.reports.has_metrics || self.stats() == self.reports.reported {
+        if !self.reports.has_metrics || self.figures() == self.reports.reported {
             self.reports.unreported_since = None;
             return None;
         }

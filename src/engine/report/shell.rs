@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::engine::Engine;
 use crate::engine::workers::WorkerState;
+use crate::stats::Figures;
 use crate::sys::notify::until;
 use crate::task::{Kind, Place, current};
 use crate::{KindStats, Stats, TaskInfo};
@@ -13,7 +14,7 @@ pub(crate) trait Metrics: Send + Sync {
     /// Whether to report each kind's times too.
     fn set_by_kind(&self, on: bool);
 
-    fn record_change(&self, before: &Stats, after: &Stats);
+    fn record_change(&self, before: &Figures, after: &Figures);
 
     /// `queued` leaves out a wait in a lane, and `in_all` does not.
     fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration);
@@ -24,6 +25,10 @@ pub(crate) trait Metrics: Send + Sync {
 impl Engine {
     pub(crate) fn stats(&self) -> Stats {
         self.decide(|m, _| m.stats())
+    }
+
+    pub(crate) fn oldest_wait(&self) -> Duration {
+        self.decide(|m, _| m.oldest_wait())
     }
 
     pub(crate) fn queued_tasks(&self) -> Vec<TaskInfo> {

@@ -23,6 +23,28 @@ fn stats_count_each_ending_and_display_on_one_line() {
 }
 
 #[test]
+fn tasks_that_their_callers_ran_are_counted_apart() {
+    let pool = bounded(1, 0).rejection_policy(RejectionPolicy::CallerRuns).build().unwrap();
+    let (gate, _) = occupy(&pool, 1);
+    let runs = Count::new();
+    for _ in 0..100 {
+        pool.execute(runs.task()).unwrap();
+    }
+    let stats = pool.stats();
+    assert_eq!((runs.get(), stats.run_by_caller), (100, 100));
+    assert_eq!((stats.accepted, stats.completed, stats.rejected), (1, 0, 0));
+    assert!(stats.to_string().ends_with(" run_by_caller=100"), "{stats}");
+    gate.open();
+}
+
+#[test]
+fn display_shows_the_runs_that_timed_out() {
+    let mut stats = Stats::default();
+    stats.timed_out = 3;
+    assert!(stats.to_string().ends_with(" spawn_failures=0 timed_out=3"), "{stats}");
+}
+
+#[test]
 fn listings_describe_tasks_and_where_they_were_submitted() {
     let (pool, gate) = (ThreadPool::single(), Gate::new());
     let (running, line) = (pool.task().name("slow").priority(3).submit(gate.task()), line!());

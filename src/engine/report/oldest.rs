@@ -1,0 +1,84 @@
+//! Finding the task that has waited longest.
+//!
+//! No list of tasks is in order of waiting time: a task may have waited in a lane first, or have
+//! been overtaken. So the pool sorts the tasks that wait into a *census*. A task that is accepted
+//! later is younger than those, so the census gives the answer until its last task has gone. Each
+//! task is therefore counted at most once, and a pool that is never asked counts none.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use crate::TaskId;
+use crate::engine::machine::{Core, Machine};
+use crate::engine::queue::Entry;
+use crate::engine::workers::WorkerState;
+use crate::sys::clock::Moment;
+use crate::task::{Flag, Header, Place};
+
+#[derive(Default)]
+pub(super) struct Census {
+    /// When each task began to wait, with the oldest last. Some of these tasks may have gone.
+    by_age: Vec<(Moment, TaskId)>,
+    /// The tasks of `by_age` that still wait.
+    waiting: BTreeSet<TaskId>,
+}
+
+impl Census {
+    fn of<'a>(entries: impl Iterator<Item = &'a Entry>) -> Census {
+        let mut by_age = Vec::new();
+        for Entry { task, since, .. } in entries {
+            let time_in_lane = task.header.waited(*since, *since);
+            let waiting_since = Moment(since.0 - time_in_lane.as_nanos() as u64);
+            by_age.push((waiting_since, task.header.id));
+        }
+        let waiting = by_age.iter().map(|(_, id)| *id).collect();
+        by_age.sort_unstable_by_key(|task| Reverse(*task));
+        Census { by_age, waiting }
+    }
+
+    /// For a task that starts, or will not run.
+    #[inline]
+    pub(super) fn forget(&mut self, task: &Header) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        self.waiting.remove(&task.id);
+        if self.waiting.is_empty() {
+            *self = Census::default();
+        }
+    }
+
+    fn oldest(&mut self) -> Option<Moment> {
+        loop {
+            let (since, id) = self.by_age.last()?;
+            if self.waiting.contains(id) {
+                return Some(*since);
+            }
+            self.by_age.pop();
+        }
+    }
+}
+
+impl Machine {
+    /// When the oldest accepted task that has not started began to wait.
+    pub(super) fn oldest_waiting_since(&mut self) -> Option<Moment> {
+        if let Some(since) = self.reports.census.oldest() {
+            return Some(since);
+        }
+        let queued = self.core.backlog.entries().chain(self.lanes.accepted_entries());
+        self.reports.census = Census::of(queued.chain(assigned_entries(&self.core)));
+        self.reports.census.oldest()
+    }
+}
+
+/// The accepted tasks whose workers have not begun them, as when `on_thread_start` is slow.
+fn assigned_entries(core: &Core) -> impl Iterator<Item = &Entry> {
+    let workers = &core.workers;
+    // With none assigned, this looks at no worker.
+    let tasks = workers.assigned_tasks().take(workers.busy() - workers.running());
+    tasks.filter(|task| task.header.has(Flag::Accepted)).filter_map(|task| {
+        let Place::Assigned(worker) = task.header.place() else { return None };
+        let WorkerState::Assigned(entry) = workers.state(worker) else { return None };
+        Some(entry)
+    })
+}
