@@ -18,8 +18,9 @@ const METRICS: Option<RegisterMetrics> = None;
 
 /// Configures a [`ThreadPool`].
 ///
-/// Every hook runs outside the pool's locks and may call back into the pool. A panic in one is
-/// logged and changes nothing else. Setting a hook again replaces it.
+/// Every hook runs outside the pool's locks and may call back into the pool. A panic in
+/// [`before_task`](Self::before_task) fails that task. A panic in any other hook is logged and
+/// changes nothing else. Setting a hook again replaces it.
 ///
 /// ```
 /// use surgepool::{Growth, ThreadPool};
@@ -176,6 +177,10 @@ impl Builder {
     }
 
     /// Runs on the worker before each task, inside the task's span.
+    ///
+    /// If it panics, the task does not run and `after_task` is not called. In every other way the
+    /// panic counts as the task's own: the handle gives it, and it ends a periodic task, a stream,
+    /// a reader or a writer.
     pub fn before_task(mut self, f: impl Fn(&TaskInfo) + Send + Sync + 'static) -> Builder {
         self.setup.hooks.before_task = Some(Box::new(f));
         self

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Engine, WorkerThread};
 use crate::sys::clock::Moment;
-use crate::sys::contain::{contain, drop_contained, log};
+use crate::sys::contain::{Payload, catch, contain, drop_contained, log};
 use crate::sys::sync::Mutex;
 use crate::sys::sync::thread::JoinHandle;
 use crate::task::{Header, Observer, PanicHandler};
@@ -92,23 +92,29 @@ impl AroundTask<'_> {
 }
 
 impl Observer for AroundTask<'_> {
-    fn before(&mut self, task: &Header) {
+    fn before(&mut self, task: &Header) -> Result<(), Payload> {
         let Engine { hooks, shared, metrics, .. } = self.engine;
         let waited = task.waited(self.queued, self.began);
         self.waited = waited;
         if waited >= NOTABLE_WAIT {
             log!(debug, pool = shared.name, kind = task.kind.name(), ?waited, "task waited");
         }
-        if let Some(hook) = &hooks.before_task {
-            contain("the before_task hook", || hook(&self.describe(task, Duration::ZERO)));
-        }
+        let prepared = match &hooks.before_task {
+            Some(hook) => catch(|| hook(&self.describe(task, Duration::ZERO))),
+            None => Ok(()),
+        };
         if let Some(metrics) = metrics {
             metrics.record_wait(task.kind, self.began.since(self.queued), waited);
+            // The stats count this as a run, and the histograms must agree with them.
+            if prepared.is_err() {
+                metrics.record_run(task.kind, Duration::ZERO);
+            }
         }
         // A slow subscriber, hook or recorder is no part of the run.
         if self.is_run_timed() {
             self.began = Moment::now();
         }
+        prepared
     }
 
     fn after(&mut self, task: &Header, outcome: Outcome) {

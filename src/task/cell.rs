@@ -6,8 +6,8 @@
 //!    complete the task by storing a result.
 //! 2. The closure, its span and its lane key are dropped before the result is stored. The handle sees
 //!    the result only once it is *published*, which a pool does after it has counted the run.
-//! 3. An unread result is dropped, or reported if it is a panic, exactly once: by the completing
-//!    thread if the `JoinHandle` is already gone, and otherwise by the `JoinHandle`.
+//! 3. An unread result is dropped, or reported if it is a panic or a refusal, exactly once: by the
+//!    completing thread if the `JoinHandle` is already gone, and otherwise by the `JoinHandle`.
 //! 4. Closures, results and wakers are moved out of the cell's lock before they are called or
 //!    dropped, because both run user code.
 //! 5. An interrupt sets the task's flag and then takes the callbacks under the lock. `arm` reads
@@ -218,9 +218,18 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
     fn run(&self, header: &Header, observer: &mut dyn Observer) {
         let Some((job, span)) = self.claim() else { return };
         let _subscriber = span.enter_scope();
-        observer.before(header);
-        let called = contain::catch(|| job.call());
-        observer.after(header, if called.is_ok() { Outcome::Returned } else { Outcome::Panicked });
+        let called = match observer.before(header) {
+            Ok(()) => {
+                let called = contain::catch(|| job.call());
+                let outcome = if called.is_ok() { Outcome::Returned } else { Outcome::Panicked };
+                observer.after(header, outcome);
+                called
+            }
+            Err(payload) => {
+                drop_contained(job);
+                Err(payload)
+            }
+        };
         if let Err(payload) = &called {
             if header.is_periodic() {
                 header.pool.log_panic(header, payload);
@@ -347,6 +356,10 @@ fn drop_unread<T>(header: &Header, result: Result<T, Failure>) {
     match result {
         Ok(output) => drop_contained(output),
         Err(Failure::Panic(panic)) => header.pool.report_unobserved(header, *panic),
+        Err(Failure::Unrun(Unrun::Rejected(reason))) => {
+            header.pool.report_unread_refusal(header, reason);
+        }
+        // Any other task was ended on purpose.
         Err(Failure::Unrun(_)) => {}
     }
 }

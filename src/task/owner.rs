@@ -1,12 +1,14 @@
 //! What a task needs from its pool, without knowing the engine.
 
 use std::any::Any;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::exit::{Holds, Origin};
 use super::{Header, Outcome, TaskInfo, TaskRef};
-use crate::error::Panic;
+use crate::error::{Panic, RejectReason};
+use crate::sys::clock::Moment;
 use crate::sys::contain::{self, Payload, contain, log};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +74,10 @@ pub(crate) trait Owner: Send + Sync {
 
 /// Called before and after each run of a task, inside the task's span and runtime context.
 pub(crate) trait Observer {
-    fn before(&mut self, _task: &Header) {}
+    /// An error is a panic that takes the place of the run. `after` is then not called.
+    fn before(&mut self, _task: &Header) -> Result<(), Payload> {
+        Ok(())
+    }
 
     fn after(&mut self, _task: &Header, _outcome: Outcome) {}
 
@@ -97,6 +102,34 @@ pub(crate) struct Traits {
     pub(crate) watches_for_stuck: bool,
 }
 
+/// The least time between two warnings of refusals that nobody has read.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+
+const UNREAD_REFUSALS: &str = "tasks were refused, and their handles were dropped unread";
+
+/// Limits the rate of those warnings, since an overloaded pool may refuse a flood of tasks.
+#[derive(Default)]
+struct UnreadRefusals {
+    /// How many there have been since the last warning.
+    count: AtomicU64,
+    /// The `Moment` from which there may be another warning.
+    quiet_until: AtomicU64,
+}
+
+impl UnreadRefusals {
+    /// Counts a refusal. Returns the number to warn of, if a warning is due.
+    fn add(&self, now: Moment) -> Option<u64> {
+        self.count.fetch_add(1, Relaxed);
+        let quiet_until = self.quiet_until.load(Relaxed);
+        if now.0 < quiet_until {
+            return None;
+        }
+        let next = now + WARNING_INTERVAL;
+        self.quiet_until.compare_exchange(quiet_until, next.0, Relaxed, Relaxed).ok()?;
+        Some(self.count.swap(0, Relaxed))
+    }
+}
+
 /// The part of a pool that its tasks keep alive. A `JoinHandle` may outlive the rest of the pool.
 ///
 /// Aligned so that its reference count, which submitters write, has a cache line to itself.
@@ -106,6 +139,7 @@ pub(crate) struct PoolShared {
     pub(crate) traits: Traits,
     owner: Weak<dyn Owner>,
     on_unobserved_panic: Option<Box<PanicHandler>>,
+    unread_refusals: UnreadRefusals,
     /// Set for a runtime's own pool. Its tasks have this origin, whoever submits them.
     pub(crate) runtime: Option<Weak<Origin>>,
 }
@@ -118,7 +152,8 @@ impl PoolShared {
         traits: Traits,
         runtime: Option<Weak<Origin>>,
     ) -> PoolShared {
-        PoolShared { name, traits, owner, on_unobserved_panic, runtime }
+        let unread_refusals = UnreadRefusals::default();
+        PoolShared { name, traits, owner, on_unobserved_panic, unread_refusals, runtime }
     }
 
     pub(super) fn owner(&self) -> Option<Arc<dyn Owner>> {
@@ -148,8 +183,28 @@ impl PoolShared {
         contain::dispose(payload);
     }
 
+    pub(super) fn report_unread_refusal(&self, task: &Header, reason: RejectReason) {
+        // A writer reports its own losses, and a stream or reader that was dropped has none.
+        if task.is_continuation() || task.is_read() {
+            return;
+        }
+        if let Some(count) = self.unread_refusals.add(Moment::now()) {
+            log!(warn, pool = self.name, count, task = %task.info(), ?reason, "{UNREAD_REFUSALS}");
+        }
+    }
+
     pub(super) fn log_panic(&self, task: &Header, payload: &Payload) {
         let panic = contain::message(&**payload);
         log!(error, pool = self.name, task = %task.info(), panic, "task panicked");
+    }
+}
+
+/// No later refusal can come, so this reports those since the last warning.
+impl Drop for PoolShared {
+    fn drop(&mut self) {
+        let count = *self.unread_refusals.count.get_mut();
+        if count > 0 {
+            log!(warn, pool = self.name, count, "{UNREAD_REFUSALS}");
+        }
     }
 }

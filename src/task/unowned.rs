@@ -7,7 +7,7 @@ use super::exit::Holds;
 use super::{Header, Observer, Outcome, Owner, TaskInfo, TaskRef};
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
-use crate::sys::contain;
+use crate::sys::contain::{self, Payload};
 
 /// A task that has not run, from [`shutdown_now`](crate::ThreadPool::shutdown_now) or a
 /// [custom policy](crate::RejectionPolicy::custom). Dropping it cancels its handle.
@@ -54,10 +54,11 @@ struct KeepTimeout<'a> {
 }
 
 impl Observer for KeepTimeout<'_> {
-    fn before(&mut self, _: &Header) {
+    fn before(&mut self, _: &Header) -> Result<(), Payload> {
         if let Some(pool) = &self.pool {
             pool.start_timeout(self.task);
         }
+        Ok(())
     }
 
     fn after(&mut self, _: &Header, _: Outcome) {

@@ -159,7 +159,9 @@ fn in_before_task() {
         let strike = striker(trap);
         builder.before_task(move |_| strike())
     };
-    check(build, run_one);
+    check(build, |pool, trap| {
+        assert_eq!(wait(pool.submit(|| ())).is_err(), trap.kind == Kind::Panic);
+    });
 }
 
 #[test]
@@ -376,7 +378,7 @@ fn in_the_destructor_of_a_panic_payload() {
     });
     let build = |builder: Builder, trap: &Trap| {
         let trap = trap.clone();
-        builder.before_task(move |_| std::panic::resume_unwind(Box::new(bomb(&trap))))
+        builder.after_task(move |_, _| std::panic::resume_unwind(Box::new(bomb(&trap))))
     };
     check(build, run_one);
 }

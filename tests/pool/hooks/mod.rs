@@ -1,4 +1,5 @@
 //! The user's code that a pool calls.
 
+mod before_task;
 mod calls;
 mod faults;
