@@ -4,8 +4,13 @@
 //! Otherwise the joiner runs the task itself, *inline*. That is the last resort, because the two
 //! tasks then share one stack. If the joined task waits for a slot in its lane, the rule applies to
 //! the tasks that have the lane's slots.
+//!
+//! Inline tasks may join others in turn, to any depth. Once they have used their part of a stack,
+//! the next one runs *aside*: on a new thread, which stands in for the worker while that waits.
 
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ptr;
 use std::thread::Thread;
 
 use super::Engine;
@@ -17,12 +22,35 @@ use crate::TaskId;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{dispose, drop_contained};
 use crate::sys::runtime::{Entered, Runtime};
-use crate::sys::sync::IS_MODEL;
+use crate::sys::sync::{IS_MODEL, per_thread};
 use crate::task::exit::Holds;
 use crate::task::{Flag, Header, Help, Place, TaskRef, current};
 
+/// The size of the stack that std gives a thread.
+const STD_STACK: usize = 2 << 20;
+
+/// The stack that a thread from the user's factory is assumed to have.
+const FACTORY_STACK: usize = 256 << 10;
+
+per_thread! {
+    /// Where the stack stood when this thread's outermost inline run began, while there is one.
+    static INLINE_BASE: Cell<Option<usize>> = Cell::new(None);
+}
+per_thread! {
+    /// The worker's thread that this one stands in for, if it runs a task aside.
+    static STANDS_IN_FOR: RefCell<Option<Thread>> = RefCell::new(None);
+}
+
+/// An address near the top of this thread's stack.
+#[inline(never)]
+fn stack_position() -> usize {
+    let marker = 0u8;
+    ptr::from_ref(std::hint::black_box(&marker)).addr()
+}
+
 /// A worker that waits for a task.
 struct Joiner {
+    /// The worker's own thread, even if the join is in a task that runs aside.
     thread: Thread,
     /// False if the joiner is in a hook, a waker or a destructor. The joiner may then itself be the
     /// free worker that would take the task, so it always runs the task inline.
@@ -185,7 +213,8 @@ impl Machine {
 impl Engine {
     /// See `Owner::run_inline`.
     pub(super) fn help_joiner(&self, joined: &Header, waits_for_no_other: bool) -> Help {
-        let thread = std::thread::current();
+        let stands_in_for = STANDS_IN_FOR.with(|worker| worker.borrow().clone());
+        let thread = stands_in_for.unwrap_or_else(std::thread::current);
         let joiner = Joiner { thread, is_in_task: current::is_in_task(), waits_for_no_other };
         let entry = match self.decide(|m, fx| m.start_inline(joined, &joiner, fx)) {
             Ok(entry) => entry,
@@ -193,7 +222,9 @@ impl Engine {
         };
         let header = &entry.task.header;
         let would_see_runtime = header.runtime().is_none() && Runtime::current().is_some();
-        if !(would_see_runtime && self.run_aside(&entry)) {
+        let needs_thread = would_see_runtime || self.is_stack_deep();
+        let has_run = needs_thread && self.run_aside(&entry, joiner.thread);
+        if !has_run {
             self.run_here(&entry);
         }
         let holds = header.tie.take(Holds::BOTH);
@@ -202,18 +233,33 @@ impl Engine {
         Help::Given
     }
 
-    fn run_here(&self, entry: &Entry) {
-        let _entered = Entered::new(entry.task.header.runtime());
-        entry.task.run(&mut AroundTask::new(self, entry.since, Moment::now()));
+    /// Whether this thread's inline runs have used a quarter of its stack. The rest is for the
+    /// outermost task and the innermost.
+    fn is_stack_deep(&self) -> bool {
+        let Some(base) = INLINE_BASE.with(Cell::get) else { return false };
+        let mut stack = self.stack_size.unwrap_or(STD_STACK);
+        if self.hooks.factory.is_some() {
+            stack = stack.min(FACTORY_STACK);
+        }
+        base.abs_diff(stack_position()) > stack / 4
     }
 
-    /// Runs a task on a new thread while the joiner's thread waits. A task that was submitted
-    /// outside any runtime must not see the joiner's runtime, and tokio has no way to leave a
-    /// runtime's context temporarily. Returns false if the thread cannot be spawned.
-    fn run_aside(&self, entry: &Entry) -> bool {
+    fn run_here(&self, entry: &Entry) {
+        let outer = INLINE_BASE.with(Cell::get);
+        INLINE_BASE.with(|base| base.set(outer.or(Some(stack_position()))));
+        let _entered = Entered::new(entry.task.header.runtime());
+        entry.task.run(&mut AroundTask::new(self, entry.since, Moment::now()));
+        INLINE_BASE.with(|base| base.set(outer));
+    }
+
+    /// Runs a task on a new thread while the joiner's thread waits. That gives it a new stack, and
+    /// no runtime: a task that was submitted outside any runtime must not see the joiner's, and
+    /// tokio has no way to leave one temporarily. Returns false if the thread cannot be spawned.
+    fn run_aside(&self, entry: &Entry, worker: Thread) -> bool {
         let engine = self.arc();
         let entry = entry.clone();
         let body = move || {
+            STANDS_IN_FOR.with(|stands_in_for| stands_in_for.replace(Some(worker)));
             engine.as_worker(|| engine.run_here(&entry));
             drop_contained((entry, engine));
         };

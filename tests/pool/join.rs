@@ -200,6 +200,72 @@ fn nested_joins_run_inline_on_a_full_pool() {
     }
 }
 
+/// Queues `length` tasks that each join the one before, and gives the last a higher priority.
+/// `first` is the task before them all. Returns the last task's handle.
+fn chain(pool: &ThreadPool, length: usize, first: JoinHandle<usize>) -> JoinHandle<usize> {
+    let mut last = first;
+    for link in 1..=length {
+        let task = pool.task().priority(i32::from(link == length));
+        last = task.submit(move || last.blocking_join().unwrap() + 1);
+    }
+    last
+}
+
+#[test]
+fn a_long_chain_of_joins_does_not_overflow_the_stack() {
+    alone(|| {
+        let small_stacks = |worker: WorkerThread| {
+            thread::Builder::new().stack_size(256 << 10).spawn(|| worker.run())
+        };
+        for builder in [
+            sized(1, 1),
+            sized(1, 1).stack_size(256 << 10),
+            sized(1, 1).thread_factory(small_stacks),
+        ] {
+            let pool = builder.build().unwrap();
+            let (gate, _) = occupy(&pool, 1);
+            let last = chain(&pool, 2000, pool.submit(|| 0));
+            gate.open();
+            assert_eq!(wait(last).unwrap(), 2000);
+            finish(&pool);
+            assert_eq!((pool.stats().completed, pool.stats().largest_threads), (2002, 1));
+        }
+    });
+}
+
+#[test]
+fn a_chain_of_joins_with_large_frames_does_not_overflow_the_stack() {
+    fn descend(pool: ThreadPool, depth: usize) -> usize {
+        if depth == 0 {
+            return 0;
+        }
+        let frame = [0u8; 200_000];
+        black_box(&frame);
+        let below = pool.clone().submit(move || descend(pool, depth - 1)).blocking_join();
+        black_box(&frame);
+        below.unwrap() + 1
+    }
+    alone(|| {
+        let pool = ThreadPool::single();
+        assert_eq!(wait(pool.clone().submit(|| descend(pool, 50))).unwrap(), 50);
+    });
+}
+
+#[test]
+fn a_lanes_deadlock_is_found_at_the_end_of_a_long_chain_of_joins() {
+    let pool = sized(1, 1).stack_size(512 << 10).build().unwrap();
+    let lanes = pool.lanes(1, 9);
+    let inner = pool.clone();
+    let parent = lanes.clone().task(()).submit(move || {
+        let innermost = inner.submit(move || {
+            let join = || lanes.task(()).submit(|| ()).blocking_join();
+            usize::from(std::panic::catch_unwind(std::panic::AssertUnwindSafe(join)).is_err())
+        });
+        chain(&inner, 1000, innermost).blocking_join().unwrap()
+    });
+    assert_eq!(wait(parent).unwrap(), 1001);
+}
+
 #[test]
 fn a_nested_join_runs_a_delayed_child_when_it_comes_due() {
     let pool = ThreadPool::single();
