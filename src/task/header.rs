@@ -158,7 +158,12 @@ impl Header {
     /// How long a task that started at `began` waited in all. `queued` is when it joined the waiters
     /// or the backlog.
     pub(crate) fn waited(&self, queued: Moment, began: Moment) -> Duration {
-        began.since(self.lane().and_then(Membership::waiting_since).unwrap_or(queued))
+        began.since(self.waiting_since(queued))
+    }
+
+    /// When the task began to wait, which may have been in its lane.
+    pub(crate) fn waiting_since(&self, queued: Moment) -> Moment {
+        self.lane().and_then(Membership::waiting_since).unwrap_or(queued)
     }
 
     /// The span to run in: the submitter's choice, which may be no span, or else the current span.

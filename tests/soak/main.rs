@@ -115,7 +115,6 @@ fn build(rng: &mut Rng, books: &Arc<Books>) -> ThreadPool {
         .before_task(move |task| {
             // A run with no known wait goes uncounted, which the books then show.
             a.before_hooks.fetch_add(u64::from(task.waited().is_some()), Relaxed);
-            rarely_panic()
         })
         .after_task(move |_, outcome| {
             add(&b.after_hooks);
@@ -409,7 +408,7 @@ fn round(seed: u64) -> u64 {
                 _ if step % 16 == 0 => {
                     let stats = pool.stats();
                     assert!(stats.threads <= 6 && stats.active + stats.idle == stats.threads);
-                    assert!(stats.throttled <= stats.queued);
+                    assert!(stats.throttled <= stats.queued && pool.oldest_wait() < HOUR);
                     assert!(last.iter().zip(counters(stats)).all(|(before, now)| *before <= now));
                     last = counters(stats);
                 }
@@ -444,7 +443,7 @@ fn round(seed: u64) -> u64 {
     let (s, read) = (pool.stats(), |counter: &AtomicU64| counter.load(Relaxed));
     assert_eq!((s.threads, s.queued, s.scheduled), (0, 0, 0));
     assert_eq!((s.waiting, s.reserved, s.stuck, s.blocked), (0, 0, 0, 0));
-    assert_eq!((s.throttled, s.cpu_limit_active), (0, false));
+    assert_eq!((s.throttled, s.cpu_limit_active, pool.oldest_wait()), (0, false, Duration::ZERO));
     let profile = pool.profile();
     assert_eq!(profile.iter().map(|kind| kind.completed).sum::<u64>(), s.completed);
     assert!(profile.iter().all(|kind| kind.running + kind.queued == 0));

@@ -27,9 +27,7 @@ impl Census {
     fn of<'a>(entries: impl Iterator<Item = &'a Entry>) -> Census {
         let mut by_age = Vec::new();
         for Entry { task, since, .. } in entries {
-            let time_in_lane = task.header.waited(*since, *since);
-            let waiting_since = Moment(since.0 - time_in_lane.as_nanos() as u64);
-            by_age.push((waiting_since, task.header.id));
+            by_age.push((task.header.waiting_since(*since), task.header.id));
         }
         let waiting = by_age.iter().map(|(_, id)| *id).collect();
         by_age.sort_unstable_by_key(|task| Reverse(*task));
