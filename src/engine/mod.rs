@@ -54,6 +54,8 @@ pub(crate) struct Engine {
     /// Whether any task or caller is waiting, for threads that must know without taking the lock:
     /// a spinning worker, and a stream that may have to give way.
     has_waiting_work: CachePadded<AtomicBool>,
+    /// Whether a shutdown has been announced, for a `map`, which asks before each item.
+    has_shut_down: AtomicBool,
     pub(crate) shared: Arc<PoolShared>,
     me: Weak<Engine>,
     hooks: Hooks,
@@ -82,6 +84,7 @@ impl Engine {
         let engine = Arc::new_cyclic(|me: &Weak<Engine>| Engine {
             machine: CachePadded::new(Mutex::new(machine)),
             has_waiting_work: CachePadded::default(),
+            has_shut_down: AtomicBool::new(false),
             metrics: setup.metrics.map(|register| register(&setup.name)),
             shared: Arc::new(PoolShared::new(
                 setup.name,

@@ -1,5 +1,7 @@
 //! Shutting down, and the last steps to `Terminated`.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::State;
 use crate::engine::Engine;
 use crate::engine::machine::Machine;
@@ -12,6 +14,11 @@ use crate::task::{Place, Task};
 impl Engine {
     pub(crate) fn state(&self) -> State {
         self.machine.lock().lifecycle.state()
+    }
+
+    /// Whether the pool has shut down. This takes no lock, so it can miss a call in progress.
+    pub(crate) fn has_shut_down(&self) -> bool {
+        self.has_shut_down.load(Relaxed)
     }
 
     pub(crate) fn shutdown(&self) {
@@ -35,6 +42,7 @@ impl Engine {
     /// Logs the change of state and calls `on_shutdown`. Only then does it let the pool terminate,
     /// so `on_shutdown` always precedes `on_terminated`.
     pub(in crate::engine) fn announce_shutdown(&self, before: State, after: State) {
+        self.has_shut_down.store(true, Relaxed);
         if before < after {
             self.log_state(after);
         }
