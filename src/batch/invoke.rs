@@ -25,6 +25,9 @@ impl ThreadPool {
     /// priority. For a long or endless input, or to take turns with those callers, use
     /// [`map`](Self::map).
     ///
+    /// There is one result for each task. If the pool shuts down, each task that did not run has
+    /// an error in its place.
+    ///
     /// # Cancel safety
     ///
     /// Dropping the future aborts the outstanding tasks and loses the results so far.

@@ -12,6 +12,7 @@ use pin_project_lite::pin_project;
 use tokio::task::coop;
 
 use super::TaskSet;
+use super::cutoff::Cutoff;
 use crate::task::{Flag, Options};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskBuilder, ThreadPool};
 
@@ -27,8 +28,12 @@ impl ThreadPool {
     ///
     /// At most `limit` items are taken and not yet yielded, so memory is constant over an endless
     /// input. The stream does nothing until polled, waits for capacity in the pool, and aborts its
-    /// tasks when dropped. After shutdown each remaining item yields a rejection. Once one of its
-    /// tasks has started, none is [shed](crate::Builder::target_delay).
+    /// tasks when dropped. Once one of its tasks has started, none is
+    /// [shed](crate::Builder::target_delay).
+    ///
+    /// If the pool shuts down, the stream takes no further input. It yields the results up to the
+    /// first item that did not run, then one error, and ends. To keep the rest of the input, pass
+    /// it by `&mut`.
     ///
     /// ```
     /// use futures::{TryStreamExt, stream};
@@ -58,6 +63,7 @@ impl ThreadPool {
     }
 
     /// [`map`](Self::map), yielding results as they finish, so a slow item holds up no other.
+    /// If the pool shuts down, it yields the result of every item that ran, and then one error.
     ///
     /// # Cancel safety
     ///
@@ -79,12 +85,16 @@ impl ThreadPool {
 
 /// The tasks whose results have not been yielded. Dropping the collection aborts them.
 trait InFlight<T>: Stream<Item = Result<T, JoinError>> + Unpin {
+    const KEEPS_ORDER: bool;
+
     fn add(&mut self, handle: JoinHandle<T>);
 
     fn len(&self) -> usize;
 }
 
 impl<T: Send + 'static> InFlight<T> for TaskSet<T> {
+    const KEEPS_ORDER: bool = false;
+
     fn add(&mut self, handle: JoinHandle<T>) {
         self.insert(handle);
     }
@@ -97,6 +107,8 @@ impl<T: Send + 'static> InFlight<T> for TaskSet<T> {
 struct InOrder<T>(VecDeque<JoinHandle<T>>);
 
 impl<T> InFlight<T> for InOrder<T> {
+    const KEEPS_ORDER: bool = true;
+
     fn add(&mut self, handle: JoinHandle<T>) {
         self.0.push_back(handle);
     }
@@ -130,7 +142,9 @@ pin_project! {
     struct Feed<S: Stream, F> {
         #[pin]
         input: S,
+        // The input has ended, or the pool has shut down.
         exhausted: bool,
+        cutoff: Cutoff,
         // The stream has yielded `None`.
         ended: bool,
         pool: ThreadPool,
@@ -157,6 +171,7 @@ impl<S: Stream, F> Feed<S, F> {
         Feed {
             input,
             exhausted: false,
+            cutoff: Cutoff::default(),
             ended: false,
             pool: pool.clone(),
             options,
@@ -169,11 +184,38 @@ impl<S: Stream, F> Feed<S, F> {
     }
 
     fn size_hint(&self, taken: usize) -> (usize, Option<usize>) {
+        if self.cutoff.has_error() {
+            return (1, taken.checked_add(1));
+        }
         let (low, high) = if self.exhausted { (0, Some(0)) } else { self.input.size_hint() };
         (low.saturating_add(taken), high.and_then(|high| high.checked_add(taken)))
     }
 
-    fn poll_next<T>(
+    fn poll_next<T, Flight: InFlight<T>>(
+        mut self: Pin<&mut Self>,
+        flight: &mut Flight,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<T, JoinError>>>
+    where
+        S::Item: Send + 'static,
+        F: Fn(S::Item) -> T + Send + Sync + 'static,
+        T: Send + 'static,
+    {
+        while let Some(result) = ready!(self.as_mut().poll_tasks(flight, cx)) {
+            let this = self.as_mut().project();
+            if let Some(result) = this.cutoff.filter(result, this.pool, Flight::KEEPS_ORDER) {
+                return Poll::Ready(Some(result));
+            }
+            *this.exhausted = true;
+        }
+        let this = self.project();
+        let error = this.cutoff.take_error();
+        *this.ended = error.is_none();
+        Poll::Ready(error.map(Err))
+    }
+
+    /// Submits tasks up to the limit, and polls for the result of the next one.
+    fn poll_tasks<T>(
         self: Pin<&mut Self>,
         flight: &mut impl InFlight<T>,
         cx: &mut Context<'_>,
@@ -204,6 +246,14 @@ impl<S: Stream, F> Feed<S, F> {
                 let Poll::Ready(budget) = coop::poll_proceed(cx) else { break };
                 Some(budget)
             };
+            // A shutdown costs nothing if the input is known to have no more items.
+            if this.pool.engine().has_shut_down() && this.input.size_hint().1 != Some(0) {
+                this.cutoff.check_pool(this.pool, this.options);
+                if this.cutoff.has_error() {
+                    *this.exhausted = true;
+                    break;
+                }
+            }
             let Poll::Ready(item) = this.input.as_mut().poll_next(cx) else { break };
             let Some(item) = item else {
                 *this.exhausted = true;
@@ -237,11 +287,8 @@ impl<S: Stream, F> Feed<S, F> {
         if !has_result {
             result = Pin::new(flight).poll_next(cx);
         }
-        if let Poll::Ready(None) = result {
-            if !*this.exhausted {
-                return Poll::Pending;
-            }
-            *this.ended = true;
+        if matches!(result, Poll::Ready(None)) && !*this.exhausted {
+            return Poll::Pending;
         }
         result
     }

@@ -1,5 +1,6 @@
 //! Many tasks at once, built on handles.
 
+mod cutoff;
 mod invoke;
 mod map;
 mod set;

@@ -90,17 +90,124 @@ fn dropping_them_aborts_what_is_in_flight() {
 }
 
 #[test]
-fn a_panic_or_a_shutdown_fails_items_but_not_the_stream() {
+fn a_panic_fails_an_item_but_not_the_stream() {
     let pool = ThreadPool::single();
     let errors =
         |results: BoxStream<_>| wait(results.map(Result::<(), _>::unwrap_err).collect::<Vec<_>>());
     for results in both(&pool, || stream::iter(0..3), 2, |_| boom()) {
         assert_eq!(errors(results).iter().filter(|e: &&JoinError| e.is_panic()).count(), 3);
     }
-    pool.shutdown();
-    for results in both(&pool, || stream::iter(0..3), 2, |_| ()) {
-        assert_eq!(errors(results).iter().filter(|e| e.is_rejected()).count(), 3);
+}
+
+/// Makes either adapter over a borrowed input.
+fn adapt<'a>(
+    pool: &ThreadPool,
+    keeps_order: bool,
+    input: &'a mut (impl Stream<Item = usize> + Unpin + Send),
+    f: impl Fn(usize) -> usize + Send + Sync + 'static,
+) -> BoxStream<'a, Result<usize, JoinError>> {
+    if keeps_order {
+        pool.map(input, 6, f).boxed()
+    } else {
+        pool.map_unordered(input, 6, f).boxed()
     }
+}
+
+/// Reads to the end, which must come right after the only error.
+fn results_before_one_error(results: impl Stream<Item = Result<usize, JoinError>>) -> Vec<usize> {
+    let mut results: Vec<_> = wait(results.collect());
+    let error = results.pop().unwrap().unwrap_err();
+    assert!(error.is_cancelled() || error.reject_reason() == Some(RejectReason::Shutdown));
+    results.into_iter().map(Result::unwrap).collect()
+}
+
+#[test]
+fn on_a_pool_that_has_shut_down_they_give_one_error_and_take_no_input() {
+    let pool = ThreadPool::single();
+    pool.shutdown();
+    for keeps_order in [true, false] {
+        let mut input = stream::iter(0..1_000);
+        assert_eq!(results_before_one_error(adapt(&pool, keeps_order, &mut input, |n| n)), []);
+        assert_eq!(wait(input.count()), 1_000);
+    }
+    assert_eq!(pool.stats().rejected, 2);
+}
+
+#[test]
+fn after_a_shutdown_they_give_the_results_that_they_have_and_then_one_error() {
+    for keeps_order in [true, false] {
+        for is_abrupt in [false, true] {
+            let pool = bounded(1, 2).build().unwrap();
+            let gate = Gate::new();
+            let held = gate.clone();
+            let mut input = stream::iter(0..1_000);
+            let mut results = spawn(adapt(&pool, keeps_order, &mut input, move |n| {
+                held.pass();
+                n
+            }));
+            // One task runs, two are queued and three wait for capacity.
+            assert!(results.poll_next().is_pending());
+            gate.await_arrivals(1);
+            if is_abrupt {
+                pool.shutdown_now();
+            } else {
+                pool.shutdown();
+            }
+            assert!(results.poll_next().is_pending());
+            gate.open();
+            let ran = if is_abrupt { 1 } else { 3 };
+            assert_eq!(results_before_one_error(results), Vec::from_iter(0..ran));
+            assert_eq!(wait(input.next()), Some(6));
+        }
+    }
+}
+
+#[test]
+fn map_gives_no_result_in_the_place_of_an_item_that_did_not_run() {
+    for (keeps_order, expected) in [(true, vec![]), (false, vec![1])] {
+        let pool = ThreadPool::single();
+        let (gate, _) = occupy(&pool, 1);
+        let mut input = stream::iter(0..2);
+        let mut results = spawn(adapt(&pool, keeps_order, &mut input, |n| n));
+        assert!(results.poll_next().is_pending());
+        pool.shutdown_now().pop().unwrap().run();
+        gate.open();
+        assert_eq!(results_before_one_error(results), expected);
+    }
+}
+
+#[test]
+fn a_shutdown_after_the_last_item_was_accepted_gives_no_error() {
+    for keeps_order in [true, false] {
+        let pool = ThreadPool::single();
+        let (gate, _) = occupy(&pool, 1);
+        let mut input = stream::iter(0..6);
+        let mut results = spawn(adapt(&pool, keeps_order, &mut input, |n| n));
+        assert!(results.poll_next().is_pending());
+        pool.shutdown();
+        gate.open();
+        assert_eq!(wait(results.map(Result::unwrap).count()), 6);
+    }
+}
+
+#[test]
+fn a_task_can_finish_a_map_on_its_own_pool_while_its_runtime_is_dropped() {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let pool = runtime.block_on(async { ThreadPool::current() });
+    let gate = Gate::new();
+    gate.open();
+    let started = gate.task();
+    let inner = pool.clone();
+    let entered = runtime.enter();
+    let task = pool.submit(move || {
+        started();
+        until(|| inner.is_shutdown());
+        wait(inner.map(stream::iter(0..20), 4, |n| n).map(Result::unwrap).count())
+    });
+    drop(entered);
+    gate.await_arrivals(1);
+    within(move || drop(runtime));
+    assert_eq!(wait(task).unwrap(), 20);
 }
 
 #[tokio::test]
