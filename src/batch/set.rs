@@ -14,10 +14,11 @@ use futures::future::FusedFuture;
 use futures::task::AtomicWaker;
 use tokio::task::coop;
 
-use crate::sys::signal;
+use crate::sys::clock::Moment;
+use crate::sys::signal::Signal;
 use crate::sys::sync::Mutex;
 use crate::task::{Help, current, report_deadlock};
-use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool};
+use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, interrupt};
 
 /// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
 /// Java's `ExecutorCompletionService`.
@@ -50,6 +51,8 @@ pub struct TaskSet<T> {
     helper_pool: usize,
     /// The lowest key that `help` has not yet tried on a worker of that pool.
     unoffered: usize,
+    /// The lowest key that `blocking_join_next` has not yet aborted for an interrupted caller.
+    unaborted: usize,
     outbox: Arc<Outbox<T>>,
     receiver: Pin<Box<Receiver<Member<T>>>>,
 }
@@ -170,6 +173,7 @@ impl<T> TaskSet<T> {
             inserted: 0,
             helper_pool: 0,
             unoffered: 0,
+            unaborted: 0,
             outbox,
             receiver: Box::pin(receiver),
         }
@@ -215,12 +219,24 @@ impl<T> TaskSet<T> {
     /// Like [`JoinHandle::blocking_join`], when called on a worker it may run the set's queued
     /// tasks of that pool on this thread.
     ///
+    /// If the calling task is [interrupted](crate::interrupt), this
+    /// [aborts the set's tasks](Self::abort_all), which are its parts. Each still comes out, as
+    /// cancelled or with what it returned. To wait for a task that must finish even then, use
+    /// [`JoinHandle::blocking_join`].
+    ///
     /// # Panics
     ///
     /// If every member waits in a lane whose slots this caller holds.
     pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {
-        signal::block_on(poll_fn(|cx| {
+        let signal = Signal::new();
+        let raised = Arc::clone(&signal);
+        let _guard = interrupt::on_request(move || raised.raise());
+        let next = poll_fn(|cx| {
             loop {
+                if interrupt::is_requested() {
+                    self.abort_from(self.unaborted);
+                    self.unaborted = self.inserted;
+                }
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
                 }
@@ -232,7 +248,8 @@ impl<T> TaskSet<T> {
                     return Poll::Pending;
                 }
             }
-        }))
+        });
+        signal.block_on(next, Moment::NEVER).expect("a wait without a deadline cannot expire")
     }
 
     /// Tries to run one of the set's tasks on this worker, and returns whether it did. Each member
@@ -249,7 +266,7 @@ impl<T> TaskSet<T> {
         while !has_helped {
             let needs_help = self.outbox.needs_help.lock().pop_first();
             let Some(key) = needs_help.or_else(|| self.next_unoffered()) else { break };
-            match self.members.get(&key).map(|member| member.help(false)) {
+            match self.members.get(&key).map(help_interruptibly) {
                 // The task that ran may have been ahead of this member in its lane, so try the
                 // member again next time.
                 Some(Help::Given) => {
@@ -275,12 +292,16 @@ impl<T> TaskSet<T> {
 
     /// [Aborts](JoinHandle::abort) every task. They stay in the set until they are joined.
     pub fn abort_all(&mut self) {
+        self.abort_from(0);
+    }
+
+    fn abort_from(&self, first_key: usize) {
         // Cancel the tasks that have not started first. Interrupting a running task frees a worker,
         // which would otherwise start one of them.
-        for member in self.members.values().rev() {
+        for (_, member) in self.members.range(first_key..).rev() {
             member.cancel();
         }
-        for member in self.members.values() {
+        for (_, member) in self.members.range(first_key..) {
             member.abort();
         }
     }
@@ -351,6 +372,13 @@ impl<T> TaskSet<T> {
         self.members.remove(&member.0);
         Some(member)
     }
+}
+
+/// While `member` runs on this thread, the joining task cannot pass an interrupt on itself.
+fn help_interruptibly(member: &AbortHandle) -> Help {
+    let part = member.clone();
+    let _guard = interrupt::on_request(move || part.abort());
+    member.help(false)
 }
 
 impl<T> Stream for TaskSet<T> {

@@ -153,3 +153,52 @@ fn shutting_a_set_down_waits_for_its_running_members() {
     wait(set.shutdown());
     assert_eq!((set.len(), stopped.get(), pool.stats().cancelled), (0, 1, 2));
 }
+
+#[test]
+fn dropping_the_run_of_a_task_that_waits_on_a_set_stops_it_and_its_parts() {
+    // With one thread, the first part runs on its parent's stack.
+    for threads in [1, 3, 8] {
+        let pool = ThreadPool::fixed(threads);
+        let started = Count::new();
+        let joined = Count::new();
+        let start = started.task();
+        let join = joined.task();
+        let inner = pool.clone();
+        let mut run = spawn(pool.run(move || {
+            let part = move || {
+                start();
+                interrupt::sleep(HOUR)
+            };
+            let mut set: TaskSet<_> = (0..6).map(|_| inner.submit(part.clone())).collect();
+            while set.blocking_join_next().is_some() {
+                join();
+            }
+        }));
+        assert!(run.poll().is_pending());
+        until(|| started.get() == threads.min(6));
+        drop(run);
+        wait(pool.idle());
+        assert_eq!(joined.get(), 6);
+    }
+}
+
+#[test]
+fn an_interrupted_task_gets_the_results_of_its_finished_parts_and_aborts_later_ones() {
+    let pool = ThreadPool::single();
+    let parts = ThreadPool::single();
+    let gate = Gate::new();
+    let held = gate.clone();
+    let parent = pool.submit(move || {
+        let mut set = TaskSet::new();
+        set.submit(&parts, || 7);
+        wait(parts.idle());
+        held.pass();
+        let finished = set.blocking_join_next().unwrap().unwrap();
+        set.insert(parts.schedule(HOUR, || 8));
+        (finished, set.blocking_join_next().unwrap().unwrap_err().is_cancelled())
+    });
+    gate.await_arrivals(1);
+    parent.abort();
+    gate.open();
+    assert_eq!(wait(parent).unwrap(), (7, true));
+}
