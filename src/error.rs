@@ -112,7 +112,11 @@ pub(crate) enum Failure {
 
 impl Failure {
     pub(crate) fn panic(payload: Payload, waited: Option<Duration>) -> Failure {
-        Failure::Panic(Box::new(Panic { payload: Mutex::new(payload), waited }))
+        Failure::Panic(Box::new(Panic {
+            payload: Mutex::new(payload),
+            waited,
+            shows_message: true,
+        }))
     }
 }
 
@@ -121,6 +125,8 @@ pub(crate) struct Panic {
     payload: Mutex<Payload>,
     /// How long the task waited to start, for the `on_unobserved_panic` hook.
     pub(crate) waited: Option<Duration>,
+    /// False once the error has been put in an `io::Error`.
+    shows_message: bool,
 }
 
 impl Panic {
@@ -130,6 +136,9 @@ impl Panic {
 }
 
 /// A task gave no result: it panicked, or was cancelled, rejected, discarded or expired.
+///
+/// For a panic, `Display` and `Debug` quote the message, with control characters escaped. An
+/// [`io::Error`] that is made from a `JoinError` does not show the message.
 pub struct JoinError {
     id: TaskId,
     failure: Failure,
@@ -211,12 +220,13 @@ impl fmt::Display for JoinError {
             Failure::Unrun(Unrun::Rejected(reason)) => write!(f, "was rejected: {reason}"),
             Failure::Unrun(Unrun::Discarded) => f.write_str("was discarded: the pool is saturated"),
             Failure::Unrun(Unrun::Expired) => f.write_str("expired: its time limit passed"),
+            Failure::Panic(panic) if !panic.shows_message => f.write_str("panicked"),
             Failure::Panic(panic) => {
                 let payload = panic.payload.lock().unwrap_or_else(PoisonError::into_inner);
                 let text = contain::message(&**payload).map(str::to_owned);
                 drop(payload);
                 match text {
-                    Some(text) => write!(f, "panicked: {text}"),
+                    Some(text) => write!(f, "panicked with message {text:?}"),
                     None => f.write_str("panicked"),
                 }
             }
@@ -233,8 +243,15 @@ impl fmt::Debug for JoinError {
 impl Error for JoinError {}
 
 /// The kind is `TimedOut` for an expired task and `Other` for the rest.
+///
+/// Programs often send an `io::Error`'s text to a client, so it leaves out a panic's message. To
+/// get the payload, [downcast](io::Error::downcast) to `JoinError` and call
+/// [`into_panic`](JoinError::into_panic).
 impl From<JoinError> for io::Error {
-    fn from(error: JoinError) -> io::Error {
+    fn from(mut error: JoinError) -> io::Error {
+        if let Failure::Panic(panic) = &mut error.failure {
+            panic.shows_message = false;
+        }
         let kind = if error.is_expired() { io::ErrorKind::TimedOut } else { io::ErrorKind::Other };
         io::Error::new(kind, error)
     }

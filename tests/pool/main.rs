@@ -9,6 +9,7 @@ mod events;
 mod support;
 
 mod batch;
+mod errors;
 mod flow;
 mod hooks;
 mod join;

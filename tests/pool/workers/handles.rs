@@ -1,4 +1,3 @@
-use std::io;
 use std::thread;
 
 use futures::future::FusedFuture;
@@ -71,11 +70,11 @@ fn a_panic_comes_back_with_its_payload_and_message() {
     let error = wait(handle).unwrap_err();
     assert!(error.is_panic() && !error.is_cancelled() && !error.is_rejected());
     assert!(!error.is_discarded() && !error.is_expired());
-    assert_eq!((error.id(), error.to_string()), (id, format!("task {id} panicked: code 7")));
+    assert_eq!(
+        (error.id(), error.to_string()),
+        (id, format!("task {id} panicked with message \"code 7\""))
+    );
     assert_eq!(error.into_panic().downcast_ref::<String>().unwrap(), "code 7");
-
-    let error = io::Error::from(wait(pool.submit(|| boom())).unwrap_err());
-    assert!(error.to_string().ends_with("panicked: boom"));
 }
 
 #[test]
