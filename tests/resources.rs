@@ -265,8 +265,10 @@ fn a_gibibyte_through_a_reader_and_a_writer_takes_flat_memory_and_a_large_buffer
         let mut unused = (pool.reader(1 << 30, &b"x"[..]), pool.writer(1 << 30, sink()));
         wait(tokio::io::copy_buf(&mut unused.0, &mut unused.1)).unwrap();
         assert!(live_bytes() < before + KEPT);
-        let (mut reader, mut writer) =
-            (pool.reader(1 << 20, repeat(7).take(1 << 30)), pool.writer(1 << 20, sink()));
+        let (mut reader, mut writer) = (
+            pool.reader(1 << 20, repeat(7).take(1 << 30)).read_ahead(),
+            pool.writer(1 << 20, sink()),
+        );
         for _ in 0..64 {
             let mut part = tokio::io::AsyncReadExt::take(&mut reader, 1 << 24);
             assert_eq!(wait(tokio::io::copy_buf(&mut part, &mut writer)).unwrap(), 1 << 24);
@@ -291,7 +293,7 @@ fn a_reader_whose_reads_are_copied_or_tiny_takes_flat_memory_too() {
     alone(|| {
         for (buffer, sizes) in [(700_000, vec![usize::MAX, 88_000]), (100_000, vec![1])] {
             let (pool, before) = (ThreadPool::single(), live_bytes());
-            let mut reader = pool.reader(buffer, Sizes(sizes.into_iter().cycle()));
+            let mut reader = pool.reader(buffer, Sizes(sizes.into_iter().cycle())).read_ahead();
             for _ in 0..200 {
                 let count = wait(reader.fill_buf()).unwrap().len();
                 reader.consume(count);

@@ -14,8 +14,10 @@ use crate::sys::sync::Mutex;
 
 /// The least space that a read is offered, because a packet device discards what does not fit.
 const LEAST_READ: usize = 64 << 10;
-/// The space doubles each time a read fills it, up to this.
-const LARGEST_READ: usize = 256 << 10;
+/// The space doubles each time a read fills it, up to this. On demand each read costs a task, so
+/// reads are larger.
+const LARGEST_READ: usize = 2 << 20;
+const LARGEST_READ_AHEAD: usize = 256 << 10;
 /// A copied read is appended to a waiting chunk that is shorter than this, so that tiny reads do
 /// not each cost an allocation.
 const SHORT_CHUNK: usize = 4 << 10;
@@ -34,6 +36,11 @@ impl Chunk {
     pub(super) fn bytes(&self) -> &[u8] {
         &self.space[..self.filled]
     }
+
+    /// Whether more bytes may be appended. An empty chunk stands for an end, and must stay empty.
+    fn is_short(&self) -> bool {
+        self.filled > 0 && self.space.len() < SHORT_CHUNK
+    }
 }
 
 /// What the pipe carries. An error, which is sent only on demand, takes up one byte of the reader's
@@ -42,11 +49,19 @@ pub(super) type Item = io::Result<Chunk>;
 
 /// What a `Reader` shares with its turns, apart from the pipe.
 pub(super) struct Shared {
-    pub(super) is_on_demand: AtomicBool,
+    reads_ahead: AtomicBool,
     spares: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Shared {
+    pub(super) fn reads_ahead(&self) -> bool {
+        self.reads_ahead.load(Relaxed)
+    }
+
+    pub(super) fn start_reading_ahead(&self) {
+        self.reads_ahead.store(true, Relaxed);
+    }
+
     pub(super) fn recycle(&self, Chunk { space, is_reusable, .. }: Chunk) {
         if is_reusable {
             self.spares.lock().push(space);
@@ -68,7 +83,7 @@ pub(super) struct Chunks {
 impl Chunks {
     pub(super) fn new(inner: Box<dyn Read + Send>, buffer: usize) -> Chunks {
         let size = buffer.min(LEAST_READ);
-        let shared = Shared { is_on_demand: false.into(), spares: Mutex::new(Vec::new()) };
+        let shared = Shared { reads_ahead: false.into(), spares: Mutex::new(Vec::new()) };
         Chunks { inner: inner.into(), shared: Arc::new(shared), space: Vec::new(), size, buffer }
     }
 
@@ -81,12 +96,18 @@ impl Chunks {
         let inner = self.inner.get_mut().unwrap_or_else(PoisonError::into_inner);
         let count = inner.read(space)?;
         assert!(count <= space.len(), "the inner reader reported more bytes than it had space for");
-        // Never grow past half of the buffer, so that one read can overlap the use of another.
         if count == self.size {
-            let largest = LARGEST_READ.min(self.buffer / 2);
-            self.size = (2 * count).min(largest).max(count);
+            self.size = (2 * count).min(self.largest_read()).max(count);
         }
         Ok(count)
+    }
+
+    fn largest_read(&self) -> usize {
+        if self.runs_ahead() {
+            // With half of the buffer each, one read can overlap the use of another.
+            return LARGEST_READ_AHEAD.min(self.buffer / 2);
+        }
+        LARGEST_READ.min(self.buffer)
     }
 
     /// Sends the first `filled` bytes of `space`. Returns false if the `Reader` has gone.
@@ -97,7 +118,7 @@ impl Chunks {
         }
         let bytes = &self.space[..filled];
         out.add(|items| match items.back_mut() {
-            Some(Ok(last)) if filled < SHORT_CHUNK && last.space.len() < SHORT_CHUNK => {
+            Some(Ok(last)) if filled < SHORT_CHUNK && last.is_short() => {
                 last.space.truncate(last.filled);
                 last.space.extend_from_slice(bytes);
                 last.filled += filled;
@@ -118,7 +139,7 @@ impl Source<Item> for Chunks {
     }
 
     fn runs_ahead(&self) -> bool {
-        !self.shared.is_on_demand.load(Relaxed)
+        self.shared.reads_ahead()
     }
 
     fn write(

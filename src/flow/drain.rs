@@ -5,9 +5,9 @@
 //!
 //! One lock guards the bytes, the wish for a flush, the failure and whether there is a turn. So
 //! either a turn sees new work before it ends, or the `Writer` sees that it must submit a turn. A
-//! turn takes all the accepted bytes at once, by swapping buffers, and so never splits a write.
+//! turn takes all the accepted bytes at once, by swapping batches.
 
-use std::io::{self, IoSlice, Write};
+use std::io::{self, Write};
 use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use std::task::{Poll, Waker};
 
 use crossbeam_utils::CachePadded;
 
+use super::batch::Batch;
 use super::on_pool::{OnPool, Spawner};
 use super::pipe::cancelled_if_interrupted;
 use super::sticky_error::StickyError;
@@ -27,6 +28,10 @@ use crate::sys::contain::{self, Payload, catch, drop_contained, log};
 use crate::sys::spin;
 use crate::sys::sync::{Mutex, MutexGuard};
 use crate::task::{WhenFull, current};
+
+/// A `Writer` that has filled its buffer is woken once half of it is free, or this much. Waking it
+/// after each call of the blocking writer would cost more than a small call does.
+const ENOUGH_TO_WAKE: usize = 128 << 10;
 
 pub(super) struct Drain<W> {
     state: Mutex<State<W>>,
@@ -42,7 +47,7 @@ pub(super) struct Drain<W> {
 
 struct State<W> {
     /// The accepted bytes that no turn has taken.
-    accepted: Vec<u8>,
+    accepted: Batch,
     /// `None` while a turn is running, and after the blocking writer has failed.
     work: Option<Work<W>>,
     /// Stays set after a failure, so that no more turns are submitted.
@@ -69,9 +74,8 @@ impl<W> State<W> {
 
 struct Work<W> {
     inner: OnPool<W>,
-    /// The bytes that a turn took last, of which `inner` has taken the first `written`.
-    batch: Vec<u8>,
-    written: usize,
+    /// The bytes that a turn took last.
+    batch: Batch,
 }
 
 /// The methods that the `Writer` calls.
@@ -81,10 +85,10 @@ impl<W> Drain<W> {
     }
 
     /// Accepts as many bytes of `slices` as fit, if that number is one of `counts`.
-    pub(super) fn poll_accept(
+    pub(super) fn poll_accept<'a>(
         self: &Arc<Self>,
         waker: &Waker,
-        slices: &[IoSlice<'_>],
+        slices: impl Iterator<Item = &'a [u8]>,
         counts: RangeInclusive<usize>,
     ) -> Poll<io::Result<usize>> {
         let least = *counts.start();
@@ -92,20 +96,17 @@ impl<W> Drain<W> {
         if self.remaining_capacity() < least {
             drop(state);
             let has_capacity = |_: &State<W>| self.remaining_capacity() >= least;
-            std::task::ready!(self.poll_until(waker, Some(least), has_capacity))?;
+            let wanted = least.max(ENOUGH_TO_WAKE.min(self.buffer / 2));
+            std::task::ready!(self.poll_until(waker, Some(wanted), has_capacity))?;
             state = self.state.lock();
         }
         state.report_failure()?;
         let count = self.remaining_capacity().min(*counts.end());
-        let end = state.accepted.len() + count;
-        for slice in slices {
-            let taken = slice.len().min(end - state.accepted.len());
-            state.accepted.extend_from_slice(&slice[..taken]);
-        }
-        self.unwritten.fetch_add(count, Relaxed);
         if count == 0 {
             return Poll::Ready(Ok(0));
         }
+        state.accepted.push(slices, count);
+        self.unwritten.fetch_add(count, Relaxed);
         let has_submitted = self.ensure_turn(state);
         if has_submitted {
             // The pool may have refused the turn.
@@ -179,7 +180,7 @@ impl<W> Drain<W> {
     fn fail(&self, failure: StickyError) {
         let mut state = self.state.lock();
         state.failure = Some(failure);
-        state.accepted = Vec::new();
+        state.accepted = Batch::default();
         let waker = state.waker.take();
         drop(state);
         if let Some(waker) = waker {
@@ -213,8 +214,8 @@ impl<W: Write + Send + 'static> Drain<W> {
         let inner = OnPool::new(inner, spawner.clone());
         spawner.options.extras().survives_shutdown = true;
         let state = Mutex::new(State {
-            accepted: Vec::new(),
-            work: Some(Work { inner, batch: Vec::new(), written: 0 }),
+            accepted: Batch::default(),
+            work: Some(Work { inner, batch: Batch::default() }),
             has_turn: false,
             waker: None,
             wanted_capacity: None,
@@ -252,9 +253,7 @@ impl<W: Write + Send + 'static> Drain<W> {
         let mut state = self.state.lock();
         let mut work = state.work.take().expect("there is one turn at a time");
         loop {
-            if work.written == work.batch.len() {
-                work.batch.clear();
-                work.written = 0;
+            if work.batch.is_empty() {
                 mem::swap(&mut work.batch, &mut state.accepted);
             }
             let has_bytes = !work.batch.is_empty();
@@ -329,20 +328,20 @@ impl<W: Write + Send + 'static> Drain<W> {
 }
 
 impl<W: Write> Work<W> {
-    /// Passes the rest of the batch to the blocking writer, and returns how many bytes it took.
+    /// Passes the next bytes of the batch to the blocking writer, and returns how many bytes it took.
     /// With an empty batch, flushes the blocking writer and returns 0.
     fn call_inner(&mut self) -> io::Result<usize> {
         if let Some(cancelled) = cancelled_if_interrupted() {
             return Err(cancelled.into());
         }
         let inner = self.inner.get_mut();
-        let bytes = &self.batch[self.written..];
+        let bytes = self.batch.next_call();
         if bytes.is_empty() {
             return inner.flush().map(|()| 0);
         }
         let count = inner.write(bytes)?;
         assert!(count <= bytes.len(), "the inner writer reported more bytes than it was given");
-        self.written += count;
+        self.batch.advance(count);
         if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) }
     }
 }

@@ -3,6 +3,7 @@
 //! A *flow* is a stream, a reader or a writer. Except in `produce`, its blocking side runs as a
 //! sequence of tasks called *turns*, so that it holds a thread only while it has work to do.
 
+mod batch;
 mod chunks;
 mod drain;
 mod on_pool;

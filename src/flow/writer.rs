@@ -1,11 +1,11 @@
 //! A blocking `Write` as an async one.
 
-use std::fmt;
 use std::future::poll_fn;
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::{fmt, iter};
 
 use tokio::io::AsyncWrite;
 use tokio::task::coop;
@@ -20,6 +20,8 @@ use crate::task::Options;
 /// bounds. The caller can then add one piece while the inner writer takes another.
 const LEAST_PIECE: usize = 4 << 10;
 const LARGEST_PIECE: usize = 128 << 10;
+/// A longer write is accepted in pieces, whatever the buffer. Windows cannot make it in one call.
+const LARGEST_WHOLE: usize = u32::MAX as usize;
 
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
@@ -28,9 +30,11 @@ impl ThreadPool {
     /// does. [`Interrupted`](io::ErrorKind::Interrupted) is retried. `flush` and `shutdown` resolve
     /// once every byte has been written and flushed. `inner` is dropped on the pool.
     ///
-    /// **A write that fits in the buffer is never split.** It is accepted whole or waits, and is
-    /// passed to `inner` within one call, so lines that several writers append to one file stay
-    /// whole. Neighbouring writes may share a call: to keep packets apart, flush after each.
+    /// **A write that fits in the buffer is never split**, unless it has 4 GiB or more. It is
+    /// accepted whole or waits, and is passed to `inner` within one call. Neighbouring writes share
+    /// a call only up to 4,096 bytes, which a pipe on Linux keeps together. So lines stay whole when
+    /// several writers share a file or a pipe. To keep packets apart, flush after each. For larger
+    /// calls, put `inner` in a [`BufWriter`](io::BufWriter).
     ///
     /// **Accepted bytes are written**, in order, even if the `Writer` is dropped and the pool is
     /// shut down gracefully. [Dropping the runtime](crate::guide::shutdown) waits for them. If they
@@ -108,6 +112,31 @@ impl<W> Writer<W> {
         poll_fn(|cx| Pin::new(&mut self).poll_flush(cx)).await?;
         Ok(self.drain.take_inner())
     }
+
+    /// Accepts `slices` as one write. They are not `IoSlice`s, because making one of 4 GiB panics
+    /// on Windows.
+    fn poll_write_slices<'a>(
+        &mut self,
+        cx: &mut Context<'_>,
+        slices: impl Iterator<Item = &'a [u8]> + Clone,
+    ) -> Poll<io::Result<usize>> {
+        let budget = ready!(coop::poll_proceed(cx));
+        let drain = &self.drain;
+        let length = slices.clone().map(<[u8]>::len).fold(0, usize::saturating_add);
+        let piece = (drain.buffer / 2).clamp(LEAST_PIECE, LARGEST_PIECE);
+        let is_whole = length <= drain.buffer.min(LARGEST_WHOLE);
+        let counts = if is_whole { length..=length } else { 1..=piece };
+        let fits = || drain.remaining_capacity() >= *counts.start();
+        if !fits() && self.pool.engine().shared.traits.spins {
+            spin::for_result(cx.waker(), fits);
+        }
+        let count = ready!(drain.poll_accept(cx.waker(), slices, counts))?;
+        budget.made_progress();
+        if count > 0 {
+            self.flush = Flush::Needed;
+        }
+        Poll::Ready(Ok(count))
+    }
 }
 
 impl<W> AsyncWrite for Writer<W> {
@@ -116,7 +145,7 @@ impl<W> AsyncWrite for Writer<W> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+        self.get_mut().poll_write_slices(cx, iter::once(bytes))
     }
 
     fn poll_write_vectored(
@@ -124,22 +153,7 @@ impl<W> AsyncWrite for Writer<W> {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let this = self.get_mut();
-        let budget = ready!(coop::poll_proceed(cx));
-        let drain = &this.drain;
-        let length = slices.iter().fold(0, |sum: usize, slice| sum.saturating_add(slice.len()));
-        let piece = (drain.buffer / 2).clamp(LEAST_PIECE, LARGEST_PIECE);
-        let counts = if length <= drain.buffer { length..=length } else { 1..=piece };
-        let fits = || drain.remaining_capacity() >= *counts.start();
-        if !fits() && this.pool.engine().shared.traits.spins {
-            spin::for_result(cx.waker(), fits);
-        }
-        let count = ready!(drain.poll_accept(cx.waker(), slices, counts))?;
-        budget.made_progress();
-        if count > 0 {
-            this.flush = Flush::Needed;
-        }
-        Poll::Ready(Ok(count))
+        self.get_mut().poll_write_slices(cx, slices.iter().map(|slice| &**slice))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -186,7 +186,7 @@ fn a_program_that_reads_one_line_of_its_input_exits() {
 
     check(&POOLS, 1, async |pool| {
         let reads = Count::new();
-        let mut reader = pool.reader(1 << 20, Input(reads.clone()));
+        let mut reader = pool.reader(1 << 20, Input(reads.clone())).read_ahead();
         let mut line = String::new();
         reader.read_line(&mut line).await.unwrap();
         assert_eq!(line, "one line\n");

@@ -126,7 +126,7 @@ fn a_read_on_demand_against_its_caller() {
     model(2, || {
         let (pool, reads) = (sized(1, 1).build().unwrap(), Count::default());
         warm_up(&pool);
-        let mut reader = pool.reader(9, Ones(reads.clone())).on_demand();
+        let mut reader = pool.reader(9, Ones(reads.clone()));
         for _ in 0..2 {
             let read =
                 poll_fn(|cx| Pin::new(&mut reader).poll_read(cx, &mut ReadBuf::new(&mut [0])));

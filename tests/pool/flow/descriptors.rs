@@ -25,15 +25,15 @@ fn tokios(file: File) -> AnyReader {
 }
 
 fn on_demand(file: File) -> AnyReader {
-    Box::new(ThreadPool::current().reader(BUFFER, file).on_demand())
-}
-
-fn ahead(file: File) -> AnyReader {
     Box::new(ThreadPool::current().reader(BUFFER, file))
 }
 
+fn ahead(file: File) -> AnyReader {
+    Box::new(ThreadPool::current().reader(BUFFER, file).read_ahead())
+}
+
 fn far_ahead(file: File) -> AnyReader {
-    Box::new(ThreadPool::current().reader(BUFFER + 4_500, file))
+    Box::new(ThreadPool::current().reader(BUFFER + 4_500, file).read_ahead())
 }
 
 const WRITERS: [fn(File) -> AnyWriter; 2] = [
@@ -147,6 +147,42 @@ fn two_writers_that_append_to_one_log_tear_no_line() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn two_writers_on_one_pipe_tear_no_line() {
+    for open in WRITERS {
+        let [mut out, into] = pipe();
+        let reader = thread::spawn(move || std::io::read_to_string(&mut out).unwrap());
+        let send = async |letter: u8, end: File| {
+            let mut writer = open(end);
+            let line = [&[letter; 99][..], b"\n"].concat();
+            for _ in 0..20_000 {
+                writer.write_all(&line).await.unwrap();
+            }
+            writer.flush().await.unwrap();
+        };
+        run(futures::future::join(send(b'a', into.try_clone().unwrap()), send(b'b', into)));
+        let text = within(|| reader.join().unwrap());
+        for whole in ["a".repeat(99), "b".repeat(99)] {
+            assert_eq!(text.lines().filter(|line| *line == whole).count(), 20_000);
+        }
+    }
+}
+
+#[test]
+fn a_reader_that_is_dropped_after_one_line_of_a_socket_leaves_the_next() {
+    let pool = ThreadPool::single();
+    let (mut sender, mut receiver) = UnixStream::pair().unwrap();
+    let mut lines = pool.reader(1 << 20, receiver.try_clone().unwrap()).lines();
+    sender.write_all(b"first\n").unwrap();
+    assert_eq!(wait(lines.next_line()).unwrap().unwrap(), "first");
+    drop(lines);
+    sender.write_all(b"next\n").unwrap();
+    drop(sender);
+    finish(&pool);
+    assert_eq!(std::io::read_to_string(&mut receiver).unwrap(), "next\n");
+}
+
+#[test]
 fn bytes_cross_a_pipe_whole_and_its_reader_sees_the_end_when_the_writer_is_dropped() {
     let bytes = Vec::from_iter((0..3_000_000).map(|n| (n % 251) as u8));
     for open_reader in [tokios, on_demand, ahead] {
@@ -168,7 +204,7 @@ fn bytes_cross_a_pipe_whole_and_its_reader_sees_the_end_when_the_writer_is_dropp
 fn requests_and_replies_over_two_sockets_need_only_two_threads_on_demand() {
     let (pool, (client, server)) = (ThreadPool::fixed(2), UnixStream::pair().unwrap());
     let [mut client, mut server] = [client, server].map(|socket| {
-        let lines = pool.reader(BUFFER, socket.try_clone().unwrap()).on_demand().lines();
+        let lines = pool.reader(BUFFER, socket.try_clone().unwrap()).lines();
         (lines, pool.writer(BUFFER, socket))
     });
     run(async {

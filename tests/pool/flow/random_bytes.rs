@@ -105,7 +105,7 @@ fn a_reader_gives_every_byte_in_order_or_ends_with_errors() {
         let device = Device::new(&mut rng, &Arc::new(Mutex::new(expected.clone())));
         let may_break = device.calls_left != usize::MAX;
         let (reader, mut read) = (pool.reader(rng.usize(1..300), device), Vec::new());
-        let mut reader = if rng.bool() { reader.on_demand() } else { reader };
+        let mut reader = if rng.bool() { reader } else { reader.read_ahead() };
         loop {
             disturb(&pool, &mut rng);
             let mut space = vec![0; rng.usize(1..100)];
@@ -158,7 +158,6 @@ fn a_reader_keeps_packets_whole_and_on_demand_passes_on_each_answer_once() {
             Packets { answers: answers.clone().into_iter(), least_space, reads: reads.clone() };
         let (mut reader, mut space) = (pool.reader(buffer, device), vec![0; least_space]);
         if is_on_demand {
-            reader = reader.on_demand();
             for (index, expected) in answers.into_iter().enumerate() {
                 let count = std::iter::repeat_with(|| drive(&mut rng, reader.read(&mut space)))
                     .find_map(|finished| finished.map(|count| count.map_err(|error| error.kind())));
@@ -167,7 +166,7 @@ fn a_reader_keeps_packets_whole_and_on_demand_passes_on_each_answer_once() {
             }
         } else {
             let mut read = Vec::new();
-            wait(reader.read_to_end(&mut read)).unwrap();
+            wait(reader.read_ahead().read_to_end(&mut read)).unwrap();
             assert!(read == Vec::from_iter(answers.into_iter().flatten()).concat(), "seed {seed}");
         }
         finish(&pool);
@@ -189,14 +188,15 @@ impl Write for Records {
 }
 
 #[test]
-fn a_writer_never_splits_a_write_that_fits_in_its_buffer() {
+fn a_writer_never_splits_a_write_that_fits_and_merges_only_up_to_4096_bytes() {
     for seed in 0..CASES / 3 {
         let mut rng = Rng::with_seed(seed);
         let buffer = [rng.usize(1..300), rng.usize(60_000..400_000)][rng.usize(..2)];
         let (pool, (sender, calls)) = (pool(&mut rng), mpsc::channel());
         let (mut writer, mut ends) = (pool.writer(buffer, Records(sender)), vec![0]);
         for _ in 0..30 {
-            let record = vec![0; [buffer, rng.usize(1..=buffer), 1, 2 * buffer][rng.usize(..4)]];
+            let lengths = [buffer, rng.usize(1..=buffer), 1, rng.usize(1..4_000), 2 * buffer];
+            let record = vec![0; lengths[rng.usize(..5)]];
             if let Some(count) = drive(&mut rng, writer.write(&record)).map(Result::unwrap) {
                 assert!(count == record.len() || record.len() > buffer, "seed {seed}");
                 ends.push(ends.last().unwrap() + count);
@@ -207,6 +207,8 @@ fn a_writer_never_splits_a_write_that_fits_in_its_buffer() {
         for call in calls {
             total += call;
             assert!(call <= buffer && ends.contains(&total), "seed {seed}");
+            let is_one_write = ends.windows(2).any(|write| write == [total - call, total]);
+            assert!(call <= 4_096 || is_one_write, "seed {seed}");
         }
         assert_eq!(ends.last(), Some(&total), "seed {seed}");
         finish(&pool);

@@ -1,10 +1,12 @@
 //! `reader`: bytes out of a blocking `Read`.
 
 use std::io::{self, ErrorKind, Read};
+use std::pin::Pin;
+use std::task::Poll;
 
 use futures::future;
 use surgepool::*;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt};
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use tokio_test::task::spawn;
 
 use crate::support::*;
@@ -38,7 +40,7 @@ fn it_reads_ahead_by_its_buffer_and_then_gives_its_thread_back() {
         let (pool, given) = (ThreadPool::single(), Log::new());
         let log = given.clone();
         let endless = ReadFn(move |_: &mut [u8]| Ok(each).inspect(|n| log.push(*n)));
-        let mut reader = pool.reader(buffer, endless);
+        let mut reader = pool.reader(buffer, endless).read_ahead();
         assert_eq!(pool.stats().accepted, 0);
         wait(reader.fill_buf()).unwrap();
         wait(pool.idle());
@@ -51,7 +53,7 @@ fn on_demand_it_makes_one_read_each_time_that_its_caller_runs_out() {
     let (pool, reads) = (ThreadPool::single(), Count::new());
     let count = reads.clone();
     let endless = ReadFn(move |_: &mut [u8]| Ok((count.add(), 2).1));
-    let mut reader = pool.reader(1 << 20, endless).on_demand();
+    let mut reader = pool.reader(1 << 20, endless);
     assert_eq!(wait(reader.read(&mut [])).unwrap(), 0);
     for expected in [1, 1, 2, 2, 3] {
         wait(reader.read_u8()).unwrap();
@@ -66,7 +68,7 @@ fn on_demand_an_end_and_an_error_come_once_each_and_a_panic_for_good() {
         [Ok(0), Ok(1), Err(ErrorKind::TimedOut), Ok(0), Err(ErrorKind::Interrupted), Ok(2)];
     let mut script = answers.into_iter();
     let inner = ReadFn(move |_: &mut [u8]| Ok(script.next().unwrap_or_else(|| boom())?));
-    let mut reader = ThreadPool::single().reader(9, inner).on_demand();
+    let mut reader = ThreadPool::single().reader(9, inner);
     let seen = [(); 7].map(|()| wait(reader.read(&mut [0; 9])).map_err(|error| error.kind()));
     let panic = Err(ErrorKind::Other);
     assert_eq!(seen, [Ok(0), Ok(1), Err(ErrorKind::TimedOut), Ok(0), Ok(2), panic, panic]);
@@ -76,8 +78,7 @@ fn on_demand_an_end_and_an_error_come_once_each_and_a_panic_for_good() {
 fn on_demand_a_refusal_and_an_interrupt_are_errors_for_good() {
     let pool = ThreadPool::single();
     let ends_early = ReadFn(|_: &mut [u8]| Ok((interrupt::sleep(HOUR), 0).1));
-    let mut readers =
-        [pool.reader(9, ends_early), pool.reader(9, &b"x"[..])].map(Reader::on_demand);
+    let mut readers = [pool.reader(9, ends_early), pool.reader(9, &b"x"[..])];
     assert!(spawn(readers[0].read_u8()).poll().is_pending());
     until(|| pool.stats().active == 1);
     pool.shutdown_now();
@@ -87,11 +88,11 @@ fn on_demand_a_refusal_and_an_interrupt_are_errors_for_good() {
 }
 
 #[test]
-fn a_reader_that_has_read_ahead_can_go_on_demand_and_loses_nothing() {
+fn a_reader_that_has_begun_can_read_ahead_and_loses_nothing() {
     let (pool, bytes) = (ThreadPool::single(), Vec::from_iter((0..1 << 20).map(|n| n as u8)));
     let mut reader = pool.reader(200_000, io::Cursor::new(bytes.clone()));
     let mut read = vec![wait(reader.read_u8()).unwrap()];
-    wait(reader.on_demand().read_to_end(&mut read)).unwrap();
+    wait(reader.read_ahead().read_to_end(&mut read)).unwrap();
     assert!(read == bytes);
 }
 
@@ -111,7 +112,7 @@ fn bytes_come_while_the_next_read_blocks_and_a_drop_interrupts_that_on_the_pool(
         let _ = (&owned, interrupt::sleep(HOUR));
         Err(ErrorKind::Interrupted.into())
     });
-    let mut reader = pool.reader(usize::MAX, Read::chain(&b"first"[..], blocks));
+    let mut reader = pool.reader(usize::MAX, Read::chain(&b"first"[..], blocks)).read_ahead();
     assert_eq!(wait(reader.fill_buf()).unwrap(), b"first");
     drop(reader);
     finish(&pool);
@@ -119,7 +120,7 @@ fn bytes_come_while_the_next_read_blocks_and_a_drop_interrupts_that_on_the_pool(
 }
 
 #[test]
-fn a_reader_that_was_cut_short_fails_on_every_read() {
+fn a_reader_that_reads_ahead_and_was_cut_short_fails_on_every_read() {
     let cuts: [(fn() -> _, _); 3] = [
         (|| Err(io::Error::new(ErrorKind::InvalidData, "boom")), ErrorKind::InvalidData),
         (|| boom(), ErrorKind::Other),
@@ -127,7 +128,8 @@ fn a_reader_that_was_cut_short_fails_on_every_read() {
     ];
     for (cut, kind) in cuts {
         let inner = Read::chain(&b"some"[..], ReadFn(move |_: &mut [u8]| cut()));
-        let (mut reader, mut bytes) = (ThreadPool::single().reader(99, inner), Vec::new());
+        let mut reader = ThreadPool::single().reader(99, inner).read_ahead();
+        let mut bytes = Vec::new();
         let errors = [(); 3].map(|()| wait(reader.read_to_end(&mut bytes)).unwrap_err());
         assert!(bytes == b"some" && errors.iter().all(|error| error.kind() == kind));
         assert_eq!(errors[0].to_string(), errors[2].to_string());
@@ -157,10 +159,50 @@ fn a_panic_behind_bytes_that_were_never_read_is_reported_as_unobserved() {
     let (panics, inner) = (Count::new(), Read::chain(&b"some"[..], ReadFn(|_: &mut [u8]| boom())));
     let count = panics.task();
     let pool = sized(1, 1).on_unobserved_panic(move |_, _| count()).build().unwrap();
-    let mut reader = pool.reader(1 << 20, inner);
+    let mut reader = pool.reader(1 << 20, inner).read_ahead();
     wait(reader.read_u8()).unwrap();
     wait(pool.idle());
     wait(reader.read_u8()).unwrap();
     drop(reader);
     assert_eq!(panics.get(), 1);
+}
+
+#[test]
+fn on_demand_its_reads_grow_to_the_whole_buffer() {
+    let mut reader = ThreadPool::single().reader(300 << 10, io::repeat(7));
+    for kibibytes in [64, 128, 256, 300, 300] {
+        let count = wait(reader.fill_buf()).unwrap().len();
+        assert_eq!(count, kibibytes << 10);
+        reader.consume(count);
+    }
+}
+
+#[tokio::test]
+async fn filling_the_buffer_again_gives_the_same_bytes_though_the_budget_is_used_up() {
+    let mut reader = ThreadPool::single().reader(1 << 16, io::repeat(7));
+    for consumed in [0, 1, 5_000] {
+        reader.consume(consumed);
+        let first = reader.fill_buf().await.unwrap().to_vec();
+        future::poll_fn(|cx| {
+            for _ in 0..1_000 {
+                let again = Pin::new(&mut reader).poll_fill_buf(cx);
+                assert!(matches!(again, Poll::Ready(Ok(bytes)) if bytes == first));
+            }
+            Poll::Ready(())
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn small_reads_from_a_full_buffer_let_other_async_tasks_run() {
+    let mut reader = ThreadPool::single().reader(1 << 20, io::repeat(7));
+    while reader.fill_buf().await.unwrap().len() < 1 << 20 {
+        reader.consume(usize::MAX);
+    }
+    let other = tokio::spawn(async {});
+    for _ in 0..1 << 13 {
+        reader.read_exact(&mut [0; 64]).await.unwrap();
+    }
+    assert!(other.is_finished());
 }

@@ -172,3 +172,35 @@ fn every_write_after_a_failure_fails_while_the_turn_is_still_in_a_slow_waker() {
     assert!((0..3).all(|_| wait(writer.write(b"y")).is_err()));
     stall.open();
 }
+
+#[test]
+fn writes_share_a_call_up_to_4096_bytes_and_a_larger_one_has_its_own() {
+    let pool = ThreadPool::single();
+    let (gate, _) = occupy(&pool, 1);
+    let calls = Log::new();
+    let log = calls.clone();
+    let inner = WriteFn(move |bytes: &[u8]| {
+        log.push(bytes.len());
+        Ok(bytes.len())
+    });
+    let mut writer = pool.writer(1 << 20, inner);
+    for length in [4_000, 96, 1, 4_096, 10, 50_000, 0, 20, 30] {
+        assert_eq!(wait(writer.write(&vec![0; length])).unwrap(), length);
+    }
+    gate.open();
+    wait(writer.flush()).unwrap();
+    assert_eq!(calls.get(), [4_096, 1, 4_096, 10, 50_000, 50]);
+}
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn a_write_of_over_four_gigabytes_is_a_short_write() {
+    // The pages are never touched, so they take no memory.
+    let huge = vec![0; (4 << 30) + 1];
+    for buffer in [64 << 10, usize::MAX] {
+        let mut writer = ThreadPool::single().writer(buffer, Vec::new());
+        let count = wait(writer.write(&huge)).unwrap();
+        assert!(count > 0 && count < huge.len());
+        assert_eq!(wait(writer.into_inner()).unwrap().len(), count);
+    }
+}
