@@ -197,7 +197,10 @@ impl Engine {
                     unblocked += 1;
                 }
                 Effect::Interrupt(task) => task.fire_callbacks(),
-                Effect::WakeJoiner(task) => task.wake_joiner(),
+                Effect::WakeJoiner(task) => {
+                    task.wake_joiner();
+                    drop_contained(task);
+                }
                 Effect::EnsureGuard(origin) => {
                     origin.ensure_guard();
                     drop_contained(origin);

@@ -70,16 +70,15 @@ impl ThreadPool {
     ///
     /// # Cancel safety
     ///
-    /// Once polled, the pool stays shut down. Dropping the future during the drain leaves the pool
-    /// as [`shutdown`](Self::shutdown) does.
+    /// Once polled, the pool stays shut down. If the future is dropped during the drain, the pool
+    /// finishes the tasks that it has and accepts no more. The report is lost.
     pub async fn shutdown_gracefully(&self, drain: Duration, stop: Duration) -> ShutdownReport {
         let engine = self.engine();
         engine.begin_drain(Moment::now() + drain);
         let _draining = Draining(engine);
         let mut terminated = self.await_termination(drain).await;
         if !terminated {
-            // Dropping the tasks cancels them, which frees whoever is waiting for one.
-            drop(self.shutdown_now());
+            engine.stop_after_drain();
             terminated = self.await_termination(stop).await;
         }
         let stuck = engine.give_up_on_unfinished();

@@ -100,7 +100,8 @@ impl<'a> TaskBuilder<'a> {
 
     /// Runs the task in `span` instead of the caller's current span, or in none with
     /// `Span::none()`. A task keeps its span open. So a periodic task has no span unless this gives
-    /// it one.
+    /// it one. A span keeps its parent open too, so in a long chain of tasks that each choose a new
+    /// span, make those with `parent: None`.
     pub fn span(mut self, span: tracing::Span) -> Self {
         self.options.extras().span = Some(span);
         self

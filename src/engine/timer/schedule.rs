@@ -70,13 +70,15 @@ impl Machine {
 
     /// Schedules a periodic task's next run, for which the caller has set the due time.
     pub(crate) fn repeat(&mut self, task: TaskRef, fx: &mut Effects) {
-        if !self.lifecycle.allows_periodic() || timing(&task.header).is_ending() {
+        let timing = timing(&task.header);
+        let is_over = timing.is_ending() || self.drain.ends_by(timing.due());
+        if is_over || !self.lifecycle.allows_periodic() {
             return self.end_unrun(task, Unrun::Cancelled, fx);
         }
         self.let_go(&task.header, fx);
         task.header.clear_interrupt();
         // A task that is catching up goes behind the timers that are due, or it would starve them.
-        let at = timing(&task.header).due().max(self.core.now);
+        let at = timing.due().max(self.core.now);
         self.await_due_time(at, task, fx);
     }
 

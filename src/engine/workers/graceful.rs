@@ -6,8 +6,9 @@
 use super::Door;
 use crate::engine::effects::Effects;
 use crate::engine::machine::{Core, Machine};
+use crate::error::Unrun;
 use crate::sys::clock::Moment;
-use crate::task::Header;
+use crate::task::{Header, Place};
 use crate::{ShutdownReport, State, TaskInfo};
 
 /// Calls of `shutdown_gracefully` that overlap share one drain and one record.
@@ -30,7 +31,7 @@ impl Drain {
     }
 
     /// Whether a task that is due then would be too late to start.
-    pub(super) fn ends_by(&self, due: Moment) -> bool {
+    pub(crate) fn ends_by(&self, due: Moment) -> bool {
         self.is_on() && self.ends <= due
     }
 
@@ -82,12 +83,26 @@ impl Machine {
         before
     }
 
-    /// Closes a draining pool once it has no task that could submit a follow-up.
+    /// Closes a draining pool once it has no task left, and so can get no follow-up.
     pub(super) fn close_if_drain_is_done(&mut self, fx: &mut Effects) {
-        let is_done = self.is_idle() && self.core.counters.scheduled == 0;
+        let is_done =
+            self.is_idle() && self.core.counters.scheduled == 0 && self.waiters.tasks().is_empty();
         if self.lifecycle.door() == Door::FollowUps && is_done {
             self.set_door(Door::Closed, fx);
         }
+    }
+
+    /// Like `shutdown_now`, but cancels the tasks that will not run. A timer thread drops their
+    /// closures, since a destructor that blocked on the caller's thread would overrun its deadline.
+    pub(crate) fn stop_after_drain(&mut self, fx: &mut Effects) -> State {
+        let mut unrun = Vec::new();
+        let before = self.shutdown_now(&mut unrun, fx);
+        for task in unrun {
+            task.header.set_place(Place::Dropping(Unrun::Cancelled));
+            self.lifecycle.block_termination();
+            self.timer.drop_aborted(task, self.core.now, fx);
+        }
+        before
     }
 
     /// What the shutdown has cut short so far. The caller fills in `terminated` and `stuck`.

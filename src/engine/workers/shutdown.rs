@@ -145,14 +145,15 @@ impl Machine {
 
     /// Whether an accepted task that has not started may still run in a pool that has shut down.
     pub(crate) fn outlives_shutdown(&self, task: &Header) -> bool {
+        let is_early = task.place() == Place::Scheduled && timing(task).due() > self.core.now;
+        if is_early && self.drain.ends_by(timing(task).due()) {
+            return false;
+        }
         if task.is_periodic() {
             return self.lifecycle.allows_periodic();
         }
-        if task.place() != Place::Scheduled || timing(task).due() <= self.core.now {
+        if !is_early {
             return true;
-        }
-        if self.drain.ends_by(timing(task).due()) {
-            return false;
         }
         // A runtime's pool allows no delayed tasks only because nothing else would bound its wait.
         self.lifecycle.allows_delayed() || (self.drain.is_on() && task.pool.belongs_to_runtime())

@@ -194,3 +194,53 @@ fn the_report_accounts_for_every_run_of_a_lane() {
     let report = wait(pool.shutdown_gracefully(ms(1), HOUR));
     assert_eq!((report.interrupted.len(), report.unrun.len(), report.refused), (1, 2, 7));
 }
+
+#[test]
+fn a_periodic_task_that_outlives_shutdown_does_not_use_the_drain_up() {
+    let pool = sized(1, 1).run_periodic_after_shutdown(true).build().unwrap();
+    let gate = Gate::new();
+    let held = gate.clone();
+    pool.schedule_at_fixed_rate(2 * HOUR, HOUR, || ());
+    pool.schedule_at_fixed_rate(ms(0), 2 * HOUR, move || held.pass());
+    gate.await_arrivals(1);
+    assert!(drain_then_open(&pool, HOUR, &gate).is_clean());
+}
+
+#[test]
+fn a_destructor_that_blocks_does_not_hold_up_the_report_or_the_other_tasks() {
+    let pool = ThreadPool::single();
+    let (gate, _) = occupy(&pool, 1);
+    let capture = OnDrop::new(gate.task());
+    pool.submit(move || drop(capture));
+    let next = pool.submit(|| ());
+    let caller = pool.clone();
+    let report = within(move || wait(caller.shutdown_gracefully(ms(1), ms(1))));
+    assert_eq!((report.unrun.len(), report.stuck.len()), (2, 1));
+    assert!(wait(next).unwrap_err().is_cancelled());
+    gate.open();
+    assert!(pool.blocking_await_termination(PATIENCE));
+}
+
+#[test]
+fn a_follow_up_that_waits_for_capacity_outlives_its_parent() {
+    let pool = bounded(2, 0).build().unwrap();
+    let permit = pool.blocking_reserve().unwrap();
+    let (gate, done) = (Gate::new(), Count::new());
+    let (inner, pass, step) = (pool.clone(), gate.task(), done.task());
+    let parent = pool.submit(move || {
+        let mut run = Box::pin(async move { inner.run(step).await });
+        assert!(futures::FutureExt::now_or_never(&mut run).is_none());
+        pass();
+        run
+    });
+    gate.await_arrivals(1);
+    // The permit now takes all the capacity, even once the parent has returned.
+    limit_threads(&pool, 1);
+    let mut shutdown = spawn(pool.shutdown_gracefully(HOUR, HOUR));
+    assert_pending!(shutdown.poll());
+    gate.open();
+    let run = wait(parent).unwrap();
+    drop(permit);
+    wait(run).unwrap();
+    assert!(wait(shutdown).is_clean() && done.get() == 1);
+}

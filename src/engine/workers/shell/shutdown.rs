@@ -42,6 +42,11 @@ impl Engine {
         self.announce_shutdown(before, State::Shutdown);
     }
 
+    pub(crate) fn stop_after_drain(&self) {
+        let before = self.decide(Machine::stop_after_drain);
+        self.announce_shutdown(before, State::Stop);
+    }
+
     pub(crate) fn drain_report(&self) -> ShutdownReport {
         self.machine.lock().drain_report()
     }
