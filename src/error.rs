@@ -154,8 +154,8 @@ impl JoinError {
         matches!(self.failure, Failure::Panic(_))
     }
 
-    /// The task was cancelled before it started, by a handle or by its runtime's shutdown. This is
-    /// also true of a periodic task that has been stopped.
+    /// The task was cancelled before it started, by a handle or by a shutdown. This is also
+    /// true of a periodic task that has been stopped.
     pub fn is_cancelled(&self) -> bool {
         matches!(self.failure, Failure::Unrun(Unrun::Cancelled))
     }

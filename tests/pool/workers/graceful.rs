@@ -235,7 +235,10 @@ fn a_follow_up_that_waits_for_capacity_outlives_its_parent() {
     });
     gate.await_arrivals(1);
     // The permit now takes all the capacity, even once the parent has returned.
-    limit_threads(&pool, 1);
+    reconfigure(&pool, |config| {
+        config.core_threads = 1;
+        config.max_threads = 1;
+    });
     let mut shutdown = spawn(pool.shutdown_gracefully(HOUR, HOUR));
     assert_pending!(shutdown.poll());
     gate.open();
