@@ -33,10 +33,9 @@ impl CpuLimit {
 
     /// Called when a worker has finished a run, but must call a waker before it takes a task. The
     /// start that the run has freed is kept for that worker, since waking another would cost more
-    /// than the wait. If the waker stalls, any later transition grants the start. A lane's successor
-    /// could have no later transition coming, so a lane's task keeps no start.
-    pub(crate) fn keep_start(&mut self, finished: &Header) {
-        if self.is_on() && finished.lane().is_none() {
+    /// than the wait. If the waker stalls, any later transition grants the start.
+    pub(crate) fn keep_start(&mut self) {
+        if self.is_on() {
             self.is_keeping_start = true;
         }
     }

@@ -141,9 +141,8 @@ impl Machine {
             }
         }
         self.enqueue_and_wake_joiner(Entry::new(successor, self.core.now), fx);
-        // A task that was queued or assigned leaves its worker to its successor. Otherwise the
-        // successor may need a new thread.
-        if let Place::Waiting(_) | Place::Running(_) | Place::Inline = leaving.place() {
+        // A task that was waiting for capacity, or ran inline, leaves its successor no worker.
+        if let Place::Waiting(_) | Place::Inline = leaving.place() {
             self.core.start_threads_for_backlog(fx);
         }
     }

@@ -10,7 +10,7 @@ use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
 use crate::engine::timer::timing;
 use crate::sys::signal::Signal;
-use crate::task::{Ending, Place, WorkerId};
+use crate::task::{Ending, Place, TaskRef, WorkerId};
 
 /// What the machine tells a worker to do. After any step but `Exit`, the worker asks again.
 pub(crate) enum Step {
@@ -171,12 +171,26 @@ impl Machine {
         let before = self.core.workers.set_state(worker, WorkerState::Returning);
         let WorkerState::Running(run) = before else { unreachable!("the worker has a run") };
         let waker = self.count_and_publish(&run);
-        if waker.is_some() {
-            self.core.workers.set_state(worker, WorkerState::InWaker(Arc::clone(&run.task)));
-            self.cpu_limit.keep_start(&run.task.header);
+        let task = self.clear_up_after(run, fx);
+        if let Some(task) = task.filter(|_| waker.is_some()) {
+            self.leave_for_waker(worker, task, fx);
         }
-        self.clear_up_after(run, fx);
         waker
+    }
+
+    fn leave_for_waker(&mut self, worker: WorkerId, task: TaskRef, fx: &mut Effects) {
+        let has_lane = task.header.lane().is_some();
+        if !has_lane {
+            // The capacity and the start that the run has freed count on this worker coming back.
+            // Otherwise every awaited result could add a thread.
+            self.cpu_limit.keep_start();
+            self.dispatch(fx);
+        }
+        self.core.workers.set_state(worker, WorkerState::InWaker(task));
+        if has_lane {
+            // A whole lane must not wait for a waker that stalls.
+            self.core.start_threads_for_backlog(fx);
+        }
     }
 
     /// Counts a run whose closure has returned, and only then lets its handle see the result. So a
@@ -202,16 +216,19 @@ impl Machine {
     }
 
     /// Frees a finished run's timeout and its slot in a lane, or schedules a periodic task again.
+    /// Returns the task if it has ended.
     #[inline]
-    pub(crate) fn clear_up_after(&mut self, run: Run, fx: &mut Effects) {
+    pub(crate) fn clear_up_after(&mut self, run: Run, fx: &mut Effects) -> Option<TaskRef> {
         let task = run.task;
         if task.header.ending().is_none() {
             timing(&task.header).after_run(run.began, self.core.now);
-            return self.repeat(task, fx);
+            self.repeat(task, fx);
+            return None;
         }
         self.timer.remove(&task.header);
         self.leave_lane(&task.header, fx);
         task.header.set_place(Place::Ended);
+        Some(task)
     }
 }
 
