@@ -202,7 +202,9 @@ impl<W> PendingTurn<W> {
 impl<W> Drop for PendingTurn<W> {
     fn drop(&mut self) {
         if let Some(drain) = self.claim() {
-            let error = io::Error::other("the pool has shut down or has no thread, or its before_task hook panicked");
+            let error = io::Error::other(
+                "the pool has shut down or has no thread, or its before_task hook panicked",
+            );
             drain.fail(StickyError::new(error));
         }
     }

@@ -6,7 +6,6 @@
 //! task is therefore counted at most once, and a pool that is never asked counts none.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 
 use crate::TaskId;
 use crate::engine::machine::{Core, Machine};
@@ -15,42 +14,57 @@ use crate::engine::workers::WorkerState;
 use crate::sys::clock::Moment;
 use crate::task::{Flag, Header, Place};
 
+/// The room that a census keeps for the next. With metrics, a pool may take one for every task.
+const KEPT: usize = 64;
+
 #[derive(Default)]
 pub(super) struct Census {
     /// When each task began to wait, with the oldest last. Some of these tasks may have gone.
     by_age: Vec<(Moment, TaskId)>,
-    /// The tasks of `by_age` that still wait.
-    waiting: BTreeSet<TaskId>,
+    /// The same tasks in order of id, and whether each still waits.
+    by_id: Vec<(TaskId, bool)>,
+    waiting: usize,
 }
 
 impl Census {
-    fn of<'a>(entries: impl Iterator<Item = &'a Entry>) -> Census {
-        let mut by_age = Vec::new();
+    /// Counts these tasks. Those of the last census must all have gone.
+    fn take<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>) {
         for Entry { task, since, .. } in entries {
-            by_age.push((task.header.waiting_since(*since), task.header.id));
+            self.by_age.push((task.header.waiting_since(*since), task.header.id));
+            self.by_id.push((task.header.id, true));
+            self.waiting += 1;
         }
-        let waiting = by_age.iter().map(|(_, id)| *id).collect();
-        by_age.sort_unstable_by_key(|task| Reverse(*task));
-        Census { by_age, waiting }
+        self.by_age.sort_unstable_by_key(|task| Reverse(*task));
+        self.by_id.sort_unstable();
+    }
+
+    /// The task's index in `by_id`, if it is there and still waits.
+    fn find(&self, id: TaskId) -> Option<usize> {
+        self.by_id.binary_search(&(id, true)).ok()
     }
 
     /// For a task that starts, or will not run.
     #[inline]
     pub(super) fn forget(&mut self, task: &Header) {
-        if self.waiting.is_empty() {
+        if self.waiting == 0 {
             return;
         }
-        self.waiting.remove(&task.id);
-        if self.waiting.is_empty() {
-            *self = Census::default();
+        let Some(index) = self.find(task.id) else { return };
+        self.by_id[index] = (task.id, false);
+        self.waiting -= 1;
+        if self.waiting == 0 {
+            self.by_age.clear();
+            self.by_age.shrink_to(KEPT);
+            self.by_id.clear();
+            self.by_id.shrink_to(KEPT);
         }
     }
 
     fn oldest(&mut self) -> Option<Moment> {
         loop {
-            let (since, id) = self.by_age.last()?;
-            if self.waiting.contains(id) {
-                return Some(*since);
+            let &(since, id) = self.by_age.last()?;
+            if self.find(id).is_some() {
+                return Some(since);
             }
             self.by_age.pop();
         }
@@ -64,7 +78,7 @@ impl Machine {
             return Some(since);
         }
         let queued = self.core.backlog.entries().chain(self.lanes.accepted_entries());
-        self.reports.census = Census::of(queued.chain(assigned_entries(&self.core)));
+        self.reports.census.take(queued.chain(assigned_entries(&self.core)));
         self.reports.census.oldest()
     }
 }
