@@ -10,6 +10,9 @@ impl Model {
     pub fn after(&self, step: Step) -> Model {
         let mut next = self.clone();
         next.apply(step);
+        if matches!(step.op, Op::Finish(_)) && !self.has_slot(step.id) {
+            next.note_kept_start();
+        }
         next.settle();
         next
     }
@@ -19,6 +22,7 @@ impl Model {
         let has_passed = op.needs_capacity() && self.must_pass_queue();
         let job = |priority| Job { id, kind, priority, has_passed, ..Job::default() };
         let lane_job = |priority| Job { has_lane: true, ..job(priority) };
+        let promised = |job| Job { is_promised: true, ..job };
         match op {
             Op::Submit(priority) => self.submit(job(priority), self.policy),
             Op::TrySubmit(priority) => self.submit(job(priority), Policy::Abort),
@@ -44,7 +48,7 @@ impl Model {
             }
             Op::Finish(_) => {
                 self.running.retain(|other| *other != id);
-                self.is_one_away = self.has_slot(id);
+                self.is_one_away = true;
                 self.end(id, Ending::Returned);
             }
             Op::Cancel(_) => {
@@ -63,12 +67,16 @@ impl Model {
                 self.waiters.retain(|job| job.id != id);
             }
             Op::Run(priority) => self.wait_for_capacity(job(priority)),
-            Op::DropRun(_) => {
+            Op::Enqueue(priority) => self.wait_for_capacity(promised(job(priority))),
+            Op::DropRun(_) | Op::DropEnqueuer(_) => {
                 self.waiters.retain(|job| job.id != id);
                 self.leave_lane(id, false);
             }
             Op::SubmitToLane(key, priority) => self.submit_to_lane(key, lane_job(priority), false),
             Op::RunInLane(key, priority) => self.submit_to_lane(key, lane_job(priority), true),
+            Op::EnqueueInLane(key, priority) => {
+                self.submit_to_lane(key, promised(lane_job(priority)), true);
+            }
             Op::ScheduleInLane(key) => {
                 if self.is_open_to(id) {
                     self.accept();
@@ -78,6 +86,7 @@ impl Model {
             Op::SpendPermit => {
                 self.permits.remove(&id);
                 if self.is_open_to(id) {
+                    self.note_spent_permit(job(0));
                     self.place(job(0));
                 }
             }

@@ -44,12 +44,34 @@ impl Model {
             && self.may_throttle(job.kind, &self.queue);
     }
 
+    /// For a permit's task. If that is throttled, a waiter of another kind may take its thread.
+    pub fn note_spent_permit(&mut self, job: Job) {
+        let has_thread = self.running.len() < self.config.max_threads;
+        let has_rival = self.waiters.iter().any(|rival| rival.kind != job.kind);
+        self.depends_on_timing |=
+            has_thread && has_rival && self.may_throttle(job.kind, &self.queue);
+    }
+
     /// For a thread that is started only because a free worker is calling a waker. That worker is
     /// back by the time that a throttled task may start.
     pub fn note_growth_for_backlog(&mut self) {
         let is_throttled = |(n, job): (usize, &Job)| self.may_throttle(job.kind, &self.queue[..n]);
         self.depends_on_timing |=
             self.free() >= self.queue.len() && self.queue.iter().enumerate().any(is_throttled);
+    }
+
+    /// For a worker that is calling a waker. If a round of samples is due, the start that its run has
+    /// freed is kept until it is back.
+    pub fn note_kept_start(&mut self) {
+        if !self.has_limit() {
+            return;
+        }
+        let mut given_away = self.clone();
+        given_away.settle();
+        let mut kept = self.clone();
+        kept.is_one_away = false;
+        kept.settle();
+        self.depends_on_timing |= kept.depends_on_timing || kept.view() != given_away.view();
     }
 
     /// For the first waiter, when it goes ahead of a lane's next task. It does so only if it is of

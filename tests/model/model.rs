@@ -32,6 +32,8 @@ pub struct Job {
     pub priority: i32,
     pub is_timer: bool,
     pub has_lane: bool,
+    /// It came from `enqueue`, so it is not shed once it is accepted.
+    pub is_promised: bool,
     /// Its key had other tasks in the pool when it came.
     pub follows: bool,
     /// Newcomers of its priority overtake it.
@@ -53,6 +55,7 @@ pub struct View {
     pub endings: BTreeMap<usize, Ending>,
     pub permits: Vec<usize>,
     pub reservers: Vec<usize>,
+    pub enqueuers: Vec<usize>,
     pub waiting: usize,
     pub counts: Counts,
 }
@@ -83,7 +86,7 @@ pub struct Model {
     /// The waiters that want a permit.
     pub reservers: BTreeSet<usize>,
     pub lanes: [Lane; KEYS.len()],
-    /// A worker has passed its lane on and is calling a waker, so nothing counts on it.
+    /// A worker has finished a task and is calling a waker, so nothing counts on it.
     pub is_one_away: bool,
     /// The tasks that shedding must leave, since it would make holes in their keys.
     pub spared: BTreeSet<usize>,
@@ -260,9 +263,9 @@ impl Model {
         let is_spared = |job: &Job| {
             job.is_timer || self.reservers.contains(&job.id) || self.spared.contains(&job.id)
         };
-        let waiting = self.queue.iter().chain(&self.waiters);
+        let waiting = self.queue.iter().filter(|job| !job.is_promised).chain(&self.waiters);
         let shed: Vec<_> = waiting.filter(|job| !is_spared(job)).map(|job| job.id).collect();
-        self.queue.retain(is_spared);
+        self.queue.retain(|job| job.is_promised || is_spared(job));
         self.waiters.retain(is_spared);
         shed.iter().for_each(|id| self.end(*id, Ending::Saturated));
     }
@@ -336,6 +339,14 @@ impl Model {
         }
     }
 
+    /// The calls of `enqueue` that have no answer yet.
+    pub fn enqueuers(&self) -> Vec<usize> {
+        let waiting = self.waiters.iter().chain(self.overflow());
+        let mut ids: Vec<_> = waiting.filter(|job| job.is_promised).map(|job| job.id).collect();
+        ids.sort();
+        ids
+    }
+
     pub fn view(&self) -> View {
         let mut running = self.running.clone();
         running.sort();
@@ -348,6 +359,7 @@ impl Model {
             endings: self.endings.clone(),
             permits: self.permits.iter().copied().collect(),
             reservers: self.reservers.iter().copied().collect(),
+            enqueuers: self.enqueuers(),
             waiting: self.waiters.len() + self.overflow().count(),
             counts: self.counts,
         }

@@ -22,9 +22,12 @@ pub enum Op {
     Cancel(Index),
     Run(i32),
     DropRun(Index),
+    Enqueue(i32),
+    DropEnqueuer(Index),
     /// A key and a priority.
     SubmitToLane(usize, i32),
     RunInLane(usize, i32),
+    EnqueueInLane(usize, i32),
     ScheduleInLane(usize),
     Reserve,
     DropReserver(Index),
@@ -48,9 +51,11 @@ impl Op {
                 | TrySubmit(_)
                 | SubmitOverdue
                 | Run(_)
+                | Enqueue(_)
                 | Reserve
                 | SubmitToLane(..)
                 | RunInLane(..)
+                | EnqueueInLane(..)
         )
     }
 }
@@ -89,10 +94,13 @@ pub fn ops() -> impl Strategy<Value = Op> {
         4 => Just(Op::ScheduleDistant),
         50 => any::<Index>().prop_map(Op::Finish),
         10 => any::<Index>().prop_map(Op::Cancel),
-        30 => select(vec![0, 0, 1, -1]).prop_map(Op::Run),
+        20 => select(vec![0, 0, 1, -1]).prop_map(Op::Run),
         6 => any::<Index>().prop_map(Op::DropRun),
+        15 => select(vec![0, 0, 1, -1]).prop_map(Op::Enqueue),
+        6 => any::<Index>().prop_map(Op::DropEnqueuer),
         20 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::SubmitToLane(key, priority)),
-        30 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::RunInLane(key, priority)),
+        20 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::RunInLane(key, priority)),
+        15 => (0..KEYS.len(), -1..=1).prop_map(|(key, priority)| Op::EnqueueInLane(key, priority)),
         5 => (0..KEYS.len()).prop_map(Op::ScheduleInLane),
         16 => Just(Op::Reserve),
         4 => any::<Index>().prop_map(Op::DropReserver),

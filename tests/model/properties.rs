@@ -2,6 +2,8 @@
 //!
 //! The seed is fixed; `PROPTEST_RNG_SEED` and `PROPTEST_CASES` explore further.
 
+mod accounting;
+mod caller;
 mod exit;
 mod expect;
 mod fairness;
@@ -35,6 +37,7 @@ fn step(op: Op, new_id: usize, kind: usize, real: &Real, model: &Model) -> Optio
         Op::Finish(index) => pick(index, model.running.clone())?,
         Op::Cancel(index) => pick(index, real.handles.keys().copied().collect())?,
         Op::DropReserver(index) => pick(index, model.reservers.iter().copied().collect())?,
+        Op::DropEnqueuer(index) => pick(index, model.enqueuers())?,
         Op::DropRun(index) => {
             let waiting = model.waiters.iter().chain(model.overflow()).map(|job| job.id);
             pick(index, waiting.collect()).filter(|id| real.runs.contains_key(id))?

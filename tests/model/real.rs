@@ -5,10 +5,11 @@ use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex, Once};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
-use std::{fs, thread};
+use std::{fs, mem, thread};
 
 use surgepool::*;
 
+use crate::caller::Caller;
 use crate::lanes::KEYS;
 use crate::model::{Counts, Ending, Model, Policy, View};
 use crate::ops::{KINDS, Op, Step};
@@ -21,6 +22,8 @@ type Reserver<'a> = Pin<Box<dyn Future<Output = Result<Permit, ShutdownError>> +
 
 type Run<'a> = Pin<Box<dyn Future<Output = Result<(), JoinError>> + 'a>>;
 
+type Enqueuer<'a> = Caller<'a, Result<JoinHandle<()>, RejectReason>>;
+
 pub struct Real<'a> {
     pool: &'a ThreadPool,
     lanes: &'a [Lanes<()>; KEYS.len()],
@@ -32,6 +35,7 @@ pub struct Real<'a> {
     permits: BTreeMap<usize, Permit>,
     reservers: BTreeMap<usize, Reserver<'a>>,
     pub runs: BTreeMap<usize, Run<'a>>,
+    enqueuers: BTreeMap<usize, Enqueuer<'a>>,
 }
 
 fn poll<F: Future>(future: F) -> Poll<F::Output> {
@@ -40,6 +44,17 @@ fn poll<F: Future>(future: F) -> Poll<F::Output> {
 
 fn refusal(reason: RejectReason) -> Ending {
     if reason == RejectReason::Saturated { Ending::Saturated } else { Ending::Shutdown }
+}
+
+/// Checks that the error has the task's own closure, which has not run.
+fn take_back(error: SubmitError<impl FnOnce() + Send>, gate: &Gate) -> RejectReason {
+    let reason = error.reason();
+    assert_eq!(gate.arrived(), 0);
+    gate.open();
+    // On the thread that submitted it, the closure would not go to its gate.
+    thread::scope(|scope| drop(scope.spawn(error.into_inner())));
+    assert_eq!(gate.arrived(), 1);
+    reason
 }
 
 fn are_workers_asleep() -> bool {
@@ -51,9 +66,19 @@ fn are_workers_asleep() -> bool {
 
 impl<'a> Real<'a> {
     pub fn new(pool: &'a ThreadPool, lanes: &'a [Lanes<()>; KEYS.len()]) -> Real<'a> {
-        let (gates, handles, numbers, running, endings, permits, reservers, runs) =
-            Default::default();
-        Real { pool, lanes, gates, handles, numbers, running, endings, permits, reservers, runs }
+        Real {
+            pool,
+            lanes,
+            gates: BTreeMap::new(),
+            handles: BTreeMap::new(),
+            numbers: BTreeMap::new(),
+            running: Arc::default(),
+            endings: BTreeMap::new(),
+            permits: BTreeMap::new(),
+            reservers: BTreeMap::new(),
+            runs: BTreeMap::new(),
+            enqueuers: BTreeMap::new(),
+        }
     }
 
     /// A permit counts as the kind that the last permit from the same line of code was spent on,
@@ -101,11 +126,11 @@ impl<'a> Real<'a> {
     pub fn apply(&mut self, step: Step, before: &Model, after: &Model) {
         let (pool, id) = (self.pool, step.id);
         match step.op {
-            Op::Finish(_) if before.has_slot(id) => self.finish_in_lane(id),
-            Op::Finish(_) => self.gates[&id].open(),
+            Op::Finish(_) => self.finish(id),
             Op::Cancel(_) => assert_eq!(self.handles[&id].cancel(), !before.running.contains(&id)),
             Op::DropReserver(_) => drop(self.reservers.remove(&id)),
             Op::DropRun(_) => drop(self.runs.remove(&id)),
+            Op::DropEnqueuer(_) => drop(self.enqueuers.remove(&id)),
             Op::DropPermit => drop(self.permits.remove(&id)),
             Op::Overload => {
                 let shed = pool.stats().shed + after.counts.rejected - before.counts.rejected;
@@ -143,9 +168,10 @@ impl<'a> Real<'a> {
     fn send_from_caller(&mut self, Step { op, id, .. }: Step) {
         let task = self.task(id);
         let builder = match op {
-            Op::SubmitToLane(key, _) | Op::RunInLane(key, _) | Op::ScheduleInLane(key) => {
-                self.lanes[key].task(())
-            }
+            Op::SubmitToLane(key, _)
+            | Op::RunInLane(key, _)
+            | Op::EnqueueInLane(key, _)
+            | Op::ScheduleInLane(key) => self.lanes[key].task(()),
             _ => self.pool.task(),
         };
         let handle = match op {
@@ -167,6 +193,12 @@ impl<'a> Real<'a> {
             Op::Run(priority) | Op::RunInLane(_, priority) => {
                 let run = builder.name(id.to_string()).priority(priority).run(task);
                 return drop(self.runs.insert(id, Box::pin(run)));
+            }
+            Op::Enqueue(priority) | Op::EnqueueInLane(_, priority) => {
+                let enqueue = builder.name(id.to_string()).priority(priority).enqueue(task);
+                let gate = self.gates[&id].clone();
+                let answer = async move { enqueue.await.map_err(|error| take_back(error, &gate)) };
+                return drop(self.enqueuers.insert(id, Caller::new(answer)));
             }
             Op::Reserve => return drop(self.reservers.insert(id, Box::pin(self.pool.reserve()))),
             _ => unreachable!("{op:?} makes no task or permit"),
@@ -192,8 +224,9 @@ impl<'a> Real<'a> {
         self.handles.insert(id, handle);
     }
 
-    /// Whether the pool starts a thread depends on who passes the lane on, so the worker must.
-    fn finish_in_lane(&mut self, id: usize) {
+    /// Whether the pool starts a thread depends on whether the worker has a waker to call, so this
+    /// gives it one.
+    fn finish(&mut self, id: usize) {
         let woken = Count::new();
         let waker = waker(woken.task());
         let mut cx = Context::from_waker(&waker);
@@ -206,12 +239,23 @@ impl<'a> Real<'a> {
         until(|| woken.get() > 0);
     }
 
-    /// A `run` has no handle to tell its id, so it is named after its number.
+    /// A `run` or a waiting `enqueue` has no handle to tell its id, so it is named after its number.
     fn number(&self, task: &TaskInfo) -> usize {
         task.name().map_or_else(|| self.numbers[&task.id()], |name| name.parse().unwrap())
     }
 
+    fn collect_answers(&mut self) {
+        for (id, mut enqueuer) in mem::take(&mut self.enqueuers) {
+            match enqueuer.poll() {
+                Poll::Ready(Ok(handle)) => self.keep(id, handle),
+                Poll::Ready(Err(reason)) => drop(self.endings.insert(id, refusal(reason))),
+                Poll::Pending => drop(self.enqueuers.insert(id, enqueuer)),
+            }
+        }
+    }
+
     pub fn view(&mut self) -> View {
+        self.collect_answers();
         if self.pool.is_terminated() {
             assert!(self.handles.values().all(JoinHandle::is_finished));
         }
@@ -246,6 +290,7 @@ impl<'a> Real<'a> {
             endings: self.endings.clone(),
             permits: self.permits.keys().copied().collect(),
             reservers: self.reservers.keys().copied().collect(),
+            enqueuers: self.enqueuers.keys().copied().collect(),
             counts: Counts { accepted, completed, cancelled, rejected, discarded, expired },
         }
     }
