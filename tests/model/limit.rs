@@ -56,8 +56,11 @@ impl Model {
     /// back by the time that a throttled task may start.
     pub fn note_growth_for_backlog(&mut self) {
         let is_throttled = |(n, job): (usize, &Job)| self.may_throttle(job.kind, &self.queue[..n]);
-        self.depends_on_timing |=
-            self.free() >= self.queue.len() && self.queue.iter().enumerate().any(is_throttled);
+        let fills_queue = self.config.growth == Growth::QueueFirst
+            && self.threads >= self.config.core_threads.max(1);
+        let room = if fills_queue { self.queue_capacity() } else { 0 };
+        let would_fit = self.free() + room >= self.queue.len();
+        self.depends_on_timing |= would_fit && self.queue.iter().enumerate().any(is_throttled);
     }
 
     /// For a worker that is calling a waker. If a round of samples is due, the start that its run has
