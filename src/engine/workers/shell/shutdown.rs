@@ -1,5 +1,7 @@
 //! Shutting down, and the last steps to `Terminated`.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::engine::Engine;
 use crate::engine::machine::Machine;
 use crate::engine::queue::Backlog;
@@ -13,6 +15,11 @@ use crate::{ShutdownReport, State};
 impl Engine {
     pub(crate) fn state(&self) -> State {
         self.machine.lock().lifecycle.state()
+    }
+
+    /// Whether the pool has shut down. This takes no lock, so it can miss a call in progress.
+    pub(crate) fn has_shut_down(&self) -> bool {
+        self.has_shut_down.load(Relaxed)
     }
 
     pub(crate) fn shutdown(&self) {
@@ -35,6 +42,11 @@ impl Engine {
         self.announce_shutdown(before, State::Shutdown);
     }
 
+    pub(crate) fn stop_after_drain(&self) {
+        let before = self.decide(Machine::stop_after_drain);
+        self.announce_shutdown(before, State::Stop);
+    }
+
     pub(crate) fn drain_report(&self) -> ShutdownReport {
         self.machine.lock().drain_report()
     }
@@ -50,6 +62,7 @@ impl Engine {
     /// Logs the change of state and calls `on_shutdown`. Only then does it let the pool terminate,
     /// so `on_shutdown` always precedes `on_terminated`.
     pub(in crate::engine) fn announce_shutdown(&self, before: State, after: State) {
+        self.has_shut_down.store(true, Relaxed);
         if before < after {
             self.log_state(after);
         }
