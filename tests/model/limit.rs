@@ -63,8 +63,8 @@ impl Model {
         self.depends_on_timing |= would_fit && self.queue.iter().enumerate().any(is_throttled);
     }
 
-    /// For a worker that is calling a waker. If a round of samples is due, the start that its run has
-    /// freed is kept until it is back.
+    /// For a worker that is calling a waker. The start that its run has freed is kept until it is
+    /// back, unless a round of samples comes first.
     pub fn note_kept_start(&mut self) {
         if !self.has_limit() {
             return;
