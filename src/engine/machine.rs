@@ -106,7 +106,8 @@ impl Machine {
         let may_set_timer = !self.timer.take_failure();
         if self.cpu_limit.is_on() {
             self.cpu_limit.note_thread_shortage(&self.core);
-            if may_set_timer {
+            // Until its worker is back, a kept start would look like throttling.
+            if may_set_timer && !self.cpu_limit.is_keeping_start() {
                 self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
             }
         }

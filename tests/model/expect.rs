@@ -48,7 +48,7 @@ impl Model {
             }
             Op::Finish(_) => {
                 self.running.retain(|other| *other != id);
-                self.is_one_away = true;
+                self.is_one_away = self.has_slot(id);
                 self.end(id, Ending::Returned);
             }
             Op::Cancel(_) => {

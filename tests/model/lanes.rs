@@ -113,7 +113,10 @@ impl Model {
             };
             if is_held && has_run && !is_few && self.waiters.first().is_some_and(goes_first) {
                 self.note_admission_ahead_of(heir);
+                // The worker that is about to call a waker is still counted on.
+                let is_away = std::mem::take(&mut self.is_one_away);
                 self.admit_first();
+                self.is_one_away = is_away;
             }
             if is_held { self.enqueue(heir) } else { self.wait_for_capacity(heir) }
         }

@@ -63,18 +63,18 @@ impl Model {
         self.depends_on_timing |= would_fit && self.queue.iter().enumerate().any(is_throttled);
     }
 
-    /// For a worker that is calling a waker. The start that its run has freed is kept until it is
-    /// back, unless a round of samples comes first.
+    /// For a worker that is calling a waker. The start that its run has freed is kept for it, unless
+    /// a round of samples comes before it is back.
     pub fn note_kept_start(&mut self) {
         if !self.has_limit() {
             return;
         }
-        let mut given_away = self.clone();
-        given_away.settle();
         let mut kept = self.clone();
-        kept.is_one_away = false;
         kept.settle();
-        self.depends_on_timing |= kept.depends_on_timing || kept.view() != given_away.view();
+        let mut given_away = self.clone();
+        given_away.is_one_away = true;
+        given_away.settle();
+        self.depends_on_timing |= kept.view() != given_away.view();
     }
 
     /// For the first waiter, when it goes ahead of a lane's next task. It does so only if it is of

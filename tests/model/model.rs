@@ -86,7 +86,7 @@ pub struct Model {
     /// The waiters that want a permit.
     pub reservers: BTreeSet<usize>,
     pub lanes: [Lane; KEYS.len()],
-    /// A worker has finished a task and is calling a waker, so nothing counts on it.
+    /// A worker has passed its lane on and is calling a waker, so nothing counts on it.
     pub is_one_away: bool,
     /// The tasks that shedding must leave, since it would make holes in their keys.
     pub spared: BTreeSet<usize>,

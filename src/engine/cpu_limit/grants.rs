@@ -40,6 +40,10 @@ impl CpuLimit {
         }
     }
 
+    pub(crate) fn is_keeping_start(&self) -> bool {
+        self.is_keeping_start
+    }
+
     /// The best class that may start another task.
     pub(super) fn next_to_grant(&self, core: &Core) -> Option<Kind> {
         let rule = self.rule.as_ref()?;

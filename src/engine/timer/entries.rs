@@ -144,10 +144,21 @@ impl Timer {
         mem::take(&mut self.aborted).into_iter().map(|(_, task)| task)
     }
 
+    pub(super) fn pop_aborted(&mut self) -> Option<TaskRef> {
+        self.aborted.pop_front().map(|(_, task)| task)
+    }
+
+    /// The last thread leaves aborted tasks to the others. Their destructors may all block on one
+    /// lock, and a shutdown's deadline must still fire.
+    fn first_abort(&self) -> Option<Moment> {
+        let (at, _) = self.aborted.front()?;
+        self.threads.has_relief().then_some(*at)
+    }
+
     pub(crate) fn first(&mut self) -> Option<Moment> {
         let task = self.tasks.first().map(|(at, _)| *at);
         let alarm = self.alarms.first_key_value().map(|((at, _), _)| *at);
-        let aborted = self.aborted.front().map(|(at, _)| *at);
+        let aborted = self.first_abort();
         [task, alarm, aborted].into_iter().chain(self.checks).flatten().min()
     }
 
@@ -159,8 +170,8 @@ impl Timer {
                 return Some(Due::Alarm(alarm.remove()));
             }
         }
-        if self.aborted.front().is_some_and(|(at, _)| *at == first) {
-            return self.aborted.pop_front().map(|(_, task)| Due::Aborted(task));
+        if self.first_abort() == Some(first) {
+            return self.pop_aborted().map(Due::Aborted);
         }
         if let Some(task) = self.due_task(first) {
             return Some(Due::Task(task));

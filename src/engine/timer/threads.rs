@@ -69,6 +69,11 @@ impl TimerThreads {
         true
     }
 
+    /// Whether another thread could take the watch over.
+    pub(super) fn has_relief(&self) -> bool {
+        self.count < MAX_THREADS || !self.spares.is_empty()
+    }
+
     pub(super) fn give_up_watch(&mut self) {
         self.watch = Watch::Nobody;
     }

@@ -91,6 +91,9 @@ impl Machine {
         may_linger: bool,
         fx: &mut Effects,
     ) -> TimerStep {
+        if let Some(task) = self.timer.pop_aborted() {
+            fx.push(Effect::End(task, Unrun::Cancelled));
+        }
         // A spare must be ready to take the watch, so run any user code before becoming one.
         if fx.may_stall() {
             return TimerStep::Again;

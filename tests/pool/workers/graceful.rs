@@ -222,6 +222,22 @@ fn a_destructor_that_blocks_does_not_hold_up_the_report_or_the_other_tasks() {
 }
 
 #[test]
+fn many_destructors_that_block_do_not_hold_up_the_report() {
+    let pool = ThreadPool::single();
+    let (gate, _) = occupy(&pool, 1);
+    for _ in 0..20 {
+        let capture = OnDrop::new(gate.task());
+        pool.submit(move || drop(capture));
+    }
+    let caller = pool.clone();
+    let report = within(move || wait(caller.shutdown_gracefully(ms(1), ms(50))));
+    assert_eq!((report.unrun.len(), report.stuck.len()), (20, 1));
+    gate.open();
+    assert!(pool.blocking_await_termination(PATIENCE));
+    assert_eq!(gate.arrived(), 21);
+}
+
+#[test]
 fn a_follow_up_that_waits_for_capacity_outlives_its_parent() {
     let pool = bounded(2, 0).build().unwrap();
     let permit = pool.blocking_reserve().unwrap();
