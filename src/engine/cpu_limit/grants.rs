@@ -14,7 +14,6 @@ use crate::engine::effects::{Effect, Effects};
 use crate::engine::machine::Core;
 use crate::engine::queue::{Class, Entry};
 use crate::engine::shedding::Shedding;
-use crate::engine::timer::Timer;
 use crate::engine::workers::{Purpose, Run};
 use crate::sys::clock::Moment;
 use crate::task::{Flag, Header, Kind, Place, WorkerId};
@@ -34,11 +33,12 @@ impl CpuLimit {
 
     /// Called when a worker has finished a run, but must call a waker before it takes a task. The
     /// start that the run has freed is kept for that worker, since waking another would cost more
-    /// than the wait. That is safe only if a round of samples is due, which grants the start if the
-    /// waker stalls. A lane's successor never waits for a waker.
-    pub(crate) fn keep_start(&mut self, finished: &Header, timer: &Timer) {
-        self.is_keeping_start =
-            self.is_on() && self.is_round_due(timer) && finished.lane().is_none();
+    /// than the wait. If the waker stalls, any later transition grants the start. A lane's successor
+    /// could have no later transition coming, so a lane's task keeps no start.
+    pub(crate) fn keep_start(&mut self, finished: &Header) {
+        if self.is_on() && finished.lane().is_none() {
+            self.is_keeping_start = true;
+        }
     }
 
     /// The best class that may start another task.

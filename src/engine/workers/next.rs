@@ -171,7 +171,7 @@ impl Machine {
         let waker = self.count_and_publish(&run);
         if waker.is_some() {
             self.core.workers.set_state(worker, WorkerState::InWaker(Arc::clone(&run.task)));
-            self.cpu_limit.keep_start(&run.task.header, &self.timer);
+            self.cpu_limit.keep_start(&run.task.header);
         }
         self.clear_up_after(run, fx);
         waker
