@@ -163,7 +163,7 @@ fn an_urgent_task_against_a_worker_taking_its_next() {
 fn an_enqueue_against_a_finishing_task() {
     model(3, || {
         let pool = sized(1, 1).queue_capacity(0).build().unwrap();
-        let gate = Gate::new();
+        let gate = Gate::default();
         pool.execute(|| ()).unwrap();
         // The task cannot end before `enqueue` returns, so only its acceptance can wake the caller.
         let handle = interrupt::block_on(pool.enqueue(gate.passer())).unwrap().unwrap();
