@@ -53,9 +53,7 @@ impl CpuLimit {
         let mut idle = None;
         for &worker in &self.warm.0 {
             match core.workers.state(worker) {
-                // This one is about to look at the backlog. It may still be in user code, so no
-                // task is tied to it.
-                WorkerState::Returning => return None,
+                // One that is awake comes first. Any other that is free may be in user code.
                 WorkerState::Searching => return Some(worker),
                 WorkerState::Idle => idle = idle.or(Some(worker)),
                 _ => {}

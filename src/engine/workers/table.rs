@@ -226,7 +226,7 @@ impl Workers {
         }
     }
 
-    /// InWaker the newest lets the others reach their keep-alive.
+    /// Waking the newest lets the others reach their keep-alive.
     pub(super) fn wake_newest(&mut self) -> Option<Arc<Signal>> {
         let (worker, signal) = self.idle.pop_back()?;
         self.replace_state(worker, WorkerState::Searching);

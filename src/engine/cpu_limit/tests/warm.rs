@@ -99,6 +99,6 @@ fn no_task_is_handed_to_a_warm_worker_that_may_be_in_user_code() {
     bench.raised();
     bench.m.core.workers.set_state(worker, WorkerState::Returning);
     let second = offer_heavy(&mut bench);
-    assert!(matches!(second.header.place(), Place::Queued(_)));
+    assert_ne!(second.header.place(), Place::Assigned(worker));
     assert_eq!(bench.raised().len(), 1);
 }
