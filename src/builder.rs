@@ -246,7 +246,7 @@ impl Builder {
 
     /// Whether threads may spin instead of sleeping while tasks arrive microseconds apart. One idle
     /// worker spins if a CPU is spare, and a caller that has its thread to itself spins briefly
-    /// when it polls a handle. Default: on, except for a runtime's pool.
+    /// when it polls a handle. Default: on.
     pub fn spin(mut self, on: bool) -> Builder {
         self.setup.spin = on;
         self

@@ -76,8 +76,7 @@ fn defaults() -> Builder {
 fn shaped(shape: &Shape) -> Result<(Config, Setup), ConfigError> {
     let asked = env::var("RUST_MIN_STACK").ok().and_then(|bytes| bytes.trim().parse().ok());
     let stack_size = STACK_SIZE.max(asked.unwrap_or(0));
-    // Spinning speeds up only tasks that are shorter than any real blocking call.
-    let builder = defaults().name("runtime").stack_size(stack_size).spin(false);
+    let builder = defaults().name("runtime").stack_size(stack_size);
     let (config, setup) = shape(builder).checked()?;
     if setup.delayed_after_shutdown == Some(true) {
         return Err(not_for_runtime("run_delayed_after_shutdown"));
