@@ -51,6 +51,7 @@ use super::queue::Waiters;
 use crate::Stats;
 use crate::sys::clock::Moment;
 use crate::sys::thread_state::OsThread;
+use crate::task::WorkerId;
 use history::RunState;
 use rule::Rule;
 use sampling::Sampler;
@@ -66,6 +67,8 @@ pub(super) struct CpuLimit {
     ran_out_of_threads: bool,
     /// This transition grants no start (see `keep_start`).
     is_keeping_start: bool,
+    /// The worker that is asking for a task in this transition.
+    asking: Option<WorkerId>,
     sampler: Sampler,
     warm: Warm,
 }
@@ -79,6 +82,7 @@ impl CpuLimit {
         if let Some(rule) = &mut self.rule {
             rule.begin_transition(now);
             self.is_keeping_start = false;
+            self.asking = None;
         }
     }
 

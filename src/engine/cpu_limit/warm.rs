@@ -53,6 +53,8 @@ impl CpuLimit {
         let mut idle = None;
         for &worker in &self.warm.0 {
             match core.workers.state(worker) {
+                // It is about to take a task from the backlog itself.
+                WorkerState::Returning if self.asking == Some(worker) => return None,
                 // One that is awake comes first. Any other that is free may be in user code.
                 WorkerState::Searching => return Some(worker),
                 WorkerState::Idle => idle = idle.or(Some(worker)),
@@ -60,6 +62,13 @@ impl CpuLimit {
             }
         }
         idle
+    }
+
+    /// This worker is asking for a task.
+    pub(crate) fn on_ask(&mut self, worker: WorkerId) {
+        if self.is_on() {
+            self.asking = Some(worker);
+        }
     }
 
     pub(crate) fn is_warm(&self, worker: WorkerId) -> bool {

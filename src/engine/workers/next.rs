@@ -72,6 +72,7 @@ impl Machine {
 
         // Let waiting work move into the capacity that this worker brings.
         if !self.core.workers.has_assigned_task(worker) {
+            self.cpu_limit.on_ask(worker);
             self.dispatch(fx);
             if self.core.backlog.ungranted() > 0 {
                 self.cpu_limit.grant_start_for(worker, &mut self.core, &self.shedding, fx);

@@ -1,6 +1,6 @@
 //! Whether a worker with no task spins before it sleeps, and how many workers are woken at once.
 //!
-//! InWaker a thread costs microseconds, which is more than a short task takes. So while the pool is
+//! Waking a thread costs microseconds, which is more than a short task takes. So while the pool is
 //! finishing tasks at a high rate, one free worker spins and watches for the next task. That worker
 //! may lose its CPU for a whole time slice, so no other rule relies on it.
 
