@@ -1,4 +1,4 @@
-//! InWaker, resting and retiring workers.
+//! Waking, resting and retiring workers.
 
 use super::Pacer;
 use crate::engine::testing::*;
