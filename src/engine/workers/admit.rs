@@ -28,6 +28,10 @@ impl Machine {
         when_full: WhenFull,
         fx: &mut Effects,
     ) -> Admission {
+        if self.cpu_limit.is_on() {
+            // A start that was kept for a worker belongs to an older task, not to the newcomer.
+            self.dispatch(fx);
+        }
         if let WhenFull::Permit(kind) = when_full {
             self.release_permit(kind);
         }
