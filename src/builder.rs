@@ -122,6 +122,23 @@ impl Builder {
         self
     }
 
+    /// The most that the [weights](crate::TaskBuilder::weight) of the running tasks may add up to.
+    /// It must be above zero, and is in a unit of your choice, such as bytes. Default: no limit.
+    ///
+    /// It cannot be changed later. The [guide](crate::guide::sharing) has the rules.
+    ///
+    /// ```
+    /// let pool = surgepool::ThreadPool::builder().weight_limit(256 << 20).build()?;
+    /// let size = 10 << 20;
+    /// let buffer = pool.task().weight(size).submit(move || vec![0u8; size as usize].len());
+    /// # assert_eq!(buffer.blocking_join()?, 10 << 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn weight_limit(mut self, total: u64) -> Builder {
+        self.setup.weight_limit = Some(total);
+        self
+    }
+
     /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
     /// were set before this call.
     pub fn config(mut self, config: Config) -> Builder {
@@ -307,6 +324,7 @@ impl Builder {
     pub(crate) fn checked(self) -> Result<(Config, Setup), ConfigError> {
         let config = self.partial.checked()?;
         config::check_name(&self.setup.name)?;
+        config::check_weight_limit(self.setup.weight_limit)?;
         Ok((config, self.setup))
     }
 }
@@ -325,6 +343,7 @@ impl Default for Builder {
             profile: None,
             runtime: None,
             daemon: false,
+            weight_limit: None,
             auto_limit: None,
             hooks: Hooks::default(),
             metrics: METRICS,

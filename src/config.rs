@@ -157,6 +157,7 @@ pub struct ConfigError(Fault);
 enum Fault {
     Max(usize),
     MaxFromCore(usize),
+    ZeroWeightLimit,
     CoreAboveMax { core: usize, max: usize },
     ZeroKeepAlive,
     ZeroCpuLimit,
@@ -183,12 +184,20 @@ pub(crate) fn check_name(name: &str) -> Result<(), ConfigError> {
     Ok(())
 }
 
+pub(crate) fn check_weight_limit(limit: Option<u64>) -> Result<(), ConfigError> {
+    if limit == Some(0) {
+        return Err(ConfigError(Fault::ZeroWeightLimit));
+    }
+    Ok(())
+}
+
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Fault::Max(max) => {
                 write!(f, "max_threads is {max}, but must be from 1 to {THREAD_LIMIT}")
             }
+            Fault::ZeroWeightLimit => f.write_str("weight_limit is 0, but must be above zero"),
             Fault::MaxFromCore(core) => write!(
                 f,
                 "core_threads is {core} and max_threads, which is not set, followed it: \

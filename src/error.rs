@@ -11,6 +11,7 @@ use crate::task::TaskId;
 
 /// Why a pool refused a task.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum RejectReason {
     /// Every thread was busy and the queue was full, or the task was
     /// [shed](crate::Builder::target_delay).
@@ -19,6 +20,9 @@ pub enum RejectReason {
     Shutdown,
     /// The task needed a thread, and none could be started.
     SpawnFailed,
+    /// The task's [weight](crate::TaskBuilder::weight) is above the pool's whole
+    /// [limit](crate::Builder::weight_limit), so it could never start.
+    TooHeavy,
 }
 
 impl fmt::Display for RejectReason {
@@ -27,6 +31,7 @@ impl fmt::Display for RejectReason {
             RejectReason::Saturated => "the pool is saturated",
             RejectReason::Shutdown => "the pool is shut down",
             RejectReason::SpawnFailed => "the pool could not spawn a thread",
+            RejectReason::TooHeavy => "the task is heavier than the pool's whole weight limit",
         })
     }
 }
@@ -91,13 +96,14 @@ pub(crate) enum Unrun {
 }
 
 impl Unrun {
-    pub(crate) const ALL: [Unrun; 6] = [
+    pub(crate) const ALL: [Unrun; 7] = [
         Unrun::Cancelled,
         Unrun::Discarded,
         Unrun::Expired,
         Unrun::Rejected(RejectReason::Saturated),
         Unrun::Rejected(RejectReason::Shutdown),
         Unrun::Rejected(RejectReason::SpawnFailed),
+        Unrun::Rejected(RejectReason::TooHeavy),
     ];
 
     pub(crate) fn index(self) -> u64 {

@@ -91,6 +91,8 @@ pub struct Stats {
     pub timed_out: u64,
     /// Tasks that the [`CallerRuns`](crate::RejectionPolicy::CallerRuns) policy ran.
     pub run_by_caller: u64,
+    /// The sum of the [weights](crate::TaskBuilder::weight) of the running tasks.
+    pub running_weight: u64,
 }
 
 impl fmt::Display for Stats {
@@ -116,6 +118,7 @@ impl fmt::Display for Stats {
             ("cpu_limit_active", u64::from(self.cpu_limit_active)),
             ("timed_out", self.timed_out),
             ("run_by_caller", self.run_by_caller),
+            ("running_weight", self.running_weight),
         ];
         for (name, value) in occasional {
             if value > 0 {
@@ -132,6 +135,7 @@ pub(crate) struct Figures {
     /// Rises with each change, since the threads that report changes may overtake each other.
     pub(crate) serial: u64,
     pub(crate) stats: Stats,
+    pub(crate) is_paused: bool,
     pub(crate) max_threads: usize,
     /// `usize::MAX` if the queue is unbounded.
     pub(crate) queue_capacity: usize,

@@ -17,7 +17,7 @@ use tokio::task::coop;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::Mutex;
-use crate::task::{Help, current, report_deadlock};
+use crate::task::{Help, current, report_lane_deadlock, report_weight_deadlock};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, interrupt};
 
 /// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
@@ -261,24 +261,27 @@ impl<T> TaskSet<T> {
             self.helper_pool = pool;
             self.unoffered = 0;
         }
-        let mut deadlocked = Vec::new();
+        // Asking about any member tells its pool that this thread waits again, and for how many.
+        self.outbox.needs_help.lock().extend(self.members.keys().next());
+        let mut deadlocked = BTreeSet::new();
         let mut has_helped = false;
         while !has_helped {
             let needs_help = self.outbox.needs_help.lock().pop_first();
             let Some(key) = needs_help.or_else(|| self.next_unoffered()) else { break };
-            match self.members.get(&key).map(help_interruptibly) {
+            match self.members.get(&key).map(|member| help_interruptibly(member, self.len())) {
                 // The task that ran may have been ahead of this member in its lane, so try the
                 // member again next time.
                 Some(Help::Given) => {
                     self.outbox.needs_help.lock().insert(key);
                     has_helped = true;
                 }
-                Some(Help::Deadlock) => deadlocked.push(key),
+                Some(Help::LaneDeadlock) => drop(deadlocked.insert(key)),
+                Some(Help::WeightDeadlock) => report_weight_deadlock(self.members[&key].id()),
                 Some(Help::Waiting) | None => {}
             }
         }
-        if !deadlocked.is_empty() && deadlocked.len() == self.len() {
-            report_deadlock(self.members[&deadlocked[0]].id());
+        if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
+            report_lane_deadlock(self.members[key].id());
         }
         self.outbox.needs_help.lock().extend(deadlocked);
         has_helped
@@ -375,10 +378,10 @@ impl<T> TaskSet<T> {
 }
 
 /// While `member` runs on this thread, the joining task cannot pass an interrupt on itself.
-fn help_interruptibly(member: &AbortHandle) -> Help {
+fn help_interruptibly(member: &AbortHandle, among: usize) -> Help {
     let part = member.clone();
     let _guard = interrupt::on_request(move || part.abort());
-    member.help(false)
+    member.help(among)
 }
 
 impl<T> Stream for TaskSet<T> {

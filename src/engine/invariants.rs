@@ -3,16 +3,18 @@
 //! 1. A task's `Place` names the one part of the machine that has it.
 //! 2. If a task is runnable, the pool has at least one thread.
 //! 3. If a task is runnable and a worker is idle, a worker has been woken (see `workers::wake`).
-//! 4. If any caller is waiting for capacity, the pool is full (see `queue::capacity`).
+//! 4. If any caller is waiting for capacity, the pool is full (see `queue::capacity`). If they all
+//!    have tasks that need weight, it is enough that the queue is full.
 //! 5. No transition drops the last reference to a task, a waker or a hook, whose destructors are
 //!    user code. This is checked where a task is dropped (see `sys::checks`).
 //! 6. If a thread could be had, every task that the CPU limit would let start is runnable. The
 //!    exception is a start that is kept for a worker on its way back (see `CpuLimit::keep_start`).
 //! 7. The CPU limit counts exactly the runnable tasks, the busy workers' tasks, and the permits
 //!    that have just passed a full queue.
+//! 8. The weight that is counted is that of the running tasks, and is within the limit.
 
 use super::machine::Machine;
-use super::queue::{Backlog, Class};
+use super::queue::Backlog;
 use super::workers::WorkerState;
 use crate::task::{Place, TaskRef};
 
@@ -26,6 +28,7 @@ impl Machine {
         let waiting = self.unstarted() + self.waiters.len() + self.lanes.overflow();
         if waiting + core.counters.scheduled + core.workers.unexited() <= SMALL {
             self.check_places();
+            self.check_weights();
         }
         if core.backlog.runnable() > 0 {
             assert!(core.workers.threads() > 0, "invariant 2");
@@ -33,7 +36,9 @@ impl Machine {
                 assert!(core.workers.searching() > 0, "invariant 3");
             }
         }
-        assert!(self.waiters.is_empty() || core.is_full(), "invariant 4");
+        let held = self.waiters.tasks().held();
+        assert!(self.waiters.len() == held || core.is_full(), "invariant 4");
+        assert!(held == 0 || !core.has_room_in_queue(), "invariant 4");
         self.cpu_limit.check_invariants(core);
     }
 
@@ -61,9 +66,8 @@ fn check(task: &TaskRef, place: Place) {
 }
 
 fn check_backlog(backlog: &Backlog, place: fn(u64) -> Place) {
-    let entries = || backlog.classes().flat_map(Class::entries);
-    assert_eq!(entries().count(), backlog.len(), "invariant 1");
-    for entry in entries() {
+    assert_eq!(backlog.entries().count(), backlog.len(), "invariant 1");
+    for entry in backlog.entries() {
         let header = &entry.task.header;
         let (Place::Queued(position) | Place::Waiting(position)) = header.place() else {
             panic!("invariant 1: a listed task is {:?}", header.place());

@@ -55,8 +55,10 @@ struct Joiner {
     /// False if the joiner is in a hook, a waker or a destructor. The joiner may then itself be the
     /// free worker that would take the task, so it always runs the task inline.
     is_in_task: bool,
-    /// False if the joiner waits for any task of a set, so that another task may end the wait.
-    waits_for_no_other: bool,
+    /// The task that is making the join, if any.
+    task: Option<TaskId>,
+    /// The end of any of this many tasks ends the wait. It is more than 1 only for a set.
+    among: usize,
 }
 
 impl Joiner {
@@ -107,6 +109,9 @@ impl Joins {
 /// Whether another worker will take this task from the backlog.
 fn is_sure_of_worker(task: &Header, core: &Core) -> bool {
     let Place::Queued(position) = task.place() else { return false };
+    if task.has(Flag::Held) || core.backlog.is_paused() {
+        return false;
+    }
     if !core.backlog.is_limited() {
         return core.backlog.is_within(core.available(), task, position);
     }
@@ -119,17 +124,27 @@ fn is_sure_of_worker(task: &Header, core: &Core) -> bool {
 }
 
 impl Machine {
-    /// Starts a task inline for a worker that is joining `header`, if no other worker will take it.
-    /// The task is `header` itself, or a task ahead of `header` in its lane.
+    /// Starts a task inline for a worker that is joining `task`, or else says why it cannot.
+    fn help(&mut self, task: &TaskRef, joiner: &Joiner, fx: &mut Effects) -> Result<Entry, Help> {
+        let Some(parent) = joiner.task else { return self.start_inline(task, joiner, fx) };
+        self.note_join(parent, task, joiner.among);
+        match self.start_inline(task, joiner, fx) {
+            Err(Help::Waiting) if self.gives_up_on_weight(parent) => Err(Help::WeightDeadlock),
+            answer => answer,
+        }
+    }
+
+    /// Starts `task`, or a task ahead of it in its lane, if no other worker will take that task.
     fn start_inline(
         &mut self,
-        header: &Header,
+        task: &TaskRef,
         joiner: &Joiner,
         fx: &mut Effects,
     ) -> Result<Entry, Help> {
+        let header = &task.header;
         header.set(Flag::JoinedByWorker, true);
         if !header.is_accepted_in_lane() {
-            return self.start_if_stranded(header, joiner, fx).ok_or(Help::Waiting);
+            return self.start_if_stranded(task, joiner, fx).ok_or(Help::Waiting);
         }
 
         // The joiner keeps the slots of the lane's tasks that are on its own stack. If the joined
@@ -143,7 +158,7 @@ impl Machine {
             None => self.lanes.tasks_in_slots(header).filter(is_kept).count(),
         };
         if kept > 0 && self.lanes.would_joiners_keep_all(header, kept) {
-            return Err(Help::Deadlock);
+            return Err(Help::LaneDeadlock);
         }
 
         self.lanes.note_joiner(header, 0);
@@ -151,12 +166,12 @@ impl Machine {
         let ahead: Vec<_> =
             self.lanes.tasks_in_slots(header).filter(is_unstarted).cloned().collect();
         for task in ahead {
-            if let Some(entry) = self.start_if_stranded(&task.header, joiner, fx) {
+            if let Some(entry) = self.start_if_stranded(&task, joiner, fx) {
                 return Ok(entry);
             }
         }
         // The joiner keeps its slots indefinitely only now that it goes to sleep.
-        if joiner.waits_for_no_other && header.is_accepted_in_lane() {
+        if joiner.among == 1 && header.is_accepted_in_lane() {
             self.lanes.note_joiner(header, kept);
         }
         Err(Help::Waiting)
@@ -164,15 +179,18 @@ impl Machine {
 
     fn start_if_stranded(
         &mut self,
-        header: &Header,
+        task: &TaskRef,
         joiner: &Joiner,
         fx: &mut Effects,
     ) -> Option<Entry> {
+        if self.want_if_short_of_weight(task) {
+            return None;
+        }
+        let header = &task.header;
         let core = &mut self.core;
         let entry = match header.place() {
-            Place::Queued(position) if joiner.is_in_task && is_sure_of_worker(header, core) => {
-                let task = core.backlog.get(header, position).task.clone();
-                self.joins.joined.insert(header.id, task);
+            Place::Queued(_) if joiner.is_in_task && is_sure_of_worker(header, core) => {
+                self.joins.joined.insert(header.id, task.clone());
                 return None;
             }
             Place::Queued(position) => core.backlog.remove(header, position),
@@ -201,22 +219,28 @@ impl Machine {
     /// Adds a task to the backlog after its submission has returned. A worker may already be
     /// joining that task or a later one of its lane, and must check whether to run the task.
     pub(super) fn enqueue_and_wake_joiner(&mut self, entry: Entry, fx: &mut Effects) {
-        if entry.task.header.has(Flag::JoinedByWorker) {
-            fx.push(Effect::WakeJoiner(entry.task.clone()));
-        } else {
-            self.lanes.wake_a_joiner(&entry.task.header, fx);
-        }
+        self.wake_joiner_of(&entry.task, fx);
         self.core.enqueue(entry);
+    }
+
+    /// Wakes the worker that is joining this task, or else one that joins a later task of its lane.
+    pub(super) fn wake_joiner_of(&mut self, task: &TaskRef, fx: &mut Effects) {
+        if task.header.has(Flag::JoinedByWorker) {
+            fx.push(Effect::WakeJoiner(task.clone()));
+        } else {
+            self.lanes.wake_a_joiner(&task.header, fx);
+        }
     }
 }
 
 impl Engine {
     /// See `Owner::run_inline`.
-    pub(super) fn help_joiner(&self, joined: &Header, waits_for_no_other: bool) -> Help {
+    pub(super) fn help_joiner(&self, joined: &TaskRef, among: usize) -> Help {
         let stands_in_for = STANDS_IN_FOR.with(|worker| worker.borrow().clone());
         let thread = stands_in_for.unwrap_or_else(std::thread::current);
-        let joiner = Joiner { thread, is_in_task: current::is_in_task(), waits_for_no_other };
-        let entry = match self.decide(|m, fx| m.start_inline(joined, &joiner, fx)) {
+        let task = current::with_task(|task| task.header.id);
+        let joiner = Joiner { thread, is_in_task: current::is_in_task(), task, among };
+        let entry = match self.decide(|m, fx| m.help(joined, &joiner, fx)) {
             Ok(entry) => entry,
             Err(help) => return help,
         };

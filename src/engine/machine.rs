@@ -9,12 +9,14 @@ use super::effects::{Effect, Effects};
 use super::exit::Exit;
 use super::join::Joins;
 use super::lanes::Lanes;
+use super::pause::Pause;
 use super::queue::{Backlog, Waiters};
 use super::report::Reports;
 use super::settings::FixedSettings;
 use super::shedding::Shedding;
 use super::stuck::StuckWatch;
 use super::timer::Timer;
+use super::weights::Weights;
 use super::workers::{Drain, Lifecycle, Pacer, Workers};
 use crate::sys::checks;
 use crate::sys::clock::Moment;
@@ -48,6 +50,8 @@ pub(super) struct Machine {
     pub(super) timer: Timer,
     pub(super) cpu_limit: CpuLimit,
     pub(super) lanes: Lanes,
+    pub(super) weights: Weights,
+    pub(super) pause: Pause,
     pub(super) shedding: Shedding,
     pub(super) joins: Joins,
     pub(super) stuck: StuckWatch,
@@ -75,6 +79,8 @@ impl Machine {
             timer: Timer::new(&fixed),
             cpu_limit: CpuLimit::default(),
             lanes: Lanes::default(),
+            weights: Weights::new(fixed.weight_limit),
+            pause: Pause::default(),
             shedding: Shedding::default(),
             joins: Joins::default(),
             stuck: StuckWatch::new(fixed.stuck_after),
@@ -134,12 +140,16 @@ impl Machine {
         }
     }
 
-    /// Makes runnable the tasks that the CPU limit now allows, and accepts the waiters that now fit.
+    /// Makes runnable the tasks that the limits now allow, and accepts the waiters that now fit.
     #[inline]
     pub(super) fn dispatch(&mut self, fx: &mut Effects) {
         loop {
+            let has_released = self.may_have_task_to_release() && self.release_next(fx);
             if self.core.backlog.ungranted() > 0 {
                 self.cpu_limit.grant_starts(&mut self.core, &self.shedding, fx);
+            }
+            if has_released {
+                continue;
             }
             if self.waiters.is_empty() || !self.admit_next_waiter(fx) {
                 break;

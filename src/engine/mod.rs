@@ -13,6 +13,7 @@ mod join;
 mod lanes;
 mod machine;
 mod owner;
+mod pause;
 mod queue;
 mod report;
 mod settings;
@@ -21,6 +22,7 @@ mod stuck;
 #[cfg(all(test, not(surgepool_loom)))]
 mod testing;
 mod timer;
+mod weights;
 mod workers;
 
 use std::mem;
@@ -51,8 +53,8 @@ use machine::Machine;
 
 pub(crate) struct Engine {
     machine: CachePadded<Mutex<Machine>>,
-    /// Whether any task or caller is waiting, for threads that must know without taking the lock:
-    /// a spinning worker, and a stream that may have to give way.
+    /// Whether any task or caller is waiting, or the pool is paused. This is for threads that must
+    /// know without taking the lock: a spinning worker, and a stream that may have to give way.
     has_waiting_work: CachePadded<AtomicBool>,
     /// Whether a shutdown has been announced, for a `map`, which asks before each item.
     has_shut_down: AtomicBool,
@@ -146,7 +148,8 @@ impl Engine {
         checks::set_in_transition(false);
 
         // A write would take the cache line from a spinning worker, so write only a change.
-        let has_waiting_work = !machine.core.backlog.is_empty() || !machine.waiters.is_empty();
+        let has_waiting_work =
+            !machine.core.backlog.is_empty() || !machine.waiters.is_empty() || machine.is_paused();
         if self.has_waiting_work.load(Relaxed) != has_waiting_work {
             self.has_waiting_work.store(has_waiting_work, Relaxed);
         }

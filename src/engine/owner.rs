@@ -10,8 +10,8 @@ impl Owner for Engine {
         self.decide(|m, fx| m.withdraw(task, how, fx))
     }
 
-    fn run_inline(&self, task: &Header, waits_for_no_other: bool) -> Help {
-        self.help_joiner(task, waits_for_no_other)
+    fn run_inline(&self, task: &TaskRef, among: usize) -> Help {
+        self.help_joiner(task, among)
     }
 
     fn note_dropped(&self) {
@@ -35,6 +35,10 @@ impl Owner for Engine {
 
     fn awaited_tasks(&self, origin: &Origin) -> Option<Vec<TaskInfo>> {
         self.decide(|m, _| m.awaited_tasks(origin))
+    }
+
+    fn paused_holds(&self, origin: &Origin) -> usize {
+        self.machine.lock().paused_holds(origin)
     }
 
     fn give_up_on_interrupted(&self, origin: &Origin) -> Vec<TaskInfo> {

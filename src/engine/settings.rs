@@ -29,6 +29,7 @@ pub(crate) struct Setup {
     pub(crate) stuck_after: Option<Duration>,
     pub(crate) profile: Option<bool>,
     pub(crate) daemon: bool,
+    pub(crate) weight_limit: Option<u64>,
     /// Set for a runtime's own pool.
     pub(crate) runtime: Option<Arc<Origin>>,
     /// Set if the pool chooses its own CPU limit.
@@ -53,6 +54,7 @@ pub(super) struct FixedSettings {
     pub(super) stuck_after: Option<Duration>,
     /// Whether to keep a profile. If the user did not choose, a pool with a CPU limit keeps one.
     pub(super) profile: Option<bool>,
+    pub(super) weight_limit: Option<u64>,
 }
 
 impl Setup {
@@ -66,6 +68,7 @@ impl Setup {
             spin_cpus: self.spin_cpus(),
             stuck_after: self.stuck_after,
             profile: self.profile,
+            weight_limit: self.weight_limit,
         }
     }
 

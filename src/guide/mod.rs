@@ -9,7 +9,8 @@
 //! | [`shutdown`] | What the end of `main` waits for, and shutting a pool down |
 //! | [`scheduling`] | Delays, periodic tasks and timeouts |
 //! | [`many_tasks`] | Batches, sets, and mapping over a stream |
-//! | [`lanes`] | Order and fair shares for each key |
+//! | [`lanes`] | Order and a limit for each key |
+//! | [`sharing`] | A memory budget, tenants' shares, and pausing |
 //! | [`streams`] | Rows, lines and bytes out of blocking code, and bytes into it |
 //! | [`operating`] | Whether the limit is on, why a request was slow, and the off switch |
 //! | [`observing`] | Stats, hooks, `tracing` and metrics |
@@ -52,6 +53,8 @@ pub mod promises {}
 pub mod recipes {}
 #[doc = include_str!("scheduling.md")]
 pub mod scheduling {}
+#[doc = include_str!("sharing.md")]
+pub mod sharing {}
 #[doc = include_str!("shutdown.md")]
 pub mod shutdown {}
 #[doc = include_str!("sizing.md")]

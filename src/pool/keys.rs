@@ -16,6 +16,8 @@ type Address = (u64, u64);
 type Shard<K> = Mutex<BTreeMap<Address, Weak<Key<K>>>>;
 
 pub(super) struct Keys<K> {
+    /// Tells these keys from those of any other table.
+    pub(super) group: u64,
     hasher: RandomState,
     /// Submitters add keys while workers remove them, so the table is sharded to reduce contention.
     shards: [Arc<Shard<K>>; 32],
@@ -36,7 +38,9 @@ impl<K> Key<K> {
 
 impl<K: Hash + Eq> Keys<K> {
     pub(super) fn new() -> Keys<K> {
-        Keys { hasher: RandomState::new(), shards: Default::default() }
+        static NEXT_GROUP: AtomicU64 = AtomicU64::new(0);
+        let group = NEXT_GROUP.fetch_add(1, Relaxed);
+        Keys { group, hasher: RandomState::new(), shards: Default::default() }
     }
 
     /// Returns the entry that equals `value`, adding it if there is none.

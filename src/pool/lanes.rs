@@ -23,7 +23,7 @@ impl ThreadPool {
     {
         assert!(limit > 0, "the limit of a lane must be above zero");
         let keys = Arc::new(Keys::new());
-        Lanes { pool: self.clone(), limit, queue_capacity, keys }
+        Lanes { pool: self.clone(), limit, queue_capacity, keys, share: None }
     }
 }
 
@@ -48,6 +48,32 @@ pub struct Lanes<K> {
     limit: usize,
     queue_capacity: usize,
     keys: Arc<Keys<K>>,
+    share: Option<Arc<ShareOf<K>>>,
+}
+
+type ShareOf<K> = dyn Fn(&K) -> u32 + Send + Sync;
+
+impl<K> Lanes<K> {
+    /// Gives each key a share. Keys that have tasks waiting then start [weight](TaskBuilder::weight)
+    /// in proportion to their shares, within one priority and as far as each lane's limit allows.
+    ///
+    /// A share of 0 counts as 1, and so does a task with no weight. A key earns no credit while it
+    /// is idle. `share` is called in each [`task`](Self::task). The [guide](crate::guide::sharing)
+    /// has the rules.
+    ///
+    /// ```
+    /// let pool = surgepool::ThreadPool::fixed(4);
+    /// let tenants = pool.lanes(4, 1_000).with_shares(|tenant| match *tenant {
+    ///     "acme" => 2,
+    ///     _ => 1,
+    /// });
+    /// tenants.task("acme").weight(4_096).submit(|| println!("parse 4 KiB")).blocking_join()?;
+    /// # Ok::<(), surgepool::JoinError>(())
+    /// ```
+    #[must_use = "this returns the lanes with their shares"]
+    pub fn with_shares(self, share: impl Fn(&K) -> u32 + Send + Sync + 'static) -> Lanes<K> {
+        Lanes { share: Some(Arc::new(share)), ..self }
+    }
 }
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
@@ -60,8 +86,15 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
     /// backlog.
     #[track_caller]
     pub fn task(&self, key: K) -> TaskBuilder<'_> {
+        let share = self.share.as_ref().map_or(0, |share| share(&key).max(1));
         let key = self.keys.find_or_add(key);
-        let lane = LaneSpec { id: key.id(), limit: self.limit, capacity: self.queue_capacity };
+        let lane = LaneSpec {
+            id: key.id(),
+            limit: self.limit,
+            capacity: self.queue_capacity,
+            group: self.keys.group,
+            share,
+        };
         let mut builder = self.pool.task();
         builder.options.extras().lane = Some(Membership::new(lane, Some(key)));
         builder
@@ -70,7 +103,12 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
 
 impl<K> Clone for Lanes<K> {
     fn clone(&self) -> Lanes<K> {
-        Lanes { pool: self.pool.clone(), keys: Arc::clone(&self.keys), ..*self }
+        Lanes {
+            pool: self.pool.clone(),
+            keys: Arc::clone(&self.keys),
+            share: self.share.clone(),
+            ..*self
+        }
     }
 }
 

@@ -4,6 +4,7 @@ mod enqueue;
 mod global;
 mod keys;
 mod lanes;
+mod pause;
 mod permit;
 pub(crate) mod process_wide;
 pub(crate) mod runtime;

@@ -53,6 +53,18 @@ impl<'a> TaskBuilder<'a> {
         self
     }
 
+    /// Says how much of the pool's [`weight_limit`](crate::Builder::weight_limit) the task uses while
+    /// it runs, such as the bytes that it will allocate. Default: 0.
+    ///
+    /// The task stays queued, with no thread, until it fits beside the running tasks. Later tasks
+    /// with a weight wait behind it, unless their priority is higher. A task that is heavier than the
+    /// whole limit is refused as [`TooHeavy`](RejectReason::TooHeavy). The weight is also what the
+    /// task costs its key in [lanes with shares](crate::Lanes::with_shares).
+    pub fn weight(mut self, weight: u64) -> Self {
+        self.options.extras().weight = weight;
+        self
+    }
+
     /// Puts the task in the kind with this name. By default a task's kind is its closure's type and
     /// the line that submits it.
     ///
@@ -259,6 +271,9 @@ fn apply_policy(pool: &ThreadPool, task: &TaskRef, refusal: Refusal) -> Result<(
             let name = &engine.shared.name;
             log!(debug, pool = name, task = %task.header.info(), "task rejected: its caller runs it");
             Task::new(Arc::clone(task)).run();
+            if task.header.has(Flag::RunByCaller) {
+                engine.end_callers_run(&task.header);
+            }
         }
         Refusal::Full(RejectionPolicy::Custom(policy)) => {
             engine.log_unrun(&task.header, Unrun::Rejected(RejectReason::Saturated));

@@ -5,7 +5,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::exit::Origin;
-use super::{PoolShared, TaskRef};
+use super::{Flag, Place, PoolShared, TaskRef};
 use crate::sys::sync::per_thread;
 
 per_thread! {
@@ -82,6 +82,17 @@ pub(crate) fn is_worker_of(pool: &PoolShared) -> bool {
 /// Whether this is one of `pool`'s threads, and is running a task.
 pub(crate) fn is_in_task_of(pool: &PoolShared) -> bool {
     is_worker_of(pool) && with_task(|_| ()).is_some()
+}
+
+/// Whether a join on this thread may have to run a task of `pool` itself. A caller that runs a task
+/// with a weight has part of what other tasks need, just as a worker has.
+pub(super) fn may_help(pool: &PoolShared) -> bool {
+    let has_resources = |task: &TaskRef| {
+        let header = &task.header;
+        ptr::eq(&*header.pool, pool)
+            && (header.has(Flag::RunByCaller) || header.place() == Place::Inline)
+    };
+    is_worker_of(pool) || with_task(has_resources) == Some(true)
 }
 
 /// The current task's origin.

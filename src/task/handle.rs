@@ -95,17 +95,20 @@ impl<T> JoinHandle<T> {
     ///
     /// If the handle has already returned its result as a future. Also if the wait would deadlock a
     /// lane: the task needs a slot in its lane, and every slot belongs to this caller or to another
-    /// task that is joining a later task of the same key.
+    /// task that is joining a later task of the same key. And if the task's
+    /// [weight](crate::TaskBuilder::weight) does not fit, while every task that holds weight is
+    /// waiting in such a join.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
             signal::block_on(poll_fn(|cx| {
                 // Register the waker before trying to run the task here. If the task is queued only
                 // after that attempt, the pool can then wake this thread.
                 while self.register(cx.waker()) {
-                    match self.abort_handle().help(true) {
+                    match self.abort_handle().help(1) {
                         Help::Given => {}
                         Help::Waiting => return Poll::Pending,
-                        Help::Deadlock => report_deadlock(self.id()),
+                        Help::LaneDeadlock => report_lane_deadlock(self.id()),
+                        Help::WeightDeadlock => report_weight_deadlock(self.id()),
                     }
                 }
                 Poll::Ready(())
@@ -218,8 +221,8 @@ impl AbortHandle {
         matches!(self.task.header.place(), Place::Waiting(_))
     }
 
-    pub(crate) fn help(&self, waits_for_no_other: bool) -> Help {
-        help(&self.task, waits_for_no_other)
+    pub(crate) fn help(&self, among: usize) -> Help {
+        help(&self.task, among)
     }
 }
 
@@ -239,7 +242,7 @@ impl fmt::Debug for AbortHandle {
 /// - The pool has decided not to run the task, but its closure has not been dropped yet. The
 ///   joiner, on any thread, drops it. The thread that was going to do so may be this very thread,
 ///   which is now joining from the destructor of an earlier task's closure.
-fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
+fn help(task: &TaskRef, among: usize) -> Help {
     let header = &task.header;
     if let Place::Dropping(why) = header.place() {
         let has_ended = task.end(why);
@@ -252,13 +255,20 @@ fn help(task: &TaskRef, waits_for_no_other: bool) -> Help {
         return Help::Given;
     }
     let Some(owner) = header.pool.owner() else { return Help::Waiting };
-    if !current::is_worker_of(&header.pool) {
+    if !current::may_help(&header.pool) {
         return Help::Waiting;
     }
-    owner.run_inline(header, waits_for_no_other)
+    owner.run_inline(task, among)
 }
 
-pub(crate) fn report_deadlock(task: TaskId) -> ! {
+pub(crate) fn report_weight_deadlock(task: TaskId) -> ! {
+    panic!(
+        "deadlock: task {task} needs more weight than the pool's weight limit has left, and each \
+         task that holds weight is waiting in such a join"
+    )
+}
+
+pub(crate) fn report_lane_deadlock(task: TaskId) -> ! {
     panic!(
         "deadlock: task {task} cannot start until an earlier task of its key ends, and each task \
          that has a slot in that lane is waiting for a later one"

@@ -63,11 +63,19 @@ pub(crate) enum Flag {
     Promised = 64,
     /// One of the pool's own running tasks submitted the task.
     FollowUp = 128,
+    /// The task needs weight, and has not been released (see `engine::weights`).
+    Held = 256,
+    /// The task has a claim on its weight, and has not started.
+    Released = 512,
+    /// `CallerRuns` runs the task, which has a weight.
+    RunByCaller = 1024,
 }
 
 pub(crate) struct Header {
     pub(crate) id: TaskId,
     pub(crate) priority: i32,
+    /// For a follow-up, the `TaskId::short` of the task that submitted it.
+    pub(crate) parent: u32,
     pub(crate) pool: Arc<PoolShared>,
     pub(crate) tie: Tie,
     pub(crate) kind: Kind,
@@ -79,7 +87,7 @@ pub(crate) struct Header {
     /// The first `Reason` for which the current run was interrupted, or 0 for none.
     interrupt: AtomicU8,
     /// A bit for each `Flag`. They are written only under the pool's lock.
-    flags: plain::AtomicU8,
+    flags: plain::AtomicU16,
     /// An `Interest`. Only the handle writes it, and `Detached` only under the cell's lock.
     interest: plain::AtomicU8,
     _drop_check: DropCheck,
@@ -93,8 +101,10 @@ impl Header {
     ) -> Header {
         let Options { priority, location, kind, mut flags, mut extras } = options;
         let is_follow_up = current::is_in_task_of(&pool);
+        let mut parent = 0;
         if is_follow_up {
-            flags |= Flag::FollowUp as u8;
+            flags |= Flag::FollowUp as u16;
+            parent = current::with_task(|task| task.header.id.short()).unwrap_or(0);
         }
         let origin = if let Some(own) = &pool.runtime {
             own.upgrade()
@@ -115,6 +125,7 @@ impl Header {
         Header {
             id: TaskId::next(),
             priority,
+            parent,
             pool,
             tie: Tie::new(origin),
             kind: kind.unwrap_or_else(|| Kind::of::<F>(location)),
@@ -123,7 +134,7 @@ impl Header {
             phase: AtomicU8::new(Phase::Pending as u8),
             ending: plain::AtomicU8::new(0),
             interrupt: AtomicU8::new(0),
-            flags: plain::AtomicU8::new(flags),
+            flags: plain::AtomicU16::new(flags),
             interest: plain::AtomicU8::new(Interest::Joining as u8),
             _drop_check: DropCheck,
         }
@@ -187,6 +198,11 @@ impl Header {
     #[inline]
     pub(crate) fn lane(&self) -> Option<&Membership> {
         self.extras.as_ref()?.lane.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
+        self.extras.as_ref().map_or(0, |extras| extras.weight)
     }
 
     /// Whether the task has been accepted and waits for a slot in its lane.
@@ -322,13 +338,13 @@ impl Header {
 
     #[inline]
     pub(crate) fn has(&self, flag: Flag) -> bool {
-        self.flags.load(Ordering::Relaxed) & flag as u8 != 0
+        self.flags.load(Ordering::Relaxed) & flag as u16 != 0
     }
 
     #[inline]
     pub(crate) fn set(&self, flag: Flag, on: bool) {
-        let others = self.flags.load(Ordering::Relaxed) & !(flag as u8);
-        self.flags.store(if on { others | flag as u8 } else { others }, Ordering::Relaxed);
+        let others = self.flags.load(Ordering::Relaxed) & !(flag as u16);
+        self.flags.store(if on { others | flag as u16 } else { others }, Ordering::Relaxed);
     }
 
     #[inline]

@@ -29,6 +29,11 @@ impl TaskId {
         LAST.set(last + 1);
         TaskId(last + 1)
     }
+
+    /// The low half, which is enough to tell a task from the few that are running.
+    pub(crate) fn short(self) -> u32 {
+        self.0 as u32
+    }
 }
 
 impl fmt::Display for TaskId {

@@ -14,6 +14,10 @@ pub(crate) struct LaneSpec {
     pub(crate) id: u64,
     pub(crate) limit: usize,
     pub(crate) capacity: usize,
+    /// Identifies the `Lanes` and its clones.
+    pub(crate) group: u64,
+    /// The key's share, or 0 if the `Lanes` has no shares.
+    pub(crate) share: u32,
 }
 
 /// A user's lane key with its type erased. All the tasks of that key share it.
@@ -26,14 +30,29 @@ pub(crate) struct Membership {
     slot: AtomicUsize,
     /// When the task began to wait for its slot, or zero if it did not.
     waiting_since: AtomicU64,
+    /// The task's number among the tasks with shares in its backlog, or 0 if it is not among them.
+    serial: AtomicU64,
     /// Keeps the key alive, and so keeps its id the same, until the task completes.
     key: Mutex<Option<SharedKey>>,
 }
 
 impl Membership {
     pub(crate) fn new(lane: LaneSpec, key: Option<SharedKey>) -> Membership {
-        let slot = AtomicUsize::new(0);
-        Membership { lane, slot, waiting_since: AtomicU64::new(0), key: Mutex::new(key) }
+        Membership {
+            lane,
+            slot: AtomicUsize::new(0),
+            waiting_since: AtomicU64::new(0),
+            serial: AtomicU64::new(0),
+            key: Mutex::new(key),
+        }
+    }
+
+    pub(crate) fn serial(&self) -> Option<u64> {
+        Some(self.serial.load(Relaxed)).filter(|serial| *serial > 0)
+    }
+
+    pub(crate) fn set_serial(&self, serial: Option<u64>) {
+        self.serial.store(serial.unwrap_or(0), Relaxed);
     }
 
     pub(crate) fn slot(&self) -> Option<usize> {

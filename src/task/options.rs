@@ -37,7 +37,7 @@ pub(crate) struct Options {
     /// Overrides the kind when the task's closure is only a wrapper around the user's closure.
     pub(super) kind: Option<Kind>,
     /// The `Flag`s that the task begins with.
-    pub(super) flags: u8,
+    pub(super) flags: u16,
     pub(super) extras: Option<Box<Extras>>,
 }
 
@@ -56,7 +56,7 @@ impl Options {
     }
 
     pub(crate) fn set(&mut self, flag: Flag) {
-        self.flags |= flag as u8;
+        self.flags |= flag as u16;
     }
 
     pub(crate) fn name_kind(&mut self, name: &'static str) {
@@ -83,6 +83,7 @@ pub(crate) struct Extras {
     /// it when the task completes.
     pub(crate) span: Option<Span>,
     pub(crate) lane: Option<Membership>,
+    pub(crate) weight: u64,
     /// The task continues a stream, reader or writer that has already begun, so it is never shed.
     pub(crate) is_continuation: bool,
     /// The task writes bytes that a `Writer` has accepted, so only `shutdown_now` may stop it.
@@ -110,6 +111,7 @@ impl Clone for Extras {
             timing: self.timing.clone(),
             span: self.span.clone(),
             lane: self.lane.clone(),
+            weight: self.weight,
             is_continuation: self.is_continuation,
             survives_shutdown: self.survives_shutdown,
             has_begun: self.has_begun.clone(),
@@ -123,7 +125,8 @@ impl Clone for Extras {
 
 impl fmt::Debug for Extras {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Extras { name, timing, .. } = self;
-        f.debug_struct("Extras").field("name", name).field("timing", timing).finish()
+        let mut extras = f.debug_struct("Extras");
+        extras.field("name", &self.name).field("timing", &self.timing);
+        extras.field("weight", &self.weight).finish()
     }
 }

@@ -39,7 +39,9 @@ pub(crate) enum Help {
     Waiting,
     /// The task needs a slot in its lane, and every slot is kept by a task that is itself joining a
     /// later task of that lane.
-    Deadlock,
+    LaneDeadlock,
+    /// The joiner waits for weight that only joiners in the same plight could give back.
+    WeightDeadlock,
 }
 
 /// The engine, as tasks and their handles call it.
@@ -49,9 +51,8 @@ pub(crate) trait Owner: Send + Sync {
     /// Runs the task, or a task ahead of it in its lane, on this thread, if no other worker will
     /// take it. Only the pool's own workers call this.
     ///
-    /// `waits_for_no_other` is false when the caller joins a `TaskSet`, where the completion of any
-    /// other member would also end the wait.
-    fn run_inline(&self, task: &Header, waits_for_no_other: bool) -> Help;
+    /// The end of any of `among` tasks would end the wait, which is more than 1 for a `TaskSet`.
+    fn run_inline(&self, task: &TaskRef, among: usize) -> Help;
 
     /// Reports that the caller has completed a task in `Place::Dropping`. The pool cannot terminate
     /// until every such task has been completed.
@@ -61,6 +62,9 @@ pub(crate) trait Owner: Send + Sync {
 
     /// The tasks that this runtime's drop waits for. `None` if it does not wait for the pool.
     fn awaited_tasks(&self, origin: &Origin) -> Option<Vec<TaskInfo>>;
+
+    /// How many of the holds on this runtime belong to tasks that wait for the pool to resume.
+    fn paused_holds(&self, origin: &Origin) -> usize;
 
     /// Releases this runtime from the tasks that have ignored an interrupt for too long, and
     /// returns them.

@@ -38,6 +38,14 @@ pub(crate) enum Place {
 const TAG_BITS: u32 = 4;
 
 impl Place {
+    /// The position of a task that is in the backlog or among the waiters.
+    pub(crate) fn position(self) -> u64 {
+        match self {
+            Place::Queued(position) | Place::Waiting(position) => position,
+            _ => unreachable!("the task is in a backlog"),
+        }
+    }
+
     #[inline]
     pub(super) fn pack(self) -> u64 {
         let (tag, index) = match self {

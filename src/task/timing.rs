@@ -112,8 +112,15 @@ impl Timing {
     }
 
     /// Sets the next due time of a periodic task whose latest run lasted from `started` to `now`.
-    pub(crate) fn after_run(&self, started: Moment, now: Moment) {
+    /// If the pool `resumed` before that run, the run stands for every tick until then.
+    pub(crate) fn after_run(&self, started: Moment, now: Moment, resumed: Moment) {
         self.last_end.store(now.0, Relaxed);
+        if let Schedule::Rate(period, MissedTickBehavior::Burst) = self.schedule {
+            if resumed <= started {
+                let last_missed = next_tick(self.due(), period, MissedTickBehavior::Skip, resumed);
+                self.due.store(last_missed.0, Relaxed);
+            }
+        }
         self.advance(started, now);
     }
 

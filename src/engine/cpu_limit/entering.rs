@@ -9,7 +9,7 @@ use super::history::RunState;
 use crate::Growth;
 use crate::engine::effects::Effects;
 use crate::engine::machine::Core;
-use crate::engine::queue::{Class, Entry, Waiter, Waiters};
+use crate::engine::queue::{Class, ClassId, Entry, Waiter, Waiters};
 use crate::engine::shedding::Shedding;
 use crate::engine::workers::{Launch, Purpose};
 use crate::task::{Flag, Header, Kind, WhenFull};
@@ -26,12 +26,17 @@ pub(crate) enum Verdict {
 impl CpuLimit {
     pub(crate) fn judge(&self, kind: Kind, core: &Core) -> Verdict {
         let Some(rule) = &self.rule else { return Verdict::NoLimit };
-        if !has_thread_for_newcomer(core) || !rule.may_start(kind) {
+        if !core.has_thread_for_newcomer() || !rule.may_start(kind) {
             return Verdict::Waits;
         }
         // Waiting behind an untested class is better than overtaking it, unless there is no room.
         let is_barred = core.backlog.classes().any(|class| bars_later_classes(rule, class));
         if is_barred && !core.is_full() { Verdict::Waits } else { Verdict::StartsNow }
+    }
+
+    /// Whether the limit, if there is one, would let a new task of this kind start now.
+    pub(crate) fn starts_at_once(&self, kind: Kind, core: &Core) -> bool {
+        self.judge(kind, core) != Verdict::Waits
     }
 
     /// Like `judge`, with two more ways to start now for a task that is being submitted. It may
@@ -57,7 +62,7 @@ impl CpuLimit {
             return verdict;
         }
         let is_express =
-            verdict == Verdict::Waits && task.lane().is_none() && has_thread_for_newcomer(core);
+            verdict == Verdict::Waits && task.lane().is_none() && core.has_thread_for_newcomer();
         rule.on_express_arrival(task.kind, is_express);
         task.set(Flag::Express, is_express);
         if is_express { Verdict::StartsNow } else { verdict }
@@ -68,7 +73,7 @@ impl CpuLimit {
     pub(crate) fn may_squeeze_in(&self, kind: Kind, core: &Core, waiters: &Waiters) -> bool {
         let Some(rule) = &self.rule else { return false };
         core.is_full()
-            && has_thread_for_newcomer(core)
+            && core.has_thread_for_newcomer()
             && rule.may_squeeze_in(kind)
             && !core.backlog.class(kind).is_some_and(Class::has_ungranted)
             && waiters.kinds().all(|other| other != kind)
@@ -111,12 +116,13 @@ impl CpuLimit {
         waiters: &mut Waiters,
     ) -> Option<Waiter> {
         let rule = self.rule.as_mut()?;
-        if self.is_keeping_start || !has_thread_for_newcomer(core) {
+        if self.is_keeping_start || !core.has_thread_for_newcomer() {
             return None;
         }
         let permits_pass = may_permit_pass(core);
         let may_start = |kind| rule.may_start(kind);
-        let waiter = waiters.pop_first_of(may_start, |kind| permits_pass && may_start(kind))?;
+        let takes_task = |class: ClassId| !class.is_held && may_start(class.kind);
+        let waiter = waiters.pop_first_of(takes_task, |kind| permits_pass && may_start(kind))?;
         if let Waiter::Request(kind, _) = waiter {
             rule.on_permit_passed(kind, core.now);
         }
@@ -143,11 +149,6 @@ impl CpuLimit {
     pub(crate) fn may_start(&self, kind: Kind) -> bool {
         self.rule.as_ref().is_none_or(|rule| rule.may_start(kind))
     }
-}
-
-/// Each permit that is out may become a task at any time, so they count as newcomers too.
-fn has_thread_for_newcomer(core: &Core) -> bool {
-    core.can_get_thread(1 + core.permits) && core.has_room_with_growth()
 }
 
 /// A permit that passed a full queue may be spent on a throttled kind, which overfills the queue.

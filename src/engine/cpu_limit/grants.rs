@@ -99,7 +99,8 @@ impl CpuLimit {
     ) {
         let Some(rule) = &self.rule else { return };
         let will_take_task = !core.workers.has_assigned_task(worker)
-            && core.workers.threads() <= core.config.max_threads;
+            && core.workers.threads() <= core.config.max_threads
+            && !core.backlog.is_paused();
         if !will_take_task {
             return;
         }
@@ -127,9 +128,23 @@ impl CpuLimit {
         }
     }
 
+    /// For a pool that is about to pause.
+    pub(crate) fn take_back_grants(&mut self, core: &mut Core) {
+        let granted = core.backlog.classes().filter(|class| class.has_grant());
+        for kind in granted.map(Class::kind).collect::<Vec<_>>() {
+            while core.backlog.class(kind).is_some_and(Class::has_grant) {
+                core.backlog.remove_grant(kind);
+                self.rule_mut().on_withdrawal(kind);
+            }
+        }
+    }
+
     /// Records that a task which may run has no thread coming, for `grant_start_for`.
     pub(crate) fn note_thread_shortage(&mut self, core: &Core) {
         if core.backlog.ungranted() == 0 || self.is_keeping_start || core.can_get_thread(0) {
+            return;
+        }
+        if core.backlog.is_paused() {
             return;
         }
         // A worker that is only running effects has no task, so threads have not run out.
@@ -161,6 +176,9 @@ impl CpuLimit {
     /// Takes the first runnable task out of the backlog, for a worker.
     #[inline]
     pub(crate) fn take_next(&mut self, core: &mut Core) -> Option<Entry> {
+        if core.backlog.is_paused() {
+            return None;
+        }
         if !self.is_on() {
             return core.backlog.pop_first();
         }

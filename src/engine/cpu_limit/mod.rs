@@ -47,7 +47,7 @@ pub(super) use sampling::{Counted, Sample, Target};
 pub(super) use shell::{Round, sample};
 
 use super::machine::Core;
-use super::queue::Waiters;
+use super::queue::{Class, Waiters};
 use crate::Stats;
 use crate::sys::clock::Moment;
 use crate::sys::thread_state::OsThread;
@@ -147,7 +147,8 @@ impl CpuLimit {
         stats.cpu_limit_active = !rule.is_lifted();
         // If a thread could be had, only the limit keeps a task from being runnable (invariant 6).
         if core.can_get_thread(0) {
-            stats.throttled = core.backlog.ungranted().min(core.queued());
+            let held: usize = throttled_held(rule, core).map(Class::len).sum();
+            stats.throttled = (core.backlog.ungranted() + held).min(core.queued());
         }
     }
 
@@ -163,6 +164,11 @@ impl CpuLimit {
     fn rule_mut(&mut self) -> &mut Rule {
         self.rule.as_mut().expect("only a pool with a limit gets here")
     }
+}
+
+/// The classes of tasks with a weight that are not released because of the limit.
+fn throttled_held<'a>(rule: &Rule, core: &'a Core) -> impl Iterator<Item = &'a Class> {
+    core.backlog.held_classes().filter(|class| !rule.may_start(class.kind()))
 }
 
 fn count_runs_as(counted: Option<Counted>, core: &mut Core) {

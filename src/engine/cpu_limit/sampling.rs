@@ -6,8 +6,8 @@
 use std::io;
 use std::time::Duration;
 
-use super::CpuLimit;
 use super::history::RunState;
+use super::{CpuLimit, throttled_held};
 use crate::TaskId;
 use crate::engine::effects::{Effect, Effects};
 use crate::engine::machine::{Core, Machine};
@@ -181,7 +181,8 @@ impl CpuLimit {
         let rule = self.rule_mut();
         // With no thread to spare, it is not the limit that keeps a task waiting.
         let has_thread = core.can_get_thread(1 + core.permits);
-        let is_throttling = core.backlog.ungranted() > 0;
+        let is_throttling =
+            core.backlog.ungranted() > 0 || throttled_held(rule, core).next().is_some();
         if !has_thread || (!is_throttling && waiters.is_empty()) {
             rule.on_nothing_throttled();
         }
@@ -229,8 +230,10 @@ impl CpuLimit {
         }
         // Tasks that could get no thread are not throttled, so they claim no part of the limit.
         let has_thread = core.can_get_thread(1 + core.permits);
-        let queued = core.backlog.classes().filter(|class| class.has_ungranted()).map(Class::kind);
-        let throttled = queued.chain(waiters.kinds()).filter(|_| has_thread);
+        let queued = core.backlog.classes().filter(|class| class.has_ungranted());
+        let held: Vec<_> = throttled_held(rule, core).collect();
+        let throttled =
+            queued.chain(held).map(Class::kind).chain(waiters.kinds()).filter(|_| has_thread);
         if rule.on_round(throttled, core.now) {
             fx.push(Effect::AlertPeers);
         }
@@ -263,7 +266,8 @@ impl Machine {
     /// Records a round of samples, and starts what they allow. Returns false if the OS could not
     /// say what a thread was doing.
     pub(crate) fn record_samples(&mut self, samples: &[Sample], fx: &mut Effects) -> bool {
-        let waiting = |m: &Machine| m.core.backlog.ungranted() + m.waiters.len();
+        let waiting =
+            |m: &Machine| m.core.backlog.len() - m.core.backlog.runnable() + m.waiters.len();
         let waiting_before = waiting(self);
         let is_readable = self.cpu_limit.end_round(samples, &mut self.core, &self.waiters, fx);
         self.dispatch(fx);

@@ -67,10 +67,15 @@ impl Machine {
         admission
     }
 
-    /// Whether the CPU limit would let the task start at once, so that it takes no capacity from
+    /// Whether the task could start at once, so that it takes no capacity from
     /// the waiters.
     fn would_pass(&self, task: &Header) -> bool {
-        self.cpu_limit.judge(task.kind, &self.core) == Verdict::StartsNow
+        if task.has(Flag::Held) {
+            return false;
+        }
+        // Waiters that need only weight leave room for a task that needs none.
+        !self.core.is_full()
+            || self.cpu_limit.judge(task.kind, &self.core) == Verdict::StartsNow
             || self.cpu_limit.may_squeeze_in(task.kind, &self.core, &self.waiters)
     }
 
@@ -119,7 +124,18 @@ impl Machine {
     }
 
     fn pass_slot_on(&mut self, header: &Header, fx: &mut Effects) {
-        let Some(successor) = self.lanes.pass_slot_on(header) else { return };
+        if let Some(successor) = self.lanes.pass_slot_on(header) {
+            self.admit_successor(header, successor, fx);
+        }
+        let spec = member(header).lane;
+        if spec.share > 0 {
+            let was_last = !self.lanes.is_in_use(spec);
+            self.core.backlog.on_lane_left(header, was_last);
+            self.waiters.tasks_mut().on_lane_left(header, was_last);
+        }
+    }
+
+    fn admit_successor(&mut self, header: &Header, successor: TaskRef, fx: &mut Effects) {
         if successor.header.has(Flag::Accepted) {
             self.inherit_capacity(header, successor, fx);
         } else {

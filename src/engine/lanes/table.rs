@@ -73,6 +73,10 @@ impl Lanes {
         Some(self.take(&successor.header))
     }
 
+    pub(super) fn is_in_use(&self, spec: LaneSpec) -> bool {
+        self.by_id.contains_key(&spec.id)
+    }
+
     pub(crate) fn has_unstarted(&self, spec: LaneSpec) -> bool {
         self.by_id.get(&spec.id).is_some_and(Lane::has_unstarted)
     }

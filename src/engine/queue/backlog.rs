@@ -1,192 +1,180 @@
-//! Tasks that have not started, by class, priority and arrival.
+//! Tasks that have not started.
 //!
-//! A pool with no CPU limit has one *class* of tasks. Under a limit each kind of task is a class,
-//! so that a worker can pass over a throttled kind without looking at its tasks. Classes are ordered
-//! by their first tasks.
-//!
-//! The accepted tasks are one `Backlog`, and the tasks that wait for capacity are another.
+//! The accepted tasks are one `Backlog`, and the tasks that wait for capacity are another. In each,
+//! a task that needs weight is *held* apart from the *open* tasks, so that those can pass it (see
+//! `weights`). A pool with no weight limit has only open tasks.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::list::{Entry, Order, Search};
-use super::priorities::{ByPriority, Rank};
-use crate::task::{ByKind, Flag, Header, Kind, Place, TaskRef};
+use super::classes::{Class, Classes};
+use super::list::{Entry, Search};
+use super::priorities::{ByPriority, Rank, rank};
+use super::shares::Shares;
+use crate::task::{Flag, Header, Kind, Place, TaskRef};
 
-pub(crate) struct Class {
-    tasks: ByPriority,
-    /// `None` for the one class of a pool with no limit.
-    kind: Option<Kind>,
-    /// How many of these tasks the CPU limit has let start. No particular task owns a grant.
-    grants: usize,
+/// Says which class a task is in, or would be in under a CPU limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ClassId {
+    pub(crate) kind: Kind,
+    pub(crate) is_held: bool,
 }
 
-impl Class {
-    fn new(kind: Option<Kind>, place: fn(u64) -> Place) -> Class {
-        Class { tasks: ByPriority::new(place), kind, grants: 0 }
-    }
-
-    pub(crate) fn first(&self) -> &Entry {
-        self.tasks.first().expect("only classes with tasks are listed")
-    }
-
-    pub(crate) fn kind(&self) -> Kind {
-        self.kind.unwrap_or_else(|| self.first().task.header.kind)
-    }
-
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.tasks.entries()
-    }
-
-    pub(crate) fn has_grant(&self) -> bool {
-        self.grants > 0
-    }
-
-    pub(crate) fn has_ungranted(&self) -> bool {
-        self.tasks.len() > self.grants
+impl ClassId {
+    pub(crate) fn of(task: &Header) -> ClassId {
+        ClassId { kind: task.kind, is_held: task.has(Flag::Held) }
     }
 }
 
 pub(crate) struct Backlog {
-    len: usize,
+    pub(super) open: Classes,
+    pub(super) held: Classes,
+    pub(super) shares: Shares,
     /// The sum of the classes' grants.
     grants: usize,
     arrivals: u64,
-    /// Whether the pool has a CPU limit. If so the tasks are in `kinds`, and otherwise in `only`.
-    is_limited: bool,
-    only: Class,
-    kinds: ByKind<Class>,
-    /// The kinds that have tasks, sorted by their first tasks.
-    order: VecDeque<(Order, Kind)>,
-    /// The `Place` of a task that is in this backlog, given its position in its list.
-    place: fn(u64) -> Place,
+    is_paused: bool,
 }
 
 /// Adding and taking tasks. Whoever takes a task must give it its new place.
 impl Backlog {
+    /// `place` gives the `Place` of a task that is in this backlog, from its position in its list.
     pub(crate) fn new(place: fn(u64) -> Place) -> Backlog {
         Backlog {
-            len: 0,
+            open: Classes::new(place),
+            held: Classes::new(place),
+            shares: Shares::default(),
             grants: 0,
             arrivals: 0,
-            is_limited: false,
-            only: Class::new(None, place),
-            kinds: ByKind::default(),
-            order: VecDeque::new(),
-            place,
+            is_paused: false,
         }
     }
 
     pub(crate) fn push(&mut self, mut entry: Entry) {
         entry.arrival = self.next_arrival();
-        self.len += 1;
-        self.change(entry.task.header.kind, |tasks| tasks.push(entry));
+        self.shares.add(&entry.task);
+        self.put_last(entry);
     }
 
-    pub(super) fn next_arrival(&mut self) -> u64 {
+    /// Adds a task that has had its turn already, so that shares do not move it again.
+    pub(crate) fn put_last(&mut self, entry: Entry) {
+        self.change(ClassId::of(&entry.task.header), |tasks| tasks.push(entry));
+    }
+
+    /// Like `put_last`, but ahead of the other tasks of its class and priority.
+    pub(crate) fn put_first(&mut self, entry: Entry) {
+        self.change(ClassId::of(&entry.task.header), |tasks| tasks.push_front(entry));
+    }
+
+    pub(crate) fn next_arrival(&mut self) -> u64 {
         self.arrivals += 1;
         self.arrivals
     }
 
-    /// Takes the oldest task of the highest priority.
+    /// Takes the next open task: the oldest of the highest priority, unless shares say otherwise.
+    #[inline]
     pub(crate) fn pop_first(&mut self) -> Option<Entry> {
-        if let Some(&(_, kind)) = self.order.front() {
-            return Some(self.pop(kind));
+        if self.shares.is_empty() {
+            return self.open.pop_first();
         }
-        let entry = self.only.tasks.pop()?;
-        self.len -= 1;
-        Some(entry)
+        let choice = self.choose(|class| !class.is_held)?;
+        Some(self.take(choice))
     }
 
-    /// Takes the first task of this kind's class.
+    /// Under a CPU limit, takes the next open task of this kind.
     pub(crate) fn pop(&mut self, kind: Kind) -> Entry {
-        self.len -= 1;
-        self.change(kind, ByPriority::pop).expect("the class has a task")
+        if self.shares.is_empty() {
+            return self.open.change(kind, ByPriority::pop).expect("the class has a task");
+        }
+        let choice = self.choose(|class| class == ClassId { kind, is_held: false });
+        self.take(choice.expect("the class has a task"))
     }
 
     pub(crate) fn remove(&mut self, task: &Header, position: u64) -> Entry {
-        self.len -= 1;
-        self.change(task.kind, |tasks| tasks.remove(task, position))
+        self.shares.remove(task);
+        self.change(ClassId::of(task), |tasks| tasks.remove(rank(task), position))
     }
 
-    /// Takes every task, in order.
-    pub(crate) fn drain(&mut self) -> Vec<Entry> {
-        std::iter::from_fn(|| self.pop_first()).collect()
+    /// Takes every task, in the order of `tasks`.
+    pub(crate) fn drain(&mut self) -> Vec<TaskRef> {
+        let tasks: Vec<_> = self.tasks().cloned().collect();
+        for task in &tasks {
+            self.remove(&task.header, task.header.place().position());
+        }
+        tasks
     }
 
-    /// Changes the tasks of one class, and keeps the classes sorted.
-    fn change<R>(&mut self, kind: Kind, change: impl FnOnce(&mut ByPriority) -> R) -> R {
-        if !self.is_limited {
-            return change(&mut self.only.tasks);
-        }
-        let tasks = &mut self.class_mut(kind).tasks;
-        let before = tasks.first().map(Entry::order);
-        let answer = change(tasks);
-        let after = tasks.first().map(Entry::order);
-        if before != after {
-            self.reorder(kind, before, after);
-        }
-        answer
+    #[inline]
+    pub(super) fn change<R>(
+        &mut self,
+        class: ClassId,
+        change: impl FnOnce(&mut ByPriority) -> R,
+    ) -> R {
+        self.classes_mut(class).change(class.kind, change)
     }
 
-    fn reorder(&mut self, kind: Kind, before: Option<Order>, after: Option<Order>) {
-        if let Some(before) = before {
-            let index = self.order.partition_point(|(other, _)| *other < before);
-            self.order.remove(index);
-        }
-        if let Some(after) = after {
-            let index = self.order.partition_point(|(other, _)| *other < after);
-            self.order.insert(index, (after, kind));
-        }
-    }
-
-    fn class_mut(&mut self, kind: Kind) -> &mut Class {
-        if self.is_limited {
-            self.kinds.entry_with(kind, || Class::new(Some(kind), self.place))
-        } else {
-            &mut self.only
-        }
+    fn classes_mut(&mut self, class: ClassId) -> &mut Classes {
+        if class.is_held { &mut self.held } else { &mut self.open }
     }
 }
 
 /// Looking at tasks.
 impl Backlog {
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.open.len() + self.held.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.len == 0
+        self.len() == 0
+    }
+
+    pub(crate) fn held(&self) -> usize {
+        self.held.len()
     }
 
     /// How many tasks could start now, if there were threads for them.
     pub(crate) fn runnable(&self) -> usize {
-        if self.is_limited { self.grants.min(self.len) } else { self.len }
+        if self.is_paused {
+            0
+        } else if self.is_limited() {
+            self.grants.min(self.open.len())
+        } else {
+            self.open.len()
+        }
     }
 
-    /// The oldest task of the highest priority.
+    pub(crate) fn is_paused(&self) -> bool {
+        self.is_paused
+    }
+
+    pub(crate) fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+    }
+
+    /// The oldest open task of the highest priority.
     pub(crate) fn first(&self) -> Option<&Entry> {
         self.classes().next().map(Class::first)
     }
 
     pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
-        self.class(task.kind).expect("the task is in its class").tasks.get(task, position)
+        let classes = if task.has(Flag::Held) { &self.held } else { &self.open };
+        classes.get(task.kind).expect("the task is in its class").tasks.get(rank(task), position)
     }
 
-    /// Whether the task is one of the first `count` of its class.
+    /// Whether an open task is one of the first `count` of its class.
     pub(crate) fn is_within(&self, count: usize, task: &Header, position: u64) -> bool {
         self.class(task.kind).is_some_and(|class| class.tasks.is_within(count, task, position))
     }
 
     /// Whether a newcomer of this priority would overtake a task that gives way.
     pub(crate) fn has_overtakable(&self, priority: i32) -> bool {
-        self.classes().any(|class| class.tasks.has_overtakable(priority))
+        self.all_classes().any(|class| class.tasks.has_overtakable(priority))
     }
 
-    /// Every task, in the order in which they would start if no kind were throttled any more.
+    /// Every task, in the order in which they would start if only threads were lacking, and no key
+    /// had a share.
     pub(crate) fn tasks(&self) -> impl Iterator<Item = &TaskRef> {
-        let mut all = Vec::with_capacity(self.len);
-        for class in self.classes() {
+        let mut all = Vec::with_capacity(self.len());
+        for class in self.all_classes() {
             let mut order = class.first().order();
             for entry in class.entries() {
                 // A task that has been overtaken must stay behind the later one that overtook it.
@@ -200,36 +188,45 @@ impl Backlog {
 
     /// Every task, class by class.
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.classes().flat_map(Class::entries)
+        self.all_classes().flat_map(Class::entries)
     }
 
     /// How many tasks each kind has. A kind may be listed several times.
-    pub(crate) fn counts_by_kind(&self) -> impl Iterator<Item = (Kind, usize)> {
-        let classes = self.kinds.iter().filter(|(_, class)| !class.tasks.is_empty());
-        let mixed = self.only.entries().map(|entry| (entry.task.header.kind, 1));
-        classes.map(|(kind, class)| (kind, class.tasks.len())).chain(mixed)
+    pub(crate) fn counts_by_kind(&self) -> Vec<(Kind, usize)> {
+        if self.is_limited() {
+            self.all_classes().map(|class| (class.kind(), class.len())).collect()
+        } else {
+            self.entries().map(|entry| (entry.task.header.kind, 1)).collect()
+        }
+    }
+
+    fn all_classes(&self) -> impl Iterator<Item = &Class> {
+        self.open.iter().chain(self.held.iter())
     }
 
     /// The oldest match in each list of each class.
     pub(crate) fn find(&mut self, search: Search) -> impl Iterator<Item = &Entry> {
-        let classes = self.kinds.values_mut().chain([&mut self.only]);
+        let classes = self.open.iter_mut().chain(self.held.iter_mut());
         classes.flat_map(move |class| class.tasks.find(search, 0))
     }
 
     /// The oldest match in one list.
-    pub(crate) fn find_at(&mut self, kind: Kind, rank: Rank, search: Search) -> Option<&Entry> {
-        self.class_mut(kind).tasks.find_at(rank, search)
+    pub(crate) fn find_at(&mut self, class: ClassId, rank: Rank, search: Search) -> Option<&Entry> {
+        self.classes_mut(class).class_mut(class.kind).tasks.find_at(rank, search)
     }
 
     /// The task for `DiscardOldest` to drop: the oldest of the lowest priority, apart from the tasks
     /// that the `free` workers are about to take.
     pub(crate) fn oldest_discardable(&mut self, free: usize) -> Option<TaskRef> {
-        let is_limited = self.is_limited;
-        let classes = self.kinds.values_mut().chain([&mut self.only]);
-        let candidates = classes.filter_map(|class| {
+        let is_limited = self.is_limited();
+        let free = free.min(self.runnable());
+        let open = self.open.iter_mut().filter_map(|class| {
             let spoken_for = if is_limited { class.grants.min(free) } else { free };
             class.tasks.find(Search::Discardable, spoken_for).next()
         });
+        let held = self.held.iter_mut();
+        let held = held.filter_map(|class| class.tasks.find(Search::Discardable, 0).next());
+        let candidates = open.chain(held);
         let oldest = candidates.min_by_key(|entry| (entry.task.header.priority, entry.arrival))?;
         Some(Arc::clone(&oldest.task))
     }
@@ -238,34 +235,33 @@ impl Backlog {
 /// Classes and grants, for the CPU limit.
 impl Backlog {
     pub(crate) fn is_limited(&self) -> bool {
-        self.is_limited
+        self.open.is_by_kind()
     }
 
     /// Changes between one class and a class for each kind. Drops all grants.
     pub(crate) fn set_limited(&mut self, is_limited: bool) {
-        let entries = self.drain();
-        *self = Backlog { is_limited, arrivals: self.arrivals, ..Backlog::new(self.place) };
-        for entry in entries {
-            self.len += 1;
-            self.change(entry.task.header.kind, |tasks| tasks.restore(entry));
-        }
+        self.open.set_by_kind(is_limited);
+        self.held.set_by_kind(is_limited);
+        self.grants = 0;
     }
 
-    /// How many tasks the CPU limit has not let start yet.
+    /// How many open tasks the CPU limit has not let start yet.
     pub(crate) fn ungranted(&self) -> usize {
-        self.len - self.runnable()
+        self.open.len() - self.runnable()
     }
 
-    /// The classes that have tasks, by the priority and then the arrival of their first tasks.
+    /// The classes of open tasks, by the priority and then the arrival of their first tasks.
     pub(crate) fn classes(&self) -> impl Iterator<Item = &Class> {
-        let only = (!self.only.tasks.is_empty()).then_some(&self.only);
-        only.into_iter().chain(self.order.iter().filter_map(|(_, kind)| self.kinds.get(*kind)))
+        self.open.iter()
     }
 
-    /// The class that this kind belongs to, if it has tasks.
+    pub(crate) fn held_classes(&self) -> impl Iterator<Item = &Class> {
+        self.held.iter()
+    }
+
+    /// The class of open tasks that this kind belongs to, if it has tasks.
     pub(crate) fn class(&self, kind: Kind) -> Option<&Class> {
-        let class = if self.is_limited { self.kinds.get(kind)? } else { &self.only };
-        (!class.tasks.is_empty()).then_some(class)
+        self.open.get(kind).filter(|class| !class.tasks.is_empty())
     }
 
     /// Takes the newest task of the class's highest priority, if that is an express task.
@@ -280,17 +276,17 @@ impl Backlog {
     }
 
     pub(crate) fn add_grant(&mut self, kind: Kind) {
-        self.class_mut(kind).grants += 1;
+        self.open.class_mut(kind).grants += 1;
         self.grants += 1;
     }
 
     pub(crate) fn remove_grant(&mut self, kind: Kind) {
-        self.class_mut(kind).grants -= 1;
+        self.open.class_mut(kind).grants -= 1;
         self.grants -= 1;
     }
 
     /// Whether the class has more grants than tasks, because a task has just been taken out.
     pub(crate) fn has_spare_grant(&self, kind: Kind) -> bool {
-        self.kinds.get(kind).is_some_and(|class| class.grants > class.tasks.len())
+        self.open.get(kind).is_some_and(|class| class.grants > class.tasks.len())
     }
 }

@@ -1,13 +1,14 @@
 //! Giving capacity to the waiters as it comes free, and permits.
 //!
 //! While there are waiters the pool is full (invariant 4), so no newcomer overtakes them. The
-//! exceptions take no capacity from them: a task that the CPU limit lets start at once, and a quiet
-//! key's task that displaces a busy key's (see `lanes`).
+//! exceptions take no capacity from them: a task that can start at once while they are throttled or
+//! wait for weight, and a quiet key's task that displaces a busy key's (see `lanes`).
 
 use std::task::Waker;
 
 use super::waiters::{PermitStatus, Ticket, Waiter};
 use crate::RejectReason;
+use crate::engine::cpu_limit::Verdict;
 use crate::engine::effects::{Effect, Effects};
 use crate::engine::machine::Machine;
 use crate::engine::workers::{Door, Purpose};
@@ -17,14 +18,25 @@ use crate::task::{Flag, Kind, Place, TaskRef};
 impl Machine {
     /// Admits the first waiter that fits. Returns false if there is none.
     pub(crate) fn admit_next_waiter(&mut self, fx: &mut Effects) -> bool {
-        let waiter = if self.core.is_full() {
+        let Some(waiter) = self.take_next_waiter() else { return false };
+        self.admit_waiter(waiter, fx);
+        true
+    }
+
+    fn take_next_waiter(&mut self) -> Option<Waiter> {
+        if self.waiters.tasks().held() > 0 {
+            if self.core.has_room_in_queue() {
+                return self.waiters.pop_first_of(|_| true, |_| true);
+            }
+            if let Some(entry) = self.take_releasable_waiter() {
+                return Some(Waiter::Task(entry));
+            }
+        }
+        if self.core.is_full() {
             self.cpu_limit.take_passing_waiter(&self.core, &mut self.waiters)
         } else {
             self.waiters.pop_first()
-        };
-        let Some(waiter) = waiter else { return false };
-        self.admit_waiter(waiter, fx);
-        true
+        }
     }
 
     pub(crate) fn admit_waiter(&mut self, waiter: Waiter, fx: &mut Effects) {
@@ -39,7 +51,11 @@ impl Machine {
             return;
         }
         self.exit.hold_clock(&entry.task.header, fx);
-        let verdict = self.cpu_limit.judge(entry.task.header.kind, &self.core);
+        let verdict = if entry.task.header.has(Flag::Held) {
+            Verdict::Waits
+        } else {
+            self.cpu_limit.judge(entry.task.header.kind, &self.core)
+        };
         if let Some(launch) = self.route(entry, verdict, Purpose::Waiter, fx) {
             fx.push(Effect::Start(launch));
         }

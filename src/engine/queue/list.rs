@@ -9,6 +9,9 @@ use crate::task::{Flag, Header, Place, TaskRef};
 /// A list never shrinks below this many items, so that small bursts do not reallocate.
 const SMALLEST_CAPACITY: usize = 2048;
 
+/// Where a list's positions begin, which leaves room to add tasks at the front.
+const FIRST_POSITION: u64 = 1 << 32;
+
 /// A task that has not started.
 #[derive(Clone)]
 pub(crate) struct Entry {
@@ -30,7 +33,7 @@ impl Entry {
 }
 
 /// A task's priority and arrival number. The task with the lowest `Order` goes first.
-pub(super) type Order = (Reverse<i32>, u64);
+pub(crate) type Order = (Reverse<i32>, u64);
 
 /// A task's `Place` records its position in the list. A removed task leaves a hole, so that the
 /// other tasks keep their positions. Holes are closed up when they outnumber the tasks, and the
@@ -74,7 +77,8 @@ impl Search {
 
 impl List {
     pub(crate) fn new(place: fn(u64) -> Place) -> List {
-        List { items: VecDeque::new(), front: 0, len: 0, place, searched: [0; Search::COUNT] }
+        let searched = [0; Search::COUNT];
+        List { items: VecDeque::new(), front: FIRST_POSITION, len: 0, place, searched }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -89,6 +93,23 @@ impl List {
         entry.task.header.set_place((self.place)(self.next_position()));
         self.items.push_back(Some(entry));
         self.len += 1;
+    }
+
+    pub(super) fn push_front(&mut self, entry: Entry) {
+        self.front -= 1;
+        entry.task.header.set_place((self.place)(self.front));
+        self.items.push_front(Some(entry));
+        self.len += 1;
+        self.searched = [0; Search::COUNT];
+    }
+
+    /// Takes the task at `position`, and gives `entry` that task's turn.
+    pub(super) fn replace(&mut self, position: u64, mut entry: Entry) -> Entry {
+        let item = self.items[(position - self.front) as usize].as_mut();
+        let old = item.expect("a listed task is at its position");
+        entry.arrival = old.arrival;
+        entry.task.header.set_place((self.place)(position));
+        std::mem::replace(old, entry)
     }
 
     fn next_position(&self) -> u64 {

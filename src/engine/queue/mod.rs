@@ -2,12 +2,17 @@
 
 mod backlog;
 mod capacity;
+mod choice;
+mod classes;
 mod list;
 mod priorities;
+mod shares;
 mod shell;
 mod waiters;
 
-pub(super) use backlog::{Backlog, Class};
+pub(super) use backlog::{Backlog, ClassId};
+pub(super) use choice::Choice;
+pub(super) use classes::Class;
 pub(super) use list::{Entry, List, Search};
 pub(super) use priorities::{Rank, rank};
 pub(crate) use shell::PermitRequest;

@@ -63,6 +63,19 @@ impl ByPriority {
         }
     }
 
+    pub(crate) fn push_front(&mut self, entry: Entry) {
+        entry.task.header.set(Flag::Overtakable, false);
+        self.len += 1;
+        self.list(rank(&entry.task.header)).push_front(entry);
+    }
+
+    /// Takes the task at this position, and puts `entry` there, which has the same priority.
+    pub(crate) fn replace(&mut self, rank: Rank, position: u64, entry: Entry) -> Entry {
+        let header = &entry.task.header;
+        header.set(Flag::Overtakable, rank != front_rank(header.priority));
+        self.list(rank).replace(position, entry)
+    }
+
     /// Adds a task from another queue at the back of its priority, where nothing overtakes it.
     pub(crate) fn restore(&mut self, entry: Entry) {
         entry.task.header.set(Flag::Overtakable, false);
@@ -121,9 +134,9 @@ impl ByPriority {
         }
     }
 
-    pub(crate) fn remove(&mut self, task: &Header, position: u64) -> Entry {
+    pub(crate) fn remove(&mut self, rank: Rank, position: u64) -> Entry {
         self.len -= 1;
-        match rank(task) {
+        match rank {
             0 => self.normal.remove(position),
             rank => {
                 self.take_from(rank, |list| list.remove(position)).expect("its rank has a list")
@@ -136,8 +149,8 @@ impl ByPriority {
         self.lists().find_map(|(_, list)| list.tasks().next_back())
     }
 
-    pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
-        match rank(task) {
+    pub(crate) fn get(&self, rank: Rank, position: u64) -> &Entry {
+        match rank {
             0 => self.normal.get(position),
             rank => self.ranked[&Reverse(rank)].get(position),
         }

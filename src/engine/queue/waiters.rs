@@ -13,8 +13,9 @@ use std::mem;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::task::Waker;
 
-use super::backlog::{Backlog, Class};
-use super::list::Entry;
+use super::backlog::{Backlog, ClassId};
+use super::classes::Class;
+use super::list::{Entry, Order};
 use crate::engine::workers::Door;
 use crate::sys::clock::Moment;
 use crate::task::exit::Holds;
@@ -31,8 +32,8 @@ pub(crate) struct Ticket {
 
 impl Ticket {
     /// A request for a permit has priority 0.
-    fn is_after(self, task: &Entry) -> bool {
-        task.order() < (Reverse(0), self.arrival)
+    fn is_after(self, task: Order) -> bool {
+        task < (Reverse(0), self.arrival)
     }
 }
 
@@ -94,42 +95,47 @@ impl Waiters {
     /// The kinds that have waiters. A kind may be listed twice.
     pub(crate) fn kinds(&self) -> impl Iterator<Item = Kind> {
         let requests = self.first_tickets().map(|ticket| ticket.kind);
-        self.tasks.classes().map(Class::kind).chain(requests)
+        self.tasks.classes().chain(self.tasks.held_classes()).map(Class::kind).chain(requests)
     }
 
     /// Whether any waiter would be ahead of a newcomer with this priority.
     pub(crate) fn has_any_ahead_of(&self, priority: i32) -> bool {
-        let first = self.tasks.first();
-        let has_task_ahead = first.is_some_and(|first| first.task.header.priority >= priority);
+        let first = self.tasks.choose(|_| true);
+        let has_task_ahead = first.is_some_and(|first| first.priority() >= priority);
         has_task_ahead || (priority <= 0 && !self.requests.is_empty())
     }
 
-    /// The first waiter, if that is a task.
-    pub(crate) fn first_if_task(&self) -> Option<&Entry> {
-        let first = self.tasks.first()?;
-        self.first_tickets().all(|ticket| ticket.is_after(first)).then_some(first)
+    /// Whether a waiter that needs no weight is ahead of a task with this order.
+    pub(crate) fn has_weightless_before(&self, order: Order) -> bool {
+        self.tasks.first().is_some_and(|first| first.order() < order)
+            || self.first_tickets().any(|ticket| !ticket.is_after(order))
     }
 
+    /// The first waiter that needs no weight, if that is a task.
+    pub(crate) fn first_if_task(&self) -> Option<&Entry> {
+        let first = self.tasks.first()?;
+        self.first_tickets().all(|ticket| ticket.is_after(first.order())).then_some(first)
+    }
+
+    /// Takes the first waiter that needs no weight.
     pub(crate) fn pop_first(&mut self) -> Option<Waiter> {
         if self.requests.is_empty() {
             return self.tasks.pop_first().map(Waiter::Task);
         }
-        self.pop_first_of(|_| true, |_| true)
+        self.pop_first_of(|class| !class.is_held, |_| true)
     }
 
-    /// Takes the first waiter among the tasks and the requests whose kinds pass these tests.
+    /// Takes the first waiter among the tasks and the requests that pass these tests.
     pub(crate) fn pop_first_of(
         &mut self,
-        takes_task: impl Fn(Kind) -> bool,
+        takes_task: impl Fn(ClassId) -> bool,
         takes_request: impl Fn(Kind) -> bool,
     ) -> Option<Waiter> {
         let tickets = self.first_tickets().filter(|ticket| takes_request(ticket.kind));
         let ticket = tickets.min_by_key(|ticket| ticket.arrival);
-        let class = self.tasks.classes().find(|class| takes_task(class.kind()));
-        if let Some(class) = class {
-            if ticket.is_none_or(|ticket| ticket.is_after(class.first())) {
-                let kind = class.kind();
-                return Some(Waiter::Task(self.tasks.pop(kind)));
+        if let Some(choice) = self.tasks.choose(takes_task) {
+            if ticket.is_none_or(|ticket| ticket.is_after(choice.order)) {
+                return Some(Waiter::Task(self.tasks.take(choice)));
             }
         }
         let (ticket, waker) = self.requests.remove_entry(&ticket?)?;

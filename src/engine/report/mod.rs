@@ -123,6 +123,7 @@ impl Machine {
             reserved: core.permits,
             overloaded: self.shedding.is_overloaded(),
             stuck: self.stuck.count(),
+            running_weight: self.weights.running(),
             ..core.counters
         };
         if !self.has_finished() {
@@ -146,6 +147,7 @@ impl Machine {
         let mut figures = Figures {
             serial: self.reports.reported.serial,
             stats: self.stats(),
+            is_paused: self.is_paused(),
             oldest_waiting_since: self.oldest_waiting_since(),
             ..Figures::default()
         };
@@ -156,7 +158,7 @@ impl Machine {
         figures
     }
 
-    /// How many accepted tasks wait for a thread, the CPU limit or a slot in a lane.
+    /// How many accepted tasks wait for a thread, weight, the CPU limit or a slot in a lane.
     pub(crate) fn unstarted(&self) -> usize {
         self.core.backlog.len() + self.lanes.accepted()
     }
@@ -176,7 +178,11 @@ impl Machine {
         let core = &self.core;
         let runs = core.workers.runs().map(|run| (run.task.header.kind, core.now.since(run.began)));
         let others = core.workers.assigned_tasks().chain(self.lanes.accepted_tasks());
-        let queued = core.backlog.counts_by_kind().chain(others.map(|task| (task.header.kind, 1)));
+        let queued = core
+            .backlog
+            .counts_by_kind()
+            .into_iter()
+            .chain(others.map(|task| (task.header.kind, 1)));
         profile.report(runs, queued)
     }
 

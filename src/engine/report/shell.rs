@@ -57,7 +57,8 @@ impl Engine {
             let state = m.core.workers.state(worker);
             let is_stuck = matches!(state, WorkerState::Running(run) if run.is_stuck);
             let with_worker = m.core.backlog.runnable().min(m.core.available());
-            is_stuck || m.core.backlog.len() > with_worker || !m.waiters.is_empty()
+            let has_waiting_work = m.core.backlog.len() > with_worker || !m.waiters.is_empty();
+            is_stuck || has_waiting_work || m.is_paused()
         })
     }
 }

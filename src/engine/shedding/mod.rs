@@ -13,13 +13,13 @@ use std::time::Duration;
 use super::cpu_limit::Verdict;
 use super::effects::Effects;
 use super::machine::{Core, Machine};
-use super::queue::{Entry, Rank, Search, Waiters, rank};
+use super::queue::{ClassId, Entry, Rank, Search, Waiters, rank};
 use super::timer::{Check, Timer};
 use super::workers::Run;
 use crate::RejectReason;
 use crate::error::Unrun;
 use crate::sys::clock::Moment;
-use crate::task::{Flag, Header, Kind, Place, TaskRef};
+use crate::task::{Flag, Header, Place, TaskRef};
 use rule::Rule;
 
 /// After scanning the lists, the timer rests this long for each list, so that scans take about a
@@ -30,7 +30,7 @@ const REST_PER_LIST: Duration = Duration::from_micros(4);
 #[derive(Clone, Copy)]
 struct ListId {
     is_among_waiters: bool,
-    kind: Kind,
+    class: ClassId,
     rank: Rank,
 }
 
@@ -45,8 +45,10 @@ pub(super) struct Shedding {
 
 impl Shedding {
     pub(super) fn configure(&mut self, core: &Core, timer: &mut Timer) {
-        if self.rule.target() != core.config.target_delay {
-            self.rule.set_target(core.config.target_delay, core.now);
+        // Waits count from when shedding was turned on, which leaves out the time of a pause.
+        let target = core.config.target_delay.filter(|_| !core.backlog.is_paused());
+        if self.rule.target() != target {
+            self.rule.set_target(target, core.now);
             timer.cancel_check(Check::Overload);
         }
     }
@@ -133,7 +135,7 @@ impl Shedding {
         }
         while let Some(&list) = self.to_shed.last() {
             let tasks = if list.is_among_waiters { waiters.tasks_mut() } else { &mut core.backlog };
-            if let Some(oldest) = tasks.find_at(list.kind, list.rank, Search::Sheddable) {
+            if let Some(oldest) = tasks.find_at(list.class, list.rank, Search::Sheddable) {
                 if self.must_shed(oldest, now) {
                     timer.check_by(Check::Overload, now, now, fx);
                     return Some(oldest.task.clone());
@@ -164,7 +166,8 @@ impl Shedding {
                 first_time = first_time.min(time);
                 lists += 1;
                 if now >= time {
-                    let list = ListId { is_among_waiters, kind: task.kind, rank: rank(task) };
+                    let list =
+                        ListId { is_among_waiters, class: ClassId::of(task), rank: rank(task) };
                     due.push((entry.since, list));
                 }
             }
@@ -193,8 +196,8 @@ impl Machine {
         if task.lane().is_some_and(|member| self.lanes.has_unstarted(member.lane)) {
             return true;
         }
-        task.has(Flag::Promised)
-            && self.cpu_limit.judge(task.kind, &self.core) != Verdict::StartsNow
+        let starts_now = self.cpu_limit.judge(task.kind, &self.core) == Verdict::StartsNow;
+        task.has(Flag::Promised) && (!starts_now || task.has(Flag::Held))
     }
 
     /// Called by the timer.

@@ -201,7 +201,7 @@ fn a_key_that_calls_now_and_then_is_not_shed_beside_sixteen_full_ones() {
     bench.configure(|config| config.target_delay = Some(Duration::from_millis(10)));
     let offer = |bench: &mut Bench, id: u64| {
         let mut options = Options::here();
-        let lane = LaneSpec { id, limit: 2, capacity: 1_000 };
+        let lane = LaneSpec { id, limit: 2, capacity: 1_000, group: 0, share: 0 };
         options.extras().lane = Some(Membership::new(lane, None));
         let task = bench.cell(options, Once(|| ()));
         bench.decide(|m, fx| m.admit(task.clone(), WhenFull::Try, fx));

@@ -22,6 +22,9 @@ impl Machine {
         if !self.may_schedule(&task.header) {
             return self.core.refuse(RejectReason::Shutdown);
         }
+        if self.weights.is_too_heavy(&task.header) {
+            return self.core.refuse(RejectReason::TooHeavy);
+        }
         self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
         self.core.accept(&task);
         self.await_due_time(timing(&task.header).due(), task.clone(), fx);
@@ -62,6 +65,7 @@ impl Machine {
         let task = self.unschedule(header);
         let ready_at = timing(header).ready_at();
         self.exit.hold_for_due_task(header, fx);
+        self.weights.hold_if_weighted(header);
         self.timer.add_timeout(&task, fx);
         if let Some(task) = self.lanes.take_slot_or_keep(task, ready_at, fx) {
             self.enqueue_and_wake_joiner(Entry::new(task, ready_at), fx);

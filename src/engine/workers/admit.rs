@@ -38,11 +38,16 @@ impl Machine {
         let Some(when_full) = self.terms_of_entry(&task.header, when_full) else {
             return self.core.refuse(RejectReason::Shutdown);
         };
+        if self.weights.is_too_heavy(&task.header) {
+            return self.core.refuse(RejectReason::TooHeavy);
+        }
+        self.weights.hold_if_weighted(&task.header);
         if self.must_shed_newcomer(&task.header) {
             self.core.counters.shed += 1;
             return self.core.refuse(RejectReason::Saturated);
         }
         self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
+        self.exit.release_clock_if_paused(&task.header);
         if task.header.lane().is_some() {
             return self.admit_by_lane(task, when_full, fx);
         }
@@ -56,11 +61,9 @@ impl Machine {
         when_full: WhenFull,
         fx: &mut Effects,
     ) -> Admission {
-        // Without a CPU limit the verdict is `NoLimit`. A task that starts now needs no room.
-        let verdict =
-            self.cpu_limit.judge_newcomer(&task.header, when_full, &self.core, &self.waiters);
+        let (verdict, has_room) = self.find_room(&task.header, when_full);
         let brings_capacity = matches!(when_full, WhenFull::Permit(_) | WhenFull::Exceed);
-        if self.core.is_full() && !brings_capacity && verdict != Verdict::StartsNow {
+        if !has_room && !brings_capacity {
             return self.admit_to_full_pool(task, when_full, fx);
         }
         self.timer.add_timeout(&task, fx);
@@ -69,6 +72,17 @@ impl Machine {
             Some(launch) => Admission::Start(launch),
             None => Admission::Taken,
         }
+    }
+
+    /// What the limits say of a new task, and whether the pool has room for it.
+    #[inline]
+    fn find_room(&mut self, task: &Header, when_full: WhenFull) -> (Verdict, bool) {
+        if task.has(Flag::Held) {
+            return (Verdict::Waits, self.has_room_for_held(task));
+        }
+        // Without a CPU limit the verdict is `NoLimit`. A task that starts now needs no room.
+        let verdict = self.cpu_limit.judge_newcomer(task, when_full, &self.core, &self.waiters);
+        (verdict, verdict == Verdict::StartsNow || !self.core.is_full())
     }
 
     /// Gives a task for which there is capacity to a new worker, or else to the backlog. Returns
@@ -106,7 +120,12 @@ impl Machine {
         }
         match self.core.policy {
             RejectionPolicy::Abort => return self.core.refuse(RejectReason::Saturated),
-            RejectionPolicy::CallerRuns => self.core.counters.run_by_caller += 1,
+            RejectionPolicy::CallerRuns => {
+                if self.is_paused() || !self.begin_callers_run(&task) {
+                    return self.core.refuse(RejectReason::Saturated);
+                }
+                self.core.counters.run_by_caller += 1;
+            }
             RejectionPolicy::Custom(_) => self.core.counters.rejected += 1,
             RejectionPolicy::Discard => self.core.counters.discarded += 1,
             RejectionPolicy::DiscardOldest => {

@@ -112,6 +112,7 @@ impl Machine {
         self.timer.remove(task);
         self.cpu_limit.on_withdrawal(task, &mut self.core);
         self.joins.forget(task);
+        self.weights.forget(task);
         self.reports.forget(task);
         self.leave_lane(task, fx);
     }

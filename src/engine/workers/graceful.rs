@@ -80,6 +80,10 @@ impl Machine {
             self.set_door(Door::FollowUps, fx);
             self.end_schedules(fx);
         }
+        if self.is_paused() {
+            self.cancel_unbegun(fx);
+            self.resume(fx);
+        }
         before
     }
 

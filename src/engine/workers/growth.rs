@@ -2,7 +2,7 @@
 //!
 //! A worker is *busy* if it has a task, and *free* if not. A free worker is *available* unless it is
 //! in user code, which might stall. A task in the backlog is *runnable* if it needs only a thread.
-//! Without a CPU limit, every task there is runnable.
+//! Every task there is runnable, unless it waits for weight or the CPU limit, or the pool is paused.
 
 use super::Purpose;
 use crate::Growth;
@@ -14,7 +14,7 @@ impl Core {
     /// **The growth rule**: whether the settings allow another thread, once `newcomers` more tasks
     /// have joined the backlog.
     fn may_grow(&self, newcomers: usize) -> bool {
-        if self.threads_below_max() == 0 {
+        if self.threads_below_max() == 0 || self.backlog.is_paused() {
             return false;
         }
         if self.is_below_core() {
@@ -49,6 +49,9 @@ impl Core {
 
     /// The available workers, plus the threads that the growth rule would allow.
     pub(crate) fn obtainable_threads(&self, newcomers: usize) -> usize {
+        if self.backlog.is_paused() {
+            return 0;
+        }
         let new = if self.may_grow(newcomers) { self.threads_below_max() } else { 0 };
         self.available() + new
     }
@@ -56,6 +59,11 @@ impl Core {
     /// Whether one more runnable task would get a thread, old or new.
     pub(crate) fn can_get_thread(&self, newcomers: usize) -> bool {
         self.obtainable_threads(newcomers) > self.backlog.runnable()
+    }
+
+    /// Each permit that is out may become a task at any time, so they count as newcomers too.
+    pub(crate) fn has_thread_for_newcomer(&self) -> bool {
+        self.can_get_thread(1 + self.permits) && self.has_room_with_growth()
     }
 
     /// Whether a worker is left over once every runnable task has one.
@@ -102,12 +110,18 @@ impl Core {
         if !self.has_room_with_growth() {
             return true;
         }
-        // A task that the CPU limit throttles cannot use a thread, so it needs room in the queue.
-        self.backlog.is_limited() && self.queue_len() + self.permits >= self.queue_capacity()
+        // A task that is throttled or paused cannot use a thread, so it needs room in the queue.
+        let needs_queue = self.backlog.is_limited() || self.backlog.is_paused();
+        needs_queue && self.queue_len() + self.permits >= self.queue_capacity()
+    }
+
+    /// Whether a task fits that might not be able to use a thread.
+    pub(crate) fn has_room_in_queue(&self) -> bool {
+        !self.is_full() && self.queue_len() < self.queue_capacity()
     }
 
     /// Whether a task fits in the queue, on a free worker or on a new thread.
-    pub(crate) fn has_room_with_growth(&self) -> bool {
+    fn has_room_with_growth(&self) -> bool {
         self.room_without_growth().saturating_add(self.threads_below_max()) > self.permits
     }
 

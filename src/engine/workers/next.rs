@@ -73,6 +73,9 @@ impl Machine {
         // Let waiting work move into the capacity that this worker brings.
         if !self.core.workers.has_assigned_task(worker) {
             self.cpu_limit.on_ask(worker);
+            if self.core.backlog.has_choice_of_class() {
+                self.release_for_worker(fx);
+            }
             self.dispatch(fx);
             if self.core.backlog.ungranted() > 0 {
                 self.cpu_limit.grant_start_for(worker, &mut self.core, &self.shedding, fx);
@@ -128,7 +131,7 @@ impl Machine {
     }
 
     fn start(&mut self, worker: WorkerId, entry: Entry, fx: &mut Effects) -> Step {
-        if self.end_if_too_old(&entry, fx) {
+        if self.end_if_too_old(&entry, fx) || self.hold_again_if_overridden(&entry, fx) {
             return self.step_aside(worker, fx);
         }
         let mut run = self.begin_run(&entry, fx);
@@ -161,6 +164,7 @@ impl Machine {
         self.timer.on_start(&run.task, run.began, fx);
         self.stuck.on_start(&run, &mut self.timer, fx);
         self.joins.forget(&run.task.header);
+        self.weights.on_start(&run.task.header);
         self.shedding.on_start(&run);
         self.reports.on_start(&run);
         run
@@ -201,6 +205,7 @@ impl Machine {
     pub(crate) fn count_and_publish(&mut self, run: &Run) -> Option<Waker> {
         let now = self.core.now;
         self.cpu_limit.on_end(run, now);
+        self.weights.on_end(&run.task.header);
         self.shedding.on_end(run, now);
         self.stuck.on_end(run);
         self.reports.on_end(run, now);
@@ -222,7 +227,7 @@ impl Machine {
     pub(crate) fn clear_up_after(&mut self, run: Run, fx: &mut Effects) -> Option<TaskRef> {
         let task = run.task;
         if task.header.ending().is_none() {
-            timing(&task.header).after_run(run.began, self.core.now);
+            timing(&task.header).after_run(run.began, self.core.now, self.pause.resumed_at());
             self.repeat(task, fx);
             return None;
         }

@@ -24,6 +24,7 @@ impl Machine {
             self.set_door(Door::Closed, fx);
             self.end_schedules(fx);
         }
+        self.resume(fx);
         before
     }
 
@@ -42,8 +43,8 @@ impl Machine {
         }
         // Empty the lanes first, so that no task inherits a slot and overtakes an earlier one.
         let in_lanes = self.lanes.take_accepted();
-        for entry in self.core.backlog.drain() {
-            self.hand_back(entry.task, unrun, fx);
+        for task in self.core.backlog.drain() {
+            self.hand_back(task, unrun, fx);
         }
         for task in in_lanes {
             self.hand_back(task, unrun, fx);
@@ -52,6 +53,7 @@ impl Machine {
             self.unschedule(&task.header);
             self.hand_back(task, unrun, fx);
         }
+        self.resume(fx);
         before
     }
 
@@ -62,6 +64,7 @@ impl Machine {
         if before == State::Running {
             self.end_schedules(fx);
         }
+        self.resume(fx);
         before
     }
 

@@ -165,7 +165,7 @@ impl Machine {
         // The backlog must not be left with no thread (invariant 2). Try one more spawn for it, and
         // refuse its tasks if that spawn fails too.
         if self.core.workers.threads() == 0 {
-            if spawn.purpose == Purpose::Backlog {
+            if spawn.purpose == Purpose::Backlog && !self.is_paused() {
                 while let Some(entry) = self.core.backlog.pop_first() {
                     self.end_unrun(entry.task, NO_THREAD, fx);
                 }

@@ -67,6 +67,7 @@ impl Core {
     pub(super) fn try_spin(&mut self, worker: WorkerId) -> bool {
         // The wake rule does not rely on a spinner, so there must be an idle worker to wake as well.
         let may_spin = self.backlog.is_empty()
+            && !self.backlog.is_paused()
             && self.workers.spinning() == 0
             && self.workers.has_idle()
             && self.pacer.may_spin(self.workers.busy(), self.counters.completed, self.now);

@@ -13,27 +13,34 @@ use crate::task::ByKind;
 type Series<From, T> = (&'static str, &'static str, fn(&From) -> T);
 
 /// The gauges that count something, and so can move by differences.
-pub(super) const LEVELS: [Series<Figures, usize>; 13] = [
-    ("surgepool_threads", "Worker threads", |f| f.stats.threads),
-    ("surgepool_max_threads", "The most worker threads allowed", |f| f.max_threads),
-    ("surgepool_active_threads", "Workers that are running a task", |f| f.stats.active),
-    ("surgepool_idle_threads", "Workers that are not running a task", |f| f.stats.idle),
-    ("surgepool_queued_tasks", "Tasks waiting for a thread", |f| f.stats.queued),
-    ("surgepool_scheduled_tasks", "Tasks waiting for their due time", |f| f.stats.scheduled),
-    ("surgepool_waiting_callers", "Callers waiting for capacity", |f| f.stats.waiting),
-    ("surgepool_reserved_permits", "Permits held", |f| f.stats.reserved),
-    ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |f| f.stats.stuck),
+pub(super) const LEVELS: [Series<Figures, u64>; 15] = [
+    ("surgepool_threads", "Worker threads", |f| f.stats.threads as u64),
+    ("surgepool_max_threads", "The most worker threads allowed", |f| f.max_threads as u64),
+    ("surgepool_active_threads", "Workers that are running a task", |f| f.stats.active as u64),
+    ("surgepool_idle_threads", "Workers that are not running a task", |f| f.stats.idle as u64),
+    ("surgepool_queued_tasks", "Tasks waiting for a thread", |f| f.stats.queued as u64),
+    ("surgepool_scheduled_tasks", "Tasks waiting for their due time", |f| f.stats.scheduled as u64),
+    ("surgepool_waiting_callers", "Callers waiting for capacity", |f| f.stats.waiting as u64),
+    ("surgepool_reserved_permits", "Permits held", |f| f.stats.reserved as u64),
+    ("surgepool_stuck_tasks", "Runs past the threshold of on_stuck_task", |f| f.stats.stuck as u64),
     ("surgepool_blocked_tasks", "Running tasks that the CPU limit found blocked", |f| {
-        f.stats.blocked
+        f.stats.blocked as u64
     }),
     ("surgepool_overloaded", "1 while target_delay sheds", |f| f.stats.overloaded.into()),
     ("surgepool_throttled_tasks", "Queued tasks that only the CPU limit holds", |f| {
-        f.stats.throttled
+        f.stats.throttled as u64
     }),
     ("surgepool_cpu_limit_active", "1 while a CPU limit is on", |f| {
         f.stats.cpu_limit_active.into()
     }),
+    ("surgepool_paused", "1 while the pool is paused", |f| f.is_paused.into()),
+    ("surgepool_running_weight", "The sum of the weights of the running tasks", |f| {
+        f.stats.running_weight.min(MOST_EXACT)
+    }),
 ];
+
+/// A gauge is an `f64`, so above this its differences would not add up.
+const MOST_EXACT: u64 = 1 << f64::MANTISSA_DIGITS;
 
 const QUEUE_CAPACITY: (&str, &str) =
     ("surgepool_queue_capacity", "The most tasks that may be queued, or infinity");

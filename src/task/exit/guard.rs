@@ -253,6 +253,9 @@ impl Origin {
             while self.holds().exit && Moment::now() < deadline {
                 signal.wait(deadline.min(Moment::now() + REVIEW));
                 self.give_up_on_interrupted();
+                if self.has_only_paused_holds() {
+                    break;
+                }
                 if warn_at.min(deadline) <= Moment::now() {
                     self.warn_of_awaited();
                     warn_at = Moment::NEVER;
@@ -262,7 +265,8 @@ impl Origin {
             let Some(pool) = guard.own_pool.take() else {
                 guard.job = None;
                 guard.signal = None;
-                return;
+                drop(guard);
+                return self.warn_of_paused();
             };
             drop(guard);
             pool.finish_exit();
@@ -273,6 +277,12 @@ impl Origin {
     fn give_up_on_interrupted(&self) {
         self.warn("a runtime's drop no longer waits for tasks that ignore an interrupt", |pool| {
             Some(pool.give_up_on_interrupted(self)).filter(|tasks| !tasks.is_empty())
+        });
+    }
+
+    fn warn_of_paused(&self) {
+        self.warn("a runtime's drop does not wait for the queue of a paused pool", |pool| {
+            pool.awaited_tasks(self).filter(|_| pool.paused_holds(self) > 0)
         });
     }
 

@@ -140,6 +140,14 @@ impl Origin {
         Holds { exit: self.counts.exit.load(SeqCst) > 0, clock: self.counts.clock.load(SeqCst) > 0 }
     }
 
+    /// Whether every hold on the exit belongs to a task in the queue of a paused pool.
+    pub(super) fn has_only_paused_holds(&self) -> bool {
+        let paused = || self.pools().iter().map(|pool| pool.paused_holds(self)).sum::<usize>();
+        // No lock covers all the counts, so the pools are asked both before and after.
+        let before = paused();
+        before > 0 && before == self.counts.exit.load(SeqCst) && before == paused()
+    }
+
     pub(crate) fn add_pool(&self, pool: Weak<dyn Owner>) {
         let mut pools = self.pools.lock();
         // Dropping the dead pools before the list grows keeps it within twice the live ones.

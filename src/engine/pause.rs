@@ -1,0 +1,100 @@
+//! Pausing. **A paused pool has no runnable task, and can get no thread.** The rules of the plain
+//! pool do the rest: nothing is woken or started, and a joiner runs its child itself.
+
+use super::Engine;
+use super::effects::Effects;
+use super::machine::Machine;
+use crate::sys::clock::Moment;
+use crate::task::exit::{Holds, Origin};
+use crate::task::{Flag, Header, TaskRef};
+
+#[derive(Default)]
+pub(super) struct Pause {
+    resumed_at: Moment,
+}
+
+impl Pause {
+    /// When the pool last resumed. The ticks that a periodic task missed before then become one run.
+    pub(super) fn resumed_at(&self) -> Moment {
+        self.resumed_at
+    }
+}
+
+impl Machine {
+    pub(super) fn is_paused(&self) -> bool {
+        self.core.backlog.is_paused()
+    }
+
+    pub(super) fn pause(&mut self) {
+        if self.is_paused() || !self.lifecycle.is_running() {
+            return;
+        }
+        self.cpu_limit.take_back_grants(&mut self.core);
+        self.core.backlog.set_paused(true);
+        self.shedding.configure(&self.core, &mut self.timer);
+        // Whoever is to resume the pool may first wait for tokio's paused clock to advance.
+        self.exit.set_paused(true);
+        for task in self.tasks_that_hold_clock() {
+            task.header.tie.release(Holds::CLOCK);
+        }
+    }
+
+    pub(super) fn resume(&mut self, fx: &mut Effects) {
+        if !self.is_paused() {
+            return;
+        }
+        self.core.backlog.set_paused(false);
+        self.pause.resumed_at = self.core.now;
+        self.shedding.configure(&self.core, &mut self.timer);
+        self.exit.set_paused(false);
+        for task in self.tasks_that_hold_clock() {
+            self.exit.hold_clock(&task.header, fx);
+        }
+        self.core.start_threads_for_backlog(fx);
+    }
+
+    fn tasks_that_hold_clock(&self) -> impl Iterator<Item = &TaskRef> {
+        self.exit.holds_clock().then(|| self.unstarted_tasks()).into_iter().flatten()
+    }
+
+    /// For `shutdown_gracefully` on a paused pool: cancels the work that has not begun.
+    pub(super) fn cancel_unbegun(&mut self, fx: &mut Effects) {
+        let mut running: Vec<_> = self.core.workers.tasks().map(|t| t.header.id.short()).collect();
+        running.sort_unstable();
+        let has_begun = |task: &Header| {
+            let is_child = task.has(Flag::FollowUp) && running.binary_search(&task.parent).is_ok();
+            is_child || task.survives_shutdown() || task.is_clean_up()
+        };
+        let mut tasks: Vec<_> = self.unstarted_tasks().cloned().collect();
+        tasks.extend(self.timer.scheduled());
+        for task in tasks {
+            if !has_begun(&task.header) {
+                self.cancel_for_shutdown(&task.header, fx);
+            }
+        }
+    }
+
+    /// How many of this runtime's holds belong to tasks that cannot start until the pool resumes.
+    pub(super) fn paused_holds(&self, origin: &Origin) -> usize {
+        if !self.is_paused() {
+            return 0;
+        }
+        let entries = self.core.backlog.entries().chain(self.waiters.tasks().entries());
+        let tasks = entries.map(|entry| &entry.task).chain(self.lanes.tasks());
+        tasks.filter(|task| task.header.tie.holds_exit_of(origin)).count()
+    }
+}
+
+impl Engine {
+    pub(crate) fn pause(&self) {
+        self.decide(|m, _| m.pause());
+    }
+
+    pub(crate) fn resume(&self) {
+        self.decide(Machine::resume);
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.machine.lock().is_paused()
+    }
+}
