@@ -8,6 +8,7 @@ use super::neighbours::neighbours;
 use super::rows::{Kind, Mix, Row};
 use super::sample::Sample;
 use super::services;
+use super::sharing;
 use super::tuning::{self, goodput, mixed};
 use super::workloads::{self, Pool, Reply};
 
@@ -29,13 +30,14 @@ const SURGEPOOL: Entrant = Entrant {
         Kind::Neighbours(_) => neighbours::<tuning::Task>(row),
         Kind::Goodput { .. } => goodput::<tuning::Shedding>(row),
         Kind::Lanes { .. } => services::empty::<flows::InLanes>(row),
+        Kind::Shares { .. } => sharing::with_shares(row),
         Kind::Stream { .. } => flows::streamed(row),
     },
 };
 
 const TOKIO: Entrant = Entrant {
     name: "spawn_blocking",
-    enters: |_| true,
+    enters: |row| !matches!(row.kind, Kind::Shares { .. }),
     sample: |row| match row.kind {
         Kind::Bare(_) => workloads::bare::<services::Tokio>(row),
         Kind::Service(kind) => services::with_tokio(row, kind),
@@ -43,6 +45,7 @@ const TOKIO: Entrant = Entrant {
         Kind::Neighbours(_) => neighbours::<services::Tokio>(row),
         Kind::Goodput { .. } => goodput::<tuning::Impatient>(row),
         Kind::Lanes { .. } => services::empty::<flows::PerKey>(row),
+        Kind::Shares { .. } => unreachable!("it does not enter"),
         Kind::Stream { .. } => flows::sent(row),
     },
 };

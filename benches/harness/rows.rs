@@ -15,6 +15,10 @@ pub enum Kind {
     Lanes {
         keys: u64,
     },
+    /// Every key has a share, and tasks waiting. tokio has nothing like it.
+    Shares {
+        keys: u64,
+    },
     Stream {
         buffer: usize,
     },
@@ -97,6 +101,8 @@ pub enum Service {
     Traced,
     /// With a priority.
     Ranked,
+    /// With weights, against `acquire_many`.
+    Weighted,
     /// On a current-thread runtime.
     OneThread,
     /// One `map`, against `buffered`.
@@ -155,6 +161,8 @@ pub const ROWS: &[Row] = &[
     service("timed", Service::Timed),
     service("traced", Service::Traced),
     service("ranked", Service::Ranked),
+    service("weighted/4", Service::Weighted),
+    Row { name: "weighted/512", kind: Kind::Service(Service::Weighted), threads: 512 },
     service("one-thread", Service::OneThread),
     service("map", Service::Map),
     service("set", Service::Set),
@@ -172,6 +180,8 @@ pub const ROWS: &[Row] = &[
     goodput("load/10", 1_000),
     flow("lanes/1", Kind::Lanes { keys: 1 }),
     flow("lanes/10000", Kind::Lanes { keys: 10_000 }),
+    flow("shares/100", Kind::Shares { keys: 100 }),
+    flow("shares/100000", Kind::Shares { keys: 100_000 }),
     flow("stream/64", Kind::Stream { buffer: 64 }),
     flow("stream/1024", Kind::Stream { buffer: 1_024 }),
     bare("round-trip/4", Bare::RoundTrip, 4),

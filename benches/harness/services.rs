@@ -17,6 +17,7 @@ use tracing::{Instrument, Span, info_span};
 use super::compute::arithmetic;
 use super::rows::{Kind, Row, Service};
 use super::sample::Sample;
+use super::sharing::{AcquireMany, Weighted};
 use super::workloads::{Done, Pool, Reply, Value, callers, measure};
 
 const LIMIT: Duration = Duration::from_secs(30);
@@ -100,6 +101,7 @@ pub fn with_surgepool(row: &Row, kind: Service) -> Sample {
         Service::Traced => traced::<RunTraced>(row),
         Service::Timed => empty::<RunTimed>(row),
         Service::Ranked => empty::<RunRanked>(row),
+        Service::Weighted => empty::<Weighted>(row),
         Service::Bounded | Service::OneThread => empty::<Run>(row),
         Service::Enqueue => measure(row, |pool: Arc<Run>, scale| async move {
             let tasks = 20_000 * scale;
@@ -134,6 +136,7 @@ pub fn with_tokio(row: &Row, kind: Service) -> Sample {
         Service::Traced => traced::<TokioTraced>(row),
         Service::Timed => empty::<TokioTimed>(row),
         Service::Bounded => empty::<TokioBounded>(row),
+        Service::Weighted => empty::<AcquireMany>(row),
         Service::Ranked | Service::OneThread => empty::<Tokio>(row),
         Service::Enqueue => {
             let all = u32::try_from(row.threads + QUEUE).unwrap();

@@ -4,6 +4,7 @@ pub(crate) mod checks;
 pub(crate) mod clock;
 pub(crate) mod contain;
 pub(crate) mod cpus;
+pub(crate) mod id_map;
 pub(crate) mod notify;
 pub(crate) mod runtime;
 pub(crate) mod signal;

@@ -7,11 +7,12 @@ use super::lane::{Lane, member};
 use crate::engine::effects::{Effect, Effects};
 use crate::engine::queue::Entry;
 use crate::sys::clock::Moment;
+use crate::sys::id_map::IdMap;
 use crate::task::{Flag, Header, LaneSpec, TaskRef};
 
 #[derive(Default)]
 pub(crate) struct Lanes {
-    by_id: BTreeMap<u64, Lane>,
+    by_id: IdMap<Lane>,
     /// The lanes that will accept more of their overflow once no caller waits for capacity.
     deferred: BTreeMap<u64, LaneSpec>,
     /// How many tasks wait for slots and are accepted, and how many are not.
@@ -60,7 +61,7 @@ impl Lanes {
         lane.free_slot(member(leaving));
         let Some(successor) = lane.waiting().next().cloned() else {
             if lane.slots_taken() == 0 {
-                self.by_id.remove(&spec.id);
+                self.by_id.remove(spec.id);
                 self.deferred.remove(&spec.id);
             }
             return None;
@@ -74,15 +75,15 @@ impl Lanes {
     }
 
     pub(super) fn is_in_use(&self, spec: LaneSpec) -> bool {
-        self.by_id.contains_key(&spec.id)
+        self.by_id.get(spec.id).is_some()
     }
 
     pub(crate) fn has_unstarted(&self, spec: LaneSpec) -> bool {
-        self.by_id.get(&spec.id).is_some_and(Lane::has_unstarted)
+        self.by_id.get(spec.id).is_some_and(Lane::has_unstarted)
     }
 
     fn lane_mut(&mut self, spec: LaneSpec) -> &mut Lane {
-        self.by_id.get_mut(&spec.id).expect("a lane is kept while its slots are taken")
+        self.by_id.get_mut(spec.id).expect("a lane is kept while its slots are taken")
     }
 }
 
@@ -145,7 +146,7 @@ impl Lanes {
 
     /// Lane by lane.
     pub(crate) fn tasks(&self) -> impl Iterator<Item = &TaskRef> {
-        self.by_id.values().flat_map(Lane::waiting)
+        self.by_id.values_by_id().flat_map(Lane::waiting)
     }
 
     pub(crate) fn accepted_tasks(&self) -> impl Iterator<Item = &TaskRef> {
@@ -177,7 +178,7 @@ impl Lanes {
 impl Lanes {
     /// The tasks that have the slots of this task's lane.
     pub(crate) fn tasks_in_slots(&self, task: &Header) -> impl Iterator<Item = &TaskRef> {
-        self.by_id[&member(task).lane.id].in_slots()
+        self.by_id.get(member(task).lane.id).into_iter().flat_map(Lane::in_slots)
     }
 
     /// Records that a worker joins `task`, and keeps `kept` of the lane's slots while it waits.
@@ -194,7 +195,7 @@ impl Lanes {
     /// Wakes a worker that is joining a waiting task of the same lane as `header`, if there is any.
     pub(crate) fn wake_a_joiner(&mut self, header: &Header, fx: &mut Effects) {
         let Some(member) = header.lane() else { return };
-        if let Some(lane) = self.by_id.get_mut(&member.lane.id) {
+        if let Some(lane) = self.by_id.get_mut(member.lane.id) {
             lane.wake_a_joiner(fx);
         }
     }

@@ -8,6 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::backlog::ClassId;
+use crate::sys::id_map::IdMap;
 use crate::task::{Header, LaneSpec, Membership, TaskRef};
 
 /// A weight divided by a share, with 32 bits after the point.
@@ -20,8 +21,7 @@ type Serial = u64;
 pub(super) struct Shares {
     /// By the id of the `Lanes`, and the priority.
     rounds: BTreeMap<(u64, i32), Round>,
-    /// By the id of the lane, and the priority.
-    keys: BTreeMap<(u64, i32), Key>,
+    keys: Keys,
     last_serial: Serial,
     len: usize,
 }
@@ -37,7 +37,9 @@ struct Round {
     total_shares: u64,
 }
 
+/// One key at one priority.
 struct Key {
+    priority: i32,
     tag: Tag,
     share: u32,
     tasks: ByClass<Serial>,
@@ -86,10 +88,11 @@ impl Shares {
         member.set_serial(Some(self.last_serial));
 
         let LaneSpec { id, group, share, .. } = member.lane;
-        let round = self.rounds.entry((group, task.header.priority)).or_default();
-        let key = self.keys.entry((id, task.header.priority)).or_insert_with(|| {
+        let priority = task.header.priority;
+        let round = self.rounds.entry((group, priority)).or_default();
+        let key = self.keys.find_or_add(id, priority, || {
             round.total_shares += u64::from(share);
-            Key { tag: round.for_new_keys, share, tasks: ByClass::default() }
+            Key { priority, tag: round.for_new_keys, share, tasks: ByClass::default() }
         });
         if key.tasks.is_empty() {
             key.tag = key.tag.max(round.now);
@@ -135,7 +138,7 @@ impl Shares {
 
         let LaneSpec { id, group, share, .. } = member.lane;
         let round = self.rounds.get_mut(&(group, task.priority)).expect("the task has a round");
-        let key = self.keys.get_mut(&(id, task.priority)).expect("the task has a key");
+        let key = self.keys.find(id, task.priority).expect("the task has a key");
         round.unlist(key);
         key.tasks.remove(ClassId::of(task), serial);
         if has_had_turn {
@@ -152,26 +155,54 @@ impl Shares {
         let Some(member) = task.lane() else { return };
         let LaneSpec { id, group, .. } = member.lane;
         if was_last_of_key {
-            let all = (id, i32::MIN)..=(id, i32::MAX);
-            while let Some((&(_, priority), _)) = self.keys.range(all.clone()).next() {
-                self.forget(group, id, priority);
+            // A lane has no slot in use only if none of its tasks is in a backlog.
+            for key in self.keys.0.remove(id).unwrap_or_default() {
+                self.forget(group, &key);
             }
             return;
         }
-        let Some(key) = self.keys.get(&(id, task.priority)) else { return };
-        if key.tasks.is_empty() && self.rounds[&(group, task.priority)].firsts.is_empty() {
-            self.forget(group, id, task.priority);
+        let round = self.rounds.get(&(group, task.priority));
+        if round.is_some_and(|round| round.firsts.is_empty()) {
+            if let Some(key) = self.keys.remove(id, task.priority) {
+                self.forget(group, &key);
+            }
         }
     }
 
-    fn forget(&mut self, group: u64, lane: u64, priority: i32) {
-        // A lane can have no slot in use only if none of its tasks is in a backlog.
-        let key = self.keys.remove(&(lane, priority)).expect("the key has been found");
-        let round = self.rounds.get_mut(&(group, priority)).expect("a key has a round");
-        round.forget(&key);
+    fn forget(&mut self, group: u64, key: &Key) {
+        let round = self.rounds.get_mut(&(group, key.priority)).expect("a key has a round");
+        round.forget(key);
         if round.total_shares == 0 {
-            self.rounds.remove(&(group, priority));
+            self.rounds.remove(&(group, key.priority));
         }
+    }
+}
+
+/// By the id of the lane, and then sorted by priority. A key seldom has more than one.
+#[derive(Default)]
+struct Keys(IdMap<Vec<Key>>);
+
+impl Keys {
+    fn find(&mut self, lane: u64, priority: i32) -> Option<&mut Key> {
+        let keys = self.0.get_mut(lane)?;
+        let index = keys.binary_search_by_key(&priority, |key| key.priority).ok()?;
+        Some(&mut keys[index])
+    }
+
+    fn find_or_add(&mut self, lane: u64, priority: i32, new: impl FnOnce() -> Key) -> &mut Key {
+        let keys = self.0.entry(lane).or_insert_with(|| Vec::with_capacity(1));
+        let found = keys.binary_search_by_key(&priority, |key| key.priority);
+        let index = found.unwrap_or_else(|index| {
+            keys.insert(index, new());
+            index
+        });
+        &mut keys[index]
+    }
+
+    fn remove(&mut self, lane: u64, priority: i32) -> Option<Key> {
+        let keys = self.0.get_mut(lane)?;
+        let index = keys.binary_search_by_key(&priority, |key| key.priority).ok()?;
+        Some(keys.remove(index))
     }
 }
 
