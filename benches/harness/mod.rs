@@ -9,6 +9,7 @@ pub mod report;
 pub mod rows;
 pub mod sample;
 pub mod services;
+pub mod sharded;
 pub mod sharing;
 pub mod tuning;
 pub mod turns;

@@ -8,6 +8,7 @@ use super::neighbours::neighbours;
 use super::rows::{Kind, Mix, Row};
 use super::sample::Sample;
 use super::services;
+use super::sharded::SHARDED;
 use super::sharing;
 use super::tuning::{self, goodput, mixed};
 use super::workloads::{self, Pool, Reply};
@@ -54,6 +55,7 @@ const TOKIO: Entrant = Entrant {
 pub const OWN: &[Entrant] = &[
     SURGEPOOL,
     TOKIO,
+    Entrant { name: SHARDED, ..TOKIO },
     Entrant {
         name: "global()",
         enters: |row| matches!(row.kind, Kind::Mixed(_) | Kind::Neighbours(_)),

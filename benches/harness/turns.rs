@@ -8,6 +8,7 @@ use super::pools::Entrant;
 use super::quiet::quietly;
 use super::rows::{ROWS, Row};
 use super::sample::{self, Sample};
+use super::sharded::choose_queue;
 
 /// If this process was started as `--sample ROW POOL [--count]`, takes that sample and exits.
 pub fn serve_sample(entrants: &[Entrant]) {
@@ -32,6 +33,7 @@ fn in_fresh_process(
 ) -> Option<Sample> {
     let mut command = Command::new(env::current_exe().unwrap());
     command.args(["--sample", row.name, pool.name]).args(extra);
+    choose_queue(&mut command, pool.name);
     let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     // Only samples that take seconds are worth the wake-ups of watching.
     while row.most_samples().is_some() && child.try_wait().unwrap().is_none() {

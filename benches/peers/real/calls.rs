@@ -1,4 +1,4 @@
-//! Real calls, on `surgepool::task::spawn_blocking` and on tokio's.
+//! Real calls, on `surgepool::task::spawn_blocking` and on tokio's with each of its queues.
 //!
 //! Arguments: `[ROW...] [--samples=N] [--current-thread]`.
 
@@ -125,12 +125,15 @@ fn main() {
         return println!("{}", runtime().block_on(sample(pool == "surgepool", call, count)));
     }
     create_files();
-    println!("| Row | surgepool, µs | tokio, µs | × tokio |\n|---|--:|--:|--:|");
+    println!(
+        "| Row | surgepool, µs | tokio, µs | sharded, µs | × the faster |\n|---|--:|--:|--:|--:|"
+    );
     for (name, ..) in ROWS.into_iter().filter(|(name, ..)| is_chosen(name)) {
         let take = |pool: &str| sample_in_fresh_process(name, pool);
-        let turns = in_turns(samples(9), &["surgepool", "tokio"], take);
-        let [ours, theirs] = [0, 1].map(|pool| median(turns.iter().map(|turn| turn[pool])) / 1e3);
-        let ratio = median(turns.iter().map(|turn| turn[1] / turn[0]));
-        println!("| {name} | {ours:.1} | {theirs:.1} | {ratio:.2} |");
+        let turns = in_turns(samples(9), &["surgepool", "tokio", sharded::SHARDED], take);
+        let [ours, plain, sharded] =
+            [0, 1, 2].map(|pool| median(turns.iter().map(|turn| turn[pool])) / 1e3);
+        let ratio = median(turns.iter().map(|turn| turn[1].min(turn[2]) / turn[0]));
+        println!("| {name} | {ours:.1} | {plain:.1} | {sharded:.1} | {ratio:.2} |");
     }
 }

@@ -14,6 +14,8 @@ use rusqlite::Connection;
 pub mod compute;
 #[path = "../../harness/quiet.rs"]
 pub mod quiet;
+#[path = "../../harness/sharded.rs"]
+pub mod sharded;
 
 const FILE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.txt");
 const DATABASE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/bench.db");
@@ -121,7 +123,9 @@ pub fn sample_in_fresh_process(row: &str, entrant: &str) -> f64 {
 }
 
 pub fn figures_in_fresh_process(row: &str, entrant: &str) -> Vec<f64> {
-    let output = Command::new(env::current_exe().unwrap())
+    let mut command = Command::new(env::current_exe().unwrap());
+    sharded::choose_queue(&mut command, entrant);
+    let output = command
         .args(["--sample", row, entrant])
         .args(env::args().filter(|arg| arg.starts_with("--")))
         .output()
