@@ -29,16 +29,35 @@ impl Holds {
     pub(crate) const BOTH: Holds = Holds { exit: true, clock: true };
 }
 
+/// A running total for each sort of hold. It may wrap round.
 #[derive(Default)]
 struct Counts {
     exit: AtomicUsize,
     clock: AtomicUsize,
 }
 
+impl Counts {
+    fn add(&self, holds: Holds) {
+        if holds.exit {
+            self.exit.fetch_add(1, SeqCst);
+        }
+        if holds.clock {
+            self.clock.fetch_add(1, SeqCst);
+        }
+    }
+}
+
+/// Reading the releases first can only count too many holds.
+fn outstanding(taken: &AtomicUsize, released: &AtomicUsize) -> usize {
+    let released = released.load(SeqCst);
+    taken.load(SeqCst).wrapping_sub(released)
+}
+
 pub(crate) struct Origin {
     pub(crate) runtime: Runtime,
-    /// Every task writes these, so they are kept apart from the flags, which every task reads.
-    counts: CachePadded<Counts>,
+    /// Submitters write the first and workers the second, so each has a cache line of its own.
+    taken: CachePadded<Counts>,
+    released: CachePadded<Counts>,
     /// A guard is alive and the drop has not begun, so a new hold needs only to be counted.
     pub(super) is_guarded: AtomicBool,
     /// The guard must be woken when a count falls to zero.
@@ -84,7 +103,8 @@ impl Origin {
         }
         let origin = Arc::new(Origin {
             runtime,
-            counts: CachePadded::default(),
+            taken: CachePadded::default(),
+            released: CachePadded::default(),
             is_guarded: AtomicBool::new(false),
             is_watched: AtomicBool::new(false),
             is_dropping: AtomicBool::new(false),
@@ -103,7 +123,9 @@ impl Origin {
     /// loom lets a `SeqCst` load see an atomic's initial value after a later `SeqCst` store, which
     /// Rust does not allow. It has no such fault with a value that a `SeqCst` operation wrote.
     fn rewrite_initial_values(&self) {
-        for count in [&self.counts.exit, &self.counts.clock] {
+        for count in
+            [&self.taken.exit, &self.taken.clock, &self.released.exit, &self.released.clock]
+        {
             count.fetch_add(0, SeqCst);
         }
         for flag in [&self.is_guarded, &self.is_watched, &self.is_dropping] {
@@ -119,25 +141,28 @@ impl Origin {
     /// Counts new holds. They take effect once the caller has called `ensure_guard`, which it may
     /// not do under a pool's lock.
     pub(crate) fn hold(&self, holds: Holds) {
-        if holds.exit {
-            self.counts.exit.fetch_add(1, SeqCst);
-        }
-        if holds.clock {
-            self.counts.clock.fetch_add(1, SeqCst);
-        }
+        self.taken.add(holds);
     }
 
     pub(crate) fn release(&self, holds: Holds) {
-        let was_last_exit = holds.exit && self.counts.exit.fetch_sub(1, SeqCst) == 1;
-        let was_last_clock = holds.clock && self.counts.clock.fetch_sub(1, SeqCst) == 1;
-        if (was_last_exit || was_last_clock) && self.is_watched.load(SeqCst) {
+        self.released.add(holds);
+        if holds == Holds::NONE || !self.is_watched.load(SeqCst) {
+            return;
+        }
+        let left = self.holds();
+        if (holds.exit && !left.exit) || (holds.clock && !left.clock) {
             self.guard.lock().wake();
         }
     }
 
     /// The sorts of hold of which there is at least one.
     pub(super) fn holds(&self) -> Holds {
-        Holds { exit: self.counts.exit.load(SeqCst) > 0, clock: self.counts.clock.load(SeqCst) > 0 }
+        let clock = outstanding(&self.taken.clock, &self.released.clock);
+        Holds { exit: self.exit_holds() > 0, clock: clock > 0 }
+    }
+
+    fn exit_holds(&self) -> usize {
+        outstanding(&self.taken.exit, &self.released.exit)
     }
 
     /// Whether every hold on the exit belongs to a task in the queue of a paused pool.
@@ -145,7 +170,7 @@ impl Origin {
         let paused = || self.pools().iter().map(|pool| pool.paused_holds(self)).sum::<usize>();
         // No lock covers all the counts, so the pools are asked both before and after.
         let before = paused();
-        before > 0 && before == self.counts.exit.load(SeqCst) && before == paused()
+        before > 0 && before == self.exit_holds() && before == paused()
     }
 
     pub(crate) fn add_pool(&self, pool: Weak<dyn Owner>) {
