@@ -46,6 +46,8 @@ pub(crate) enum Effect {
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) signals: SmallQueue<Arc<Signal>>,
+    /// The waker of a result's handle, if it is one that cannot stall.
+    pub(crate) prompt_waker: Option<Waker>,
     pub(crate) start_timer: bool,
     /// This thread is on watch for the timer, or is a spare for that. It must not call the metrics
     /// recorder, which is user code and could make timers late.
@@ -76,7 +78,10 @@ impl Effects {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.signals.is_empty() && !self.start_timer && self.slow.is_empty()
+        self.signals.is_empty()
+            && self.prompt_waker.is_none()
+            && !self.start_timer
+            && self.slow.is_empty()
     }
 }
 

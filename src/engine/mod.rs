@@ -180,6 +180,9 @@ impl Engine {
     /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
     /// recurses.
     fn apply(&self, fx: &mut Effects) {
+        if let Some(waker) = fx.prompt_waker.take() {
+            contain::wake(waker);
+        }
         let mut unblocked = 0;
         loop {
             self.wake_threads(fx);

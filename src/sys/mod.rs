@@ -11,3 +11,4 @@ pub(crate) mod signal;
 pub(crate) mod spin;
 pub(crate) mod sync;
 pub(crate) mod thread_state;
+pub(crate) mod wakers;

@@ -13,6 +13,7 @@ use std::time::Duration;
 use crate::sys::clock::Moment;
 use crate::sys::sync::Parker;
 use crate::sys::sync::atomic::{AtomicU8, Ordering};
+use crate::sys::wakers::{self, Prompt};
 
 const CLEAR: u8 = 0;
 const RAISED: u8 = 1;
@@ -63,6 +64,7 @@ impl Signal {
         deadline: Moment,
     ) -> Option<Fut::Output> {
         let waker = Waker::from(Arc::clone(self));
+        wakers::learn(Prompt::Signal, &waker);
         // Opt out of tokio's cooperative budget. On a runtime's thread, an exhausted budget would
         // defer the wake-up to the scheduler, which cannot run while this call blocks it.
         let mut future = pin!(tokio::task::coop::unconstrained(future));

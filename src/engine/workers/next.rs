@@ -10,6 +10,7 @@ use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
 use crate::engine::timer::timing;
 use crate::sys::signal::Signal;
+use crate::sys::wakers;
 use crate::task::{Ending, Place, TaskRef, WorkerId};
 
 /// What the machine tells a worker to do. After any step but `Exit`, the worker asks again.
@@ -170,17 +171,20 @@ impl Machine {
         run
     }
 
-    /// Finishes the worker's run, and returns the handle's waker. That is user code, so the worker
-    /// must call it before it may take another task.
+    /// Finishes the worker's run, and returns the handle's waker if that may run user code. The
+    /// worker must then call it before it may take another task.
     fn finish_run_on(&mut self, worker: WorkerId, fx: &mut Effects) -> Option<Waker> {
         let before = self.core.workers.set_state(worker, WorkerState::Returning);
         let WorkerState::Running(run) = before else { unreachable!("the worker has a run") };
         let waker = self.count_and_publish(&run);
         let task = self.clear_up_after(run, fx);
-        if let Some(task) = task.filter(|_| waker.is_some()) {
-            self.leave_for_waker(worker, task, fx);
+        let (waker, task) = waker.zip(task)?;
+        if wakers::is_prompt(&waker) {
+            fx.prompt_waker = Some(waker);
+            return None;
         }
-        waker
+        self.leave_for_waker(worker, task, fx);
+        Some(waker)
     }
 
     fn leave_for_waker(&mut self, worker: WorkerId, task: TaskRef, fx: &mut Effects) {

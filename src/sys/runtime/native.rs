@@ -1,7 +1,8 @@
 //! The production backend.
 
 use std::cell::Cell;
-use std::future::pending;
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::Instant;
 
 pub(crate) use tokio::runtime::Id;
@@ -9,6 +10,7 @@ use tokio::runtime::{EnterGuard, Handle, RuntimeFlavor};
 
 use super::Offer;
 use crate::sys::contain::{catch, contain, dispose, drop_contained};
+use crate::sys::wakers::{self, Prompt};
 
 #[derive(Clone)]
 pub(crate) struct Runtime(Handle);
@@ -57,7 +59,11 @@ impl Runtime {
         let notice = CallOnDrop(Some(f));
         let task = async move {
             let _notice = notice;
-            pending::<()>().await;
+            let for_ever = poll_fn(|cx| {
+                wakers::learn(Prompt::TokioTask, cx.waker());
+                Poll::<()>::Pending
+            });
+            for_ever.await;
         };
         offer(|| drop(self.0.spawn(task))) != Offer::Closed
     }
