@@ -17,7 +17,8 @@ use tokio::task::coop;
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
 use crate::sys::sync::Mutex;
-use crate::task::{Help, current, report_lane_deadlock, report_weight_deadlock};
+use crate::task::current::{self, Helper};
+use crate::task::{Help, report_lane_deadlock, report_weight_deadlock};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, interrupt};
 
 /// Tasks whose results come out in the order in which they finish, like tokio's `JoinSet` or
@@ -47,9 +48,9 @@ pub struct TaskSet<T> {
     /// Keyed by order of insertion.
     members: BTreeMap<usize, AbortHandle>,
     inserted: usize,
-    /// The id of the pool whose worker last called `help`.
-    helper_pool: usize,
-    /// The lowest key that `help` has not yet tried on a worker of that pool.
+    /// Who last called `help`.
+    helper: Option<Helper>,
+    /// The lowest key that `help` has not yet tried for that helper.
     unoffered: usize,
     /// The lowest key that `blocking_join_next` has not yet aborted for an interrupted caller.
     unaborted: usize,
@@ -171,7 +172,7 @@ impl<T> TaskSet<T> {
         TaskSet {
             members: BTreeMap::new(),
             inserted: 0,
-            helper_pool: 0,
+            helper: None,
             unoffered: 0,
             unaborted: 0,
             outbox,
@@ -226,7 +227,9 @@ impl<T> TaskSet<T> {
     ///
     /// # Panics
     ///
-    /// If every member waits in a lane whose slots this caller holds.
+    /// If every member waits in a lane whose slots this caller holds. Also if no member's
+    /// [weight](crate::TaskBuilder::weight) fits, while every task that holds weight is waiting in
+    /// such a join.
     pub fn blocking_join_next(&mut self) -> Option<Result<T, JoinError>> {
         let signal = Signal::new();
         let raised = Arc::clone(&signal);
@@ -240,10 +243,8 @@ impl<T> TaskSet<T> {
                 if let Poll::Ready(result) = Pin::new(&mut *self).poll_next(cx) {
                     return Poll::Ready(result);
                 }
-                if !current::is_worker() {
-                    return Poll::Pending;
-                }
-                let has_helped = self.help();
+                let Some(helper) = current::helper() else { return Poll::Pending };
+                let has_helped = self.help(helper);
                 if !has_helped {
                     return Poll::Pending;
                 }
@@ -252,13 +253,12 @@ impl<T> TaskSet<T> {
         signal.block_on(next, Moment::NEVER).expect("a wait without a deadline cannot expire")
     }
 
-    /// Tries to run one of the set's tasks on this worker, and returns whether it did. Each member
+    /// Tries to run one of the set's tasks on this thread, and returns whether it did. Each member
     /// is tried once, and again only if it is in `needs_help`, so that repeated joins do not scan
     /// the whole set.
-    fn help(&mut self) -> bool {
-        let pool = current::pool();
-        if self.helper_pool != pool {
-            self.helper_pool = pool;
+    fn help(&mut self, helper: Helper) -> bool {
+        if self.helper != Some(helper) {
+            self.helper = Some(helper);
             self.unoffered = 0;
         }
         // Asking about any member tells its pool that this thread waits again, and for how many.
@@ -276,7 +276,11 @@ impl<T> TaskSet<T> {
                     has_helped = true;
                 }
                 Some(Help::LaneDeadlock) => drop(deadlocked.insert(key)),
-                Some(Help::WeightDeadlock) => report_weight_deadlock(self.members[&key].id()),
+                Some(Help::WeightDeadlock) => {
+                    // The pool has forgotten this join, and the caller may catch the panic.
+                    self.helper = None;
+                    report_weight_deadlock(self.members[&key].id());
+                }
                 Some(Help::Waiting) | None => {}
             }
         }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::exit::Origin;
 use super::{Flag, Place, PoolShared, TaskRef};
+use crate::TaskId;
 use crate::sys::sync::per_thread;
 
 per_thread! {
@@ -66,13 +67,7 @@ pub(crate) fn set_pool(pool: Option<&PoolShared>) {
 }
 
 pub(crate) fn is_worker() -> bool {
-    pool() != 0
-}
-
-/// An id for the pool that this thread works for, unique among live pools. 0 if the thread is not a
-/// worker.
-pub(crate) fn pool() -> usize {
-    POOL.with(Cell::get)
+    POOL.with(Cell::get) != 0
 }
 
 pub(crate) fn is_worker_of(pool: &PoolShared) -> bool {
@@ -84,15 +79,30 @@ pub(crate) fn is_in_task_of(pool: &PoolShared) -> bool {
     is_worker_of(pool) && with_task(|_| ()).is_some()
 }
 
-/// Whether a join on this thread may have to run a task of `pool` itself. A caller that runs a task
-/// with a weight has part of what other tasks need, just as a worker has.
+/// Whether a join on this thread may have to run a task of `pool` itself.
 pub(super) fn may_help(pool: &PoolShared) -> bool {
-    let has_resources = |task: &TaskRef| {
-        let header = &task.header;
-        ptr::eq(&*header.pool, pool)
-            && (header.has(Flag::RunByCaller) || header.place() == Place::Inline)
-    };
-    is_worker_of(pool) || with_task(has_resources) == Some(true)
+    let helps = |task: &TaskRef| ptr::eq(&*task.header.pool, pool) && has_resources(task);
+    is_worker_of(pool) || with_task(helps) == Some(true)
+}
+
+/// A caller that runs a task with a weight has part of what other tasks need, just as a worker has.
+fn has_resources(task: &TaskRef) -> bool {
+    task.header.has(Flag::RunByCaller) || task.header.place() == Place::Inline
+}
+
+/// Tells joiners apart, since a pool keeps track of which task waits for which.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Helper {
+    pool: usize,
+    task: Option<TaskId>,
+}
+
+/// `None` if a join on this thread may help no pool.
+pub(crate) fn helper() -> Option<Helper> {
+    if !is_worker() && with_task(has_resources) != Some(true) {
+        return None;
+    }
+    Some(Helper { pool: POOL.with(Cell::get), task: with_task(|task| task.header.id) })
 }
 
 /// The current task's origin.
