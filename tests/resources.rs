@@ -129,6 +129,33 @@ fn keys_that_are_used_once_leave_nothing_behind() {
 }
 
 #[test]
+fn a_key_with_a_share_takes_no_memory_once_it_has_no_tasks() {
+    alone(|| {
+        let pool = sized(2, 2).weight_limit(10).build().unwrap();
+        let lanes = pool.lanes(2, 1).with_shares(|key| *key as u32);
+        // One key always has a task, so the pool cannot simply forget them all at the end.
+        let gate = Gate::new();
+        lanes.task(-1).submit(gate.task());
+        gate.await_arrivals(1);
+        let before = live_bytes();
+        for batch in 0..200 {
+            pool.pause();
+            for key in batch * 100..(batch + 1) * 100 {
+                let task = || lanes.task(key).weight(key as u64 % 3);
+                task().execute(|| ()).unwrap();
+                assert!(task().priority(key).submit(|| ()).cancel());
+                // The busy key uses each priority once.
+                assert!(lanes.task(-1).priority(key).submit(|| ()).cancel());
+            }
+            pool.resume();
+            until(|| pool.stats().completed == (batch as u64 + 1) * 100);
+        }
+        assert!(live_bytes() < before + KEPT, "{}", live_bytes() - before);
+        gate.open();
+    });
+}
+
+#[test]
 fn a_stream_holds_no_more_than_its_buffer() {
     alone(|| {
         let (pool, before) = (ThreadPool::single(), live_bytes());

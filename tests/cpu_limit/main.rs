@@ -25,6 +25,8 @@ mod mixed_sizes;
 #[cfg(target_os = "linux")]
 mod order;
 #[cfg(target_os = "linux")]
+mod pause;
+#[cfg(target_os = "linux")]
 mod sampling;
 #[cfg(target_os = "linux")]
 mod settings;
@@ -33,5 +35,7 @@ mod sharing;
 mod switch;
 #[cfg(target_os = "linux")]
 mod warm_workers;
+#[cfg(target_os = "linux")]
+mod weights;
 #[cfg(target_os = "linux")]
 mod without_proc;

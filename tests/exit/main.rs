@@ -11,6 +11,7 @@ mod case;
 mod flows;
 mod follow_ups;
 mod patience;
+mod pause;
 mod programs;
 mod races;
 mod tasks;

@@ -301,3 +301,32 @@ fn namesakes_add_up_although_one_is_older_than_the_recorder() {
         until(|| gauges() == [0.0; 5]);
     });
 }
+
+#[test]
+fn the_pause_is_a_gauge() {
+    let ([pool], page) = recorded([sized(1, 1).name("p")]);
+    let paused = || value(&page, "paused", "p");
+    assert_eq!(paused(), 0.0);
+    for end in [ThreadPool::resume, ThreadPool::shutdown] {
+        pool.pause();
+        pool.pause();
+        until(|| paused() == 1.0);
+        end(&pool);
+        until(|| paused() == 0.0);
+    }
+}
+
+#[test]
+fn the_running_weight_is_a_gauge_that_adds_up() {
+    let (pools, page) = recorded([(); 2].map(|()| sized(2, 2).name("p").weight_limit(10)));
+    let weight = || value(&page, "running_weight", "p");
+    let gate = Gate::new();
+    for pool in &pools {
+        pool.task().weight(7).submit(gate.task());
+        pool.task().weight(7).submit(gate.task());
+    }
+    until(|| weight() == 14.0);
+    gate.open();
+    pools.iter().for_each(finish);
+    until(|| weight() == 0.0);
+}

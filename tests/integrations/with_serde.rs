@@ -100,6 +100,14 @@ fn stats_are_written_with_their_field_names() {
     }
 }
 
+#[test]
+fn the_running_weight_is_written_with_the_stats() {
+    let pool = ThreadPool::single();
+    let own = pool.clone();
+    let stats = wait(pool.task().weight(7).submit(move || own.stats())).unwrap();
+    assert_eq!(json!(stats)["running_weight"], 7);
+}
+
 /// As the first release wrote them.
 #[test]
 fn stored_configs_open_whole_and_are_written_the_same() {
