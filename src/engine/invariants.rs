@@ -11,7 +11,8 @@
 //!    exception is a start that is kept for a worker on its way back (see `CpuLimit::keep_start`).
 //! 7. The CPU limit counts exactly the runnable tasks, the busy workers' tasks, and the permits
 //!    that have just passed a full queue.
-//! 8. The weight that is counted is that of the running tasks, and is within the limit.
+//! 8. The weight that is counted is that of the running tasks, and is within the limit. The weight
+//!    that is claimed is that of the released tasks.
 
 use super::machine::Machine;
 use super::queue::Backlog;

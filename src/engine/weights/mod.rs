@@ -138,7 +138,11 @@ impl Machine {
         let running: u128 = runs.map(|task| u128::from(task.header.weight())).sum();
         assert_eq!(running, weights.running, "invariant 8");
         assert!(weights.fits(0), "invariant 8");
-        assert!(weights.claimed == 0 || self.core.backlog.first().is_some(), "invariant 8");
+        let queued = self.core.backlog.entries().map(|entry| &entry.task);
+        let unstarted = queued.chain(self.core.workers.assigned_tasks());
+        let released = unstarted.filter(|task| task.header.has(Flag::Released));
+        let claimed: u128 = released.map(|task| u128::from(task.header.weight())).sum();
+        assert_eq!(claimed, weights.claimed, "invariant 8");
     }
 }
 
