@@ -49,16 +49,16 @@ fn stack_position() -> usize {
 }
 
 /// A worker that waits for a task.
-struct Joiner {
+pub(super) struct Joiner {
     /// The worker's own thread, even if the join is in a task that runs aside.
-    thread: Thread,
+    pub(super) thread: Thread,
     /// False if the joiner is in a hook, a waker or a destructor. The joiner may then itself be the
     /// free worker that would take the task, so it always runs the task inline.
-    is_in_task: bool,
+    pub(super) is_in_task: bool,
     /// The task that is making the join, if any.
-    task: Option<TaskId>,
+    pub(super) task: Option<TaskId>,
     /// The end of any of this many tasks ends the wait. It is more than 1 only for a set.
-    among: usize,
+    pub(super) among: usize,
 }
 
 impl Joiner {
@@ -125,7 +125,12 @@ fn is_sure_of_worker(task: &Header, core: &Core) -> bool {
 
 impl Machine {
     /// Starts a task inline for a worker that is joining `task`, or else says why it cannot.
-    fn help(&mut self, task: &TaskRef, joiner: &Joiner, fx: &mut Effects) -> Result<Entry, Help> {
+    pub(super) fn help(
+        &mut self,
+        task: &TaskRef,
+        joiner: &Joiner,
+        fx: &mut Effects,
+    ) -> Result<Entry, Help> {
         let Some(parent) = joiner.task else { return self.start_inline(task, joiner, fx) };
         self.note_join(parent, task, joiner.among);
         match self.start_inline(task, joiner, fx) {
@@ -208,7 +213,7 @@ impl Machine {
         Some(entry)
     }
 
-    fn finish_inline(&mut self, task: &Header, fx: &mut Effects) {
+    pub(super) fn finish_inline(&mut self, task: &Header, fx: &mut Effects) {
         let run = self.core.workers.take_inline_run(task);
         if let Some(waker) = self.count_and_publish(&run) {
             fx.push(Effect::Wake(waker));

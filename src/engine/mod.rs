@@ -7,6 +7,8 @@
 mod cpu_limit;
 mod effects;
 mod exit;
+#[cfg(all(test, not(surgepool_loom)))]
+mod fuzz;
 mod hooks;
 mod invariants;
 mod join;

@@ -107,7 +107,7 @@ impl Weights {
     }
 
     /// A task that `CallerRuns` ran has returned or panicked.
-    fn end_callers_run(&mut self, task: &Header) {
+    pub(super) fn end_callers_run(&mut self, task: &Header) {
         self.run_by_callers.retain(|other| other.header.id != task.id);
         self.on_end(task);
     }
