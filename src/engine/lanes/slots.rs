@@ -157,8 +157,9 @@ impl Machine {
             }
         }
         self.enqueue_and_wake_joiner(Entry::new(successor, self.core.now), fx);
-        // A task that was waiting for capacity, or ran inline, leaves its successor no worker.
-        if let Place::Waiting(_) | Place::Inline = leaving.place() {
+        // A task that was waiting for capacity or weight, or ran inline, leaves its successor no
+        // worker.
+        if leaving.has(Flag::Held) || matches!(leaving.place(), Place::Waiting(_) | Place::Inline) {
             self.core.start_threads_for_backlog(fx);
         }
     }
