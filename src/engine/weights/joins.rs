@@ -81,6 +81,11 @@ impl Machine {
         if !is_listed || self.weights.fits(header.weight()) {
             return false;
         }
+        // Its joiner is woken when it is released, so it must be held until it fits.
+        if header.has(Flag::Released) {
+            let entry = self.core.backlog.remove(header, header.place().position());
+            self.hold_again(entry);
+        }
         self.weights.waits.wanted.insert((header.weight(), header.id), task.clone());
         true
     }

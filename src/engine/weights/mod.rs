@@ -122,13 +122,19 @@ impl Machine {
         if !task.has(Flag::Released) || self.weights.fits(task.weight()) {
             return false;
         }
-        self.cpu_limit.on_withdrawal(task, &mut self.core);
-        self.weights.drop_claim(task);
-        task.set(Flag::Held, true);
-        self.core.backlog.put_first(entry.clone());
-        self.joins.forget(task);
+        self.hold_again(entry.clone());
         self.wake_joiner_of(&entry.task, fx);
         true
+    }
+
+    /// For a released task that has been taken out of its place.
+    fn hold_again(&mut self, entry: Entry) {
+        let task = &entry.task.header;
+        self.cpu_limit.on_withdrawal(task, &mut self.core);
+        self.joins.forget(task);
+        self.weights.drop_claim(task);
+        task.set(Flag::Held, true);
+        self.core.backlog.put_first(entry);
     }
 
     /// Checks invariant 8.
