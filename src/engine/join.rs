@@ -131,10 +131,10 @@ impl Machine {
         joiner: &Joiner,
         fx: &mut Effects,
     ) -> Result<Entry, Help> {
+        self.note_join(joiner.task, task, joiner.among);
         let Some(parent) = joiner.task else { return self.start_inline(task, joiner, fx) };
-        self.note_join(parent, task, joiner.among);
         match self.start_inline(task, joiner, fx) {
-            Err(Help::Waiting) if self.gives_up_on_weight(parent) => Err(Help::WeightDeadlock),
+            Err(Help::Waiting) if self.gives_up_on_weight(parent, fx) => Err(Help::WeightDeadlock),
             answer => answer,
         }
     }

@@ -180,7 +180,7 @@ impl LaneQueue {
         self.slots_kept += slots_kept;
     }
 
-    fn forget_joiner(&mut self, task: &Header) {
+    pub(super) fn forget_joiner(&mut self, task: &Header) {
         if let Some(joined) = self.joined.remove(&task.id) {
             self.slots_kept -= joined.slots_kept;
         }

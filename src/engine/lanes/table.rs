@@ -8,7 +8,7 @@ use crate::engine::effects::{Effect, Effects};
 use crate::engine::queue::Entry;
 use crate::sys::clock::Moment;
 use crate::sys::id_map::IdMap;
-use crate::task::{Flag, Header, LaneSpec, TaskRef};
+use crate::task::{Flag, Header, LaneSpec, Place, TaskRef};
 
 #[derive(Default)]
 pub(crate) struct Lanes {
@@ -184,6 +184,13 @@ impl Lanes {
     /// Records that a worker joins `task`, and keeps `kept` of the lane's slots while it waits.
     pub(crate) fn note_joiner(&mut self, task: &Header, kept: usize) {
         self.lane_mut(member(task).lane).queue().note_joiner(task, kept);
+    }
+
+    /// For a task whose joiner has given up.
+    pub(crate) fn forget_joiner(&mut self, task: &Header) {
+        if let Place::InLane(_) = task.place() {
+            self.lane_mut(member(task).lane).queue().forget_joiner(task);
+        }
     }
 
     /// Whether every slot would be kept by a joiner, if the joiner of `task` kept `kept` of them.

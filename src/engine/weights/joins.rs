@@ -17,8 +17,8 @@ const DEEPEST: usize = 256;
 /// Who waits for whom. Only a pool with a weight limit keeps this.
 #[derive(Default)]
 pub(super) struct Waits {
-    /// Each task that is being joined, with its joiner.
-    joined: BTreeMap<TaskId, (TaskRef, TaskId)>,
+    /// Each task that is being joined, with its joiner if that is a task.
+    joined: BTreeMap<TaskId, (TaskRef, Option<TaskId>)>,
     /// The joiners for which no task has ended since they last asked.
     joiners: BTreeMap<TaskId, Wait>,
     /// Lightest first, since if that one does not fit, none does.
@@ -46,12 +46,24 @@ impl Waits {
         }
     }
 
+    /// Whether the task, or a task that waits for a slot in its lane, is still being joined.
+    fn is_needed(&self, task: &Header) -> bool {
+        if self.joined.contains_key(&task.id) {
+            return true;
+        }
+        let lane_of = |task: &Header| task.lane().map(|member| member.lane.id);
+        self.joined.values().any(|(other, _)| {
+            matches!(other.header.place(), Place::InLane(_))
+                && lane_of(&other.header) == lane_of(task)
+        })
+    }
+
     pub(super) fn on_end(&mut self, task: &Header) {
         if self.joined.is_empty() {
             return;
         }
         self.joiners.remove(&task.id);
-        if let Some((_, joiner)) = self.joined.remove(&task.id) {
+        if let Some((_, Some(joiner))) = self.joined.remove(&task.id) {
             self.joiners.remove(&joiner);
         }
     }
@@ -59,7 +71,7 @@ impl Waits {
 
 impl Machine {
     /// Records that `joiner` waits for the first of `among` tasks to end, of which `task` is one.
-    pub(crate) fn note_join(&mut self, joiner: TaskId, task: &TaskRef, among: usize) {
+    pub(crate) fn note_join(&mut self, joiner: Option<TaskId>, task: &TaskRef, among: usize) {
         let has_left = matches!(
             task.header.place(),
             Place::Unowned | Place::Dropping(_) | Place::Refused(_) | Place::Ended
@@ -68,8 +80,9 @@ impl Machine {
             return;
         }
         let waits = &mut self.weights.waits;
-        waits.joins_begun += 1;
         waits.joined.insert(task.header.id, (task.clone(), joiner));
+        let Some(joiner) = joiner else { return };
+        waits.joins_begun += 1;
         let wait = Wait { tasks: among, latest: task.clone(), serial: waits.joins_begun };
         waits.joiners.insert(joiner, wait);
     }
@@ -91,10 +104,14 @@ impl Machine {
     }
 
     /// Releases the lightest wanted child if it fits, whether or not it can have a thread: its joiner
-    /// will run it if no worker does. Returns whether it did.
+    /// will run it if no worker does. Returns whether anything changed.
     pub(super) fn release_joined_child(&mut self, fx: &mut Effects) -> bool {
         let Some(child) = self.weights.waits.wanted.values().next().cloned() else { return false };
         let header = &child.header;
+        if !self.weights.waits.is_needed(header) {
+            self.weights.waits.unwant(header);
+            return true;
+        }
         if !self.weights.fits(header.weight()) {
             self.wake_last_joiner_if_deadlocked(fx);
             return false;
@@ -131,17 +148,21 @@ impl Machine {
     }
 
     /// Whether `joiner`, which is about to sleep, must panic instead. It then no longer waits.
-    pub(crate) fn gives_up_on_weight(&mut self, joiner: TaskId) -> bool {
+    pub(crate) fn gives_up_on_weight(&mut self, joiner: TaskId, fx: &mut Effects) -> bool {
         if !self.is_deadlocked_on_weight() || !self.is_joiner_blocked(joiner, 0) {
             return false;
         }
         let waits = &mut self.weights.waits;
         waits.joiners.remove(&joiner);
         waits.joined.retain(|_, (task, by)| {
-            if *by == joiner {
-                waits.wanted.remove(&(task.header.weight(), task.header.id));
+            if *by != Some(joiner) {
+                return true;
             }
-            *by != joiner
+            // The wakes that this joiner would have had go to one that joins a task of the same lane.
+            task.header.set(Flag::JoinedByWorker, false);
+            self.lanes.forget_joiner(&task.header);
+            self.lanes.wake_a_joiner(&task.header, fx);
+            false
         });
         true
     }
@@ -173,7 +194,7 @@ impl Machine {
         if wait.tasks == 1 || wait.latest.header.place() == Place::Inline {
             return is_blocked(&wait.latest);
         }
-        let joined = || waits.joined.values().filter(|(_, by)| *by == joiner);
+        let joined = || waits.joined.values().filter(|(_, by)| *by == Some(joiner));
         joined().count() >= wait.tasks && joined().all(|(task, _)| is_blocked(task))
     }
 

@@ -19,7 +19,7 @@ impl Machine {
         self.core.backlog.has_choice_of_class() || self.weights.waits.is_any_wanted()
     }
 
-    /// Releases the next held task, if it fits and a thread can be had. Returns whether it did.
+    /// Releases the next held task, if it fits and a thread can be had. Returns whether to try again.
     pub(crate) fn release_next(&mut self, fx: &mut Effects) -> bool {
         if self.weights.waits.is_any_wanted() {
             return self.release_joined_child(fx);
