@@ -63,7 +63,10 @@ impl Waits {
             return;
         }
         self.joiners.remove(&task.id);
-        if let Some((_, Some(joiner))) = self.joined.remove(&task.id) {
+        let Some((_, Some(joiner))) = self.joined.remove(&task.id) else { return };
+        // A joiner that has left a set to join one other task is not woken by the set's tasks.
+        let ends_wait = |wait: &Wait| wait.tasks > 1 || wait.latest.header.id == task.id;
+        if self.joiners.get(&joiner).is_some_and(ends_wait) {
             self.joiners.remove(&joiner);
         }
     }
