@@ -9,7 +9,7 @@ mod record;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use program::{DISTANT, Hold, Program, Way, programs};
+use program::{DISTANT, Hold, Program, WEIGHT_LIMIT, Way, programs};
 use proptest::prelude::*;
 use proptest::test_runner::{TestCaseResult, TestRunner};
 use record::{Answer, Piece, Record};
@@ -122,15 +122,15 @@ fn check_clean_report(record: &Record) -> TestCaseResult {
     Ok(())
 }
 
-/// Every job finishes, except for the steps that are not due in time.
-fn check_ample_drain(record: &Record) -> TestCaseResult {
+/// Every job finishes, except for the steps that are not due in time, and those that a pause kept.
+fn check_ample_drain(program: &Program, record: &Record) -> TestCaseResult {
     prop_assert!(record.report.terminated);
     prop_assert!(record.report.interrupted.is_empty());
     for (id, piece) in record.pieces.iter().enumerate() {
         if piece.parent.is_some() {
             prop_assert!(!piece.is_refused_for(RejectReason::Shutdown), "{id} is a follow-up");
         }
-        if is_listed(&record.report.unrun, id) {
+        if is_listed(&record.report.unrun, id) && !program.ends_paused() {
             prop_assert_eq!(piece.work.way, Way::Schedule(DISTANT), "{} had time to run", id);
         }
     }
@@ -143,11 +143,12 @@ fn check(program: &Program, record: &Record) -> TestCaseResult {
         check_run(record, id, piece)?;
     }
     check_counts(record)?;
+    prop_assert!(!program.has_weight_limit || record.peak_weight <= WEIGHT_LIMIT);
     if record.report.is_clean() {
         check_clean_report(record)?;
     }
     if program.drain == HOUR {
-        check_ample_drain(record)?;
+        check_ample_drain(program, record)?;
     }
     Ok(())
 }

@@ -98,6 +98,8 @@ impl Model {
                 let is_below_core = self.threads < self.config.core_threads;
                 self.threads += usize::from(self.state == State::Running && is_below_core);
             }
+            Op::Pause => self.is_paused = self.state == State::Running,
+            Op::Resume => self.is_paused = false,
             Op::Shutdown => self.close(State::Shutdown),
             Op::ShutdownNow => {
                 self.close(State::Stop);

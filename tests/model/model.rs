@@ -48,6 +48,7 @@ pub struct Job {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct View {
     pub state: State,
+    pub is_paused: bool,
     pub threads: usize,
     pub running: Vec<usize>,
     pub queued: Vec<usize>,
@@ -75,6 +76,7 @@ pub struct Model {
     pub config: Config,
     pub policy: Policy,
     pub state: State,
+    pub is_paused: bool,
     pub threads: usize,
     pub running: Vec<usize>,
     pub queue: Vec<Job>,
@@ -107,6 +109,7 @@ impl Model {
             config,
             policy: Policy::Abort,
             state: State::Running,
+            is_paused: false,
             threads: 0,
             running: Vec::new(),
             queue: Vec::new(),
@@ -132,6 +135,7 @@ impl Model {
 
     pub fn has_capacity(&self) -> bool {
         let on_threads = self.config.max_threads.saturating_sub(self.running.len());
+        let on_threads = if self.is_paused { 0 } else { on_threads };
         on_threads + self.queue_capacity() > self.queue.len() + self.permits.len()
     }
 
@@ -214,6 +218,7 @@ impl Model {
             self.queue.iter().enumerate().filter(|(_, other)| !other.is_timer && !other.has_lane);
         match (policy, evictable.min_by_key(|(_, other)| other.priority)) {
             (Policy::Abort, _) => self.end(job.id, Ending::Saturated),
+            (Policy::CallerRuns, _) if self.is_paused => self.end(job.id, Ending::Saturated),
             (Policy::CallerRuns, _) => drop(self.endings.insert(job.id, Ending::Returned)),
             (Policy::DiscardOldest, Some((index, victim)))
                 if victim.priority <= job.priority
@@ -238,7 +243,7 @@ impl Model {
                     || self.queue.len() >= self.available() + self.queue_capacity()
             }
         };
-        if wants_thread && self.threads < self.config.max_threads {
+        if wants_thread && !self.is_paused && self.threads < self.config.max_threads {
             self.note_growth(job);
             self.threads += 1;
             if !self.has_limit() || self.config.growth == Growth::QueueFirst {
@@ -283,7 +288,7 @@ impl Model {
         }
         self.is_one_away = false;
         (0..KEYS.len()).for_each(|key| self.hold_overflow(key));
-        while self.free() > 0 && !self.queue.is_empty() {
+        while !self.is_paused && self.free() > 0 && !self.queue.is_empty() {
             self.running.push(self.queue.remove(0).id);
         }
         self.note_dispatch(&before);
@@ -307,6 +312,7 @@ impl Model {
         let Config { core_threads, max_threads, growth, .. } = self.config;
         self.threads = self.threads.min(max_threads.max(self.running.len()));
         while self.queue.len() > self.available()
+            && !self.is_paused
             && self.threads < max_threads
             && (growth == Growth::Eager
                 || self.threads < core_threads.max(1)
@@ -320,6 +326,7 @@ impl Model {
     /// Refuses everyone who is waiting to be accepted.
     pub fn close(&mut self, state: State) {
         self.state = self.state.max(state);
+        self.is_paused = false;
         let overflow = self.lanes.iter_mut().flat_map(|lane| lane.overflow.drain(..));
         let waiting: Vec<_> = overflow.chain(self.waiters.drain(..)).collect();
         for job in waiting {
@@ -352,6 +359,7 @@ impl Model {
         running.sort();
         View {
             state: self.state,
+            is_paused: self.is_paused,
             threads: self.threads,
             running,
             queued: self.queue.iter().chain(self.held()).map(|job| job.id).collect(),

@@ -37,6 +37,8 @@ pub enum Op {
     SetPolicy(Policy),
     Prestart,
     Overload,
+    Pause,
+    Resume,
     Shutdown,
     ShutdownNow,
 }
@@ -110,6 +112,8 @@ pub fn ops() -> impl Strategy<Value = Op> {
         8 => select(vec![Abort, CallerRuns, Discard, DiscardOldest, DiscardOldest]).prop_map(Op::SetPolicy),
         3 => Just(Op::Prestart),
         3 => Just(Op::Overload),
+        4 => Just(Op::Pause),
+        16 => Just(Op::Resume),
         1 => Just(Op::Shutdown),
         1 => Just(Op::ShutdownNow),
     ]

@@ -16,6 +16,7 @@ mod order;
 mod real;
 #[path = "../support/mod.rs"]
 mod support;
+mod weights;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -56,6 +57,8 @@ fn step(op: Op, new_id: usize, kind: usize, real: &Real, model: &Model) -> Optio
         Op::Overload if model.waiters.iter().any(|job| model.spared.contains(&job.id)) => {
             return None;
         }
+        // A paused pool sheds nothing.
+        Op::Overload if model.is_paused => return None,
         _ => new_id,
     };
     Some(Step { op, id, kind: model.kinds.get(&id).copied().unwrap_or(kind) })

@@ -146,6 +146,8 @@ impl<'a> Real<'a> {
                 Policy::DiscardOldest => RejectionPolicy::DiscardOldest,
             }),
             Op::Prestart => assert_eq!(pool.prestart_core_thread(), after.threads > before.threads),
+            Op::Pause => pool.pause(),
+            Op::Resume => pool.resume(),
             Op::Shutdown => pool.shutdown(),
             Op::ShutdownNow => {
                 let unrun = pool.shutdown_now().into_iter().map(|task| self.number(task.info()));
@@ -282,6 +284,7 @@ impl<'a> Real<'a> {
         let Stats { accepted, completed, cancelled, rejected, discarded, expired, .. } = s;
         View {
             state: self.pool.state(),
+            is_paused: self.pool.is_paused(),
             threads: s.threads,
             running: self.running.lock().unwrap().iter().copied().collect(),
             queued: self.pool.queued_tasks().iter().map(|task| self.number(task)).collect(),

@@ -16,12 +16,15 @@ pub const SHORT: Duration = Duration::from_millis(1);
 /// A delay that outlasts every drain.
 pub const DISTANT: Duration = HOUR.saturating_mul(2);
 
+/// No piece of work is heavier than this.
+pub const WEIGHT_LIMIT: u64 = 10;
+
 /// How a piece of work is given to the pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Way {
     Submit,
     SubmitAndCancel,
-    /// Only a follow-up joins, and only outside lanes, where a join could be a deadlock.
+    /// Only a follow-up joins, and with no lane or weight, since either could make a deadlock.
     SubmitAndJoin,
     Execute,
     Run,
@@ -44,6 +47,7 @@ pub struct Work {
     /// An index into `KEYS`.
     pub lane: Option<usize>,
     pub priority: i32,
+    pub weight: u64,
     pub timeout: Option<Duration>,
     pub run_timeout: Option<Duration>,
     pub hold: Hold,
@@ -59,12 +63,24 @@ impl Work {
 #[derive(Clone, Debug)]
 pub struct Program {
     pub config: Config,
+    pub has_weight_limit: bool,
+    pub has_shares: bool,
+    /// The pool is paused before the early work with this index, or after the last.
+    pub pause_at: Option<usize>,
+    /// Whether the pool is resumed just before the shutdown.
+    pub resumes: bool,
     /// The work that is submitted before the shutdown, each with the time that passes after it.
     pub early: Vec<(Work, Duration)>,
     /// The work that is submitted from outside the pool once the shutdown has begun.
     pub late: Option<Work>,
     pub drain: Duration,
     pub stop: Duration,
+}
+
+impl Program {
+    pub fn ends_paused(&self) -> bool {
+        self.pause_at.is_some() && !self.resumes
+    }
 }
 
 fn ways(is_follow_up: bool) -> impl Strategy<Value = Way> {
@@ -100,10 +116,13 @@ fn works(generation: usize, holds: &[Hold]) -> BoxedStrategy<Work> {
     };
     let limit = || option::weighted(0.2, select(vec![Duration::ZERO, SHORT, HOUR]));
     let lane = option::of(0..KEYS.len());
-    (ways(generation > 0), lane, -1..=1, limit(), limit(), select(holds.to_vec()), follow_ups)
-        .prop_map(|(way, lane, priority, timeout, run_timeout, hold, follow_ups)| {
+    let weight = select(vec![0, 0, 1, 4, 6, WEIGHT_LIMIT]);
+    let hold = select(holds.to_vec());
+    (ways(generation > 0), lane, -1..=1, weight, limit(), limit(), hold, follow_ups)
+        .prop_map(|(way, lane, priority, weight, timeout, run_timeout, hold, follow_ups)| {
             let lane = lane.filter(|_| way != Way::SubmitAndJoin);
-            Work { way, lane, priority, timeout, run_timeout, hold, follow_ups }
+            let weight = if way == Way::SubmitAndJoin { 0 } else { weight };
+            Work { way, lane, priority, weight, timeout, run_timeout, hold, follow_ups }
         })
         .boxed()
 }
@@ -117,10 +136,23 @@ pub fn programs() -> impl Strategy<Value = Program> {
         let early = collection::vec((work.clone(), pause), 1..10);
         let late = option::weighted(0.1, work);
         let target_delay = option::weighted(0.2, Just(Duration::from_micros(10)));
-        (configs(), target_delay, early, late).prop_map(
-            move |(mut config, target_delay, early, late)| {
+        let pause_at = option::weighted(0.3, 0..10usize);
+        (configs(), target_delay, early, late, pause_at, any::<[bool; 3]>()).prop_map(
+            move |(mut config, target_delay, early, late, pause_at, flags)| {
                 config.target_delay = target_delay;
-                Program { config, early, late, drain, stop }
+                let [has_weight_limit, has_shares, resumes] = flags;
+                let pause_at = pause_at.map(|index| index.min(early.len()));
+                Program {
+                    config,
+                    has_weight_limit,
+                    has_shares,
+                    pause_at,
+                    resumes,
+                    early,
+                    late,
+                    drain,
+                    stop,
+                }
             },
         )
     })

@@ -1,12 +1,13 @@
 //! Running a program on a real pool, and recording what its work and its callers see.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 
 use surgepool::interrupt::{self, Reason};
 use surgepool::*;
 
-use super::program::{Hold, Program, Way, Work};
+use super::program::{Hold, Program, WEIGHT_LIMIT, Way, Work};
 use crate::caller::Caller;
 use crate::lanes::KEYS;
 use crate::support::*;
@@ -45,6 +46,8 @@ pub struct Record {
     pub report: ShutdownReport,
     pub stats: Stats,
     pub closures_dropped: usize,
+    /// The most weight that the closures saw running at once.
+    pub peak_weight: u64,
     /// `Stats::rejected` just before and just after the shutdown began. A refusal between the two
     /// may have come on either side of it.
     pub rejected_just_before: u64,
@@ -60,6 +63,8 @@ struct World {
     pieces: Mutex<Vec<Piece>>,
     finished: Log<usize>,
     closures_dropped: Count,
+    running_weight: AtomicU64,
+    peak_weight: AtomicU64,
     /// The callers that have no answer yet.
     callers: Mutex<Vec<Caller<'static, ()>>>,
 }
@@ -115,7 +120,7 @@ impl World {
         if let Some(limit) = work.run_timeout {
             builder = builder.run_timeout(limit);
         }
-        builder.name(id.to_string()).priority(work.priority)
+        builder.name(id.to_string()).priority(work.priority).weight(work.weight)
     }
 
     async fn call(self: &Arc<World>, id: usize, work: Work) -> Answer {
@@ -152,6 +157,8 @@ impl World {
 
     fn perform(self: &Arc<World>, id: usize, work: &Work) {
         self.pieces.lock().unwrap()[id].runs += 1;
+        let others = self.running_weight.fetch_add(work.weight, SeqCst);
+        self.peak_weight.fetch_max(others + work.weight, SeqCst);
         match work.hold {
             Hold::Nothing => {}
             Hold::Shutdown => self.shutdown.pass(),
@@ -162,6 +169,7 @@ impl World {
             self.submit(follow_up, Some(id));
         }
         self.pieces.lock().unwrap()[id].interrupt = interrupt::reason();
+        self.running_weight.fetch_sub(work.weight, SeqCst);
         self.finished.push(id);
     }
 
@@ -175,22 +183,41 @@ impl World {
 }
 
 pub fn run(program: &Program) -> Record {
-    let pool = ThreadPool::builder().config(program.config).build().unwrap();
+    let mut builder = ThreadPool::builder().config(program.config);
+    if program.has_weight_limit {
+        builder = builder.weight_limit(WEIGHT_LIMIT);
+    }
+    let pool = builder.build().unwrap();
+    let lane = |(limit, capacity)| {
+        let lanes = pool.lanes(limit, capacity);
+        if program.has_shares { lanes.with_shares(|()| 2) } else { lanes }
+    };
     let world = Arc::new(World {
         pool: pool.clone(),
-        lanes: KEYS.map(|(limit, capacity)| pool.lanes(limit, capacity)),
+        lanes: KEYS.map(lane),
         shutdown: Gate::new(),
         report: Gate::new(),
         pieces: Mutex::default(),
         finished: Log::new(),
         closures_dropped: Count::new(),
+        running_weight: AtomicU64::new(0),
+        peak_weight: AtomicU64::new(0),
         callers: Mutex::default(),
     });
-    for (work, pause) in &program.early {
+    for (index, (work, pause)) in program.early.iter().enumerate() {
+        if program.pause_at == Some(index) {
+            pool.pause();
+        }
         world.submit(work, None);
         if !pause.is_zero() {
             let_pass(*pause);
         }
+    }
+    if program.pause_at == Some(program.early.len()) {
+        pool.pause();
+    }
+    if program.resumes {
+        pool.resume();
     }
 
     let mut shutdown = Caller::new(pool.shutdown_gracefully(program.drain, program.stop));
@@ -222,6 +249,7 @@ pub fn run(program: &Program) -> Record {
         report,
         stats: pool.stats(),
         closures_dropped: world.closures_dropped.get(),
+        peak_weight: world.peak_weight.load(SeqCst),
         rejected_just_before,
         rejected_just_after,
     }
