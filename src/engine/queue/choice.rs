@@ -72,6 +72,13 @@ impl Backlog {
         chosen
     }
 
+    /// Whether the chosen task's open class has a task of the same priority that came later.
+    pub(crate) fn has_open_after(&self, choice: Choice) -> bool {
+        let Some(class) = self.class(choice.class.kind) else { return false };
+        let (priority, arrival) = choice.order;
+        class.entries().map(Entry::order).any(|other| other.0 == priority && other.1 > arrival)
+    }
+
     pub(crate) fn is_one_class(&self, one: ClassId, other: ClassId) -> bool {
         one.is_held == other.is_held && (one.kind == other.kind || !self.is_limited())
     }

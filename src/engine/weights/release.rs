@@ -39,7 +39,8 @@ impl Machine {
         if choice.class.is_held && !self.weights.fits_beside_claims(choice.weight) {
             return false;
         }
-        let goes_first = has_throttled(choice.class);
+        // Behind a later task, it could lose its thread to a held task that is between the two.
+        let goes_first = has_throttled(choice.class) || backlog.has_open_after(choice);
         self.bring_out(choice, goes_first, fx)
     }
 
