@@ -10,9 +10,11 @@ mod exit;
 mod flow;
 mod join;
 mod lanes;
+mod pause;
 mod queue;
 mod shedding;
 mod timer;
+mod weights;
 mod workers;
 
 use std::pin::pin;
