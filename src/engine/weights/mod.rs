@@ -107,7 +107,7 @@ impl Weights {
     }
 
     /// A task that `CallerRuns` ran has returned or panicked.
-    fn end_callers_run(&mut self, task: &Header) {
+    pub(super) fn end_callers_run(&mut self, task: &Header) {
         self.run_by_callers.retain(|other| other.header.id != task.id);
         self.on_end(task);
     }
@@ -122,13 +122,19 @@ impl Machine {
         if !task.has(Flag::Released) || self.weights.fits(task.weight()) {
             return false;
         }
-        self.cpu_limit.on_withdrawal(task, &mut self.core);
-        self.weights.drop_claim(task);
-        task.set(Flag::Held, true);
-        self.core.backlog.put_first(entry.clone());
-        self.joins.forget(task);
+        self.hold_again(entry.clone());
         self.wake_joiner_of(&entry.task, fx);
         true
+    }
+
+    /// For a released task that has been taken out of its place.
+    fn hold_again(&mut self, entry: Entry) {
+        let task = &entry.task.header;
+        self.cpu_limit.on_withdrawal(task, &mut self.core);
+        self.joins.forget(task);
+        self.weights.drop_claim(task);
+        task.set(Flag::Held, true);
+        self.core.backlog.put_first(entry);
     }
 
     /// Checks invariant 8.
@@ -138,7 +144,11 @@ impl Machine {
         let running: u128 = runs.map(|task| u128::from(task.header.weight())).sum();
         assert_eq!(running, weights.running, "invariant 8");
         assert!(weights.fits(0), "invariant 8");
-        assert!(weights.claimed == 0 || self.core.backlog.first().is_some(), "invariant 8");
+        let queued = self.core.backlog.entries().map(|entry| &entry.task);
+        let unstarted = queued.chain(self.core.workers.assigned_tasks());
+        let released = unstarted.filter(|task| task.header.has(Flag::Released));
+        let claimed: u128 = released.map(|task| u128::from(task.header.weight())).sum();
+        assert_eq!(claimed, weights.claimed, "invariant 8");
     }
 }
 

@@ -19,7 +19,7 @@ impl Machine {
         self.core.backlog.has_choice_of_class() || self.weights.waits.is_any_wanted()
     }
 
-    /// Releases the next held task, if it fits and a thread can be had. Returns whether it did.
+    /// Releases the next held task, if it fits and a thread can be had. Returns whether to try again.
     pub(crate) fn release_next(&mut self, fx: &mut Effects) -> bool {
         if self.weights.waits.is_any_wanted() {
             return self.release_joined_child(fx);
@@ -39,7 +39,8 @@ impl Machine {
         if choice.class.is_held && !self.weights.fits_beside_claims(choice.weight) {
             return false;
         }
-        let goes_first = has_throttled(choice.class);
+        // Behind a later task, it could lose its thread to a held task that is between the two.
+        let goes_first = has_throttled(choice.class) || backlog.has_open_after(choice);
         self.bring_out(choice, goes_first, fx)
     }
 
