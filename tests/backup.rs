@@ -3,18 +3,20 @@
 
 #![cfg(target_os = "linux")]
 
+#[path = "support/child.rs"]
+mod child;
 mod support;
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::SystemTime;
 
+use child::{Lease, Running};
 use support::*;
 
 /// The example's threads, and the files that it accepts while they are all blocked.
@@ -117,57 +119,15 @@ fn obey_permissions() -> std::io::Result<()> {
     Ok(())
 }
 
-struct Running(Child);
-
 impl Running {
-    fn start(command: &mut Command) -> Running {
-        Running(command.spawn().expect("the example has been built"))
-    }
-
     fn ctrl_c(&self) {
-        // SAFETY: `kill` has no preconditions, and the child has not been waited for.
-        assert_eq!(unsafe { libc::kill(self.0.id() as libc::pid_t, libc::SIGINT) }, 0);
+        self.signal(libc::SIGINT);
     }
 
     fn peak_kibibytes(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
         let mut words = status.split_whitespace().skip_while(|word| *word != "VmHWM:");
         words.nth(1).unwrap().parse().unwrap()
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
-/// A gate for another process: its `open` of a leased file blocks. By default the kernel ends that
-/// after 45 s, which is longer than a test waits.
-struct Lease(File);
-
-impl Lease {
-    fn take(path: &Path) -> Lease {
-        // SAFETY: this installs no handler. The signal tells a lease's holder of an `open`.
-        unsafe { libc::signal(libc::SIGIO, libc::SIG_IGN) };
-        let lease = Lease(File::open(path).unwrap());
-        // Another test's child holds this process's descriptors until it has called `exec`.
-        until(|| lease.control(libc::F_SETLEASE, libc::F_WRLCK) == 0);
-        lease
-    }
-
-    fn await_open(&self) {
-        until(|| self.control(libc::F_GETLEASE, 0) != libc::F_WRLCK);
-    }
-
-    fn release(&self) {
-        assert_eq!(self.control(libc::F_SETLEASE, libc::F_UNLCK), 0);
-    }
-
-    fn control(&self, request: libc::c_int, argument: libc::c_int) -> libc::c_int {
-        // SAFETY: the descriptor is open, and the requests for leases take no pointers.
-        unsafe { libc::fcntl(self.0.as_raw_fd(), request, argument) }
     }
 }
 
