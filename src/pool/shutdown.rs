@@ -47,7 +47,8 @@ impl Drop for Draining<'_> {
 }
 
 impl ThreadPool {
-    /// Refuses new tasks and lets the accepted ones finish. Returns at once.
+    /// Refuses new tasks and lets the accepted ones finish, even if the pool was paused. Returns at
+    /// once.
     pub fn shutdown(&self) {
         self.engine().shutdown();
     }
@@ -67,6 +68,10 @@ impl ThreadPool {
     /// During the drain the pool still accepts tasks from its own running tasks, so that a job of
     /// several steps finishes. A delayed task that is not due within the drain is cancelled at once.
     /// The [guide](crate::guide::shutdown) has an example.
+    ///
+    /// On a [paused](Self::pause) pool, this first cancels the queued and delayed tasks, except for
+    /// the children of running tasks and a writer's accepted bytes. Then it resumes the pool. So
+    /// pause first to finish only what has begun, and find the rest in [`ShutdownReport::unrun`].
     ///
     /// # Cancel safety
     ///
