@@ -1,5 +1,6 @@
 //! A set of tasks, joined in the order in which they finish.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::future::poll_fn;
@@ -16,7 +17,6 @@ use tokio::task::coop;
 
 use crate::sys::clock::Moment;
 use crate::sys::signal::Signal;
-use crate::sys::sync::Mutex;
 use crate::task::current::{self, Helper};
 use crate::task::{Help, report_lane_deadlock, report_weight_deadlock};
 use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, interrupt};
@@ -46,7 +46,7 @@ use crate::{AbortHandle, JoinError, JoinHandle, TaskId, ThreadPool, interrupt};
 /// ```
 pub struct TaskSet<T> {
     /// Keyed by order of insertion.
-    members: BTreeMap<usize, AbortHandle>,
+    members: BTreeMap<usize, JoinHandle<T>>,
     inserted: usize,
     /// Who last called `help`.
     helper: Option<Helper>,
@@ -54,20 +54,21 @@ pub struct TaskSet<T> {
     unoffered: usize,
     /// The lowest key that `blocking_join_next` has not yet aborted for an interrupted caller.
     unaborted: usize,
-    outbox: Arc<Outbox<T>>,
-    receiver: Pin<Box<Receiver<Member<T>>>>,
+    /// The keys of the members that `help` must try again, for example because the pool has woken
+    /// the member's handle to say that no other worker will take the task.
+    needs_help: BTreeSet<usize>,
+    outbox: Arc<Outbox>,
+    /// The keys of the members whose handles have been woken.
+    woken: Pin<Box<Receiver<usize>>>,
 }
 
 /// A task in the set: its index in order of insertion, and its handle.
 pub(super) type Member<T> = (usize, JoinHandle<T>);
 
 /// The state that the set shares with its members' wakers.
-struct Outbox<T> {
-    sender: Sender<Member<T>>,
+struct Outbox {
+    woken: Sender<usize>,
     join_waker: Arc<JoinWaker>,
-    /// The keys of the members that `help` must try again, for example because the pool has woken
-    /// the member's handle to say that no other worker will take the task.
-    needs_help: Mutex<BTreeSet<usize>>,
 }
 
 /// Wakes whoever waits for the set's next result. The channel would call a receiver's waker, which
@@ -94,34 +95,30 @@ impl JoinWaker {
     }
 }
 
-/// The waker that is registered with a member's handle. It owns the handle, and sends the handle to
-/// the set when the task completes.
-struct MemberWaker<T> {
-    member: Mutex<Option<Member<T>>>,
-    outbox: Arc<Outbox<T>>,
+/// The waker that is registered with a member's handle.
+struct MemberWaker {
+    key: usize,
+    outbox: Arc<Outbox>,
 }
 
-impl<T: Send + 'static> MemberWaker<T> {
-    /// Sends the handle to the set if the task has completed, and otherwise registers this waker
-    /// with the handle. Returns whether the handle was sent.
-    fn deliver(self: &Arc<MemberWaker<T>>) -> bool {
-        let waker = Waker::from(Arc::clone(self));
-        let finished = self.member.lock().take_if(|(_, handle)| !handle.register(&waker));
-        let Some(member) = finished else { return false };
-        // If the set has gone, the handle is dropped here, which detaches the task as usual.
-        self.outbox.sender.try_send(member).is_ok()
+impl Outbox {
+    fn send(&self, key: usize) {
+        // This fails only if the set has gone.
+        if self.woken.try_send(key).is_ok() {
+            self.join_waker.wake();
+        }
+    }
+
+    /// Has `key` sent when the handle is woken. Returns false if its task has completed already.
+    fn watch<T>(self: &Arc<Outbox>, key: usize, handle: &JoinHandle<T>) -> bool {
+        let waker = || Waker::from(Arc::new(MemberWaker { key, outbox: Arc::clone(self) }));
+        !handle.is_finished() && handle.register(&waker())
     }
 }
 
-impl<T: Send + 'static> Wake for MemberWaker<T> {
-    fn wake(self: Arc<MemberWaker<T>>) {
-        // A wake-up without a result means that a worker in `blocking_join_next` may have to run
-        // this task itself.
-        if !self.deliver() {
-            let key = self.member.lock().as_ref().map(|(key, _)| *key);
-            self.outbox.needs_help.lock().extend(key);
-        }
-        self.outbox.join_waker.wake();
+impl Wake for MemberWaker {
+    fn wake(self: Arc<MemberWaker>) {
+        self.outbox.send(self.key);
     }
 }
 
@@ -151,15 +148,10 @@ impl<T: Send + 'static> TaskSet<T> {
         let abort = handle.abort_handle();
         let key = self.inserted;
         self.inserted = key.wrapping_add(1);
-        self.members.insert(key, abort.clone());
-        // Drop the waker of any earlier poll now. `deliver` would drop it under a lock.
-        handle.register(Waker::noop());
-        let member = Mutex::new(Some((key, handle)));
-        let is_delivered =
-            Arc::new(MemberWaker { member, outbox: Arc::clone(&self.outbox) }).deliver();
-        if is_delivered {
-            self.outbox.join_waker.wake();
+        if !self.outbox.watch(key, &handle) {
+            self.outbox.send(key);
         }
+        self.members.insert(key, handle.detach_on_drop());
         abort
     }
 }
@@ -167,16 +159,15 @@ impl<T: Send + 'static> TaskSet<T> {
 impl<T> TaskSet<T> {
     fn empty() -> TaskSet<T> {
         let (sender, receiver) = async_channel::unbounded();
-        let outbox =
-            Arc::new(Outbox { sender, join_waker: Arc::default(), needs_help: Mutex::default() });
         TaskSet {
             members: BTreeMap::new(),
             inserted: 0,
             helper: None,
             unoffered: 0,
             unaborted: 0,
-            outbox,
-            receiver: Box::pin(receiver),
+            needs_help: BTreeSet::new(),
+            outbox: Arc::new(Outbox { woken: sender, join_waker: Arc::default() }),
+            woken: Box::pin(receiver),
         }
     }
 
@@ -262,17 +253,18 @@ impl<T> TaskSet<T> {
             self.unoffered = 0;
         }
         // Asking about any member tells its pool that this thread waits again, and for how many.
-        self.outbox.needs_help.lock().extend(self.members.keys().next());
+        self.needs_help.extend(self.members.keys().next());
         let mut deadlocked = BTreeSet::new();
         let mut has_helped = false;
         while !has_helped {
-            let needs_help = self.outbox.needs_help.lock().pop_first();
+            let needs_help = self.needs_help.pop_first();
             let Some(key) = needs_help.or_else(|| self.next_unoffered()) else { break };
-            match self.members.get(&key).map(|member| help_interruptibly(member, self.len())) {
+            let member = self.members.get(&key).map(JoinHandle::abort_handle);
+            match member.map(|member| help_interruptibly(member, self.len())) {
                 // The task that ran may have been ahead of this member in its lane, so try the
                 // member again next time.
                 Some(Help::Given) => {
-                    self.outbox.needs_help.lock().insert(key);
+                    self.needs_help.insert(key);
                     has_helped = true;
                 }
                 Some(Help::LaneDeadlock) => drop(deadlocked.insert(key)),
@@ -287,7 +279,7 @@ impl<T> TaskSet<T> {
         if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
             report_lane_deadlock(self.members[key].id());
         }
-        self.outbox.needs_help.lock().extend(deadlocked);
+        self.needs_help.extend(deadlocked);
         has_helped
     }
 
@@ -375,14 +367,20 @@ impl<T> TaskSet<T> {
     }
 
     pub(super) fn try_finished(&mut self) -> Option<Member<T>> {
-        let member = self.receiver.try_recv().ok()?;
-        self.members.remove(&member.0);
-        Some(member)
+        loop {
+            let key = self.woken.try_recv().ok()?;
+            let Entry::Occupied(member) = self.members.entry(key) else { continue };
+            if !self.outbox.watch(key, member.get()) {
+                return Some(member.remove_entry());
+            }
+            // A wake without a result means that a joining worker may have to run this task itself.
+            self.needs_help.insert(key);
+        }
     }
 }
 
 /// While `member` runs on this thread, the joining task cannot pass an interrupt on itself.
-fn help_interruptibly(member: &AbortHandle, among: usize) -> Help {
+fn help_interruptibly(member: AbortHandle, among: usize) -> Help {
     let part = member.clone();
     let _guard = interrupt::on_request(move || part.abort());
     member.help(among)
@@ -403,11 +401,9 @@ impl<T> Stream for TaskSet<T> {
 
 impl<T> Drop for TaskSet<T> {
     fn drop(&mut self) {
-        self.receiver.close();
+        self.woken.close();
         drop(self.outbox.join_waker.waker.take());
         self.abort_all();
-        // Drop the unread results now. The channel lives until the last running member ends.
-        while self.try_finished().is_some() {}
     }
 }
 

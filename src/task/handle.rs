@@ -67,6 +67,14 @@ impl<T> JoinHandle<T> {
         self
     }
 
+    /// Undoes `abort_on_drop`.
+    pub(crate) fn detach_on_drop(self) -> JoinHandle<T> {
+        if self.cell.header.has_interest(Interest::AbortOnDrop) {
+            self.cell.header.set_interest(Interest::Joining);
+        }
+        self
+    }
+
     /// A handle that can stop the task but not await it.
     pub fn abort_handle(&self) -> AbortHandle {
         let cell = Arc::clone(&self.cell);
