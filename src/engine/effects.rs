@@ -9,6 +9,7 @@ use super::workers::Launch;
 use crate::TaskInfo;
 use crate::error::Unrun;
 use crate::sys::signal::Signal;
+use crate::sys::wakers;
 use crate::task::TaskRef;
 use crate::task::exit::Origin;
 
@@ -46,8 +47,8 @@ pub(crate) enum Effect {
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) signals: SmallQueue<Arc<Signal>>,
-    /// The waker of a result's handle, if it is one that cannot stall.
-    pub(crate) prompt_waker: Option<Waker>,
+    /// Wakers that cannot stall, and so need not be among the `slow` effects.
+    pub(crate) prompt_wakers: SmallQueue<Waker>,
     pub(crate) start_timer: bool,
     /// This thread is on watch for the timer, or is a spare for that. It must not call the metrics
     /// recorder, which is user code and could make timers late.
@@ -58,6 +59,15 @@ pub(crate) struct Effects {
 impl Effects {
     pub(crate) fn raise(&mut self, signal: Arc<Signal>) {
         self.signals.push(signal);
+    }
+
+    #[inline]
+    pub(crate) fn wake(&mut self, waker: Waker) {
+        if wakers::is_prompt(&waker) {
+            self.prompt_wakers.push(waker);
+        } else {
+            self.push(Effect::Wake(waker));
+        }
     }
 
     #[inline]
@@ -79,7 +89,7 @@ impl Effects {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.signals.is_empty()
-            && self.prompt_waker.is_none()
+            && self.prompt_wakers.is_empty()
             && !self.start_timer
             && self.slow.is_empty()
     }

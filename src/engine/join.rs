@@ -216,7 +216,7 @@ impl Machine {
     pub(super) fn finish_inline(&mut self, task: &Header, fx: &mut Effects) {
         let run = self.core.workers.take_inline_run(task);
         if let Some(waker) = self.count_and_publish(&run) {
-            fx.push(Effect::Wake(waker));
+            fx.wake(waker);
         }
         self.clear_up_after(run, fx);
     }

@@ -5,7 +5,7 @@
 //! folder, and `conclude`. A transition lists what must then be done in its [`Effects`].
 
 use super::cpu_limit::CpuLimit;
-use super::effects::{Effect, Effects};
+use super::effects::Effects;
 use super::exit::Exit;
 use super::join::Joins;
 use super::lanes::Lanes;
@@ -160,7 +160,9 @@ impl Machine {
         }
         if !self.core.answered.is_empty() {
             for task in self.core.answered.drain(..) {
-                fx.push(Effect::WakeJoiner(task));
+                if let Some(waker) = task.take_waker() {
+                    fx.wake(waker);
+                }
             }
         }
     }

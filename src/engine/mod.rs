@@ -182,12 +182,12 @@ impl Engine {
     /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
     /// recurses.
     fn apply(&self, fx: &mut Effects) {
-        if let Some(waker) = fx.prompt_waker.take() {
-            contain::wake(waker);
-        }
         let mut unblocked = 0;
         loop {
             self.wake_threads(fx);
+            while let Some(waker) = fx.prompt_wakers.pop() {
+                contain::wake(waker);
+            }
             let Some(effect) = fx.slow.pop() else {
                 if unblocked == 0 {
                     return;

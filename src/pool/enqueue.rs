@@ -7,6 +7,7 @@ use tokio::task::coop;
 
 use super::task_builder::{give_back, once_cell};
 use super::{TaskBuilder, ThreadPool};
+use crate::sys::spin;
 use crate::task::{Flag, Header, Place, WhenFull};
 use crate::{JoinHandle, RejectReason, SubmitError};
 
@@ -89,6 +90,9 @@ impl<T> CancelOnDrop<T> {
     fn poll_answer(&self, task: &Header, cx: &mut Context<'_>) -> Poll<Result<(), RejectReason>> {
         let budget = ready!(coop::poll_proceed(cx));
         let handle = self.0.as_ref().expect("it is polled until it is taken");
+        if answer(task).is_none() && task.pool.traits.spins {
+            spin::for_result(cx.waker(), || answer(task).is_some());
+        }
         if answer(task).is_none() {
             let is_pending = handle.register(cx.waker());
             // An answer that came before the waker was registered has woken nobody.

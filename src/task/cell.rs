@@ -170,10 +170,15 @@ impl Cell<dyn Body> {
         }
     }
 
+    /// Takes the handle's waker, which the caller must wake. This runs no user code.
+    pub(crate) fn take_waker(&self) -> Option<Waker> {
+        self.body.take_waker()
+    }
+
     /// Wakes the handle although the task has not completed, so that a worker blocked in
     /// `blocking_join` checks again whether it must run the task itself.
     pub(crate) fn wake_joiner(&self) {
-        if let Some(waker) = self.body.take_waker() {
+        if let Some(waker) = self.take_waker() {
             contain::wake(waker);
         }
     }

@@ -44,7 +44,7 @@ impl Machine {
             Waiter::Task(entry) => entry,
             Waiter::Request(_, waker) => {
                 self.core.permits += 1;
-                return fx.push(Effect::Wake(waker));
+                return fx.wake(waker);
             }
         };
         if self.end_if_too_old(&entry, fx) {
@@ -66,7 +66,7 @@ impl Machine {
     pub(crate) fn refuse_waiters(&mut self, door: Door, fx: &mut Effects) {
         for waker in self.waiters.take_requests(door) {
             self.drain.note_refused_permit();
-            fx.push(Effect::Wake(waker));
+            fx.wake(waker);
         }
         let is_refused = |task: &&TaskRef| !door.admits(task.header.has(Flag::FollowUp));
         let refused: Vec<_> = self.waiters.tasks().tasks().filter(is_refused).cloned().collect();

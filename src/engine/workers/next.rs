@@ -180,7 +180,7 @@ impl Machine {
         let task = self.clear_up_after(run, fx);
         let (waker, task) = waker.zip(task)?;
         if wakers::is_prompt(&waker) {
-            fx.prompt_waker = Some(waker);
+            fx.wake(waker);
             return None;
         }
         self.leave_for_waker(worker, task, fx);
