@@ -132,8 +132,6 @@ impl fmt::Display for Stats {
 /// Everything that a pool reports to the metrics, at one instant.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Figures {
-    /// Rises with each change, since the threads that report changes may overtake each other.
-    pub(crate) serial: u64,
     pub(crate) stats: Stats,
     pub(crate) is_paused: bool,
     pub(crate) max_threads: usize,

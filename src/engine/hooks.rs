@@ -4,7 +4,7 @@ use std::io;
 use std::thread::current;
 use std::time::Duration;
 
-use super::{Engine, WorkerThread};
+use super::{Engine, Metrics, WorkerThread};
 use crate::sys::clock::Moment;
 use crate::sys::contain::{Payload, catch, contain, drop_contained, log};
 use crate::sys::sync::Mutex;
@@ -71,6 +71,8 @@ const NOTABLE_WAIT: Duration = Duration::from_millis(1);
 /// Calls the task hooks, logs a long wait and records the metrics, around one run.
 pub(super) struct AroundTask<'a> {
     engine: &'a Engine,
+    /// `None` if there was no recorder when the run began.
+    metrics: Option<&'a dyn Metrics>,
     /// When the task joined the waiters or the backlog.
     queued: Moment,
     began: Moment,
@@ -79,7 +81,8 @@ pub(super) struct AroundTask<'a> {
 
 impl AroundTask<'_> {
     pub(super) fn new(engine: &Engine, queued: Moment, began: Moment) -> AroundTask<'_> {
-        AroundTask { engine, queued, began, waited: Duration::ZERO }
+        let metrics = engine.metrics.as_deref().filter(|metrics| metrics.has_recorder());
+        AroundTask { engine, metrics, queued, began, waited: Duration::ZERO }
     }
 
     fn describe(&self, task: &Header, running_for: Duration) -> TaskInfo {
@@ -87,13 +90,13 @@ impl AroundTask<'_> {
     }
 
     fn is_run_timed(&self) -> bool {
-        self.engine.metrics.is_some() || self.engine.hooks.after_task.is_some()
+        self.metrics.is_some() || self.engine.hooks.after_task.is_some()
     }
 }
 
 impl Observer for AroundTask<'_> {
     fn before(&mut self, task: &Header) -> Result<(), Payload> {
-        let Engine { hooks, shared, metrics, .. } = self.engine;
+        let Engine { hooks, shared, .. } = self.engine;
         let waited = task.waited(self.queued, self.began);
         self.waited = waited;
         if waited >= NOTABLE_WAIT {
@@ -103,11 +106,11 @@ impl Observer for AroundTask<'_> {
             Some(hook) => catch(|| hook(&self.describe(task, Duration::ZERO))),
             None => Ok(()),
         };
-        if let Some(metrics) = metrics {
-            metrics.record_wait(task.kind, self.began.since(self.queued), waited);
+        if let Some(metrics) = self.metrics {
+            metrics.record_wait(task.kind, self.began.since(self.queued), waited, self.began);
             // The stats count this as a run, and the histograms must agree with them.
             if prepared.is_err() {
-                metrics.record_run(task.kind, Duration::ZERO);
+                metrics.record_run(task.kind, Duration::ZERO, self.began);
             }
         }
         // A slow subscriber, hook or recorder is no part of the run.
@@ -121,9 +124,10 @@ impl Observer for AroundTask<'_> {
         if !self.is_run_timed() {
             return;
         }
-        let time = Moment::now().since(self.began);
-        if let Some(metrics) = &self.engine.metrics {
-            metrics.record_run(task.kind, time);
+        let now = Moment::now();
+        let time = now.since(self.began);
+        if let Some(metrics) = self.metrics {
+            metrics.record_run(task.kind, time, now);
         }
         if let Some(hook) = &self.engine.hooks.after_task {
             contain("the after_task hook", || hook(&self.describe(task, time), outcome));

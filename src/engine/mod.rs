@@ -143,6 +143,7 @@ impl Engine {
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
         let mut machine = self.machine.lock();
+        self.look_for_recorder(&mut machine);
         checks::set_in_transition(true);
         machine.begin(now);
         let answer = transition(&mut machine, fx);
@@ -156,12 +157,8 @@ impl Engine {
             self.has_waiting_work.store(has_waiting_work, Relaxed);
         }
 
-        if let Some(metrics) = self.metrics.as_ref().filter(|_| !fx.is_keeping_time) {
-            let change = machine.take_change_for_metrics();
-            drop(machine);
-            // A recorder is user code, which must not hold up a wake or a timer.
-            self.wake_threads(fx);
-            metrics.record_change(&change.before, &change.after);
+        if machine.reports.has_recorder() && !fx.is_keeping_time {
+            self.report_to_metrics(machine, fx);
         }
         answer
     }

@@ -47,7 +47,6 @@ pub(super) struct FixedSettings {
     pub(super) has_custom_factory: bool,
     /// The holds that an unfinished task has on its origin.
     pub(super) holds: Holds,
-    pub(super) has_metrics: bool,
     /// How many CPUs there are to spin on, or 0 if the pool may not spin.
     pub(super) spin_cpus: usize,
     /// How long a run may take before it is reported.
@@ -64,7 +63,6 @@ impl Setup {
             periodic_after_shutdown: self.periodic_after_shutdown,
             has_custom_factory: self.hooks.factory.is_some(),
             holds: Holds { exit: !self.daemon, clock: self.hold_paused_clock },
-            has_metrics: self.metrics.is_some(),
             spin_cpus: self.spin_cpus(),
             stuck_after: self.stuck_after,
             profile: self.profile,

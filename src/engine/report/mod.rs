@@ -4,7 +4,6 @@ mod oldest;
 mod profile;
 mod shell;
 
-use std::mem;
 use std::time::Duration;
 
 pub(crate) use shell::Metrics;
@@ -34,17 +33,10 @@ pub(super) struct Reports {
     /// How many times such callers have been told. A caller compares this with what it saw before,
     /// so that it notices an idle period that ended before it was polled again.
     idle_periods: u64,
-    has_metrics: bool,
-    /// What was last reported to the metrics.
-    reported: Figures,
+    /// What was last reported to the metrics, or `None` while there is no recorder.
+    reported: Option<Figures>,
     /// When a timer thread first made a change that has not been reported to the metrics yet.
     unreported_since: Option<Moment>,
-}
-
-/// The figures as last reported to the metrics, and as they are now.
-pub(super) struct Change {
-    pub(super) before: Figures,
-    pub(super) after: Figures,
 }
 
 impl Reports {
@@ -55,8 +47,7 @@ impl Reports {
             census: Census::default(),
             is_idleness_awaited: false,
             idle_periods: 0,
-            has_metrics: fixed.has_metrics,
-            reported: Figures::default(),
+            reported: None,
             unreported_since: None,
         }
     }
@@ -67,6 +58,10 @@ impl Reports {
         } else {
             self.profile = None;
         }
+    }
+
+    pub(super) fn has_recorder(&self) -> bool {
+        self.reported.is_some()
     }
 
     pub(super) fn keeps_profile(&self) -> bool {
@@ -142,10 +137,8 @@ impl Machine {
         self.core.now.since(since)
     }
 
-    /// The present figures, with the serial number of the last report.
     fn figures(&mut self) -> Figures {
         let mut figures = Figures {
-            serial: self.reports.reported.serial,
             stats: self.stats(),
             is_paused: self.is_paused(),
             oldest_waiting_since: self.oldest_waiting_since(),
@@ -219,18 +212,21 @@ impl Machine {
         }
     }
 
-    pub(super) fn take_change_for_metrics(&mut self) -> Change {
-        let mut after = self.figures();
-        if after != self.reports.reported {
-            after.serial += 1;
-        }
+    /// For when a recorder has been found. Its gauges rise from zero, and it counts from now.
+    pub(super) fn begin_metrics(&mut self) {
+        let stats = Stats { scheduled: 0, ..self.core.counters };
+        self.reports.reported = Some(Figures { stats, ..Figures::default() });
+    }
+
+    /// Notes that the caller will report `figures` to the metrics, and returns the last report.
+    fn replace_reported(&mut self, figures: &Figures) -> Figures {
         self.reports.unreported_since = None;
-        Change { before: mem::replace(&mut self.reports.reported, after), after }
+        self.reports.reported.replace(*figures).unwrap_or_default()
     }
 
     /// When a timer thread must report its changes to the metrics, if no other thread has by then.
     pub(crate) fn metrics_due_at(&mut self) -> Option<Moment> {
-        if !self.reports.has_metrics || self.figures() == self.reports.reported {
+        if self.reports.reported? == self.figures() {
             self.reports.unreported_since = None;
             return None;
         }

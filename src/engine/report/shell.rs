@@ -1,28 +1,67 @@
 //! The calls that look at a pool.
 
+use std::ops::DerefMut;
 use std::time::Duration;
 
 use crate::engine::Engine;
+use crate::engine::effects::Effects;
+use crate::engine::machine::Machine;
 use crate::engine::workers::WorkerState;
 use crate::stats::Figures;
+use crate::sys::clock::Moment;
 use crate::sys::notify::until;
 use crate::task::{Kind, Place, current};
 use crate::{KindStats, Stats, TaskInfo};
 
-/// Where a pool sends its figures. Only `set_by_kind` is called under the pool's lock.
+/// Where a pool sends its figures. The `record_` methods run user code, so they are never called
+/// under the pool's lock.
 pub(crate) trait Metrics: Send + Sync {
+    /// Looks for a recorder, and returns `has_recorder`.
+    fn find_recorder(&self) -> bool;
+
+    /// Once this is true, it stays so.
+    fn has_recorder(&self) -> bool;
+
     /// Whether to report each kind's times too.
     fn set_by_kind(&self, on: bool);
 
-    fn record_change(&self, before: &Figures, after: &Figures);
+    fn record_change(&self, before: &Figures, after: &Figures, now: Moment);
 
     /// `queued` leaves out a wait in a lane, and `in_all` does not.
-    fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration);
+    fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration, now: Moment);
 
-    fn record_run(&self, kind: Kind, time: Duration);
+    fn record_run(&self, kind: Kind, time: Duration, now: Moment);
 }
 
 impl Engine {
+    /// Called before each transition, so that a recorder which is installed late counts the first
+    /// use of the pool that follows.
+    #[inline]
+    pub(in crate::engine) fn look_for_recorder(&self, machine: &mut Machine) {
+        let Some(metrics) = &self.metrics else { return };
+        if !machine.reports.has_recorder() && metrics.find_recorder() {
+            machine.begin_metrics();
+        }
+    }
+
+    /// Unlocks the machine, and tells the recorder what has changed since the last report.
+    pub(in crate::engine) fn report_to_metrics(
+        &self,
+        mut machine: impl DerefMut<Target = Machine>,
+        fx: &mut Effects,
+    ) {
+        let Some(metrics) = &self.metrics else { return };
+        let now = machine.core.now;
+        let after = machine.figures();
+        let before = machine.replace_reported(&after);
+        drop(machine);
+        if before != after {
+            // A recorder is user code, which must not hold up a wake or a timer.
+            self.wake_threads(fx);
+            metrics.record_change(&before, &after, now);
+        }
+    }
+
     pub(crate) fn stats(&self) -> Stats {
         self.decide(|m, _| m.stats())
     }

@@ -251,7 +251,8 @@ fn every_timer_thread_that_comes_back_stays_as_a_spare() {
 
 #[test]
 fn a_timer_thread_hands_over_the_watch_before_it_tells_the_metrics() {
-    let mut bench = Bench::with(1, FixedSettings { has_metrics: true, ..FixedSettings::default() });
+    let mut bench = Bench::with(1, FixedSettings::default());
+    bench.decide(|m, _| m.begin_metrics());
     let _tasks = [0, 999 * MS as u32].map(|delay| bench.schedule(delay, Schedule::Delayed));
     assert_eq!(bench.tick(0), TimerStep::Watch(Moment(250 * MS)));
     assert!(bench.fx.is_keeping_time);

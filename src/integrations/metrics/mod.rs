@@ -1,19 +1,21 @@
 //! Reporting a pool's figures to the `metrics` crate's recorder.
 
+mod recorder;
 mod series;
 mod totals;
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 use std::time::Duration;
 
 use crate::engine::Metrics;
 use crate::stats::Figures;
 use crate::sys::clock::Moment;
-use crate::sys::contain::contain;
+use crate::sys::contain::{contain, drop_contained};
 use crate::task::Kind;
-use series::{COUNTERS, Handles, Histograms, KIND_HISTOGRAMS, LEVELS};
-use totals::{Share, Totals};
+use series::{COUNTERS, Handles, Histograms, KIND_HISTOGRAMS};
+use totals::Totals;
 
 const RECORDER: &str = "the metrics recorder";
 
@@ -23,90 +25,112 @@ const RENEWAL: Duration = Duration::from_secs(1);
 
 struct PoolMetrics {
     name: String,
-    share: Mutex<Share>,
-    /// `None` if the recorder panicked while registering.
-    registration: RwLock<Option<Arc<Registration>>>,
+    /// The first recorder that the pool finds is the one that it keeps.
+    target: OnceLock<Target>,
+    /// `None` until the series have been registered without a panic.
+    handles: RwLock<Option<Arc<Handles>>>,
+    /// The address of `handles`, by which a thread checks its `Cached` without the lock.
+    handles_address: AtomicUsize,
     renew_at: AtomicU64,
-    /// The recorder that `registration` came from.
-    recorder: AtomicUsize,
     /// Whether to report each kind's times too.
     is_by_kind: AtomicBool,
 }
 
-/// One recorder's handles, and the totals that its gauges show.
-struct Registration {
-    handles: Handles,
+/// A recorder's address, and the totals that its gauges show.
+struct Target {
+    recorder: usize,
     totals: Arc<Totals>,
 }
 
-/// The address of the recorder that this thread would register with, or 0 if there may be none. The
-/// facade's no-op recorder has no size, and cannot be told from another such recorder.
-fn current_recorder() -> usize {
-    metrics::with_recorder(|recorder| {
-        if size_of_val(recorder) == 0 {
-            return 0;
-        }
-        std::ptr::from_ref(recorder).addr()
-    })
+/// The handles that a thread last used. Fetching them from the pool for each report would write to
+/// a lock and a reference count that all the pool's threads share.
+#[derive(Default)]
+struct Cached {
+    handles: Option<Arc<Handles>>,
+    kind: LastKind,
+}
+
+type LastKind = Option<(Kind, Arc<Histograms>)>;
+
+thread_local! {
+    static CACHED: Cell<Option<Box<Cached>>> = const { Cell::new(None) };
+}
+
+impl Cached {
+    fn address(&self) -> usize {
+        self.handles.as_ref().map_or(0, |handles| Arc::as_ptr(handles).addr())
+    }
+}
+
+impl Drop for Cached {
+    /// A handle's destructor is user code, and a panic in a thread-local's would abort.
+    fn drop(&mut self) {
+        drop_contained((self.handles.take(), self.kind.take()));
+    }
 }
 
 pub(crate) fn register(pool: &str) -> Box<dyn Metrics> {
-    let recorder = current_recorder();
-    let share = Share::new(pool, recorder);
-    let register = || Registration { handles: Handles::register(pool), totals: share.totals() };
-    Box::new(PoolMetrics {
+    let metrics = PoolMetrics {
         name: pool.to_owned(),
-        registration: RwLock::new(contain(RECORDER, register).map(Arc::new)),
-        share: Mutex::new(share),
-        recorder: recorder.into(),
-        is_by_kind: false.into(),
-        renew_at: AtomicU64::new((Moment::now() + RENEWAL).0),
-    })
+        target: OnceLock::new(),
+        handles: RwLock::new(None),
+        handles_address: AtomicUsize::new(0),
+        renew_at: AtomicU64::new(0),
+        is_by_kind: AtomicBool::new(false),
+    };
+    contain(RECORDER, || {
+        if recorder::is_present() || recorder::keeps_gauges(pool) {
+            metrics.adopt_recorder();
+            metrics.register_series(Moment::now());
+        }
+    });
+    Box::new(metrics)
 }
 
 impl Metrics for PoolMetrics {
-    /// Levels move by differences, which come out right in whatever order threads report them.
-    fn record_change(&self, before: &Figures, after: &Figures) {
-        if before.serial == after.serial && !self.has_found_recorder() {
-            return;
+    fn find_recorder(&self) -> bool {
+        if recorder::is_present() {
+            self.adopt_recorder();
         }
-        let steps = LEVELS.map(|(_, _, read)| read(after) as i64 - read(before) as i64);
-        // This comes first, so that a renewal which replaces the handles below shows the change.
-        self.share().record(steps, after);
-        self.record(|Registration { handles, totals }| {
-            totals.show_steps(steps, handles);
-            if before.queue_capacity != after.queue_capacity {
-                totals.show_queue_capacity(handles);
-            }
-            if before.oldest_waiting_since != after.oldest_waiting_since {
-                totals.show_oldest_wait(handles);
-            }
-            for (counter, (_, _, read)) in handles.counters.iter().zip(COUNTERS) {
-                let step = read(&after.stats) - read(&before.stats);
-                if step != 0 {
-                    counter.increment(step);
-                }
-            }
-        });
+        self.has_recorder()
+    }
+
+    fn has_recorder(&self) -> bool {
+        self.target.get().is_some()
     }
 
     fn set_by_kind(&self, on: bool) {
         self.is_by_kind.store(on, SeqCst);
     }
 
-    fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration) {
-        self.record(|Registration { handles, .. }| {
+    fn record_change(&self, before: &Figures, after: &Figures, now: Moment) {
+        let Some(Target { totals, .. }) = self.target.get() else { return };
+        // This comes first, so that a renewal which replaces the handles below shows the change.
+        let steps = totals.add(before, after);
+        self.record(now, |handles, _| {
+            totals.show(before, after, &steps, handles);
+            for (index, (_, _, read)) in COUNTERS.iter().enumerate() {
+                let step = read(&after.stats) - read(&before.stats);
+                if step != 0 {
+                    handles.counters[index].increment(step);
+                }
+            }
+        });
+    }
+
+    fn record_wait(&self, kind: Kind, queued: Duration, in_all: Duration, now: Moment) {
+        self.record(now, |handles, last_kind| {
             handles.pool.wait.record(queued);
-            if let Some(histograms) = self.histograms_of(kind, handles) {
+            if let Some(histograms) = self.histograms_of(kind, handles, last_kind) {
                 histograms.wait.record(in_all);
             }
         });
     }
 
-    fn record_run(&self, kind: Kind, time: Duration) {
-        self.record(|Registration { handles, .. }| {
+    fn record_run(&self, kind: Kind, time: Duration, now: Moment) {
+        self.record(now, |handles, last_kind| {
             handles.pool.run.record(time);
-            if let Some(histograms) = self.histograms_of(kind, handles) {
+            if let Some(histograms) = self.histograms_of(kind, handles, last_kind) {
                 histograms.run.record(time);
             }
         });
@@ -114,14 +138,81 @@ impl Metrics for PoolMetrics {
 }
 
 impl PoolMetrics {
-    /// `None` if the pool keeps no profile. Also `None` if the pool's recorder is local to the thread
-    /// that built the pool, since no other thread can register a series with that recorder.
-    fn histograms_of(&self, kind: Kind, handles: &Handles) -> Option<Arc<Histograms>> {
+    fn adopt_recorder(&self) {
+        self.target.get_or_init(|| {
+            let recorder = recorder::address();
+            Target { recorder, totals: Totals::shared(&self.name, recorder) }
+        });
+    }
+
+    /// `None` if the pool's recorder is local to another thread, and so cannot register a series
+    /// from this one.
+    fn reachable_target(&self) -> Option<&Target> {
+        self.target.get().filter(|target| target.recorder == recorder::address())
+    }
+
+    /// Calls `f` with the current handles, and the histograms of the kind that this thread last ran.
+    fn record(&self, now: Moment, f: impl FnOnce(&Handles, &mut LastKind)) {
+        contain(RECORDER, || {
+            // Every thread that finds the renewal due performs it, so no thread records through
+            // old handles.
+            if now.0 >= self.renew_at.load(SeqCst) {
+                self.renew(now);
+            }
+            // The cache is out of its cell meanwhile, since the recorder may use a pool.
+            let mut cached = CACHED.try_with(Cell::take).ok().flatten().unwrap_or_default();
+            if cached.address() != self.handles_address.load(SeqCst) {
+                let handles = self.handles.read().unwrap_or_else(PoisonError::into_inner).clone();
+                *cached = Cached { handles, kind: None };
+            }
+            if let Some(handles) = &cached.handles {
+                f(handles, &mut cached.kind);
+            }
+            _ = CACHED.try_with(|cell| cell.set(Some(cached)));
+        });
+    }
+
+    #[cold]
+    fn renew(&self, now: Moment) {
+        let Some(target) = self.reachable_target() else { return };
+        let handles = self.register_series(now);
+        target.totals.show_renewed(&handles);
+        // Adding 0 keeps the exporter from dropping a rarely used counter while the pool is in use.
+        for counter in &handles.counters {
+            counter.increment(0);
+        }
+    }
+
+    fn register_series(&self, now: Moment) -> Arc<Handles> {
+        let new = Arc::new(Handles::register(&self.name));
+        let mut handles = self.handles.write().unwrap_or_else(PoisonError::into_inner);
+        let _old = handles.replace(Arc::clone(&new));
+        self.handles_address.store(Arc::as_ptr(&new).addr(), SeqCst);
+        self.renew_at.store((now + RENEWAL).0, SeqCst);
+        // Dropping the old handles runs user code.
+        drop(handles);
+        new
+    }
+
+    /// `None` if the pool keeps no profile, or if the kind's series cannot be registered from here.
+    fn histograms_of<'a>(
+        &self,
+        kind: Kind,
+        handles: &Handles,
+        last_kind: &'a mut LastKind,
+    ) -> Option<&'a Histograms> {
         if !self.is_by_kind.load(SeqCst) {
             return None;
         }
+        if last_kind.as_ref().is_none_or(|(last, _)| *last != kind) {
+            *last_kind = Some((kind, self.find_histograms(kind, handles)?));
+        }
+        last_kind.as_ref().map(|(_, histograms)| &**histograms)
+    }
+
+    fn find_histograms(&self, kind: Kind, handles: &Handles) -> Option<Arc<Histograms>> {
         let known = handles.kinds.read().unwrap_or_else(PoisonError::into_inner).get(kind).cloned();
-        if known.is_some() || current_recorder() != self.recorder.load(SeqCst) {
+        if known.is_some() || self.reachable_target().is_none() {
             return known;
         }
         let labels = [("pool", self.name.clone()), ("kind", kind.label())];
@@ -130,56 +221,5 @@ impl PoolMetrics {
         kinds.entry_with(kind, || Arc::clone(&new));
         drop(kinds);
         Some(new)
-    }
-
-    fn share(&self) -> MutexGuard<'_, Share> {
-        self.share.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn record(&self, f: impl FnOnce(&Registration)) {
-        contain(RECORDER, || {
-            self.renew_if_due();
-            let current = self.registration.read().unwrap_or_else(PoisonError::into_inner).clone();
-            if let Some(registration) = &current {
-                f(registration);
-            }
-        });
-    }
-
-    /// Whether the pool was built with no recorder, and there is one now.
-    fn has_found_recorder(&self) -> bool {
-        self.recorder.load(SeqCst) == 0 && current_recorder() != 0
-    }
-
-    /// Every thread that finds the renewal due performs it, so no thread records through old
-    /// handles.
-    fn renew_if_due(&self) {
-        let now = Moment::now();
-        let known = self.recorder.load(SeqCst);
-        let current = current_recorder();
-        // A recorder may be installed after the pool is built. One that was local to the pool's
-        // builder cannot be reached from here.
-        let is_due =
-            if current == known { now.0 >= self.renew_at.load(SeqCst) } else { known == 0 };
-        if !is_due {
-            return;
-        }
-        let handles = Handles::register(&self.name);
-
-        // One lock covers these steps, so that the share, the handles and `recorder` agree.
-        let mut registration = self.registration.write().unwrap_or_else(PoisonError::into_inner);
-        self.share().move_to(current);
-        let new = Arc::new(Registration { handles, totals: self.share().totals() });
-        new.totals.note_renewal();
-        let _old = registration.replace(Arc::clone(&new));
-        self.renew_at.store((now + RENEWAL).0, SeqCst);
-        self.recorder.store(current, SeqCst);
-        drop(registration);
-
-        new.totals.show_all(&new.handles);
-        // Adding 0 keeps the exporter from dropping a rarely used counter while the pool is in use.
-        for counter in &new.handles.counters {
-            counter.increment(0);
-        }
     }
 }

@@ -1,12 +1,13 @@
 //! The names of the time series, and the recorder's handles to them.
 
-use std::sync::Arc;
-use std::sync::RwLock;
+use std::sync::{Arc, RwLock};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use metrics::{Counter, Gauge, Histogram, Unit};
 
 use crate::Stats;
 use crate::stats::Figures;
+use crate::sys::clock::Moment;
 use crate::task::ByKind;
 
 /// A name, a description, and how to read the value.
@@ -85,15 +86,17 @@ pub(super) struct Handles {
     pub(super) pool: Histograms,
     /// A kind's series are registered when it first runs.
     pub(super) kinds: RwLock<ByKind<Arc<Histograms>>>,
+    /// The Unix time of `Moment(0)`. Each registration works it out afresh, because the wall clock
+    /// may have been set.
+    clock_start: Duration,
 }
 
 impl Handles {
     pub(super) fn register(pool: &str) -> Handles {
         let labels = [("pool", pool.to_owned())];
-        let gauge = |(name, help): (&'static str, &'static str)| {
-            metrics::describe_gauge!(name, help);
-            metrics::gauge!(name, &labels)
-        };
+        let gauge = |(name, help)| register_gauge(name, help, pool);
+        let unix_now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let clock_start = unix_now.saturating_sub(Moment::now().since(Moment(0)));
         Handles {
             levels: LEVELS.map(|(name, help, _)| gauge((name, help))),
             queue_capacity: gauge(QUEUE_CAPACITY),
@@ -104,8 +107,18 @@ impl Handles {
             }),
             pool: Histograms::register(POOL_HISTOGRAMS, &labels),
             kinds: RwLock::default(),
+            clock_start,
         }
     }
+
+    pub(super) fn unix_time(&self, moment: Moment) -> f64 {
+        (self.clock_start + moment.since(Moment(0))).as_secs_f64()
+    }
+}
+
+pub(super) fn register_gauge(name: &'static str, help: &'static str, pool: &str) -> Gauge {
+    metrics::describe_gauge!(name, help);
+    metrics::gauge!(name, "pool" => pool.to_owned())
 }
 
 pub(super) struct Histograms {

@@ -1,9 +1,12 @@
 //! Combining the gauges of the pools that have the same name and recorder, and so share series.
+//!
+//! Every total moves by differences, which come out right in whatever order threads report them.
+//! A pool that has finished has taken back all that it added.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use metrics::Gauge;
 
@@ -11,79 +14,106 @@ use super::series::{Handles, LEVELS};
 use crate::stats::Figures;
 use crate::sys::clock::Moment;
 
-/// A value, or a difference, for each of `LEVELS`.
-pub(super) type Levels = [i64; LEVELS.len()];
+/// A difference for each of `LEVELS`.
+pub(super) type Steps = [i64; LEVELS.len()];
 
-/// One pool's figures that cannot move by differences, so that only its latest report counts.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Latest {
-    queue_capacity: usize,
-    oldest_waiting_since: Option<Moment>,
-}
+/// A pool's name, and the address of its recorder.
+type Key = (String, usize);
+
+static ALL: Mutex<BTreeMap<Key, Weak<Totals>>> = Mutex::new(BTreeMap::new());
 
 pub(super) struct Totals {
-    name: String,
-    /// The address of the recorder, or 0 for the pools that have none yet.
-    recorder: usize,
+    key: Key,
     levels: [AtomicI64; LEVELS.len()],
-    /// By the id of each pool's `Share`.
-    latest: Mutex<BTreeMap<u64, Latest>>,
+    /// An unbounded queue counts as `usize::MAX`.
+    queue_capacity: Mutex<i128>,
+    /// How many pools' oldest waits began at each time. A count is negative while the report of a
+    /// wait's end has overtaken that of its start.
+    waits: Mutex<BTreeMap<Moment, i64>>,
+    /// The earliest of `waits`, or `Moment::NEVER`.
+    oldest_wait: AtomicU64,
     /// Set once the series have been registered again. A series may then have restarted from zero,
-    /// so gauges must be set to their totals as well as moved by differences.
+    /// so gauges must be set to their totals instead of moved by differences.
     is_renewed: AtomicBool,
 }
 
 impl Totals {
-    fn shared(name: &str, recorder: usize) -> Arc<Totals> {
-        static ALL: Mutex<Vec<Weak<Totals>>> = Mutex::new(Vec::new());
-        let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
-        all.retain(|totals| totals.strong_count() > 0);
-        for totals in all.iter().filter_map(Weak::upgrade) {
-            if totals.name == name && totals.recorder == recorder {
-                return totals;
-            }
+    pub(super) fn shared(pool: &str, recorder: usize) -> Arc<Totals> {
+        let key = (pool.to_owned(), recorder);
+        let mut all = lock(&ALL);
+        if let Some(totals) = all.get(&key).and_then(Weak::upgrade) {
+            return totals;
         }
         let totals = Arc::new(Totals {
-            name: name.to_owned(),
-            recorder,
+            key: key.clone(),
             levels: Default::default(),
-            latest: Mutex::default(),
-            is_renewed: false.into(),
+            queue_capacity: Mutex::default(),
+            waits: Mutex::default(),
+            oldest_wait: AtomicU64::new(Moment::NEVER.0),
+            is_renewed: AtomicBool::new(false),
         });
-        all.push(Arc::downgrade(&totals));
+        all.insert(key, Arc::downgrade(&totals));
         totals
     }
 
-    fn add(&self, steps: Levels) {
-        for (level, step) in self.levels.iter().zip(steps) {
-            if step != 0 {
-                level.fetch_add(step, SeqCst);
+    /// Adds a pool's change, which the caller must then `show`. This calls no user code.
+    pub(super) fn add(&self, before: &Figures, after: &Figures) -> Steps {
+        let mut steps = Steps::default();
+        for (index, (_, _, read)) in LEVELS.iter().enumerate() {
+            steps[index] = read(after) as i64 - read(before) as i64;
+            if steps[index] != 0 {
+                self.levels[index].fetch_add(steps[index], SeqCst);
             }
         }
+        if before.queue_capacity != after.queue_capacity {
+            *lock(&self.queue_capacity) +=
+                after.queue_capacity as i128 - before.queue_capacity as i128;
+        }
+        if before.oldest_waiting_since != after.oldest_waiting_since {
+            self.replace_wait(before.oldest_waiting_since, after.oldest_waiting_since);
+        }
+        steps
     }
 
-    fn latest(&self) -> MutexGuard<'_, BTreeMap<u64, Latest>> {
-        self.latest.lock().unwrap_or_else(PoisonError::into_inner)
+    fn replace_wait(&self, old: Option<Moment>, new: Option<Moment>) {
+        let mut waits = lock(&self.waits);
+        for (since, step) in [(old, -1), (new, 1)] {
+            let Some(since) = since else { continue };
+            match waits.entry(since) {
+                Entry::Vacant(entry) => _ = entry.insert(step),
+                Entry::Occupied(entry) if *entry.get() == -step => _ = entry.remove(),
+                Entry::Occupied(mut entry) => *entry.get_mut() += step,
+            }
+        }
+        let oldest = waits.iter().find(|(_, count)| **count > 0);
+        self.oldest_wait.store(oldest.map_or(Moment::NEVER.0, |(since, _)| since.0), SeqCst);
     }
 
-    /// Shows `steps`, which have been added to the totals already.
-    pub(super) fn show_steps(&self, steps: Levels, handles: &Handles) {
-        for (index, step) in steps.into_iter().enumerate() {
+    /// Updates the gauges that a change has moved.
+    pub(super) fn show(&self, before: &Figures, after: &Figures, steps: &Steps, handles: &Handles) {
+        for (index, &step) in steps.iter().enumerate() {
             if step == 0 {
                 continue;
             }
-            handles.levels[index].increment(step as f64);
+            if !self.is_renewed.load(SeqCst) {
+                handles.levels[index].increment(step as f64);
+            }
+            // A renewal that began during the increment has counted this step already.
             if self.is_renewed.load(SeqCst) {
                 self.show_level(index, handles);
             }
         }
+        if before.queue_capacity != after.queue_capacity {
+            self.show_queue_capacity(handles);
+        }
+        if before.oldest_waiting_since != after.oldest_waiting_since {
+            self.show_oldest_wait(handles);
+        }
     }
 
-    pub(super) fn note_renewal(&self) {
+    /// Sets every gauge, since the series may have restarted from zero.
+    pub(super) fn show_renewed(&self, handles: &Handles) {
         self.is_renewed.store(true, SeqCst);
-    }
-
-    pub(super) fn show_all(&self, handles: &Handles) {
         for index in 0..LEVELS.len() {
             self.show_level(index, handles);
         }
@@ -92,27 +122,37 @@ impl Totals {
     }
 
     fn show_level(&self, index: usize, handles: &Handles) {
-        show(&handles.levels[index], || self.levels[index].load(SeqCst), |total| total as f64);
+        set(&handles.levels[index], || self.levels[index].load(SeqCst), |total| total as f64);
     }
 
-    pub(super) fn show_queue_capacity(&self, handles: &Handles) {
-        let total = || {
-            let pools = self.latest();
-            pools.values().map(|pool| pool.queue_capacity).fold(0, usize::saturating_add)
-        };
-        let value = |total| if total == usize::MAX { f64::INFINITY } else { total as f64 };
-        show(&handles.queue_capacity, total, value);
+    fn show_queue_capacity(&self, handles: &Handles) {
+        let value = |total| if total >= usize::MAX as i128 { f64::INFINITY } else { total as f64 };
+        set(&handles.queue_capacity, || *lock(&self.queue_capacity), value);
     }
 
-    pub(super) fn show_oldest_wait(&self, handles: &Handles) {
-        let oldest = || self.latest().values().filter_map(|pool| pool.oldest_waiting_since).min();
-        show(&handles.oldest_wait, oldest, |since| since.map_or(0.0, unix_time));
+    fn show_oldest_wait(&self, handles: &Handles) {
+        let value = |since| if since == Moment::NEVER { 0.0 } else { handles.unix_time(since) };
+        set(&handles.oldest_wait, || Moment(self.oldest_wait.load(SeqCst)), value);
     }
+}
+
+impl Drop for Totals {
+    fn drop(&mut self) {
+        let mut all = lock(&ALL);
+        // A new pool may have put its own totals here since the last reference to these went.
+        if all.get(&self.key).is_some_and(|totals| totals.strong_count() == 0) {
+            all.remove(&self.key);
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Sets `gauge` to the value of what `read` gives. Repeats until that is unchanged, so that racing
 /// threads cannot leave a stale value.
-fn show<T: Copy + PartialEq>(gauge: &Gauge, read: impl Fn() -> T, value: impl Fn(T) -> f64) {
+fn set<T: Copy + PartialEq>(gauge: &Gauge, read: impl Fn() -> T, value: impl Fn(T) -> f64) {
     let mut shown = None;
     loop {
         let total = read();
@@ -121,81 +161,5 @@ fn show<T: Copy + PartialEq>(gauge: &Gauge, read: impl Fn() -> T, value: impl Fn
         }
         gauge.set(value(total));
         shown = Some(total);
-    }
-}
-
-/// Counts back from the present, because the wall clock may have been set since the process began.
-fn unix_time(moment: Moment) -> f64 {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    now.saturating_sub(Moment::now().since(moment)).as_secs_f64()
-}
-
-/// One pool's part of a `Totals`.
-pub(super) struct Share {
-    id: u64,
-    totals: Arc<Totals>,
-    levels: Levels,
-    latest: Latest,
-    /// The serial number of the figures that `latest` came from.
-    serial: u64,
-}
-
-impl Share {
-    pub(super) fn new(name: &str, recorder: usize) -> Share {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Share {
-            id: NEXT_ID.fetch_add(1, SeqCst),
-            totals: Totals::shared(name, recorder),
-            levels: Levels::default(),
-            latest: Latest::default(),
-            serial: 0,
-        }
-    }
-
-    pub(super) fn totals(&self) -> Arc<Totals> {
-        Arc::clone(&self.totals)
-    }
-
-    /// Every thread that reports a change shows it afterwards, even if it has been overtaken.
-    pub(super) fn record(&mut self, steps: Levels, after: &Figures) {
-        for (level, step) in self.levels.iter_mut().zip(steps) {
-            *level += step;
-        }
-        self.totals.add(steps);
-
-        if after.serial < self.serial {
-            return;
-        }
-        self.serial = after.serial;
-        let latest = Latest {
-            queue_capacity: after.queue_capacity,
-            oldest_waiting_since: after.oldest_waiting_since,
-        };
-        if latest != self.latest {
-            self.latest = latest;
-            self.totals.latest().insert(self.id, latest);
-        }
-    }
-
-    /// Moves this share to the totals of the pools that report to `recorder`.
-    pub(super) fn move_to(&mut self, recorder: usize) {
-        if self.totals.recorder == recorder {
-            return;
-        }
-        self.withdraw();
-        self.totals = Totals::shared(&self.totals.name, recorder);
-        self.totals.add(self.levels);
-        self.totals.latest().insert(self.id, self.latest);
-    }
-
-    fn withdraw(&self) {
-        self.totals.add(self.levels.map(|level| -level));
-        self.totals.latest().remove(&self.id);
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.withdraw();
     }
 }
