@@ -5,8 +5,6 @@
 //! later is younger than those, so the census gives the answer until its last task has gone. Each
 //! task is therefore counted at most once, and a pool that is never asked counts none.
 
-use std::cmp::Reverse;
-
 use crate::TaskId;
 use crate::engine::machine::{Core, Machine};
 use crate::engine::queue::Entry;
@@ -19,55 +17,63 @@ const KEPT: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Census {
-    /// When each task began to wait, with the oldest last. Some of these tasks may have gone.
-    by_age: Vec<(Moment, TaskId)>,
-    /// The same tasks in order of id, and whether each still waits.
-    by_id: Vec<(TaskId, bool)>,
-    waiting: usize,
+    /// When each task began to wait, with the oldest last. A task that has gone has no id, and is
+    /// never last.
+    by_age: Vec<(Moment, Option<TaskId>)>,
+    /// Each task's index in `by_age`, in order of id. Most tasks leave oldest first, so this is
+    /// empty until one does not.
+    by_id: Vec<(TaskId, usize)>,
 }
 
 impl Census {
     /// Counts these tasks. Those of the last census must all have gone.
     fn take<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>) {
         for Entry { task, since, .. } in entries {
-            self.by_age.push((task.header.waiting_since(*since), task.header.id));
-            self.by_id.push((task.header.id, true));
-            self.waiting += 1;
+            self.by_age.push((task.header.waiting_since(*since), Some(task.header.id)));
         }
-        self.by_age.sort_unstable_by_key(|task| Reverse(*task));
-        self.by_id.sort_unstable();
-    }
-
-    /// The task's index in `by_id`, if it is there and still waits.
-    fn find(&self, id: TaskId) -> Option<usize> {
-        self.by_id.binary_search(&(id, true)).ok()
+        self.by_age.sort_unstable_by_key(|(since, _)| *since);
+        self.by_age.reverse();
     }
 
     /// For a task that starts, or will not run.
     #[inline]
     pub(super) fn forget(&mut self, task: &Header) {
-        if self.waiting == 0 {
-            return;
+        let Some(&(_, oldest)) = self.by_age.last() else { return };
+        if oldest == Some(task.id) {
+            self.forget_oldest();
+        } else {
+            self.forget_younger(task.id);
         }
-        let Some(index) = self.find(task.id) else { return };
-        self.by_id[index] = (task.id, false);
-        self.waiting -= 1;
-        if self.waiting == 0 {
-            self.by_age.clear();
+    }
+
+    fn forget_oldest(&mut self) {
+        self.by_age.pop();
+        while let Some((_, None)) = self.by_age.last() {
+            self.by_age.pop();
+        }
+        if self.by_age.is_empty() {
             self.by_age.shrink_to(KEPT);
             self.by_id.clear();
             self.by_id.shrink_to(KEPT);
         }
     }
 
-    fn oldest(&mut self) -> Option<Moment> {
-        loop {
-            let &(since, id) = self.by_age.last()?;
-            if self.find(id).is_some() {
-                return Some(since);
-            }
-            self.by_age.pop();
+    /// The task may have come after the census, or have left it before, if it is periodic.
+    fn forget_younger(&mut self, id: TaskId) {
+        if self.by_id.is_empty() {
+            let tasks = self.by_age.iter().enumerate();
+            self.by_id.extend(tasks.filter_map(|(index, &(_, id))| Some((id?, index))));
+            self.by_id.sort_unstable();
         }
+        let Ok(found) = self.by_id.binary_search_by_key(&id, |(id, _)| *id) else { return };
+        let (_, index) = self.by_id[found];
+        if let Some((_, id)) = self.by_age.get_mut(index) {
+            *id = None;
+        }
+    }
+
+    fn oldest(&self) -> Option<Moment> {
+        self.by_age.last().map(|(since, _)| *since)
     }
 }
 
