@@ -1,5 +1,8 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use metrics::{Counter, Gauge, GaugeFn, Histogram, Key, KeyName, Metadata, SharedString, Unit};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use surgepool::*;
 
@@ -329,4 +332,130 @@ fn the_running_weight_is_a_gauge_that_adds_up() {
     gate.open();
     pools.iter().for_each(finish);
     until(|| weight() == 0.0);
+}
+
+/// A recorder that passes each count of accepted tasks, and each update of a gauge, to functions. It
+/// has no size if they have none.
+struct Calls<C, G>(C, G);
+
+struct Call<F>(F);
+
+impl<F: Fn(u64)> metrics::CounterFn for Call<F> {
+    fn increment(&self, step: u64) {
+        self.0(step);
+    }
+
+    fn absolute(&self, _: u64) {}
+}
+
+impl<F: Fn()> GaugeFn for Call<F> {
+    fn increment(&self, _: f64) {
+        self.0();
+    }
+
+    fn decrement(&self, _: f64) {
+        self.0();
+    }
+
+    fn set(&self, _: f64) {
+        self.0();
+    }
+}
+
+impl<C, G> metrics::Recorder for Calls<C, G>
+where
+    C: Fn(u64) + Clone + Send + Sync + 'static,
+    G: Fn() + Clone + Send + Sync + 'static,
+{
+    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+
+    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+
+    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+
+    fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
+        if key.name() != "surgepool_tasks_accepted_total" {
+            return Counter::noop();
+        }
+        Counter::from_arc(Arc::new(Call(self.0.clone())))
+    }
+
+    fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge {
+        Gauge::from_arc(Arc::new(Call(self.1.clone())))
+    }
+
+    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
+        Histogram::noop()
+    }
+}
+
+#[test]
+fn a_late_recorder_of_no_size_counts_from_the_next_use() {
+    static ACCEPTED: AtomicU64 = AtomicU64::new(0);
+    alone(|| {
+        let pool = ThreadPool::fixed(1);
+        let (gate, _) = occupy(&pool, 1);
+        let recorder = Calls(|step| _ = ACCEPTED.fetch_add(step, SeqCst), || ());
+        assert_eq!(size_of_val(&recorder), 0);
+        metrics::set_global_recorder(recorder).unwrap();
+        pool.submit(|| ());
+        assert_eq!(ACCEPTED.load(SeqCst), 1);
+        gate.open();
+    });
+}
+
+#[test]
+fn a_local_recorder_of_no_size_is_used() {
+    static ACCEPTED: AtomicU64 = AtomicU64::new(0);
+    let recorder = Calls(|step| _ = ACCEPTED.fetch_add(step, SeqCst), || ());
+    let pool = metrics::with_local_recorder(&recorder, || ThreadPool::fixed(1));
+    pool.submit(|| ());
+    assert_eq!(ACCEPTED.load(SeqCst), 1);
+}
+
+#[test]
+fn a_recorder_that_panics_harms_no_task() {
+    let calls = Count::new();
+    let count = calls.task();
+    let recorder = Calls(
+        |_| (),
+        move || {
+            count();
+            boom()
+        },
+    );
+    let builder = sized(1, 1).name("panics");
+    let pool = metrics::with_local_recorder(&recorder, || builder.build().unwrap());
+    assert_eq!(wait(pool.submit(|| 7)).unwrap(), 7);
+    finish(&pool);
+    assert!(calls.get() > 0);
+}
+
+#[test]
+fn a_recorder_that_stalls_one_caller_holds_up_no_other() {
+    let gate = Arc::new(Gate::new());
+    let stall = Arc::clone(&gate);
+    let stall_once = move |_| {
+        if stall.arrived() == 0 {
+            stall.pass();
+        }
+    };
+    let recorder = Calls(stall_once, || ());
+    let pool = metrics::with_local_recorder(&recorder, || sized(1, 1).build().unwrap());
+    assert!(pool.prestart_core_thread());
+    let caller = pool.clone();
+    let stalled = std::thread::spawn(move || caller.submit(|| 1));
+    gate.await_arrivals(1);
+    assert_eq!(wait(pool.submit(|| 2)).unwrap(), 2);
+    gate.open();
+    assert_eq!(wait(stalled.join().unwrap()).unwrap(), 1);
+}
+
+#[test]
+fn one_thread_reports_each_pool_to_its_own_series() {
+    let (pools, page) = recorded(["a", "b"].map(|name| sized(1, 1).name(name)));
+    for index in [0, 1, 1, 0, 1] {
+        pools[index].submit(|| ());
+    }
+    assert_eq!(["a", "b"].map(|name| value(&page, "tasks_accepted_total", name)), [2.0, 3.0]);
 }

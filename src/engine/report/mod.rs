@@ -116,12 +116,12 @@ impl Machine {
             queued: core.queued() + self.lanes.accepted(),
             waiting: self.waiters.len() + self.lanes.overflow(),
             reserved: core.permits,
-            overloaded: self.shedding.is_overloaded(),
             stuck: self.stuck.count(),
             running_weight: self.weights.running(),
             ..core.counters
         };
         if !self.has_finished() {
+            stats.overloaded = self.shedding.is_overloaded();
             self.cpu_limit.set_gauges(&mut stats, core);
         }
         stats
