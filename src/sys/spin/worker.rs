@@ -15,7 +15,7 @@ const BEFORE_YIELDING: Duration = Duration::from_micros(15);
 /// The shortest spin of a worker that is keeping up with a steady flow of tasks. Letting a few
 /// tasks gather and taking them together leaves the lock's cache line with the submitter for
 /// longer.
-const GATHER: Duration = Duration::from_micros(12);
+const GATHER: Duration = Duration::from_micros(6);
 /// If a spin lasted this long, the OS gave the worker's CPU to another thread for a time slice.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 
