@@ -4,24 +4,36 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::hash::{BuildHasherDefault, Hasher};
 
-/// A map never shrinks below this many entries, so that small bursts do not reallocate.
-const SMALLEST_CAPACITY: usize = 256;
+/// A map with no more room than this never shrinks, so that small bursts do not reallocate.
+const KEPT_CAPACITY: usize = 1024;
 
 pub(crate) struct IdMap<V>(HashMap<u64, V, BuildHasherDefault<Spread>>);
 
 impl<V> Default for IdMap<V> {
     fn default() -> IdMap<V> {
-        IdMap(HashMap::default())
+        IdMap::new()
     }
 }
 
 impl<V> IdMap<V> {
+    pub(crate) const fn new() -> IdMap<V> {
+        IdMap(HashMap::with_hasher(BuildHasherDefault::new()))
+    }
+
     pub(crate) fn get(&self, id: u64) -> Option<&V> {
         self.0.get(&id)
     }
 
     pub(crate) fn get_mut(&mut self, id: u64) -> Option<&mut V> {
         self.0.get_mut(&id)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn insert(&mut self, id: u64, value: V) -> Option<V> {
+        self.0.insert(id, value)
     }
 
     pub(crate) fn entry(&mut self, id: u64) -> Entry<'_, u64, V> {
@@ -31,8 +43,8 @@ impl<V> IdMap<V> {
     /// Also frees the memory that a burst has left unused.
     pub(crate) fn remove(&mut self, id: u64) -> Option<V> {
         let value = self.0.remove(&id);
-        if self.0.capacity() > 8 * self.0.len().max(SMALLEST_CAPACITY) {
-            self.0.shrink_to(2 * self.0.len().max(SMALLEST_CAPACITY));
+        if self.0.capacity() > KEPT_CAPACITY.max(8 * self.0.len()) {
+            self.0.shrink_to((KEPT_CAPACITY / 2).max(2 * self.0.len()));
         }
         value
     }
