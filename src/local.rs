@@ -2,11 +2,13 @@
 
 use std::any::Any;
 use std::cell::RefCell;
+use std::cmp::Reverse;
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
 use crate::sys::contain::{catch, drop_contained};
+use crate::sys::id_map::IdMap;
 use crate::sys::runtime::{Entered, Runtime};
 use crate::sys::sync::per_thread;
 use crate::task::current;
@@ -27,6 +29,48 @@ impl Drop for Stored {
     }
 }
 
+/// A worker looks for the values of dropped `WorkerLocal`s once it has made one new value for each
+/// this many that it has, so that a search costs each new value a bounded time.
+const VALUES_PER_NEW: usize = 16;
+
+/// One worker's values, except those that a call of `with` is using.
+struct Values {
+    /// By the address of the key. Each has the count of `uses` at its last use.
+    by_key: IdMap<(u64, Stored)>,
+    uses: u64,
+    made_since_search: usize,
+}
+
+impl Values {
+    const fn new() -> Values {
+        Values { by_key: IdMap::new(), uses: 0, made_since_search: 0 }
+    }
+
+    /// Returns the value that a nested call has left under the same key.
+    fn put(&mut self, stored: Stored) -> Option<Stored> {
+        self.uses += 1;
+        let (_, nested) = self.by_key.insert(address(stored.key.as_ptr()), (self.uses, stored))?;
+        Some(nested)
+    }
+
+    /// Counts a new value. Returns whether to look for the values of dropped `WorkerLocal`s.
+    fn note_new_value(&mut self) -> bool {
+        self.made_since_search += 1;
+        let is_due = self.made_since_search * VALUES_PER_NEW >= self.by_key.len();
+        if is_due {
+            self.made_since_search = 0;
+        }
+        is_due
+    }
+
+    /// The keys of the values that match, from the one that was used last.
+    fn keys_where(&self, test: impl Fn(&Stored) -> bool) -> Vec<Weak<()>> {
+        let mut found: Vec<_> = self.by_key.values().filter(|(_, stored)| test(stored)).collect();
+        found.sort_unstable_by_key(|(last_use, _)| Reverse(*last_use));
+        found.into_iter().map(|(_, stored)| Weak::clone(&stored.key)).collect()
+    }
+}
+
 /// A call of `with` in progress on this thread.
 struct Loan {
     key: *const (),
@@ -34,8 +78,7 @@ struct Loan {
 }
 
 per_thread! {
-    /// This worker's values, except those that a call of `with` is using.
-    static VALUES: RefCell<Vec<Stored>> = RefCell::new(Vec::new());
+    static VALUES: RefCell<Values> = RefCell::new(Values::new());
 }
 per_thread! {
     /// The calls of `with` in progress on this thread, innermost last.
@@ -46,7 +89,8 @@ per_thread! {
 ///
 /// The value need not be `Send`: it is dropped on its own thread, in the tokio runtime that it was
 /// made in, when the worker leaves and before `on_thread_stop`. Dropping the `WorkerLocal` does not
-/// drop the values at once. If `init` fails, that task gets the error and the next one tries again.
+/// drop the values at once: a worker does so as it makes values for other `WorkerLocal`s.
+/// If `init` fails, that task gets the error and the next one tries again.
 /// Clones share the same values.
 ///
 /// [The end of `main`](crate::guide::shutdown) waits for the values to be dropped only if their pool
@@ -97,7 +141,9 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         let mut stored = match self.take() {
             Some(stored) => stored,
             None => {
-                drop_where(|old| old.key.strong_count() == 0);
+                if VALUES.with(|values| values.borrow_mut().note_new_value()) {
+                    drop_where(|old| old.key.strong_count() == 0);
+                }
                 let key = Arc::downgrade(&self.key);
                 let runtime = Runtime::current();
                 Stored { key, value: Box::new((self.init)()?), runtime }
@@ -108,8 +154,7 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
         let output = catch(|| f(stored.value.downcast_mut().expect("a key has one type of value")));
         let loan = LOANS.with(|loans| loans.borrow_mut().pop()).expect("this call's loan");
         if output.is_ok() && !loan.is_discarded {
-            let nested = self.take();
-            VALUES.with(|values| values.borrow_mut().push(stored));
+            let nested = VALUES.with(|values| values.borrow_mut().put(stored));
             drop(nested);
         } else {
             drop(stored);
@@ -147,7 +192,7 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
     }
 
     fn take(&self) -> Option<Stored> {
-        take_where(|stored| stored.key.as_ptr() == Arc::as_ptr(&self.key))
+        take(Arc::as_ptr(&self.key))
     }
 }
 
@@ -163,23 +208,31 @@ impl<S, E> fmt::Debug for WorkerLocal<S, E> {
     }
 }
 
-fn take_where(test: impl Fn(&Stored) -> bool) -> Option<Stored> {
-    VALUES.with(|values| {
-        let index = values.borrow().iter().rposition(test)?;
-        Some(values.borrow_mut().remove(index))
-    })
+fn address(key: *const ()) -> u64 {
+    key.addr() as u64
+}
+
+fn take(key: *const ()) -> Option<Stored> {
+    let (_, stored) = VALUES.with(|values| values.borrow_mut().by_key.remove(address(key)))?;
+    Some(stored)
 }
 
 /// Drops the matching values one at a time, with `VALUES` not borrowed, because a destructor may
 /// use another `WorkerLocal`.
 fn drop_where(test: impl Fn(&Stored) -> bool) {
-    while let Some(stored) = take_where(&test) {
-        drop(stored);
+    loop {
+        let keys = VALUES.with(|values| values.borrow().keys_where(&test));
+        if keys.is_empty() {
+            return;
+        }
+        for key in keys {
+            drop(take(key.as_ptr()));
+        }
     }
 }
 
 pub(crate) fn has_values() -> bool {
-    VALUES.with(|values| !values.borrow().is_empty())
+    VALUES.with(|values| values.borrow().by_key.len() > 0)
 }
 
 /// Drops the values of a worker that is leaving.
