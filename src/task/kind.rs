@@ -6,15 +6,17 @@
 
 use std::any::{TypeId, type_name};
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::panic::Location;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
-use std::{fmt, iter, ptr};
+use std::{fmt, ptr};
 
 type Link = OnceLock<Box<Node>>;
 
-/// A hash table that only grows, so that a look-up takes no lock and writes nothing.
+/// A hash table that only grows, so that a look-up takes no lock and writes nothing. Each bucket is
+/// a binary tree, in which the hash's further bits choose the way.
 static TABLE: [Link; 1024] = [const { OnceLock::new() }; 1024];
 
 struct Node {
@@ -26,7 +28,7 @@ struct Node {
     number: OnceLock<Number>,
     /// If this kind is a call of `reserve`: the kind of the task that its last permit was spent on.
     spent_on: Mutex<Option<Kind>>,
-    next: Link,
+    children: [Link; 2],
 }
 
 impl Node {
@@ -48,7 +50,7 @@ impl Node {
             index,
             number: OnceLock::new(),
             spent_on: Mutex::new(None),
-            next: OnceLock::new(),
+            children: Default::default(),
         })
     }
 }
@@ -101,9 +103,10 @@ impl Kind {
         )
     }
 
-    /// Finds the node that `is_match`, or adds a `new` one at the end of its chain.
+    /// Finds the node that `is_match`, or adds a `new` one where the search ends.
     fn find(hash: usize, is_match: impl Fn(&Node) -> bool, new: impl Fn() -> Box<Node>) -> Kind {
         let mut link = &TABLE[hash % TABLE.len()];
+        let mut way = hash / TABLE.len();
         loop {
             if link.get().is_none() {
                 // Another thread may fill the link first, which only wastes an index.
@@ -113,7 +116,8 @@ impl Kind {
             if is_match(node) {
                 return Kind(node);
             }
-            link = &node.next;
+            link = &node.children[way % 2];
+            way /= 2;
         }
     }
 
@@ -137,22 +141,18 @@ impl Kind {
     /// Two closures of one function have the same type name, and a helper may submit both from one
     /// line. Their numbers tell them apart.
     pub(crate) fn number(self) -> Number {
-        static NUMBERING: Mutex<()> = Mutex::new(());
-        let _alone = NUMBERING.lock().unwrap_or_else(PoisonError::into_inner);
+        static COUNTS: Mutex<BTreeMap<(&str, &Location<'_>), usize>> = Mutex::new(BTreeMap::new());
         *self.0.number.get_or_init(|| {
-            let nodes =
-                TABLE.iter().flat_map(|link| iter::successors(link.get(), |n| n.next.get()));
-            let numbered = nodes.filter(|node| node.number.get().is_some());
-            let alike = numbered
-                .filter(|node| node.name == self.name() && node.location == self.location());
-            let others = alike.filter(|node| node.index != self.index());
-            Number(1 + others.count())
+            let mut counts = COUNTS.lock().unwrap_or_else(PoisonError::into_inner);
+            let count = counts.entry((self.name(), self.location())).or_default();
+            *count += 1;
+            Number(*count)
         })
     }
 
     /// Kinds are numbered from 0.
     #[inline]
-    fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0.index
     }
 
@@ -194,14 +194,15 @@ impl fmt::Debug for Kind {
     }
 }
 
-/// A hasher that only adds, which is enough because a `TypeId` is a hash already.
+/// A hasher that only adds words, which is enough because a `TypeId` is a hash already.
 struct Sum(u64);
 
 impl Hasher for Sum {
+    /// FNV-1a, since names often differ in only a few bits.
     #[inline]
     fn write(&mut self, bytes: &[u8]) {
         for byte in bytes {
-            self.0 = self.0.rotate_left(5) ^ u64::from(*byte);
+            self.0 = (self.0 ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
         }
     }
 
@@ -229,10 +230,6 @@ impl<T> ByKind<T> {
     pub(crate) fn get(&self, kind: Kind) -> Option<&T> {
         let (_, value) = self.0.get(kind.index())?.as_deref()?;
         Some(value)
-    }
-
-    pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.0.iter_mut().flatten().map(|pair| &mut pair.1)
     }
 
     pub(crate) fn entry_with(&mut self, kind: Kind, new: impl FnOnce() -> T) -> &mut T {

@@ -156,8 +156,13 @@ impl Backlog {
     }
 
     pub(crate) fn get(&self, task: &Header, position: u64) -> &Entry {
-        let classes = if task.has(Flag::Held) { &self.held } else { &self.open };
-        classes.get(task.kind).expect("the task is in its class").tasks.get(rank(task), position)
+        let class = self.class_by_id(ClassId::of(task)).expect("the task is in its class");
+        class.tasks.get(rank(task), position)
+    }
+
+    fn class_by_id(&self, class: ClassId) -> Option<&Class> {
+        let classes = if class.is_held { &self.held } else { &self.open };
+        classes.get(class.kind)
     }
 
     /// Whether an open task is one of the first `count` of its class.
@@ -205,26 +210,25 @@ impl Backlog {
     }
 
     /// The oldest match in each list of each class.
-    pub(crate) fn find(&mut self, search: Search) -> impl Iterator<Item = &Entry> {
-        let classes = self.open.iter_mut().chain(self.held.iter_mut());
-        classes.flat_map(move |class| class.tasks.find(search, 0))
+    pub(crate) fn find(&self, search: Search) -> impl Iterator<Item = &Entry> {
+        self.all_classes().flat_map(move |class| class.tasks.find(search, 0))
     }
 
     /// The oldest match in one list.
-    pub(crate) fn find_at(&mut self, class: ClassId, rank: Rank, search: Search) -> Option<&Entry> {
-        self.classes_mut(class).class_mut(class.kind).tasks.find_at(rank, search)
+    pub(crate) fn find_at(&self, class: ClassId, rank: Rank, search: Search) -> Option<&Entry> {
+        self.class_by_id(class)?.tasks.find_at(rank, search)
     }
 
     /// The task for `DiscardOldest` to drop: the oldest of the lowest priority, apart from the tasks
     /// that the `free` workers are about to take.
-    pub(crate) fn oldest_discardable(&mut self, free: usize) -> Option<TaskRef> {
+    pub(crate) fn oldest_discardable(&self, free: usize) -> Option<TaskRef> {
         let is_limited = self.is_limited();
         let free = free.min(self.runnable());
-        let open = self.open.iter_mut().filter_map(|class| {
+        let open = self.open.iter().filter_map(|class| {
             let spoken_for = if is_limited { class.grants.min(free) } else { free };
             class.tasks.find(Search::Discardable, spoken_for).next()
         });
-        let held = self.held.iter_mut();
+        let held = self.held.iter();
         let held = held.filter_map(|class| class.tasks.find(Search::Discardable, 0).next());
         let candidates = open.chain(held);
         let oldest = candidates.min_by_key(|entry| (entry.task.header.priority, entry.arrival))?;
@@ -242,6 +246,7 @@ impl Backlog {
     pub(crate) fn set_limited(&mut self, is_limited: bool) {
         self.open.set_by_kind(is_limited);
         self.held.set_by_kind(is_limited);
+        self.shares.set_by_kind(is_limited);
         self.grants = 0;
     }
 

@@ -56,6 +56,8 @@ pub(super) struct Classes {
     kinds: ByKind<Class>,
     /// The kinds that have tasks, sorted by their first tasks.
     order: VecDeque<(Order, Kind)>,
+    /// The kind whose class became empty last. No other empty class keeps the room of a burst.
+    last_emptied: Option<Kind>,
     /// The `Place` of a task that is here, given its position in its list.
     place: fn(u64) -> Place,
 }
@@ -69,6 +71,7 @@ impl Classes {
             only: Class::new(None, place),
             kinds: ByKind::default(),
             order: VecDeque::new(),
+            last_emptied: None,
             place,
         }
     }
@@ -102,6 +105,16 @@ impl Classes {
         if let Some(after) = after {
             let index = self.order.partition_point(|(other, _)| *other < after);
             self.order.insert(index, (after, kind));
+        } else if self.last_emptied != Some(kind) {
+            self.note_emptied(kind);
+        }
+    }
+
+    fn note_emptied(&mut self, kind: Kind) {
+        let Some(previous) = self.last_emptied.replace(kind) else { return };
+        let tasks = &mut self.class_mut(previous).tasks;
+        if tasks.is_empty() {
+            tasks.shrink();
         }
     }
 
@@ -132,11 +145,6 @@ impl Classes {
         } else {
             &mut self.only
         }
-    }
-
-    /// The caller may add or take no task through this.
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Class> {
-        self.kinds.values_mut().chain([&mut self.only])
     }
 }
 

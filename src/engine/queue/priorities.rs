@@ -144,9 +144,17 @@ impl ByPriority {
         }
     }
 
+    /// Frees the room that a burst has left, once there are no tasks.
+    pub(super) fn shrink(&mut self) {
+        self.normal.shrink();
+        if let Some(spare) = &mut self.spare {
+            spare.shrink();
+        }
+    }
+
     /// The last task of the list that goes first.
     pub(crate) fn newest(&self) -> Option<&TaskRef> {
-        self.lists().find_map(|(_, list)| list.tasks().next_back())
+        self.lists().find_map(|(_, list)| Some(&list.last()?.task))
     }
 
     pub(crate) fn get(&self, rank: Rank, position: u64) -> &Entry {
@@ -168,7 +176,7 @@ impl ByPriority {
     }
 
     /// Each rank and its list, from the highest.
-    fn lists(&self) -> impl Iterator<Item = (Rank, &List)> {
+    fn lists(&self) -> impl DoubleEndedIterator<Item = (Rank, &List)> {
         let ranked = |range| self.ranked.range(range).map(|(rank, list)| (rank.0, list));
         let zero = Excluded(Reverse(0));
         ranked((Unbounded, zero)).chain([(0, &self.normal)]).chain(ranked((zero, Unbounded)))
@@ -179,28 +187,18 @@ impl ByPriority {
     }
 
     /// The oldest task of one rank that matches.
-    pub(crate) fn find_at(&mut self, rank: Rank, search: Search) -> Option<&Entry> {
+    pub(crate) fn find_at(&self, rank: Rank, search: Search) -> Option<&Entry> {
         match rank {
             0 => self.normal.find(search, 0),
-            _ => self.ranked.get_mut(&Reverse(rank))?.find(search, 0),
+            _ => self.ranked.get(&Reverse(rank))?.find(search, 0),
         }
     }
 
     /// The oldest matching task of each rank, from the lowest rank up. Ignores the `spoken_for`
     /// tasks that would run first.
-    pub(crate) fn find(
-        &mut self,
-        search: Search,
-        spoken_for: usize,
-    ) -> impl Iterator<Item = &Entry> {
+    pub(crate) fn find(&self, search: Search, spoken_for: usize) -> impl Iterator<Item = &Entry> {
         let mut ahead = self.len;
-        let mut normal = Some(&mut self.normal);
-        let mut ranked = self.ranked.iter_mut().rev().peekable();
-        let lists = std::iter::from_fn(move || match ranked.next_if(|(rank, _)| rank.0 < 0) {
-            Some((_, lower)) => Some(lower),
-            None => normal.take().or_else(|| Some(ranked.next()?.1)),
-        });
-        lists.filter_map(move |list| {
+        self.lists().rev().filter_map(move |(_, list)| {
             ahead -= list.len();
             list.find(search, spoken_for.saturating_sub(ahead))
         })

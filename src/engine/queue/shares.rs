@@ -6,13 +6,22 @@
 //! it has no credit for the time before.
 
 use std::collections::BTreeMap;
+use std::{iter, mem};
 
 use super::backlog::ClassId;
-use crate::sys::id_map::IdMap;
 use crate::task::{Header, LaneSpec, Membership, TaskRef};
 
 /// A weight divided by a share, with 32 bits after the point.
 type Tag = u128;
+
+/// The same for all the tasks of one class.
+type ClassNumber = usize;
+
+fn class_number(task: &Header, is_by_kind: bool) -> ClassNumber {
+    let class = ClassId::of(task);
+    let kind = if is_by_kind { class.kind.index() } else { 0 };
+    2 * kind + usize::from(class.is_held)
+}
 
 /// Counts a backlog's tasks with shares in order of arrival, from 1.
 type Serial = u64;
@@ -21,7 +30,10 @@ type Serial = u64;
 pub(super) struct Shares {
     /// By the id of the `Lanes`, and the priority.
     rounds: BTreeMap<(u64, i32), Round>,
-    keys: Keys,
+    /// By the id of the lane, and the priority.
+    keys: BTreeMap<(u64, i32), Key>,
+    /// Whether the pool has a CPU limit, which makes each kind a class.
+    is_by_kind: bool,
     last_serial: Serial,
     len: usize,
 }
@@ -39,7 +51,6 @@ struct Round {
 
 /// One key at one priority.
 struct Key {
-    priority: i32,
     tag: Tag,
     share: u32,
     tasks: ByClass<Serial>,
@@ -90,16 +101,32 @@ impl Shares {
         let LaneSpec { id, group, share, .. } = member.lane;
         let priority = task.header.priority;
         let round = self.rounds.entry((group, priority)).or_default();
-        let key = self.keys.find_or_add(id, priority, || {
+        let key = self.keys.entry((id, priority)).or_insert_with(|| {
             round.total_shares += u64::from(share);
-            Key { priority, tag: round.for_new_keys, share, tasks: ByClass::default() }
+            Key { tag: round.for_new_keys, share, tasks: ByClass::default() }
         });
         if key.tasks.is_empty() {
             key.tag = key.tag.max(round.now);
         }
-        let class = ClassId::of(&task.header);
-        if key.tasks.insert(class, self.last_serial, task.clone()) {
+        let class = class_number(&task.header, self.is_by_kind);
+        if !key.tasks.has_class(class) {
             round.firsts.insert(class, (key.tag, self.last_serial), task.clone());
+        }
+        key.tasks.insert(class, self.last_serial, task.clone());
+    }
+
+    /// Changes between one class and a class for each kind.
+    pub(super) fn set_by_kind(&mut self, is_by_kind: bool) {
+        self.is_by_kind = is_by_kind;
+        for (&(_, priority), key) in &mut self.keys {
+            let Some((_, _, any)) = key.tasks.firsts().next() else { continue };
+            let group = any.header.lane().expect("a task with a share has a lane").lane.group;
+            let round = self.rounds.get_mut(&(group, priority)).expect("a key has a round");
+            round.unlist(key);
+            for ((_, serial), task) in mem::take(&mut key.tasks.0) {
+                key.tasks.insert(class_number(&task.header, is_by_kind), serial, task);
+            }
+            round.list(key);
         }
     }
 
@@ -112,7 +139,8 @@ impl Shares {
     ) -> Option<&Header> {
         let member = first.lane().filter(|member| member.serial().is_some())?;
         let round = &self.rounds[&(member.lane.group, first.priority)];
-        let allowed = round.firsts.firsts().filter(|(class, _, _)| may_go(*class));
+        let allowed =
+            round.firsts.firsts().filter(|(_, _, task)| may_go(ClassId::of(&task.header)));
         let (_, _, due) = allowed.min_by_key(|(_, order, _)| *order)?;
         Some(&due.header)
     }
@@ -138,9 +166,9 @@ impl Shares {
 
         let LaneSpec { id, group, share, .. } = member.lane;
         let round = self.rounds.get_mut(&(group, task.priority)).expect("the task has a round");
-        let key = self.keys.find(id, task.priority).expect("the task has a key");
+        let key = self.keys.get_mut(&(id, task.priority)).expect("the task has a key");
         round.unlist(key);
-        key.tasks.remove(ClassId::of(task), serial);
+        key.tasks.remove(class_number(task, self.is_by_kind), serial);
         if has_had_turn {
             let cost = (Tag::from(task.weight().max(1)) << 32) / Tag::from(share);
             round.now = round.now.max(key.tag);
@@ -156,94 +184,57 @@ impl Shares {
         let LaneSpec { id, group, .. } = member.lane;
         if was_last_of_key {
             // A lane has no slot in use only if none of its tasks is in a backlog.
-            for key in self.keys.0.remove(id).unwrap_or_default() {
-                self.forget(group, &key);
+            let of_lane = (id, i32::MIN)..=(id, i32::MAX);
+            while let Some((&(_, priority), _)) = self.keys.range(of_lane.clone()).next() {
+                self.forget(id, group, priority);
             }
             return;
         }
         let round = self.rounds.get(&(group, task.priority));
         if round.is_some_and(|round| round.firsts.is_empty()) {
-            if let Some(key) = self.keys.remove(id, task.priority) {
-                self.forget(group, &key);
-            }
+            self.forget(id, group, task.priority);
         }
     }
 
-    fn forget(&mut self, group: u64, key: &Key) {
-        let round = self.rounds.get_mut(&(group, key.priority)).expect("a key has a round");
-        round.forget(key);
+    fn forget(&mut self, lane: u64, group: u64, priority: i32) {
+        let Some(key) = self.keys.remove(&(lane, priority)) else { return };
+        let round = self.rounds.get_mut(&(group, priority)).expect("a key has a round");
+        round.forget(&key);
         if round.total_shares == 0 {
-            self.rounds.remove(&(group, key.priority));
+            self.rounds.remove(&(group, priority));
         }
-    }
-}
-
-/// By the id of the lane, and then sorted by priority. A key seldom has more than one.
-#[derive(Default)]
-struct Keys(IdMap<Vec<Key>>);
-
-impl Keys {
-    fn find(&mut self, lane: u64, priority: i32) -> Option<&mut Key> {
-        let keys = self.0.get_mut(lane)?;
-        let index = keys.binary_search_by_key(&priority, |key| key.priority).ok()?;
-        Some(&mut keys[index])
-    }
-
-    fn find_or_add(&mut self, lane: u64, priority: i32, new: impl FnOnce() -> Key) -> &mut Key {
-        let keys = self.0.entry(lane).or_insert_with(|| Vec::with_capacity(1));
-        let found = keys.binary_search_by_key(&priority, |key| key.priority);
-        let index = found.unwrap_or_else(|index| {
-            keys.insert(index, new());
-            index
-        });
-        &mut keys[index]
-    }
-
-    fn remove(&mut self, lane: u64, priority: i32) -> Option<Key> {
-        let keys = self.0.get_mut(lane)?;
-        let index = keys.binary_search_by_key(&priority, |key| key.priority).ok()?;
-        Some(keys.remove(index))
     }
 }
 
 /// Tasks in order of `K`, with each class apart so that it can be passed over. There is usually one.
-struct ByClass<K>(Vec<(ClassId, BTreeMap<K, TaskRef>)>);
+#[derive(Default)]
+struct ByClass<K>(BTreeMap<(ClassNumber, K), TaskRef>);
 
-impl<K> Default for ByClass<K> {
-    fn default() -> ByClass<K> {
-        ByClass(Vec::new())
-    }
-}
-
-impl<K: Copy + Ord> ByClass<K> {
-    /// Returns whether the task is the only one of its class.
-    fn insert(&mut self, class: ClassId, order: K, task: TaskRef) -> bool {
-        let tasks = self.tasks_of(class);
-        tasks.insert(order, task);
-        tasks.len() == 1
+/// The default `K` is the lowest.
+impl<K: Copy + Default + Ord> ByClass<K> {
+    fn insert(&mut self, class: ClassNumber, order: K, task: TaskRef) {
+        self.0.insert((class, order), task);
     }
 
-    fn remove(&mut self, class: ClassId, order: K) {
-        self.tasks_of(class).remove(&order);
+    fn remove(&mut self, class: ClassNumber, order: K) {
+        self.0.remove(&(class, order));
     }
 
-    fn tasks_of(&mut self, class: ClassId) -> &mut BTreeMap<K, TaskRef> {
-        let index = self.0.iter().position(|(other, _)| *other == class).unwrap_or_else(|| {
-            self.0.reserve_exact(1);
-            self.0.push((class, BTreeMap::new()));
-            self.0.len() - 1
-        });
-        &mut self.0[index].1
+    /// The first task of the first class that is not below `class`.
+    fn first_from(&self, class: ClassNumber) -> Option<(ClassNumber, K, &TaskRef)> {
+        let (&(class, order), task) = self.0.range((class, K::default())..).next()?;
+        Some((class, order, task))
     }
 
-    fn firsts(&self) -> impl Iterator<Item = (ClassId, K, &TaskRef)> {
-        self.0.iter().filter_map(|(class, tasks)| {
-            let (order, task) = tasks.first_key_value()?;
-            Some((*class, *order, task))
-        })
+    fn has_class(&self, class: ClassNumber) -> bool {
+        self.first_from(class).is_some_and(|(found, _, _)| found == class)
+    }
+
+    fn firsts(&self) -> impl Iterator<Item = (ClassNumber, K, &TaskRef)> {
+        iter::successors(self.first_from(0), |(class, _, _)| self.first_from(class + 1))
     }
 
     fn is_empty(&self) -> bool {
-        self.0.iter().all(|(_, tasks)| tasks.is_empty())
+        self.0.is_empty()
     }
 }

@@ -122,8 +122,8 @@ impl Shedding {
     /// the next.
     fn check(
         &mut self,
-        core: &mut Core,
-        waiters: &mut Waiters,
+        core: &Core,
+        waiters: &Waiters,
         timer: &mut Timer,
         fx: &mut Effects,
     ) -> Option<TaskRef> {
@@ -134,7 +134,7 @@ impl Shedding {
             }
         }
         while let Some(&list) = self.to_shed.last() {
-            let tasks = if list.is_among_waiters { waiters.tasks_mut() } else { &mut core.backlog };
+            let tasks = if list.is_among_waiters { waiters.tasks() } else { &core.backlog };
             if let Some(oldest) = tasks.find_at(list.class, list.rank, Search::Sheddable) {
                 if self.must_shed(oldest, now) {
                     timer.check_by(Check::Overload, now, now, fx);
@@ -150,16 +150,16 @@ impl Shedding {
     }
 
     /// Fills `to_shed`. If no task is to be shed yet, returns when to look again, if at all.
-    fn scan(&mut self, core: &mut Core, waiters: &mut Waiters) -> Option<Moment> {
+    fn scan(&mut self, core: &Core, waiters: &Waiters) -> Option<Moment> {
         let now = core.now;
-        let calls = core.backlog.find(Search::Call).chain(waiters.tasks_mut().find(Search::Call));
+        let calls = core.backlog.find(Search::Call).chain(waiters.tasks().find(Search::Call));
         let oldest = calls.map(|entry| entry.since).min();
         self.rule.look(oldest.unwrap_or(now), now, true);
 
         let mut due = Vec::new();
         let mut first_time = Moment::NEVER;
         let mut lists = 0;
-        for (is_among_waiters, tasks) in [(false, &mut core.backlog), (true, waiters.tasks_mut())] {
+        for (is_among_waiters, tasks) in [(false, &core.backlog), (true, waiters.tasks())] {
             for entry in tasks.find(Search::Sheddable) {
                 let task = &entry.task.header;
                 let time = self.rule.time_to_shed(entry.since, task.priority);
@@ -202,7 +202,7 @@ impl Machine {
 
     /// Called by the timer.
     pub(super) fn shed_next(&mut self, fx: &mut Effects) {
-        let found = self.shedding.check(&mut self.core, &mut self.waiters, &mut self.timer, fx);
+        let found = self.shedding.check(&self.core, &self.waiters, &mut self.timer, fx);
         if let Some(task) = found {
             self.take_unstarted(&task.header, fx);
             self.shed(task, fx);
