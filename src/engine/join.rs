@@ -16,8 +16,10 @@ use std::thread::Thread;
 use super::Engine;
 use super::effects::{Effect, Effects};
 use super::hooks::AroundTask;
+use super::lanes::Lanes;
 use super::machine::{Core, Machine};
 use super::queue::Entry;
+use super::workers::Run;
 use crate::TaskId;
 use crate::sys::clock::Moment;
 use crate::sys::contain::{dispose, drop_contained};
@@ -154,32 +156,53 @@ impl Machine {
 
         // The joiner keeps the slots of the lane's tasks that are on its own stack. If the joined
         // task has a deadline, that ends the wait, so there is no deadlock.
-        let is_kept = |task: &&TaskRef| {
-            matches!(task.header.place(), Place::Running(_) | Place::Inline)
-                && joiner.has(&task.header, &self.core)
+        let is_kept = |run: &&Run| {
+            run.task.header.lane_id() == header.lane_id()
+                && joiner.has(&run.task.header, &self.core)
         };
         let kept = match header.deadline() {
             Some(_) => 0,
-            None => self.lanes.tasks_in_slots(header).filter(is_kept).count(),
+            None => self.core.workers.runs().filter(is_kept).count(),
         };
         if kept > 0 && self.lanes.would_joiners_keep_all(header, kept) {
             return Err(Help::LaneDeadlock);
         }
 
         self.lanes.note_joiner(header, 0);
-        let is_unstarted = |task: &&TaskRef| !matches!(task.header.place(), Place::Running(_));
-        let ahead: Vec<_> =
-            self.lanes.tasks_in_slots(header).filter(is_unstarted).cloned().collect();
-        for task in ahead {
-            if let Some(entry) = self.start_if_stranded(&task, joiner, fx) {
-                return Ok(entry);
-            }
+        if let Some(entry) = self.start_one_in_slot(header, joiner, fx) {
+            return Ok(entry);
         }
         // The joiner keeps its slots indefinitely only now that it goes to sleep.
         if joiner.among == 1 && header.is_accepted_in_lane() {
             self.lanes.note_joiner(header, kept);
         }
         Err(Help::Waiting)
+    }
+
+    /// Starts a task that has a slot in the lane of `joined`, if no other worker will take it.
+    fn start_one_in_slot(
+        &mut self,
+        joined: &Header,
+        joiner: &Joiner,
+        fx: &mut Effects,
+    ) -> Option<Entry> {
+        let mut passed = 0;
+        while let Some(task) = self.lanes.unsettled(joined, passed) {
+            if let Some(entry) = self.start_if_stranded(&task, joiner, fx) {
+                return Some(entry);
+            }
+            let header = &task.header;
+            match header.place() {
+                Place::Running(_) | Place::Inline => self.lanes.settle(header),
+                Place::Queued(_) | Place::Waiting(_) if !self.weights.fits(header.weight()) => {
+                    self.lanes.settle(header);
+                }
+                Place::Queued(_) | Place::Waiting(_) | Place::Assigned(_) => passed += 1,
+                // The task was too old to start, and has left its slot.
+                _ => {}
+            }
+        }
+        None
     }
 
     fn start_if_stranded(
@@ -228,13 +251,17 @@ impl Machine {
         self.core.enqueue(entry);
     }
 
-    /// Wakes the worker that is joining this task, or else one that joins a later task of its lane.
     pub(super) fn wake_joiner_of(&mut self, task: &TaskRef, fx: &mut Effects) {
-        if task.header.has(Flag::JoinedByWorker) {
-            fx.push(Effect::WakeJoiner(task.clone()));
-        } else {
-            self.lanes.wake_a_joiner(&task.header, fx);
-        }
+        wake_joiner_of(task, &mut self.lanes, fx);
+    }
+}
+
+/// Wakes the worker that is joining this task, or else one that joins a later task of its lane.
+fn wake_joiner_of(task: &TaskRef, lanes: &mut Lanes, fx: &mut Effects) {
+    if task.header.has(Flag::JoinedByWorker) {
+        fx.push(Effect::WakeJoiner(task.clone()));
+    } else {
+        lanes.wake_a_joiner(&task.header, fx);
     }
 }
 

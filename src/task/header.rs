@@ -200,6 +200,10 @@ impl Header {
         self.extras.as_ref()?.lane.as_ref()
     }
 
+    pub(crate) fn lane_id(&self) -> Option<u64> {
+        self.lane().map(|member| member.lane.id)
+    }
+
     #[inline]
     pub(crate) fn weight(&self) -> u64 {
         self.extras.as_ref().map_or(0, |extras| extras.weight)

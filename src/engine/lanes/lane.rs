@@ -1,6 +1,7 @@
 //! One key's lane: the tasks that have the lane's slots, and the tasks that wait for a slot.
 
 use std::collections::BTreeMap;
+use std::mem;
 
 use crate::TaskId;
 use crate::engine::effects::{Effect, Effects};
@@ -53,23 +54,58 @@ impl Lane {
     /// Frees a leaving task's slot, and moves the task in the last slot into the gap. The caller
     /// must have a reference to the leaving task (invariant 5).
     pub(super) fn free_slot(&mut self, leaving: &Membership) {
-        let gap = leaving.slot().expect("the task has a slot");
+        self.unsettle(leaving);
+        let last = self.slots_taken() - 1;
+        self.swap_slots(slot(leaving), last);
+        if self.others.pop().is_none() {
+            self.first = None;
+        }
         leaving.set_slot(None);
-        if self.newest == Some(gap) {
+        if self.newest == Some(last) {
             self.newest = None;
         }
-        let last = self.others.pop().or_else(|| self.first.take()).expect("a slot is taken");
-        let last_slot = self.slots_taken();
-        if gap == last_slot {
+    }
+
+    fn swap_slots(&mut self, one: usize, other: usize) {
+        let low = one.min(other);
+        let high = one.max(other);
+        if low == high {
             return;
         }
-        if self.newest == Some(last_slot) {
-            self.newest = Some(gap);
+        if low == 0 {
+            mem::swap(self.first.as_mut().expect("slot 0 is taken"), &mut self.others[high - 1]);
+        } else {
+            self.others.swap(low - 1, high - 1);
         }
-        member(&last.header).set_slot(Some(gap));
-        match gap {
-            0 => self.first = Some(last),
-            _ => self.others[gap - 1] = last,
+        for slot in [low, high] {
+            let task = self.in_slots().nth(slot).expect("the slot is taken");
+            member(&task.header).set_slot(Some(slot));
+        }
+        if self.newest == Some(low) {
+            self.newest = Some(high);
+        } else if self.newest == Some(high) {
+            self.newest = Some(low);
+        }
+    }
+
+    /// The tasks in the slots that a joiner has yet to see to.
+    pub(super) fn unsettled(&self) -> impl Iterator<Item = &TaskRef> {
+        self.in_slots().skip(self.queue.as_ref().map_or(0, |queue| queue.settled))
+    }
+
+    /// For a task that is in `unsettled`.
+    pub(super) fn settle(&mut self, task: &Membership) {
+        let gap = self.queue().settled;
+        self.queue().settled += 1;
+        self.swap_slots(slot(task), gap);
+    }
+
+    pub(super) fn unsettle(&mut self, task: &Membership) {
+        let Some(queue) = &mut self.queue else { return };
+        if slot(task) < queue.settled {
+            queue.settled -= 1;
+            let gap = queue.settled;
+            self.swap_slots(slot(task), gap);
         }
     }
 
@@ -113,6 +149,9 @@ pub(super) struct LaneQueue {
     joined: BTreeMap<TaskId, Joined>,
     /// The sum of `Joined::slots_kept`.
     slots_kept: usize,
+    /// The tasks in this many of the first slots are *settled*: a joiner can do nothing more for
+    /// them, because they have started or are wanted for their weight.
+    settled: usize,
 }
 
 /// An accepted task that a worker is joining. That worker may have to run the tasks in the slots.
@@ -132,6 +171,7 @@ impl LaneQueue {
             last_accepted: 0,
             joined: BTreeMap::new(),
             slots_kept: 0,
+            settled: 0,
         }
     }
 
@@ -158,7 +198,7 @@ impl LaneQueue {
     /// The first task of the overflow, if there is room for it. A scheduled task is accepted
     /// already when it comes due, so it can be behind the overflow. That earlier overflow then waits
     /// until the lane has no accepted tasks.
-    pub(super) fn next_to_accept(&mut self, capacity: usize) -> Option<&Entry> {
+    pub(super) fn next_to_accept(&self, capacity: usize) -> Option<&Entry> {
         if self.accepted >= capacity {
             return None;
         }
@@ -193,6 +233,10 @@ impl LaneQueue {
 
 pub(super) fn member(task: &Header) -> &Membership {
     task.lane().expect("only a task with a lane gets here")
+}
+
+fn slot(task: &Membership) -> usize {
+    task.slot().expect("the task has a slot")
 }
 
 fn position(task: &Header) -> u64 {

@@ -181,6 +181,23 @@ impl Lanes {
         self.by_id.get(member(task).lane.id).into_iter().flat_map(Lane::in_slots)
     }
 
+    /// The first of those tasks that is not settled (see `LaneQueue`), ignoring `skip` of them.
+    pub(crate) fn unsettled(&self, task: &Header, skip: usize) -> Option<TaskRef> {
+        self.by_id.get(member(task).lane.id)?.unsettled().nth(skip).cloned()
+    }
+
+    /// Hides one of the `unsettled` tasks from joiners.
+    pub(crate) fn settle(&mut self, task: &Header) {
+        self.lane_mut(member(task).lane).settle(member(task));
+    }
+
+    /// For any task in the backlog or among the waiters that a joiner must look at again.
+    pub(crate) fn unsettle(&mut self, task: &Header) {
+        if let Some(member) = task.lane() {
+            self.lane_mut(member.lane).unsettle(member);
+        }
+    }
+
     /// Records that a worker joins `task`, and keeps `kept` of the lane's slots while it waits.
     pub(crate) fn note_joiner(&mut self, task: &Header, kept: usize) {
         self.lane_mut(member(task).lane).queue().note_joiner(task, kept);

@@ -19,6 +19,8 @@ const DEEPEST: usize = 256;
 pub(super) struct Waits {
     /// Each task that is being joined, with its joiner if that is a task.
     joined: BTreeMap<TaskId, (TaskRef, Option<TaskId>)>,
+    /// Those of `joined` that have lanes, by the id of the lane.
+    joined_by_lane: BTreeMap<u64, BTreeMap<TaskId, TaskRef>>,
     /// The joiners for which no task has ended since they last asked.
     joiners: BTreeMap<TaskId, Wait>,
     /// Lightest first, since if that one does not fit, none does.
@@ -51,11 +53,34 @@ impl Waits {
         if self.joined.contains_key(&task.id) {
             return true;
         }
-        let lane_of = |task: &Header| task.lane().map(|member| member.lane.id);
-        self.joined.values().any(|(other, _)| {
-            matches!(other.header.place(), Place::InLane(_))
-                && lane_of(&other.header) == lane_of(task)
-        })
+        let of_lane = task.lane_id().and_then(|lane| self.joined_by_lane.get(&lane));
+        // The newest is the likeliest to be waiting for a slot.
+        let mut others = of_lane.into_iter().flat_map(|tasks| tasks.values().rev());
+        others.any(|other| matches!(other.header.place(), Place::InLane(_)))
+    }
+
+    fn add_joined(&mut self, task: &TaskRef, joiner: Option<TaskId>) {
+        self.joined.insert(task.header.id, (task.clone(), joiner));
+        if let Some(lane) = task.header.lane_id() {
+            self.joined_by_lane.entry(lane).or_default().insert(task.header.id, task.clone());
+        }
+    }
+
+    /// Returns the task's joiner, if that is a task.
+    fn remove_joined(&mut self, task: &Header) -> Option<TaskId> {
+        let (_, joiner) = self.joined.remove(&task.id)?;
+        if let Some(lane) = task.lane_id() {
+            let of_lane = self.joined_by_lane.get_mut(&lane).expect("the task is listed by lane");
+            of_lane.remove(&task.id);
+            if of_lane.is_empty() {
+                self.joined_by_lane.remove(&lane);
+            }
+        }
+        joiner
+    }
+
+    fn joined_by(&self, joiner: TaskId) -> impl Iterator<Item = &TaskRef> {
+        self.joined.values().filter(move |(_, by)| *by == Some(joiner)).map(|(task, _)| task)
     }
 
     pub(super) fn on_end(&mut self, task: &Header) {
@@ -63,7 +88,7 @@ impl Waits {
             return;
         }
         self.joiners.remove(&task.id);
-        let Some((_, Some(joiner))) = self.joined.remove(&task.id) else { return };
+        let Some(joiner) = self.remove_joined(task) else { return };
         // A joiner that has left a set to join one other task is not woken by the set's tasks.
         let ends_wait = |wait: &Wait| wait.tasks > 1 || wait.latest.header.id == task.id;
         if self.joiners.get(&joiner).is_some_and(ends_wait) {
@@ -83,7 +108,7 @@ impl Machine {
             return;
         }
         let waits = &mut self.weights.waits;
-        waits.joined.insert(task.header.id, (task.clone(), joiner));
+        waits.add_joined(task, joiner);
         let Some(joiner) = joiner else { return };
         waits.joins_begun += 1;
         let wait = Wait { tasks: among, latest: task.clone(), serial: waits.joins_begun };
@@ -113,6 +138,7 @@ impl Machine {
         let header = &child.header;
         if !self.weights.waits.is_needed(header) {
             self.weights.waits.unwant(header);
+            self.lanes.unsettle(header);
             return true;
         }
         if !self.weights.fits(header.weight()) {
@@ -127,6 +153,7 @@ impl Machine {
             place => self.core.backlog.remove(header, place.position()),
         };
         self.core.accept(&child);
+        self.lanes.unsettle(header);
         self.weights.claim(header);
         if let Place::Waiting(_) = header.place() {
             entry.arrival = self.core.backlog.next_arrival();
@@ -157,16 +184,13 @@ impl Machine {
         }
         let waits = &mut self.weights.waits;
         waits.joiners.remove(&joiner);
-        waits.joined.retain(|_, (task, by)| {
-            if *by != Some(joiner) {
-                return true;
-            }
+        for task in waits.joined_by(joiner).cloned().collect::<Vec<_>>() {
+            waits.remove_joined(&task.header);
             // The wakes that this joiner would have had go to one that joins a task of the same lane.
             task.header.set(Flag::JoinedByWorker, false);
             self.lanes.forget_joiner(&task.header);
             self.lanes.wake_a_joiner(&task.header, fx);
-            false
-        });
+        }
         true
     }
 
@@ -197,8 +221,10 @@ impl Machine {
         if wait.tasks == 1 || wait.latest.header.place() == Place::Inline {
             return is_blocked(&wait.latest);
         }
-        let joined = || waits.joined.values().filter(|(_, by)| *by == Some(joiner));
-        joined().count() >= wait.tasks && joined().all(|(task, _)| is_blocked(task))
+        // While a set's tasks are being offered one by one, the first test saves a walk for each.
+        waits.joined.len() >= wait.tasks
+            && waits.joined_by(joiner).all(is_blocked)
+            && waits.joined_by(joiner).count() >= wait.tasks
     }
 
     /// Whether only weight that comes free can end this task.
