@@ -85,7 +85,7 @@ impl Joins {
 
     /// Wakes each joiner whose task is no longer sure of a worker, as when a more urgent task has
     /// arrived.
-    pub(super) fn wake_stranded(&mut self, core: &Core, fx: &mut Effects) {
+    pub(super) fn wake_stranded(&mut self, core: &Core, lanes: &mut Lanes, fx: &mut Effects) {
         let Some((_, any)) = self.joined.first_key_value() else { return };
         // Under a CPU limit the answer is the same for every task.
         if core.backlog.is_limited() && is_sure_of_worker(&any.header, core) {
@@ -94,7 +94,7 @@ impl Joins {
         self.joined.retain(|_, task| {
             let is_sure = is_sure_of_worker(&task.header, core);
             if !is_sure {
-                fx.push(Effect::WakeJoiner(task.clone()));
+                wake_joiner_of(task, lanes, fx);
             }
             is_sure
         });

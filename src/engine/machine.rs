@@ -106,7 +106,7 @@ impl Machine {
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
         self.move_work_on(fx);
         if self.joins.has_sleepers() {
-            self.joins.wake_stranded(&self.core, fx);
+            self.joins.wake_stranded(&self.core, &mut self.lanes, fx);
         }
         // If no timer thread can be had, asking for one again would never end.
         let may_set_timer = !self.timer.take_failure();

@@ -290,3 +290,38 @@ fn a_join_from_another_pools_worker_runs_nothing_inline() {
     gate.open();
     assert_eq!(wait(parent).unwrap(), "theirs-1");
 }
+
+#[test]
+fn a_joiner_runs_the_task_ahead_in_its_lane_once_an_urgent_task_has_stranded_that() {
+    let starting = Gate::new();
+    let starts = Count::new();
+    let slow = starting.clone();
+    let second_is_slow = move || {
+        if starts.add() == 2 {
+            slow.pass();
+        }
+    };
+    let pool = sized(2, 2).on_thread_start(second_is_slow).build().unwrap();
+    let lanes = pool.lanes(1, 1);
+    let before_join = Gate::new();
+    let held = before_join.clone();
+    let parent = pool.submit(move || {
+        held.pass();
+        lanes.task(0).submit(|| ());
+        lanes.task(0).submit(|| ()).blocking_join()
+    });
+    before_join.await_arrivals(1);
+    // This leaves the second worker free, and about to look at the backlog.
+    let decoy = pool.submit(|| ());
+    starting.await_arrivals(1);
+    assert!(decoy.cancel());
+    before_join.open();
+    until(|| pool.stats().queued == 2);
+    let_pass(ms(20));
+
+    let urgent = Gate::new();
+    pool.task().priority(1).submit(urgent.task());
+    starting.open();
+    wait(parent).unwrap().unwrap();
+    urgent.open();
+}
