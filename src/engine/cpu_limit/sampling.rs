@@ -181,8 +181,10 @@ impl CpuLimit {
         let rule = self.rule_mut();
         // With no thread to spare, it is not the limit that keeps a task waiting.
         let has_thread = core.can_get_thread(1 + core.permits);
-        let is_throttling =
-            core.backlog.ungranted() > 0 || throttled_held(rule, core).next().is_some();
+        // The first two tests nearly always save a walk through every kind that waits for weight.
+        let throttles_held =
+            has_thread && rule.is_reached() && throttled_held(rule, core).next().is_some();
+        let is_throttling = core.backlog.ungranted() > 0 || throttles_held;
         if !has_thread || (!is_throttling && waiters.is_empty()) {
             rule.on_nothing_throttled();
         }
