@@ -287,6 +287,8 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
             // creates short-lived guards uses constant memory.
             if armed.len() == armed.capacity() {
                 armed.retain(|old| old.strong_count() > 0);
+                // With little room left, each new guard would search the live ones again.
+                armed.reserve(armed.len());
             }
             armed.push(callback);
         }
