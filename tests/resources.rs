@@ -124,7 +124,7 @@ fn keys_that_are_used_once_leave_nothing_behind() {
             gate.open();
             wait(pool.idle());
         }
-        assert!(live_bytes() < before + KEPT);
+        assert!(live_bytes() < before + KEPT, "{}", live_bytes() - before);
     });
 }
 
@@ -328,5 +328,115 @@ fn a_reader_whose_reads_are_copied_or_tiny_takes_flat_memory_too() {
                 assert!(live_bytes() < before + 4 * buffer);
             }
         }
+    });
+}
+
+#[test]
+fn kinds_that_have_had_a_burst_each_keep_little_memory() {
+    const KINDS: usize = 50;
+
+    alone(|| {
+        let pool = sized(1, 1).cpu_limit(2).build().unwrap();
+        let before = live_bytes();
+        for kind in 0..KINDS {
+            let kind = &*format!("kind {kind}").leak();
+            let (gate, _) = occupy(&pool, 1);
+            for n in 0..2_000 {
+                pool.task().kind(kind).priority(n % 2).execute(|| ()).unwrap();
+            }
+            gate.open();
+            wait(pool.idle());
+        }
+        // With the `metrics` feature each kind has histograms too.
+        assert!(live_bytes() < before + KEPT + KINDS * 4_096, "{}", live_bytes() - before);
+    });
+}
+
+#[test]
+fn a_runtimes_pool_gives_back_the_memory_of_many_aborted_tasks() {
+    alone(|| {
+        tokio_test::block_on(async {
+            let pool = ThreadPool::current();
+            pool.pause();
+            let before = live_bytes();
+            // The first destructor that each timer thread meets stalls it, so the rest pile up.
+            let gate = Gate::new();
+            for _ in 0..50_000 {
+                let capture = OnDrop::new(gate.task());
+                pool.submit(move || drop(capture)).abort();
+            }
+            gate.open();
+            gate.await_arrivals(50_000);
+            until(|| live_bytes() < before + KEPT);
+        });
+    });
+}
+
+#[test]
+fn a_writer_with_a_huge_buffer_gives_back_the_memory_of_a_burst() {
+    use tokio::io::AsyncWriteExt;
+
+    alone(|| {
+        let pool = ThreadPool::single();
+        let bytes = vec![7; 16 << 20];
+        let mut writer = pool.writer(1 << 30, std::io::sink());
+        let before = live_bytes();
+        for _ in 0..2 {
+            wait(writer.write_all(&bytes)).unwrap();
+        }
+        until(|| live_bytes() < before + KEPT);
+    });
+}
+
+#[test]
+fn a_stream_with_a_huge_buffer_gives_back_the_memory_of_a_burst() {
+    alone(|| {
+        let pool = ThreadPool::single();
+        let before = live_bytes();
+        let gate = Gate::new();
+        let burst = std::iter::repeat_n([7u8; 1_024], 16_000);
+        let lull = std::iter::once_with(gate.task()).map(|()| [0; 1_024]);
+        let mut items = pool.stream(1 << 20, burst.chain(lull));
+        wait(items.next()).unwrap().unwrap();
+        gate.await_arrivals(1);
+        assert_eq!(wait(items.by_ref().take(15_999).count()), 15_999);
+        assert!(tokio_test::task::spawn(items.next()).poll().is_pending());
+        assert!(live_bytes() < before + (5 << 20), "{}", live_bytes() - before);
+        gate.open();
+    });
+}
+
+#[test]
+fn a_reader_with_a_huge_buffer_gives_back_the_memory_of_a_burst() {
+    use std::io::{Read, repeat};
+
+    use tokio::io::AsyncReadExt;
+
+    alone(|| {
+        let pool = ThreadPool::single();
+        let mut bytes = vec![0; 32 << 20];
+        let before = live_bytes();
+        let mut reader = pool.reader(1 << 30, repeat(7).take(32 << 20)).read_ahead();
+        wait(reader.read_exact(&mut bytes[..1])).unwrap();
+        wait(pool.idle());
+        wait(reader.read_exact(&mut bytes[1..])).unwrap();
+        assert!(live_bytes() < before + (4 << 20), "{}", live_bytes() - before);
+    });
+}
+
+#[test]
+fn a_task_that_waits_in_a_lane_with_a_weight_takes_at_most_512_bytes() {
+    alone(|| {
+        let pool = sized(1, 1).weight_limit(10).build().unwrap();
+        let lanes = pool.lanes(1, usize::MAX / 2).with_shares(|_| 1);
+        let (gate, _) = occupy(&pool, 1);
+        let before = live_bytes();
+        let count = (1 << 14) + 2;
+        for _ in 0..count {
+            lanes.task(0).weight(1).execute(|| ()).unwrap();
+        }
+        let each = (live_bytes() - before) / count;
+        assert!(each <= 512, "{each}");
+        gate.open();
     });
 }

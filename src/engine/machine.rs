@@ -23,6 +23,9 @@ use crate::sys::clock::Moment;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, Stats};
 
+/// The room that `Core::answered` keeps after a burst.
+const ANSWERED_KEPT: usize = 256;
+
 /// The plain pool: its settings, its workers, and the tasks that wait for a worker. A feature that
 /// needs these is lent this part of the machine.
 pub(super) struct Core {
@@ -162,6 +165,7 @@ impl Machine {
             for task in self.core.answered.drain(..) {
                 fx.push(Effect::WakeJoiner(task));
             }
+            self.core.answered.shrink_to(ANSWERED_KEPT);
         }
     }
 }

@@ -1,6 +1,9 @@
 //! A writer's accepted bytes, divided into the calls that the blocking `Write` will get.
 
 use std::collections::VecDeque;
+use std::mem;
+
+use super::MOST_KEPT;
 
 /// Writes share a call only up to this many bytes. It is Linux's `PIPE_BUF`: a pipe may mix a
 /// longer call with the bytes of its other writers.
@@ -19,6 +22,11 @@ impl Batch {
     /// Whether no byte is left to write.
     pub(super) fn is_empty(&self) -> bool {
         self.written == self.bytes.len()
+    }
+
+    /// Takes the memory of an empty batch, if a burst has made it too large to keep.
+    pub(super) fn take_if_oversized(&mut self) -> Option<Batch> {
+        (self.bytes.capacity() > MOST_KEPT).then(|| mem::take(self))
     }
 
     /// Adds the first `count` bytes of `slices` as one write.

@@ -8,6 +8,7 @@ use std::mem;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError};
 
+use super::MOST_KEPT;
 use super::pipe::{Sender, cancelled_if_interrupted};
 use super::turns::Source;
 use crate::sys::sync::Mutex;
@@ -63,8 +64,12 @@ impl Shared {
     }
 
     pub(super) fn recycle(&self, Chunk { space, is_reusable, .. }: Chunk) {
-        if is_reusable {
-            self.spares.lock().push(space);
+        if !is_reusable {
+            return;
+        }
+        let mut spares = self.spares.lock();
+        if spares.len() * space.len() <= MOST_KEPT {
+            spares.push(space);
         }
     }
 }

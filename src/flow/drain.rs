@@ -314,8 +314,9 @@ impl<W: Write + Send + 'static> Drain<W> {
     }
 
     /// Ends a turn that has nothing left to write or flush.
-    fn pause(mut state: MutexGuard<'_, State<W>>, work: Work<W>) {
+    fn pause(mut state: MutexGuard<'_, State<W>>, mut work: Work<W>) {
         let waker = state.waker.take();
+        let oversized = [work.batch.take_if_oversized(), state.accepted.take_if_oversized()];
         let mut work = Some(work);
         state.has_turn = false;
         if !state.is_abandoned {
@@ -325,6 +326,7 @@ impl<W: Write + Send + 'static> Drain<W> {
         if let Some(waker) = waker {
             contain::wake(waker);
         }
+        drop(oversized);
         drop_contained(work);
     }
 }

@@ -20,3 +20,7 @@ pub use produce::{Emitter, Produce};
 pub use reader::Reader;
 pub use stream::IterStream;
 pub use writer::Writer;
+
+/// The most bytes that an emptied buffer keeps for reuse. Steady traffic through a buffer of a
+/// mebibyte stays within this, although a `Vec` grows by doubling.
+const MOST_KEPT: usize = 2 << 20;

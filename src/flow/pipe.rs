@@ -14,6 +14,7 @@ use crossbeam_utils::CachePadded;
 
 use tokio::task::coop;
 
+use super::MOST_KEPT;
 use crate::JoinError;
 use crate::error::{Failure, Unrun};
 use crate::sys::contain::{self, drop_contained};
@@ -137,6 +138,8 @@ impl<T> Receiver<T> {
         let mut inner = self.shared.inner.lock();
         if inner.items.is_empty() {
             mem::swap(&mut inner.waker, &mut spare);
+            free_if_oversized(&mut inner.items);
+            free_if_oversized(&mut self.batch);
         } else {
             mem::swap(&mut inner.items, &mut self.batch);
             self.shared.has_items.store(false, Relaxed);
@@ -148,6 +151,13 @@ impl<T> Receiver<T> {
     /// the writing task is known to have completed.
     pub(super) fn has_item(&self) -> bool {
         !self.batch.is_empty() || self.shared.has_items.load(Relaxed)
+    }
+}
+
+/// Frees the memory that a burst has left in an empty buffer.
+fn free_if_oversized<T>(items: &mut VecDeque<T>) {
+    if items.capacity() * size_of::<T>() > MOST_KEPT {
+        items.shrink_to_fit();
     }
 }
 

@@ -16,6 +16,9 @@ use crate::task::{Header, Place, TaskRef};
 /// alive for at most this long.
 const LONGEST_CHECK: Duration = Duration::from_secs(1);
 
+/// The room for aborted tasks that is kept after a burst of them.
+const ABORTED_KEPT: usize = 256;
+
 /// A call from the timer to a feature. A check fires once, and the feature sets the next check
 /// if it still needs one.
 #[derive(Clone, Copy)]
@@ -145,7 +148,11 @@ impl Timer {
     }
 
     pub(super) fn pop_aborted(&mut self) -> Option<TaskRef> {
-        self.aborted.pop_front().map(|(_, task)| task)
+        let (_, task) = self.aborted.pop_front()?;
+        if self.aborted.is_empty() {
+            self.aborted.shrink_to(ABORTED_KEPT);
+        }
+        Some(task)
     }
 
     /// The last thread leaves aborted tasks to the others. Their destructors may all block on one
