@@ -9,6 +9,7 @@ struct Counting;
 
 static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
 static LIVE: AtomicUsize = AtomicUsize::new(0);
+static PEAK: AtomicUsize = AtomicUsize::new(0);
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
@@ -17,7 +18,10 @@ static ALLOCATOR: Counting = Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.fetch_add(1, Relaxed);
-        LIVE.fetch_add(layout.size(), Relaxed);
+        let live = LIVE.fetch_add(layout.size(), Relaxed) + layout.size();
+        if live > PEAK.load(Relaxed) {
+            PEAK.fetch_max(live, Relaxed);
+        }
         unsafe { System.alloc(layout) }
     }
 
@@ -33,6 +37,10 @@ pub fn allocations() -> usize {
 
 pub fn live_bytes() -> usize {
     LIVE.load(Relaxed)
+}
+
+pub fn peak_bytes() -> usize {
+    PEAK.load(Relaxed)
 }
 
 /// The status file of each thread. Linux only.
