@@ -89,9 +89,8 @@ per_thread! {
 ///
 /// The value need not be `Send`: it is dropped on its own thread, in the tokio runtime that it was
 /// made in, when the worker leaves and before `on_thread_stop`. Dropping the `WorkerLocal` does not
-/// drop the values at once: a worker does so as it makes values for other `WorkerLocal`s.
-/// If `init` fails, that task gets the error and the next one tries again.
-/// Clones share the same values.
+/// drop the values at once: a worker does so as it makes values for other `WorkerLocal`s. If `init`
+/// fails, that task gets the error and the next one tries again. Clones share the same values.
 ///
 /// [The end of `main`](crate::guide::shutdown) waits for the values to be dropped only if their pool
 /// has been shut down or dropped, or is the runtime's own. So shut down a pool that lives in a
