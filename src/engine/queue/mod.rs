@@ -8,6 +8,8 @@ mod list;
 mod priorities;
 mod shares;
 mod shell;
+#[cfg(all(test, not(surgepool_loom)))]
+mod tests;
 mod waiters;
 
 pub(super) use backlog::{Backlog, ClassId};
