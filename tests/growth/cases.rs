@@ -305,9 +305,11 @@ pub fn brief_callbacks_beside_live_ones(count: usize) {
     let task = ThreadPool::single().submit(move || {
         let guard = |_| interrupt::on_request(|| ());
         let _live: Vec<_> = (1..count.next_power_of_two()).map(guard).collect();
-        (0..count).map(guard).count()
+        for n in 0..count {
+            drop(guard(n));
+        }
     });
-    assert_eq!(wait(task).unwrap(), count);
+    wait(task).unwrap();
 }
 
 pub fn tasks_handed_back(count: usize) {

@@ -23,6 +23,11 @@ fn discarding_does_not_look_at_kinds_that_have_no_tasks() {
 }
 
 #[test]
+fn discarding_does_not_look_at_every_queued_kind() {
+    within(|| cases::discards_among_queued_kinds(40_000));
+}
+
+#[test]
 fn discarding_does_not_look_again_at_tasks_that_stay() {
     within(|| cases::discards_behind_tasks_that_stay(80_000));
 }

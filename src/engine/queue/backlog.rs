@@ -224,14 +224,10 @@ impl Backlog {
     pub(crate) fn oldest_discardable(&self, free: usize) -> Option<TaskRef> {
         let is_limited = self.is_limited();
         let free = free.min(self.runnable());
-        let open = self.open.iter().filter_map(|class| {
-            let spoken_for = if is_limited { class.grants.min(free) } else { free };
-            class.tasks.find(Search::Discardable, spoken_for).next()
-        });
-        let held = self.held.iter();
-        let held = held.filter_map(|class| class.tasks.find(Search::Discardable, 0).next());
-        let candidates = open.chain(held);
-        let oldest = candidates.min_by_key(|entry| (entry.task.header.priority, entry.arrival))?;
+        let spoken_for = |class: &Class| if is_limited { class.grants.min(free) } else { free };
+        let open = self.open.oldest_discardable(spoken_for);
+        let held = self.held.oldest_discardable(|_| 0);
+        let oldest = open.into_iter().chain(held).min_by_key(|entry| entry.discard_order())?;
         Some(Arc::clone(&oldest.task))
     }
 }

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::list::{Entry, Order};
+use super::list::{Entry, Order, Search};
 use super::priorities::ByPriority;
 use crate::task::{ByKind, Kind, Place};
 
@@ -56,6 +56,8 @@ pub(super) struct Classes {
     kinds: ByKind<Class>,
     /// The kinds that have tasks, sorted by their first tasks.
     order: VecDeque<(Order, Kind)>,
+    /// How many of `kinds` have a task with a rank other than 0.
+    with_ranked: usize,
     /// The kind whose class became empty last. No other empty class keeps the room of a burst.
     last_emptied: Option<Kind>,
     /// The `Place` of a task that is here, given its position in its list.
@@ -71,6 +73,7 @@ impl Classes {
             only: Class::new(None, place),
             kinds: ByKind::default(),
             order: VecDeque::new(),
+            with_ranked: 0,
             last_emptied: None,
             place,
         }
@@ -87,10 +90,13 @@ impl Classes {
         let tasks = &mut self.class_mut(kind).tasks;
         let len_before = tasks.len();
         let first_before = tasks.first().map(Entry::order);
+        let had_ranked = tasks.has_ranked();
         let answer = change(tasks);
+        let has_ranked = tasks.has_ranked();
         let len_after = tasks.len();
         let first_after = tasks.first().map(Entry::order);
         self.len = self.len + len_after - len_before;
+        self.with_ranked = self.with_ranked + usize::from(has_ranked) - usize::from(had_ranked);
         if first_before != first_after {
             self.reorder(kind, first_before, first_after);
         }
@@ -162,6 +168,25 @@ impl Classes {
     pub(super) fn iter(&self) -> impl Iterator<Item = &Class> {
         let only = (!self.only.tasks.is_empty()).then_some(&self.only);
         only.into_iter().chain(self.order.iter().filter_map(|(_, kind)| self.kinds.get(*kind)))
+    }
+
+    /// The oldest discardable task of the lowest priority, apart from the first tasks of each class
+    /// that are `spoken_for`.
+    pub(super) fn oldest_discardable(
+        &self,
+        spoken_for: impl Fn(&Class) -> usize,
+    ) -> Option<&Entry> {
+        let mut oldest: Option<&Entry> = None;
+        for class in self.iter() {
+            // With only one priority, the classes are in order of age.
+            let is_younger = oldest.is_some_and(|oldest| oldest.arrival < class.first().arrival);
+            if is_younger && self.with_ranked == 0 {
+                break;
+            }
+            let found = class.tasks.find(Search::Discardable, spoken_for(class)).next();
+            oldest = oldest.into_iter().chain(found).min_by_key(|entry| entry.discard_order());
+        }
+        oldest
     }
 
     /// The class that this kind belongs to, even if it has no task left.

@@ -35,6 +35,11 @@ impl Entry {
     pub(super) fn order(&self) -> Order {
         (Reverse(self.task.header.priority), self.arrival)
     }
+
+    /// `DiscardOldest` drops the task for which this is lowest.
+    pub(super) fn discard_order(&self) -> (i32, u64) {
+        (self.task.header.priority, self.arrival)
+    }
 }
 
 /// A task's priority and arrival number. The task with the lowest `Order` goes first.

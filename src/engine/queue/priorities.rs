@@ -50,6 +50,11 @@ impl ByPriority {
         self.len == 0
     }
 
+    /// Whether any task has a rank other than 0.
+    pub(super) fn has_ranked(&self) -> bool {
+        !self.ranked.is_empty()
+    }
+
     pub(crate) fn push(&mut self, entry: Entry) {
         let header = &entry.task.header;
         let front = front_rank(header.priority);
