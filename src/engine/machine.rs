@@ -23,6 +23,9 @@ use crate::sys::clock::Moment;
 use crate::task::{Place, TaskRef};
 use crate::{Config, RejectionPolicy, Stats};
 
+/// The room that `Core::answered` keeps after a burst.
+const ANSWERED_KEPT: usize = 256;
+
 /// The plain pool: its settings, its workers, and the tasks that wait for a worker. A feature that
 /// needs these is lent this part of the machine.
 pub(super) struct Core {
@@ -106,7 +109,7 @@ impl Machine {
     pub(super) fn conclude(&mut self, fx: &mut Effects) {
         self.move_work_on(fx);
         if self.joins.has_sleepers() {
-            self.joins.wake_stranded(&self.core, fx);
+            self.joins.wake_stranded(&self.core, &mut self.lanes, fx);
         }
         // If no timer thread can be had, asking for one again would never end.
         let may_set_timer = !self.timer.take_failure();
@@ -164,6 +167,7 @@ impl Machine {
                     fx.wake(waker);
                 }
             }
+            self.core.answered.shrink_to(ANSWERED_KEPT);
         }
     }
 }
