@@ -1,4 +1,4 @@
-//! surgepool beside `spawn_blocking`: `cargo bench [-- ROW... --samples=N --pools=a,b]`.
+//! surgepool beside `spawn_blocking`: `cargo bench [-- ROW... --samples=N --pools=a,b --current-thread]`.
 
 mod harness;
 #[cfg(feature = "metrics")]

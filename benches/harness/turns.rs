@@ -17,7 +17,7 @@ pub fn serve_sample(entrants: &[Entrant]) {
     if flag != "--sample" {
         return;
     }
-    sample::count_allocations(!rest.is_empty());
+    sample::count_allocations(rest.iter().any(|arg| arg == "--count"));
     let row = ROWS.iter().find(|known| known.name == row).expect("a known row");
     let pool = entrants.iter().find(|known| known.name == pool).expect("a known pool");
     println!("{}", (pool.sample)(row).fields().map(|field| format!("{field:.4}")).join(" "));
@@ -33,6 +33,7 @@ fn in_fresh_process(
 ) -> Option<Sample> {
     let mut command = Command::new(env::current_exe().unwrap());
     command.args(["--sample", row.name, pool.name]).args(extra);
+    command.args(env::args().filter(|arg| arg == "--current-thread"));
     choose_queue(&mut command, pool.name);
     let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     // Only samples that take seconds are worth the wake-ups of watching.

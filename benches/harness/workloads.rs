@@ -1,4 +1,5 @@
-//! What every row does with a pool, and the bare rows. Callers are tasks on a multi-thread runtime.
+//! What every row does with a pool, and the bare rows. Callers are tasks on a multi-thread runtime,
+//! unless `--current-thread` is given.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -51,9 +52,11 @@ pub fn measure<P: Pool, Fut: Future<Output = Done> + Send>(
     row: &Row,
     work: impl Fn(Arc<P>, u64) -> Fut + Send + 'static,
 ) -> Sample {
-    let mut builder = match row.kind {
-        Kind::Service(Service::OneThread) => Builder::new_current_thread(),
-        _ => Builder::new_multi_thread(),
+    let is_asked_for = std::env::args().any(|arg| arg == "--current-thread");
+    let mut builder = if is_asked_for || row.kind == Kind::Service(Service::OneThread) {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
     };
     let runtime = builder.max_blocking_threads(row.threads).enable_time().build().unwrap();
     let (pool, threads, is_cold) = (Arc::new(P::new(row)), row.threads, row.is_cold());
