@@ -290,7 +290,7 @@ impl Builder {
     }
 
     pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
-        self.partial.cpu_limit = Some(limit.get());
+        self.partial.cpu_limit = Some(limit.last_value());
         self.setup.auto_limit = Some(limit);
         self
     }
@@ -298,7 +298,7 @@ impl Builder {
     /// Makes the pools automatic, with one limit of 1 between them.
     #[cfg(surgepool_loom)]
     pub fn as_if_sharing<const N: usize>(builders: [Builder; N]) -> [Builder; N] {
-        let limit = AutoLimit::new(|| 1);
+        let limit = AutoLimit::new(|| Ok(1));
         builders.map(|builder| builder.auto_limit(Arc::clone(&limit)))
     }
 

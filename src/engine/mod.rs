@@ -70,6 +70,8 @@ pub(crate) struct Engine {
     idle: Notify,
     /// This is a runtime's own pool, and that runtime's drop has begun.
     has_lost_runtime: AtomicBool,
+    /// Whether the config has a `cpu_limit`, for those who do not hold the lock.
+    has_cpu_limit: AtomicBool,
     has_logged_cpu_limit: AtomicBool,
 }
 
@@ -104,6 +106,7 @@ impl Engine {
             terminated: Notify::new(),
             idle: Notify::new(),
             has_lost_runtime: AtomicBool::new(false),
+            has_cpu_limit: AtomicBool::new(config.cpu_limit.is_some()),
             has_logged_cpu_limit: AtomicBool::new(false),
         });
         if let Some(auto) = &engine.auto_limit {

@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::effects::Effects;
@@ -76,11 +77,7 @@ impl Setup {
         if !self.spin {
             return 0;
         }
-        match (&self.runtime, &self.auto_limit) {
-            // Runtimes may be built often, and counting the CPUs reads several files.
-            (Some(_), Some(limit)) => limit.cpus(),
-            _ => cpus(),
-        }
+        self.auto_limit.as_ref().map_or_else(cpus, |limit| limit.cpus())
     }
 }
 
@@ -115,15 +112,21 @@ impl Engine {
         self.machine.lock().config()
     }
 
+    /// Unlike `config`, this reads no file.
+    pub(crate) fn has_target_delay(&self) -> bool {
+        self.machine.lock().core.config.target_delay.is_some()
+    }
+
     pub(crate) fn set_config(&self, config: Config) {
+        let auto = self.auto_limit.as_ref();
+        let auto = auto.filter(|auto| config.cpu_limit.is_some_and(|limit| limit == auto.get()));
         self.decide(|m, fx| {
+            self.has_cpu_limit.store(config.cpu_limit.is_some(), Relaxed);
             let had_limit = m.cpu_limit.is_on();
             m.set_config(config, fx);
             // A limit that was turned off and comes back as it was is automatic again.
-            if let Some(auto) = &self.auto_limit {
-                if !had_limit && config.cpu_limit == Some(auto.shared().get()) {
-                    m.cpu_limit.make_automatic(auto.shared());
-                }
+            if let Some(auto) = auto.filter(|_| !had_limit) {
+                m.cpu_limit.make_automatic(auto.shared());
             }
             if let Some(metrics) = &self.metrics {
                 metrics.set_by_kind(m.reports.keeps_profile());

@@ -66,7 +66,7 @@ impl Bench {
                 assert!(m.on_thread_start(launch, std::thread::current(), fx));
                 assert_eq!(m.on_spawn_result(launch, None, fx), Launched::Started);
                 let thread = OsThread(launch.worker as u32);
-                m.cpu_limit.on_identified(launch.worker, Ok(thread), clock(), fx);
+                m.cpu_limit.on_identified(launch.worker, Some(thread), fx);
             });
             assert!(matches!(bench.next(launch.worker), Step::Wait(_)));
         }

@@ -108,7 +108,7 @@ impl ThreadPool {
     /// once it has begun. If the pool sheds, other tasks may overtake them. Those other tasks would
     /// otherwise be shed for a delay that they did not cause.
     pub(crate) fn giving_way_if_shedding(&self, mut options: Options) -> Options {
-        if self.config().target_delay.is_some() {
+        if self.engine().has_target_delay() {
             options.set(Flag::GivesWay);
         }
         options

@@ -3,8 +3,13 @@
 use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::time::Duration;
 
-use super::sync::IS_MODEL;
+use super::kernel;
+use super::sync::{IS_MODEL, elapsed};
+
+/// The unit of the CPU times in `/proc`.
+pub(crate) const TICK: Duration = Duration::from_millis(10);
 
 thread_local! {
     /// Whether every thread of a loom model is reported as runnable rather than asleep. A model's
@@ -18,48 +23,57 @@ pub(crate) struct OsThread(pub(crate) u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
-    /// Running, or waiting for a CPU. A wait for the process's memory-map lock counts too, because
-    /// the holder of that lock needs only CPU time to release it.
+    /// Running, waiting for a CPU, or stopped by a signal. A wait for the process's memory-map lock
+    /// counts too, because the holder of that lock needs only CPU time to release it.
     Runnable,
     Asleep,
     /// Waiting for a disk, or for a lock in the kernel.
     Uninterruptible,
 }
 
+/// What the OS says of a thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Reading {
+    pub(crate) activity: Activity,
+    /// The CPU time of the thread's whole life, in whole `TICK`s.
+    pub(crate) cpu_time: Duration,
+}
+
 impl OsThread {
     pub(crate) const IS_SUPPORTED: bool =
         IS_MODEL || (cfg!(any(target_os = "linux", target_os = "android")) && !cfg!(miri));
 
-    pub(crate) fn current() -> io::Result<OsThread> {
+    /// `None` if the platform is not supported.
+    pub(crate) fn current() -> Option<OsThread> {
         if IS_MODEL {
-            return Ok(OsThread(0));
+            return Some(OsThread(0));
         }
-        if !OsThread::IS_SUPPORTED {
-            return Err(io::ErrorKind::Unsupported.into());
-        }
-        let link = fs::read_link("/proc/thread-self")?;
-        let number = link.file_name().and_then(|name| name.to_str()?.parse().ok());
-        number.map(OsThread).ok_or_else(|| io::ErrorKind::InvalidData.into())
+        let own = kernel::thread_id()?;
+        // A `/proc` from another PID namespace knows the thread by another id.
+        let link = fs::read_link("/proc/thread-self").ok();
+        let listed = link.and_then(|link| link.file_name()?.to_str()?.parse().ok());
+        Some(OsThread(listed.unwrap_or(own)))
     }
 
     /// Samples the thread's state. Each call opens and closes the file, so that the pool holds no
     /// file descriptor per thread.
-    pub(crate) fn activity(self) -> io::Result<Activity> {
+    pub(crate) fn read(self) -> io::Result<Reading> {
         if IS_MODEL {
-            return Ok(if MODELS_COMPUTE.get() { Activity::Runnable } else { Activity::Asleep });
+            let activity = if MODELS_COMPUTE.get() { Activity::Runnable } else { Activity::Asleep };
+            return Ok(Reading { activity, cpu_time: elapsed() });
         }
-        // Enough for the id, the name and the state. Only numbers follow the state, so the last `)`
-        // in this buffer ends the name.
-        let mut start = [0; 64];
+        // Enough for the fields up to the CPU times.
+        let mut start = [0; 384];
         let path = format!("/proc/self/task/{}/stat", self.0);
         let length = File::open(path)?.read(&mut start)?;
-        let state = state_letter(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(match state {
-            b'R' => Activity::Runnable,
-            b'D' if self.waits_for_memory_map() => Activity::Runnable,
-            b'D' => Activity::Uninterruptible,
+        let (state, ticks) = state_and_ticks(&start[..length]).ok_or(io::ErrorKind::InvalidData)?;
+        let activity = match state {
+            "R" | "T" | "t" => Activity::Runnable,
+            "D" if self.waits_for_memory_map() => Activity::Runnable,
+            "D" => Activity::Uninterruptible,
             _ => Activity::Asleep,
-        })
+        };
+        Ok(Reading { activity, cpu_time: Duration::from_millis(ticks * TICK.as_millis() as u64) })
     }
 
     /// Whether the thread is waiting for the memory-map lock. On a busy machine that wait lasts as
@@ -76,11 +90,15 @@ fn is_about_memory_map(kernel_function: &str) -> bool {
     PARTS.iter().any(|part| kernel_function.contains(part))
 }
 
-/// The state in a `stat` line. The line begins `id (name) state`, and the name may contain
-/// anything.
-fn state_letter(line: &[u8]) -> Option<u8> {
+/// The state in a `stat` line, and the sum of its user and system times. The line begins
+/// `id (name) state`. The name may contain anything, and only numbers follow the state.
+fn state_and_ticks(line: &[u8]) -> Option<(&str, u64)> {
     let name_end = line.iter().rposition(|byte| *byte == b')')?;
-    line.get(name_end + 2).copied()
+    let mut fields = std::str::from_utf8(&line[name_end + 1..]).ok()?.split_ascii_whitespace();
+    let state = fields.next()?;
+    let user: u64 = fields.nth(10)?.parse().ok()?;
+    let system: u64 = fields.next()?.parse().ok()?;
+    Some((state, user + system))
 }
 
 #[cfg(all(test, not(surgepool_loom)))]
@@ -89,9 +107,10 @@ mod tests {
 
     #[test]
     fn a_threads_name_cannot_pass_for_its_state() {
-        assert_eq!(state_letter(b"12 (a) R (b) S 1 12"), Some(b'S'));
-        assert_eq!(state_letter(b"12 (name)"), None);
-        assert_eq!(state_letter(b""), None);
+        let line = b"12 (a) R (b) S 1 12 12 0 -1 4194368 90 0 3 0 700 42 0 0 20";
+        assert_eq!(state_and_ticks(line), Some(("S", 742)));
+        assert_eq!(state_and_ticks(b"12 (name)"), None);
+        assert_eq!(state_and_ticks(b""), None);
     }
 
     #[test]
@@ -103,7 +122,7 @@ mod tests {
     #[test]
     #[cfg(target_os = "linux")]
     fn a_thread_that_asks_about_itself_is_not_blocked() {
-        assert_eq!(OsThread::current().unwrap().activity().unwrap(), Activity::Runnable);
-        assert!(OsThread(u32::MAX).activity().is_err());
+        assert_eq!(OsThread::current().unwrap().read().unwrap().activity, Activity::Runnable);
+        assert!(OsThread(u32::MAX).read().is_err());
     }
 }

@@ -69,6 +69,8 @@ pub(crate) enum Flag {
     Released = 512,
     /// `CallerRuns` runs the task, which has a weight.
     RunByCaller = 1024,
+    /// The CPU limit wants to know the CPU time of the present run.
+    Timed = 2048,
 }
 
 pub(crate) struct Header {

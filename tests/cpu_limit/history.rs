@@ -68,7 +68,7 @@ fn a_light_call_on_an_idle_pool_of_three_threads_does_not_wait_after_heavy_calls
         task::configure(|pool| pool.max_threads(3)).unwrap();
         let runtime = runtime();
         let pool = ThreadPool::of(runtime.handle());
-        let heavy = [(); 12].map(|()| pool.submit(|| spin_for(ms(20))));
+        let heavy = [(); 12].map(|()| pool.submit(|| compute(ms(20))));
         heavy.into_iter().for_each(|task| wait(task).unwrap());
         // With no queue, a task that had to wait would be refused.
         reconfigure(&pool, |config| config.queue_capacity = Some(0));

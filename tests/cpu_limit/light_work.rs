@@ -112,7 +112,7 @@ fn long_runs_do_not_close_a_kind_whose_other_tasks_compute_for_far_less() {
     let boxed = |f: Box<dyn FnOnce() + Send>| helper(&pool, f);
     drop(boxed(Box::new(heavy.task())));
     // Each is found computing. Forced starts alone would need longer than this test's patience.
-    let brief = [(); 150].map(|()| boxed(Box::new(|| spin_for(ms(8)))));
+    let brief = [(); 150].map(|()| boxed(Box::new(|| compute(ms(8)))));
     let (start, brief) = (std::time::Instant::now(), futures::future::join_all(brief));
     assert!(wait(brief).iter().all(Result::is_ok) && start.elapsed() < PATIENCE);
 }

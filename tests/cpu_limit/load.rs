@@ -1,6 +1,6 @@
 //! Pools, and loads to put on them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use surgepool::*;
 use tokio::runtime::Runtime;
@@ -37,4 +37,16 @@ pub fn barrier(pool: &ThreadPool) {
     let (gate, handles) = occupy(pool, 60);
     gate.open();
     handles.into_iter().for_each(|handle| wait(handle).unwrap());
+}
+
+/// Uses this much CPU time, however busy the machine is.
+pub fn compute(length: Duration) {
+    let cpu_time = || {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the struct outlives the call.
+        assert_eq!(unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) }, 0);
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    };
+    let end = cpu_time() + length;
+    spin_until(|| cpu_time() >= end);
 }

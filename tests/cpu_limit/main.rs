@@ -15,6 +15,8 @@ mod blocking;
 #[cfg(target_os = "linux")]
 mod cpu_count;
 #[cfg(target_os = "linux")]
+mod freezes;
+#[cfg(target_os = "linux")]
 mod history;
 #[cfg(target_os = "linux")]
 mod light_work;

@@ -48,7 +48,7 @@ fn a_caller_of_small_jobs_waits_for_a_backlog_of_large_ones_only_once() {
         let pool = ThreadPool::adaptive();
         // No job ends until all are queued, or the flood would use up the small jobs' express starts.
         let queueing = Treadmill::default();
-        let large = |held: Box<dyn Fn() + Send>| job(&pool, move || (held(), spin_for(ms(5))).0);
+        let large = |held: Box<dyn Fn() + Send>| job(&pool, move || (held(), compute(ms(5))).0);
         let first: Vec<_> = (0..30 * cpus()).map(|_| large(Box::new(queueing.task()))).collect();
         // A small job that loses its CPU looks large, so there are a few.
         let (small, endless) = ([(); 3].map(|()| job(&pool, || ())), flood(&pool, 40 * cpus()));

@@ -59,7 +59,7 @@ fn a_runtime_whose_threads_are_all_asleep_leaves_the_cpu_limit_to_another() {
         (0..50).for_each(|_| asleep.execute(gate.task()).unwrap());
         gate.await_arrivals(4);
         let heavy = || {
-            spin_for(ms(20));
+            compute(ms(20));
             ThreadPool::current().stats().active
         };
         let tasks = [(); 180].map(|()| busy.submit(heavy));

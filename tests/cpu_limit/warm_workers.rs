@@ -11,7 +11,7 @@ use crate::support::*;
 /// Makes the pool learn that the kind "job" is heavy, and leaves it with this many idle threads.
 fn teach(pool: &ThreadPool, threads: usize) {
     occupy(pool, threads).0.open();
-    let jobs: Vec<_> = (0..4 * cpus()).map(|_| job(pool, || spin_for(ms(20)))).collect();
+    let jobs: Vec<_> = (0..4 * cpus()).map(|_| job(pool, || compute(ms(20)))).collect();
     jobs.into_iter().for_each(|handle| wait(handle).unwrap());
 }
 
@@ -23,7 +23,7 @@ fn check_that_heavy_tasks_stay_on_a_few_threads(pool: &ThreadPool) {
         occupy(pool, 16).0.open();
         wait(pool.idle());
         let heavy = job(pool, || {
-            spin_for(ms(20));
+            compute(ms(20));
             thread::current().id()
         });
         threads.insert(wait(heavy).unwrap());
@@ -57,7 +57,7 @@ fn after_a_burst_sparse_heavy_calls_let_the_other_threads_go() {
         occupy(&pool, 64).0.open();
         // If the calls went round the threads, they would keep 25 of them.
         until(|| {
-            wait(pool.submit(|| spin_for(ms(10)))).unwrap();
+            wait(pool.submit(|| compute(ms(10)))).unwrap();
             thread::sleep(ms(10));
             pool.stats().threads <= 4
         });

@@ -89,7 +89,7 @@ fn throttled_keys_with_tasks_of_several_kinds_get_their_shares() {
             let start = log.task(share);
             lanes.task(share).kind(kind).weight(weight).submit(|| {
                 start();
-                spin_for(ms(4));
+                compute(ms(4));
             })
         };
         pool.pause();

@@ -1,22 +1,22 @@
 //! A CPU limit that follows the CPUs that the process may use, and that pools can share.
 
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use super::shared::SharedLimit;
 use crate::engine::Engine;
 use crate::sys::clock::Moment;
 use crate::sys::contain::drop_contained;
-use crate::sys::cpus::process_cpus;
-use crate::sys::sync::cpus;
+use crate::sys::cpus::{allowed_cpus, process_cpus, thread_cpus};
 
 /// Counting the CPUs reads several files, so it is done at most this often.
 const RECOUNT: Duration = Duration::from_secs(1);
 
 pub(crate) struct AutoLimit {
     limit: Arc<SharedLimit>,
-    count: fn() -> usize,
+    count: fn() -> io::Result<usize>,
     recount_at: AtomicU64,
     inputs: Mutex<Inputs>,
     pools: Mutex<Vec<Weak<Engine>>>,
@@ -25,7 +25,8 @@ pub(crate) struct AutoLimit {
 /// What the limit is made from.
 #[derive(Clone, Copy)]
 struct Inputs {
-    cpus: usize,
+    /// `None` until a pool needs the count, so that no file is read while the limit is off.
+    cpus: Option<usize>,
     /// The number that the operator has chosen instead of the CPU count.
     fixed: Option<usize>,
 }
@@ -39,15 +40,20 @@ impl AutoLimit {
 
     /// A limit for one pool. If this thread is pinned, the pool's threads will be too.
     pub(crate) fn unshared() -> Arc<AutoLimit> {
-        AutoLimit::new(if cpus() < process_cpus() { cpus } else { process_cpus })
+        let is_pinned = process_cpus().is_ok_and(|cpus| allowed_cpus() < cpus);
+        let limit = AutoLimit::new(if is_pinned { thread_cpus } else { process_cpus });
+        limit.recount();
+        limit
     }
 
-    pub(crate) fn new(count: fn() -> usize) -> Arc<AutoLimit> {
-        let recount_at = AtomicU64::new((Moment::now() + RECOUNT).0);
-        let inputs = Inputs { cpus: count(), fixed: None };
-        let limit = SharedLimit::new(inputs.cpus);
-        let pools = Mutex::default();
-        Arc::new(AutoLimit { limit, count, recount_at, inputs: Mutex::new(inputs), pools })
+    pub(crate) fn new(count: fn() -> io::Result<usize>) -> Arc<AutoLimit> {
+        Arc::new(AutoLimit {
+            limit: SharedLimit::new(1),
+            count,
+            recount_at: AtomicU64::new((Moment::now() + RECOUNT).0),
+            inputs: Mutex::new(Inputs { cpus: None, fixed: None }),
+            pools: Mutex::default(),
+        })
     }
 
     pub(in crate::engine) fn shared(&self) -> &Arc<SharedLimit> {
@@ -55,16 +61,29 @@ impl AutoLimit {
     }
 
     pub(crate) fn get(&self) -> usize {
+        if self.inputs().cpus.is_none() {
+            self.recount();
+        }
         self.refresh(Moment::now());
+        self.limit.get()
+    }
+
+    /// Like `get`, but reads no file. It is 1 if the CPUs have not been counted yet.
+    pub(crate) fn last_value(&self) -> usize {
         self.limit.get()
     }
 
     pub(in crate::engine) fn refresh(&self, now: Moment) {
         let due = self.recount_at.load(Relaxed);
         if now.0 >= due && self.recount_at.swap((now + RECOUNT).0, Relaxed) == due {
-            let cpus = (self.count)();
-            self.change(|inputs| inputs.cpus = cpus);
+            self.recount();
         }
+    }
+
+    /// A quota that cannot be read for a moment still holds, so a failure keeps the last count.
+    fn recount(&self) {
+        let cpus = (self.count)().unwrap_or_else(|_| self.cpus());
+        self.change(|inputs| inputs.cpus = Some(cpus));
     }
 
     /// Fixes the limit at a number, or with `None` lets it follow the CPUs again.
@@ -73,13 +92,18 @@ impl AutoLimit {
     }
 
     fn change(&self, change: impl FnOnce(&mut Inputs)) {
-        let mut inputs = self.inputs.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut inputs = self.inputs();
         change(&mut inputs);
-        self.limit.set(inputs.fixed.unwrap_or(inputs.cpus));
+        self.limit.set(inputs.fixed.or(inputs.cpus).unwrap_or(1));
     }
 
+    fn inputs(&self) -> MutexGuard<'_, Inputs> {
+        self.inputs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The last count of the CPUs, or a guess that reads no file.
     pub(in crate::engine) fn cpus(&self) -> usize {
-        self.inputs.lock().unwrap_or_else(PoisonError::into_inner).cpus
+        self.inputs().cpus.unwrap_or_else(allowed_cpus)
     }
 
     pub(in crate::engine) fn add_pool(&self, pool: &Arc<Engine>) {

@@ -7,7 +7,9 @@
 //! A grant names no task. A worker chooses its task when it is ready for one, so the oldest task
 //! that may run always goes first, however long a thread took to arrive.
 
-use super::history::{Nature, RunState};
+use std::time::Duration;
+
+use super::history::{Nature, RunState, Times};
 use super::rule::Rule;
 use super::{Counted, CpuLimit};
 use crate::engine::effects::{Effect, Effects};
@@ -204,31 +206,41 @@ impl CpuLimit {
     /// run of its kind, which did not itself go ahead, will later free a thread for that task.
     fn may_express_go_first(&self, kind: Kind, core: &Core) -> bool {
         let Some(rule) = &self.rule else { return false };
-        if self.ran_out_of_threads || rule.history(kind).count(RunState::Long) == 0 {
+        if self.ran_out_of_threads || rule.history(kind).long() == 0 {
             return false;
         }
         core.workers.runs().any(|run| {
-            let is_long = run.counted.is_some_and(|counted| counted.state == RunState::Long);
+            let is_long = run.counted.is_some_and(|counted| counted.state.is_long());
             is_long && run.task.header.kind == kind && !run.task.header.has(Flag::Express)
         })
     }
 
     /// Call this before changing the task's place.
     pub(crate) fn on_start(&mut self, run: &mut Run, core: &mut Core) {
-        if !self.is_on() {
-            return;
-        }
+        let Some(rule) = &mut self.rule else { return };
         // A task that was assigned to its worker has no grant in the backlog.
         if let Place::Queued(_) = run.task.header.place() {
             core.backlog.remove_grant(run.task.header.kind);
         }
         run.counted = Some(Counted::new(RunState::Unsampled));
+        run.task.header.set(Flag::Timed, rule.take_turn_to_time(run.task.header.kind));
+    }
+
+    /// A worker whose run has ended says how much CPU time that used, if it timed the run.
+    #[inline]
+    pub(crate) fn note_cpu_time(&mut self, cpu_time: Option<Duration>) {
+        if self.is_on() {
+            self.cpu_time = cpu_time;
+        }
     }
 
     pub(crate) fn on_end(&mut self, run: &Run, now: Moment) {
         let (Some(rule), Some(counted)) = (&mut self.rule, run.counted) else { return };
         let task = &run.task.header;
-        rule.on_end(task.kind, counted.state, run.began, now);
+        let on_clock = now.since(run.began);
+        // The clock stands in if the OS refused to give the CPU time.
+        let on_cpu = task.has(Flag::Timed).then(|| self.cpu_time.unwrap_or(on_clock));
+        rule.on_end(task.kind, counted.state, Times { on_clock, on_cpu }, now);
         if let Place::Running(worker) = task.place() {
             if rule.history(task.kind).nature() == Nature::Heavy {
                 self.warm.on_heavy_run(worker, rule.limit());

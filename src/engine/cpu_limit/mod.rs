@@ -7,6 +7,7 @@
 //! | `entering` | May a new task start at once? |
 //! | `grants` | Which queued tasks become runnable, and which does a worker take? |
 //! | `sampling` | When is the OS asked which threads are blocked? |
+//! | `outage` | When is the limit lifted, because the OS cannot say? |
 //! | `warm` | Which worker gets a heavy task? |
 //! | `shared` | What do pools with one limit know of each other? |
 //! | `automatic`, `shell` | The parts that do I/O: counting CPUs and asking the OS |
@@ -31,6 +32,7 @@ mod automatic;
 mod entering;
 mod grants;
 mod history;
+mod outage;
 mod rule;
 mod sampling;
 mod shared;
@@ -40,11 +42,12 @@ mod tests;
 mod warm;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use automatic::AutoLimit;
 pub(super) use entering::Verdict;
-pub(super) use sampling::{Counted, Sample, Target};
-pub(super) use shell::{Round, sample};
+pub(super) use sampling::{Counted, Round, Target};
+pub(super) use shell::{Stopwatch, sample};
 
 use super::machine::Core;
 use super::queue::{Class, Waiters};
@@ -69,6 +72,8 @@ pub(super) struct CpuLimit {
     is_keeping_start: bool,
     /// The worker that is asking for a task in this transition.
     asking: Option<WorkerId>,
+    /// The CPU time of the run that ends in this transition.
+    cpu_time: Option<Duration>,
     sampler: Sampler,
     warm: Warm,
 }

@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::history::{History, LONG, Nature, RunState, SHORT_WEIGHT};
+use super::history::{History, LONG, Nature, RunState, SHORT_WEIGHT, Times};
+use super::outage::Outage;
 use super::shared::{ONE, Part, Share, SharedLimit};
 use crate::sys::clock::Moment;
 use crate::sys::thread_state::Activity;
@@ -15,14 +16,13 @@ use crate::task::{ByKind, Kind};
 
 /// The *ceiling* of an explicit limit, as a multiple of the limit.
 const CEILING: u64 = 4;
-/// A kind has *stalled* when none of its runs has started or ended for this long, or for twice the
-/// length of its long runs if that is more.
+/// The least time for which a kind must make no progress to have stalled (see `has_stalled`).
 const SHORTEST_STALL: Duration = Duration::from_millis(250);
 const LONGEST_STALL: Duration = Duration::from_secs(30);
+/// Runs that get little CPU time make a stall take at most this many times as long.
+const MOST_STRETCH: u32 = 16;
 /// A permit that has not been spent after this long no longer counts as a task about to compute.
 const UNSPENT: Duration = Duration::from_millis(10);
-/// A limit without samples could deadlock the pool, so a failure lifts it for this long.
-const OUTAGE: Duration = Duration::from_millis(250);
 
 /// Sums over all kinds.
 #[derive(Clone, Copy, Default)]
@@ -43,14 +43,14 @@ struct Totals {
 
 impl Totals {
     fn of(kind: &History) -> Totals {
-        let unsampled = kind.count(RunState::Unsampled);
-        let long = kind.count(RunState::Long);
+        let unsampled = kind.unsampled();
+        let long = kind.long();
         Totals {
             load: kind.load(),
             shared_load: if kind.is_light() { long * ONE } else { kind.load() },
             crowd: if kind.is_light() && !kind.mostly_blocks() { long } else { 0 },
             unblocked: unsampled + long,
-            blocked: kind.count(RunState::Blocked),
+            blocked: kind.blocked(),
             presumed_blocked: if kind.mostly_blocks() { unsampled } else { 0 },
         }
     }
@@ -72,7 +72,7 @@ pub(super) struct Rule {
     totals: Totals,
     /// The permits that have passed a full queue, oldest first. Each counts as an unsampled run.
     permits: VecDeque<(Kind, Moment)>,
-    lifted_until: Option<Moment>,
+    pub(super) outage: Outage,
 }
 
 /// Questions.
@@ -94,7 +94,7 @@ impl Rule {
         }
         // 4. A kind none of whose runs has ended may go one beyond the limit, once they have all
         //    been sampled. That task can show whether the kind has short runs too.
-        let is_all_sampled = own.count(RunState::Unsampled) == 0;
+        let is_all_sampled = own.unsampled() == 0;
         if !own.has_ended_run() && is_all_sampled && self.load() < self.full_load() + ONE {
             return true;
         }
@@ -114,7 +114,7 @@ impl Rule {
             // With only one for each CPU, the CPUs would idle between such short runs.
             Nature::Quick => own.unsampled_load() < 2 * full || own.mostly_blocks(),
             // A kind that kept to the limit beside a larger crowd would get little CPU time.
-            Nature::Heavy | Nature::Unclear | Nature::Untested => {
+            Nature::Heavy | Nature::Untested => {
                 let crowd = self.totals.crowd + self.share.others.crowd;
                 own.load().max(full) < crowd * ONE
             }
@@ -136,7 +136,7 @@ impl Rule {
         if !self.is_automatic || own.express_starts == 0 {
             return false;
         }
-        own.nature() == Nature::Heavy || own.count(RunState::Long) >= self.share.limit
+        own.nature() == Nature::Heavy || own.long() >= self.share.limit
     }
 
     /// Whether samples are needed although no task is throttled.
@@ -181,7 +181,7 @@ impl Rule {
     }
 
     pub(super) fn is_lifted(&self) -> bool {
-        self.lifted_until.is_some()
+        self.outage.lifted_until().is_some()
     }
 
     /// The runs that were found blocked, or are presumed to be.
@@ -209,7 +209,7 @@ impl Rule {
             kinds: ByKind::default(),
             totals: Totals::default(),
             permits: VecDeque::new(),
-            lifted_until: None,
+            outage: Outage::default(),
         }
     }
 
@@ -222,13 +222,7 @@ impl Rule {
     /// Reads what the other pools are doing, and puts a lifted limit back once its outage is over.
     pub(super) fn begin_transition(&mut self, now: Moment) {
         self.share.refresh();
-        if self.lifted_until.is_some_and(|until| until <= now) {
-            self.lifted_until = None;
-        }
-    }
-
-    pub(super) fn lift(&mut self, now: Moment) {
-        self.lifted_until = Some(now + OUTAGE);
+        self.outage.end_if_over(now);
     }
 
     /// A task has arrived while `has_express` is true. It `overtakes` if it needs the express start.
@@ -250,54 +244,63 @@ impl Rule {
 
     pub(super) fn on_start(&mut self, kind: Kind, state: RunState, now: Moment) {
         self.update(kind, |own| {
-            own.add(state, now);
-            own.last_progress = now;
+            own.add(state);
+            own.note_progress(now);
             own.owed_starts = own.owed_starts.saturating_sub(1);
         });
     }
 
-    /// A start that was counted will not take place after all.
-    pub(super) fn on_withdrawal(&mut self, kind: Kind) {
-        self.update(kind, |own| own.remove(RunState::Unsampled, Moment(0)));
+    /// Counts a run that is beginning, and returns whether it is to be timed.
+    pub(super) fn take_turn_to_time(&mut self, kind: Kind) -> bool {
+        self.kinds.entry(kind).take_turn_to_time()
     }
 
-    pub(super) fn on_end(&mut self, kind: Kind, state: RunState, began: Moment, now: Moment) {
+    /// A start that was counted will not take place after all.
+    pub(super) fn on_withdrawal(&mut self, kind: Kind) {
+        self.update(kind, |own| own.remove(RunState::Unsampled));
+    }
+
+    pub(super) fn on_end(&mut self, kind: Kind, state: RunState, times: Times, now: Moment) {
         self.update(kind, |own| {
-            own.remove(state, began);
-            let was_short = own.learn_from_end(state, began, now);
+            own.remove(state);
+            let was_short = own.learn_from_end(state, times);
             // A light kind earns express starts too, since it may be heavy by the caller's next call.
             if was_short {
                 let earned = SHORT_WEIGHT as u64;
                 // The cap grows with the long runs in progress, so that several callers get a start.
-                let most = earned.max(own.count(RunState::Long));
+                let most = earned.max(own.long());
                 own.express_starts = most.min(own.express_starts + earned);
             }
-            own.last_progress = now;
+            own.note_progress(now);
             own.owed_starts = 0;
         });
     }
 
-    /// Records what a run's thread was doing, and returns the run's new state.
+    /// Records what the thread of a run of this `age` was doing, and returns the run's new state.
+    /// Samples have seen the run use the CPU time `used`.
     pub(super) fn on_sample(
         &mut self,
         kind: Kind,
         old: RunState,
-        began: Moment,
-        now: Moment,
+        age: Duration,
+        used: Duration,
         activity: Activity,
     ) -> RunState {
         let new = if activity == Activity::Asleep {
             RunState::Blocked
-        } else if now.since(began) >= LONG {
-            RunState::Long
+        } else if age >= LONG {
+            RunState::Long(used)
         } else {
             RunState::Unsampled
         };
         // A new run's uninterruptible wait may be a brief read from a disk.
-        let is_computing = activity == Activity::Runnable || new == RunState::Long;
+        let is_computing = activity == Activity::Runnable || new.is_long();
         self.update(kind, |own| {
-            own.remove(old, began);
-            own.add(new, began);
+            own.remove(old);
+            own.add(new);
+            if let RunState::Long(before) = old {
+                own.used_since_progress += used.saturating_sub(before);
+            }
             own.learn_from_sample(old, new, is_computing);
         });
         new
@@ -314,15 +317,14 @@ impl Rule {
         }
 
         // A flood of long tasks looks like a stall until one of them ends. So that such a flood
-        // stays small, the wait grows with the load beyond the ceiling.
-        let beyond_ceiling = self.load().saturating_sub(CEILING * self.full_load());
-        let slowing = 1 + 3 * beyond_ceiling.div_ceil(self.full_load()) as u32;
-        let shortest = SHORTEST_STALL.saturating_mul(slowing);
+        // stays small, the wait is four times as long for each task beyond the ceiling.
+        let beyond_ceiling = (self.load() / ONE + 1).saturating_sub(CEILING * self.share.limit);
+        let slowing = 4_u32.saturating_pow(beyond_ceiling as u32);
+        let shortest = LONGEST_STALL.min(SHORTEST_STALL * slowing);
         let mut is_contending = false;
         for kind in throttled {
             let own = self.kinds.entry(kind);
-            let stall = shortest.max(2 * own.long_length).min(LONGEST_STALL);
-            own.owed_starts = u8::from(now >= own.last_progress + stall);
+            own.owed_starts = u8::from(has_stalled(own, shortest, self.share.limit, now));
             is_contending |= !own.is_light();
         }
 
@@ -365,6 +367,20 @@ impl Rule {
     fn set_contending(&mut self, is_contending: bool) {
         self.share.publish(Part { contenders: u64::from(is_contending), ..self.share.own() });
     }
+}
+
+/// A kind has *stalled* if none of its runs has started or ended for the time `shortest`, and for
+/// twice their usual length. Its long runs must have had CPUs for that time, so runs that a quota or
+/// a freeze holds back have not stalled.
+fn has_stalled(kind: &History, shortest: Duration, limit: u64, now: Moment) -> bool {
+    let waited = now.since(kind.last_progress);
+    let stall = shortest.max(2 * kind.long_length);
+    if waited >= LONGEST_STALL.min(MOST_STRETCH * stall) {
+        return true;
+    }
+    let on_every_cpu = shortest * kind.long().min(limit) as u32;
+    let twice_as_usual = 2 * kind.long_length * kind.long() as u32;
+    waited >= stall && kind.used_since_progress >= on_every_cpu.max(twice_as_usual)
 }
 
 #[cfg(all(test, not(surgepool_loom)))]

@@ -4,9 +4,11 @@
 //! progress.** A timer thread takes the samples, outside the lock.
 
 use std::io;
+use std::mem;
 use std::time::Duration;
 
 use super::history::RunState;
+use super::rule::Rule;
 use super::{CpuLimit, throttled_held};
 use crate::TaskId;
 use crate::engine::effects::{Effect, Effects};
@@ -15,7 +17,7 @@ use crate::engine::queue::{Class, Waiters};
 use crate::engine::timer::{Check, Timer};
 use crate::engine::workers::Run;
 use crate::sys::clock::Moment;
-use crate::sys::thread_state::{Activity, OsThread};
+use crate::sys::thread_state::{Activity, OsThread, Reading, TICK};
 use crate::task::WorkerId;
 
 /// The time between rounds while they let throttled tasks start.
@@ -27,9 +29,7 @@ const SLOWING: u32 = 16;
 /// The most threads of each state in one round, which bounds its cost on any machine. Runs take
 /// turns, since a long run may go on to block, and a blocked run to compute.
 const MOST_TARGETS: [(RunState, usize); 3] =
-    [(RunState::Unsampled, 12), (RunState::Long, 4), (RunState::Blocked, 4)];
-/// How long a worker waits to ask again, after the OS has failed to identify the worker's thread.
-const IDENTIFY_AGAIN: Duration = Duration::from_millis(200);
+    [(RunState::Unsampled, 12), (RunState::Long(Duration::ZERO), 4), (RunState::Blocked, 4)];
 
 /// How the limit counts one run.
 #[derive(Clone, Copy)]
@@ -37,11 +37,13 @@ pub(crate) struct Counted {
     pub(super) state: RunState,
     /// The last sample found the thread in an uninterruptible wait.
     was_uninterruptible: bool,
+    /// The thread's CPU time at the run's first sample.
+    first_cpu_time: Option<Duration>,
 }
 
 impl Counted {
     pub(super) fn new(state: RunState) -> Counted {
-        Counted { state, was_uninterruptible: false }
+        Counted { state, was_uninterruptible: false, first_cpu_time: None }
     }
 }
 
@@ -53,23 +55,13 @@ pub(crate) struct Target {
     pub(super) task: TaskId,
 }
 
-/// What the thread was doing, if the OS could say.
-pub(crate) type Sample = (Target, Option<Activity>);
-
-/// Which of the OS's threads a worker is.
-#[derive(Clone, Copy)]
-enum Identity {
-    Known(OsThread),
-    /// The worker is to ask the OS before it starts a task after this time.
-    AskAfter(Moment),
-}
-
-const UNKNOWN: Identity = Identity::AskAfter(Moment(0));
+/// What the OS said of each thread in one round.
+pub(crate) type Round = Vec<(Target, io::Result<Reading>)>;
 
 #[derive(Default)]
 pub(super) struct Sampler {
-    /// By worker.
-    identities: Vec<Identity>,
+    /// The OS's thread for each worker that has identified itself.
+    threads: Vec<Option<OsThread>>,
     /// The threads for the timer's next step to sample.
     targets: Option<Vec<Target>>,
     /// A round has begun, and its samples have not been recorded yet.
@@ -88,45 +80,37 @@ impl Sampler {
         (self.last_round + period).max(now + SHORTEST_PERIOD)
     }
 
-    fn identity(&self, worker: WorkerId) -> Identity {
-        self.identities.get(worker).copied().unwrap_or(UNKNOWN)
-    }
-
-    fn set_identity(&mut self, worker: WorkerId, identity: Identity) {
-        if self.identities.len() <= worker {
-            self.identities.resize(worker + 1, UNKNOWN);
-        }
-        self.identities[worker] = identity;
+    fn thread_of(&self, worker: WorkerId) -> Option<OsThread> {
+        self.threads.get(worker).copied().flatten()
     }
 
     pub(super) fn forget(&mut self, worker: WorkerId) {
-        if let Some(identity) = self.identities.get_mut(worker) {
-            *identity = UNKNOWN;
+        if let Some(thread) = self.threads.get_mut(worker) {
+            *thread = None;
         }
     }
 
-    /// `None` if a run cannot be sampled, because the OS has not identified its thread.
-    fn choose_targets(&mut self, core: &Core) -> Option<Vec<Target>> {
+    fn choose_targets(&mut self, core: &Core) -> Vec<Target> {
         let mut targets = Vec::new();
         for (row, (state, most)) in MOST_TARGETS.into_iter().enumerate() {
             let from = self.resume_from[row];
-            let is_in_state = |run: &Run| run.counted.is_some_and(|counted| counted.state == state);
+            let is_in_state = |run: &Run| {
+                run.counted.is_some_and(|counted| {
+                    mem::discriminant(&counted.state) == mem::discriminant(&state)
+                })
+            };
             let runs = || core.workers.worker_runs().filter(|(_, run)| is_in_state(run));
             let later = runs().skip_while(|(worker, _)| *worker < from);
             let earlier = runs().take_while(|(worker, _)| *worker < from);
             for (worker, run) in later.chain(earlier).take(most) {
                 self.resume_from[row] = worker + 1;
-                match self.identity(worker) {
-                    Identity::Known(thread) => {
-                        targets.push(Target { thread, worker, task: run.task.header.id });
-                    }
-                    // The run began before the pool had a limit.
-                    Identity::AskAfter(_) if state == RunState::Blocked => {}
-                    Identity::AskAfter(_) => return None,
+                // A run that began before the pool had a limit may have no known thread.
+                if let Some(thread) = self.thread_of(worker) {
+                    targets.push(Target { thread, worker, task: run.task.header.id });
                 }
             }
         }
-        Some(targets)
+        targets
     }
 }
 
@@ -134,30 +118,31 @@ impl CpuLimit {
     /// Whether the worker must ask the OS who it is before it starts a task, which could otherwise
     /// not be sampled.
     pub(crate) fn must_identify(&self, worker: WorkerId, core: &Core) -> bool {
-        self.is_on()
-            && matches!(self.sampler.identity(worker), Identity::AskAfter(time) if time <= core.now)
+        core.config.cpu_limit.is_some() && self.sampler.thread_of(worker).is_none()
     }
 
+    /// `thread` is `None` on a platform that cannot have a limit. That is logged here and not when
+    /// the pool is built, since a subscriber may use the pool.
     pub(crate) fn on_identified(
         &mut self,
         worker: WorkerId,
-        answer: io::Result<OsThread>,
-        now: Moment,
+        thread: Option<OsThread>,
         fx: &mut Effects,
     ) {
-        match answer {
-            Ok(thread) => self.sampler.set_identity(worker, Identity::Known(thread)),
-            Err(error) => {
-                self.sampler.set_identity(worker, Identity::AskAfter(now + IDENTIFY_AGAIN));
-                self.on_sampling_failure(error, now, fx);
-            }
+        if thread.is_none() {
+            fx.push(Effect::LogLimitOff(io::ErrorKind::Unsupported.into()));
         }
+        let threads = &mut self.sampler.threads;
+        if threads.len() <= worker {
+            threads.resize(worker + 1, None);
+        }
+        threads[worker] = Some(thread.unwrap_or(OsThread(0)));
     }
 
-    /// Lifts the limit for a while, because threads cannot be sampled.
+    /// Lifts the limit at once, because there is no thread to try again from.
     pub(crate) fn on_sampling_failure(&mut self, error: io::Error, now: Moment, fx: &mut Effects) {
         if let Some(rule) = &mut self.rule {
-            rule.lift(now);
+            rule.outage.lift(now);
             fx.push(Effect::LogLimitOff(error));
         }
     }
@@ -197,11 +182,10 @@ impl CpuLimit {
 
     /// Chooses the threads to sample, when the timer says that a round is due.
     pub(crate) fn begin_round(&mut self, core: &Core) {
-        let Some(rule) = &mut self.rule else { return };
-        let Some(targets) = self.sampler.choose_targets(core) else {
-            return rule.lift(core.now);
-        };
-        self.sampler.targets = Some(targets);
+        if !self.is_on() {
+            return;
+        }
+        self.sampler.targets = Some(self.sampler.choose_targets(core));
         self.sampler.is_in_progress = true;
         self.sampler.last_round = core.now;
     }
@@ -214,20 +198,34 @@ impl CpuLimit {
         self.sampler.targets.take()
     }
 
-    /// Returns false if the OS could not say what a thread was doing.
-    fn end_round(
-        &mut self,
-        samples: &[Sample],
-        core: &mut Core,
-        waiters: &Waiters,
-        fx: &mut Effects,
-    ) -> bool {
+    fn end_round(&mut self, round: Round, core: &mut Core, waiters: &Waiters, fx: &mut Effects) {
         self.sampler.is_in_progress = false;
-        let is_readable = samples.iter().all(|sample| self.record(*sample, core));
-        let Some(rule) = &mut self.rule else { return true };
-        if !is_readable {
-            rule.lift(core.now);
+        let Some(rule) = &mut self.rule else { return };
+        let mut failure = None;
+        let mut has_reading = false;
+        for (target, answer) in round {
+            let now = core.now;
+            has_reading |= answer.is_ok();
+            // A sample of a run that has ended since is ignored. The run's thread may only have
+            // been waiting for the pool's lock, or may even have exited.
+            let Some(run) = core.workers.run_on(target.worker) else { continue };
+            if run.task.header.id != target.task || run.task.header.ending().is_some() {
+                continue;
+            }
+            match answer {
+                Ok(reading) => record(reading, run, rule, now),
+                Err(error) => failure = Some(error),
+            }
         }
+        if let Some(error) = failure {
+            rule.outage.on_failure(core.now);
+            if rule.is_lifted() {
+                fx.push(Effect::LogLimitOff(error));
+            }
+        } else if has_reading {
+            rule.outage.on_success();
+        }
+
         // Tasks that could get no thread are not throttled, so they claim no part of the limit.
         let has_thread = core.can_get_thread(1 + core.permits);
         let queued = core.backlog.classes().filter(|class| class.has_ungranted());
@@ -237,39 +235,33 @@ impl CpuLimit {
         if rule.on_round(throttled, core.now) {
             fx.push(Effect::AlertPeers);
         }
-        is_readable
-    }
-
-    fn record(&mut self, (target, answer): Sample, core: &mut Core) -> bool {
-        let Some(rule) = &mut self.rule else { return true };
-        // A sample of a run that has ended since is ignored. The run's thread may only have been
-        // waiting for the pool's lock, or may even have exited.
-        let Some(run) = core.workers.run_on(target.worker) else { return true };
-        if run.task.header.id != target.task || run.task.header.ending().is_some() {
-            return true;
-        }
-        let (Some(mut activity), Some(counted)) = (answer, &mut run.counted) else { return false };
-        // A wait for a lock in the kernel looks like a wait for a disk, but is usually brief. So it
-        // takes two such samples in a row for the run to count as blocked.
-        let is_uninterruptible = activity == Activity::Uninterruptible;
-        if is_uninterruptible && counted.was_uninterruptible {
-            activity = Activity::Asleep;
-        }
-        counted.was_uninterruptible = is_uninterruptible;
-        let kind = run.task.header.kind;
-        counted.state = rule.on_sample(kind, counted.state, run.began, core.now, activity);
-        true
     }
 }
 
+fn record(reading: Reading, run: &mut Run, rule: &mut Rule, now: Moment) {
+    let Some(counted) = &mut run.counted else { return };
+    // A wait for a lock in the kernel looks like a wait for a disk, but is usually brief. So it
+    // takes two such samples in a row for the run to count as blocked.
+    let mut activity = reading.activity;
+    let is_uninterruptible = activity == Activity::Uninterruptible;
+    if is_uninterruptible && counted.was_uninterruptible {
+        activity = Activity::Asleep;
+    }
+    counted.was_uninterruptible = is_uninterruptible;
+    // The first tick may have been all but over when the run was first sampled.
+    let first = *counted.first_cpu_time.get_or_insert(reading.cpu_time);
+    let used = reading.cpu_time.saturating_sub(first + TICK);
+    let kind = run.task.header.kind;
+    counted.state = rule.on_sample(kind, counted.state, now.since(run.began), used, activity);
+}
+
 impl Machine {
-    /// Records a round of samples, and starts what they allow. Returns false if the OS could not
-    /// say what a thread was doing.
-    pub(crate) fn record_samples(&mut self, samples: &[Sample], fx: &mut Effects) -> bool {
+    /// Records a round of samples, and starts what they allow.
+    pub(crate) fn record_samples(&mut self, round: Round, fx: &mut Effects) {
         let waiting =
             |m: &Machine| m.core.backlog.len() - m.core.backlog.runnable() + m.waiters.len();
         let waiting_before = waiting(self);
-        let is_readable = self.cpu_limit.end_round(samples, &mut self.core, &self.waiters, fx);
+        self.cpu_limit.end_round(round, &mut self.core, &self.waiters, fx);
         self.dispatch(fx);
         if waiting(self) < waiting_before {
             let sampler = &mut self.cpu_limit.sampler;
@@ -277,7 +269,12 @@ impl Machine {
         }
         // Plan the next round now, or the timer thread would find nothing due and exit.
         self.cpu_limit.plan_samples(&self.core, &self.waiters, &mut self.timer, fx);
-        is_readable
+        // A lifted limit comes back even if nothing else happens in the pool.
+        if let Some(until) =
+            self.cpu_limit.rule.as_ref().and_then(|rule| rule.outage.lifted_until())
+        {
+            self.timer.check_by(Check::Cpus, self.core.now, until, fx);
+        }
     }
 }
 

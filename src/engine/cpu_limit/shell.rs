@@ -2,19 +2,31 @@
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use super::{Sample, Target};
+use super::{Round, Target};
 use crate::engine::Engine;
 use crate::sys::clock::Moment;
 use crate::sys::contain::log;
+use crate::sys::kernel::thread_cpu_time;
 use crate::sys::sync::{IS_MODEL, thread};
 use crate::sys::thread_state::OsThread;
-use crate::task::WorkerId;
+use crate::task::{Flag, Header, WorkerId};
 
-/// What the OS said in one round.
-pub(crate) struct Round {
-    pub(crate) samples: Vec<Sample>,
-    pub(crate) last_error: Option<io::Error>,
+/// Measures the CPU time of a run, if the limit wants to know it.
+pub(crate) struct Stopwatch(Option<Duration>);
+
+impl Stopwatch {
+    #[inline]
+    pub(crate) fn start(task: &Header) -> Stopwatch {
+        Stopwatch(if task.has(Flag::Timed) { thread_cpu_time() } else { None })
+    }
+
+    #[inline]
+    pub(crate) fn stop(self) -> Option<Duration> {
+        let start = self.0?;
+        thread_cpu_time()?.checked_sub(start)
+    }
 }
 
 /// Asks the OS what each target's thread is doing.
@@ -23,28 +35,20 @@ pub(crate) fn sample(targets: Vec<Target>) -> Round {
     if IS_MODEL {
         thread::yield_now();
     }
-    let mut round = Round { samples: Vec::with_capacity(targets.len()), last_error: None };
-    for target in targets {
-        match target.thread.activity() {
-            Ok(activity) => round.samples.push((target, Some(activity))),
-            Err(error) => {
-                round.samples.push((target, None));
-                round.last_error = Some(error);
-            }
-        }
-    }
-    round
+    targets.into_iter().map(|target| (target, target.thread.read())).collect()
 }
 
 impl Engine {
     /// Called on the worker's own thread.
     pub(in crate::engine) fn identify(&self, worker: WorkerId) {
         let answer = OsThread::current();
-        self.decide(|m, fx| m.cpu_limit.on_identified(worker, answer, m.core.now, fx));
+        self.decide(|m, fx| m.cpu_limit.on_identified(worker, answer, fx));
     }
 
+    /// A pool whose limit is off reads no file, since it may be in a sandbox.
     pub(in crate::engine) fn recount_cpus(&self, now: Moment) {
-        if let Some(auto) = &self.auto_limit {
+        let Some(auto) = &self.auto_limit else { return };
+        if self.has_cpu_limit.load(Relaxed) {
             auto.refresh(now);
         }
     }

@@ -61,6 +61,8 @@ impl World<'_> {
             260..266 => self.end_keep_alive(),
             266..269 => self.fail_spawn(),
             269 => self.shut_down(),
+            270..273 => self.can_sample = !self.can_sample,
+            273..281 => NOW.set(NOW.get() + 150 * MS),
             _ => drop(self.step()),
         }
     }

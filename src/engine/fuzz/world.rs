@@ -2,6 +2,7 @@
 //! sleeping one only once it has been woken, so a lost wake leaves a task waiting.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::thread::Thread;
 
 use fastrand::Rng;
@@ -11,7 +12,7 @@ use crate::engine::join::Joiner;
 use crate::engine::testing::*;
 use crate::engine::workers::Launch;
 use crate::sys::checks;
-use crate::sys::thread_state::Activity;
+use crate::sys::thread_state::{Activity, Reading};
 use crate::task::Help;
 use crate::{JoinHandle, TaskId};
 
@@ -73,6 +74,7 @@ pub(super) struct World<'a> {
     pub(super) is_paused: bool,
     /// Whether a sample may find that a thread is computing.
     pub(super) may_compute: bool,
+    pub(super) can_sample: bool,
     pub(super) has_terminated: bool,
     pub(super) events: Vec<(&'static str, Option<TaskId>)>,
 }
@@ -99,6 +101,7 @@ impl World<'_> {
             run_by_callers: Vec::new(),
             is_paused: false,
             may_compute: true,
+            can_sample: true,
             has_terminated: false,
             events: Vec::new(),
         }
@@ -217,7 +220,7 @@ impl World<'_> {
                 self.begin(id, entry);
             }
             Step::Identify => self.decide(|m, fx| {
-                m.cpu_limit.on_identified(id, Ok(OsThread(id as u32)), clock(), fx);
+                m.cpu_limit.on_identified(id, Some(OsThread(id as u32)), fx);
             }),
             Step::Exit => {
                 self.workers.remove(&id);
@@ -267,7 +270,9 @@ impl World<'_> {
         task.run(&mut ());
         if self.workers[&id].stack.is_empty() {
             self.worker(id).last_task = Some(task);
-            self.ask(id, WorkerReport::default());
+            let micros = self.rng.choice([5, 1_000, 3_000, 100_000]);
+            let cpu_time = micros.map(Duration::from_micros);
+            self.ask(id, WorkerReport { cpu_time, ..WorkerReport::default() });
         } else {
             self.decide(|m, fx| m.finish_inline(&task.header, fx));
         }
@@ -279,9 +284,13 @@ impl World<'_> {
             TimerStep::Again => {}
             TimerStep::Sample(targets) => {
                 let is_computing = self.may_compute && self.rng.bool();
-                let answer = if is_computing { Activity::Runnable } else { Activity::Asleep };
-                let samples: Vec<_> = targets.into_iter().map(|t| (t, Some(answer))).collect();
-                self.decide(|m, fx| m.record_samples(&samples, fx));
+                let activity = if is_computing { Activity::Runnable } else { Activity::Asleep };
+                let reading = Reading { activity, cpu_time: Duration::from_nanos(NOW.get()) };
+                let answer = || {
+                    if self.can_sample { Ok(reading) } else { Err(io::ErrorKind::Other.into()) }
+                };
+                let round = targets.into_iter().map(|target| (target, answer())).collect();
+                self.decide(|m, fx| m.record_samples(round, fx));
             }
             TimerStep::Watch(until) => self.timers[index].wakes_at = until,
             TimerStep::Linger(_) => self.timers[index].wakes_at = Moment::NEVER,

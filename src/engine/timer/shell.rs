@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 use super::TimerStep;
 use super::entries::AlarmKey;
 use crate::engine::cpu_limit::{self, Round};
-use crate::engine::effects::{Effect, Effects};
+use crate::engine::effects::Effects;
 use crate::engine::machine::Machine;
 use crate::engine::{Engine, Refusal};
 use crate::sys::clock::Moment;
@@ -43,10 +43,7 @@ impl Engine {
                 // effects may run user code, and the step hands the watch to another thread before
                 // that.
                 if let Some(round) = round.take() {
-                    let is_readable = m.record_samples(&round.samples, fx);
-                    if let Some(error) = round.last_error.filter(|_| !is_readable) {
-                        fx.push(Effect::LogLimitOff(error));
-                    }
+                    m.record_samples(round, fx);
                 }
                 m.timer_step(&signal, has_lingered, fx)
             });

@@ -42,6 +42,8 @@ pub(crate) struct WorkerReport {
     pub(crate) has_just_seen_work: bool,
     /// The worker has `WorkerLocal` values.
     pub(crate) has_locals: bool,
+    /// The CPU time of the run that has just ended, if the CPU limit asked for it.
+    pub(crate) cpu_time: Option<Duration>,
 }
 
 impl Machine {
@@ -58,6 +60,7 @@ impl Machine {
             WorkerState::Retired => return Step::Exit,
             WorkerState::Assigned(_) => {}
             WorkerState::Running(_) => {
+                self.cpu_limit.note_cpu_time(report.cpu_time);
                 if let Some(waker) = self.finish_run_on(worker, fx) {
                     return Step::Wake(waker);
                 }

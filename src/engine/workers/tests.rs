@@ -34,8 +34,12 @@ fn brisk(threads: usize, cpus: usize) -> Bench {
     bench
 }
 
-const AFTER_WORK: WorkerReport =
-    WorkerReport { idle_for: Duration::ZERO, has_just_seen_work: true, has_locals: false };
+const AFTER_WORK: WorkerReport = WorkerReport {
+    idle_for: Duration::ZERO,
+    has_just_seen_work: true,
+    has_locals: false,
+    cpu_time: None,
+};
 
 #[test]
 fn a_worker_spins_only_with_a_spare_cpu_an_idle_colleague_and_a_high_rate() {

@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 
 use crate::Growth;
 use crate::config::THREAD_LIMIT;
-use crate::sys::cpus::process_cpus;
+use crate::sys::cpus::{allowed_cpus, process_cpus};
 
 /// Any value of a self-describing format. The conversion methods return an error message without
 /// the key's name, which the caller puts in front.
@@ -74,7 +74,11 @@ impl Written {
     }
 
     fn count_or_cpus(&self) -> Option<usize> {
-        if self.word() == "auto" { Some(process_cpus()) } else { self.count() }
+        if self.word() == "auto" {
+            Some(process_cpus().unwrap_or_else(|_| allowed_cpus()))
+        } else {
+            self.count()
+        }
     }
 
     fn is_on(&self) -> bool {

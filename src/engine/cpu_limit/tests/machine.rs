@@ -4,6 +4,7 @@ use super::*;
 use crate::engine::cpu_limit::shared::SharedLimit;
 use crate::engine::queue::PermitStatus;
 use crate::sys::thread_state::Activity::{self, *};
+use crate::sys::thread_state::Reading;
 use crate::task::Kind;
 
 pub(super) fn limited(threads: usize) -> Bench {
@@ -48,9 +49,16 @@ impl Bench {
                 other => panic!("nothing is being watched: {other:?}"),
             }
         };
-        let samples: Vec<_> = targets.into_iter().map(|target| (target, answer)).collect();
-        assert_eq!(self.decide(|m, fx| m.record_samples(&samples, fx)), answer.is_some());
-        self.start_woken()
+        let cpu_time = Duration::from_nanos(NOW.get());
+        let reading = answer.map(|activity| Reading { activity, cpu_time });
+        let answer = || reading.ok_or_else(|| std::io::ErrorKind::Other.into());
+        let round = targets.into_iter().map(|target| (target, answer())).collect();
+        self.decide(|m, fx| m.record_samples(round, fx));
+        // The round's effects are the timer thread's, and must not hold the workers up.
+        let effects = std::mem::take(&mut self.fx);
+        let running = self.start_woken();
+        self.fx = effects;
+        running
     }
 
     /// Samples for 10 ms, which makes every run long.
@@ -64,10 +72,15 @@ impl Bench {
 
     /// Ends a run, and lets its worker go on as a real one would.
     pub(super) fn end_run(&mut self, task: &TaskRef) {
+        self.end_run_that_used(None, task);
+    }
+
+    /// With no `cpu_time`, the run has computed ever since it began.
+    pub(super) fn end_run_that_used(&mut self, cpu_time: Option<Duration>, task: &TaskRef) {
         let Place::Running(worker) = task.header.place() else { panic!("it is not running") };
         NOW.set(NOW.get() + 1);
         task.run(&mut ());
-        self.next(worker);
+        self.ask(worker, WorkerReport { cpu_time, ..WorkerReport::default() });
         self.start_woken();
     }
 
@@ -250,13 +263,69 @@ fn nothing_is_watched_unless_work_is_held_back_or_could_be_refused() {
 }
 
 #[test]
-fn after_a_failed_sample_the_limit_is_off_and_then_comes_back_though_the_pool_is_never_idle() {
+fn samples_that_fail_briefly_do_not_lift_the_limit_however_often_that_happens() {
+    let mut bench = limited(64);
+    bench.add(50, 0, WhenFull::Try);
+    for has_success_between in [true, false, true] {
+        let end = NOW.get() + 200 * MS;
+        while NOW.get() < end {
+            assert!(bench.sample(None) < 9);
+        }
+        if has_success_between {
+            bench.sample(Some(Runnable));
+        } else {
+            NOW.set(NOW.get() + 999 * MS);
+        }
+    }
+    assert!(bench.fx.slow.pop().is_none(), "nothing is logged");
+}
+
+#[test]
+fn samples_that_keep_failing_lift_the_limit_until_they_work_again() {
     let mut bench = limited(64);
     let tasks = bench.add(50, 0, WhenFull::Try);
-    assert_eq!(bench.sample(None), 50);
+    assert!((0..999).any(|_| bench.sample(None) == 50));
+    assert!((250 * MS..260 * MS).contains(&NOW.get()));
+    assert!(matches!(bench.fx.slow.pop(), Some(Effect::LogLimitOff(_))));
+    bench.sample(None);
+    assert!(!bench.m.stats().cpu_limit_active);
+    bench.sample(Some(Runnable));
+    assert!(bench.m.stats().cpu_limit_active, "no submission is needed");
     tasks[1..].iter().for_each(|task| bench.end_run(task));
-    NOW.set(NOW.get() + 250 * MS);
     assert_eq!(running(&bench.add(9, 0, WhenFull::Try)), 1);
+}
+
+#[test]
+fn a_lifted_limit_comes_back_to_an_idle_pool_whose_timer_then_rests() {
+    let mut bench = limited(64);
+    bench.add(50, 0, WhenFull::Try);
+    assert!((0..999).any(|_| bench.sample(None) == 50));
+    bench.end_all();
+    bench.sample(None);
+    assert!(bench.m.stats().cpu_limit_active);
+    assert!(matches!(bench.tick(NOW.get()), TimerStep::Linger(_)));
+}
+
+#[test]
+fn a_worker_on_a_platform_with_no_limits_has_that_logged() {
+    let mut bench = limited(1);
+    bench.decide(|m, fx| m.cpu_limit.on_identified(0, None, fx));
+    assert!(matches!(bench.fx.slow.pop(), Some(Effect::LogLimitOff(_))));
+    assert!(matches!(bench.next(0), Step::Wait(_)), "it does not ask again");
+}
+
+#[test]
+fn under_queue_first_a_thread_that_is_added_gets_a_queued_task() {
+    let mut bench = limited(1);
+    bench.configure(|config| config.growth = crate::Growth::QueueFirst);
+    bench.add(2, 0, WhenFull::Try);
+    assert_eq!(bench.m.core.backlog.runnable(), 0);
+    bench.configure(|config| {
+        config.core_threads = 3;
+        config.max_threads = 3;
+    });
+    bench.decide(|m, _| m.prestart());
+    assert_eq!(bench.m.core.backlog.runnable(), 1);
 }
 
 #[test]
@@ -324,7 +393,7 @@ fn after_shutdown_one_timer_thread_takes_every_sample() {
     bench.add(50, 0, WhenFull::Try);
     bench.decide(|m, fx| m.shutdown(fx));
     let TimerStep::Sample(_) = bench.tick(NOW.get() + MS) else { panic!("no sample is due") };
-    bench.decide(|m, fx| m.record_samples(&[], fx));
+    bench.decide(|m, fx| m.record_samples(Vec::new(), fx));
     let step = bench.step(&bench.timer.clone(), false);
     assert!(matches!(step, TimerStep::Watch(_)));
 }

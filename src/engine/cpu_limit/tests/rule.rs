@@ -7,6 +7,13 @@ use crate::sys::thread_state::Activity::{Asleep, Runnable};
 
 const MS: Duration = Duration::from_millis(1);
 const START: Moment = Moment(0);
+const NONE: Duration = Duration::ZERO;
+const FOUND_LONG: RunState = RunState::Long(NONE);
+
+/// The times of a run that had a CPU throughout.
+fn computed(length: Duration) -> Times {
+    Times { on_clock: length, on_cpu: Some(length) }
+}
 
 #[track_caller]
 fn kind() -> Kind {
@@ -42,8 +49,8 @@ fn start_all(limit: &mut Rule, kind: Kind, then: impl Fn(&mut Rule)) -> usize {
 /// Each task is found long before the next may start.
 fn flood(limit: &mut Rule, kind: Kind) -> usize {
     let sample = |limit: &mut Rule| {
-        let state = limit.on_sample(kind, RunState::Unsampled, START, START + LONG, Runnable);
-        assert_eq!(state, RunState::Long);
+        let state = limit.on_sample(kind, RunState::Unsampled, LONG, NONE, Runnable);
+        assert_eq!(state, FOUND_LONG);
     };
     start_all(limit, kind, sample)
 }
@@ -54,8 +61,8 @@ fn burst(limit: &mut Rule, kind: Kind) -> usize {
 }
 
 fn end_long_runs(limit: &mut Rule, kind: Kind, length: Duration) {
-    while limit.history(kind).count(RunState::Long) > 0 {
-        limit.on_end(kind, RunState::Long, START, START + length);
+    while limit.history(kind).long() > 0 {
+        limit.on_end(kind, FOUND_LONG, computed(length), START + length);
     }
 }
 
@@ -63,26 +70,50 @@ fn run(limit: &mut Rule, kind: Kind, length: Duration) {
     let mut state = RunState::Unsampled;
     limit.on_start(kind, state, START);
     if length >= LONG {
-        state = limit.on_sample(kind, state, START, START + LONG, Runnable);
+        state = limit.on_sample(kind, state, LONG, NONE, Runnable);
     }
-    limit.on_end(kind, state, START, START + length);
+    limit.on_end(kind, state, computed(length), START + length);
 }
 
 /// A run that is sampled once, too early to be found long.
 fn sampled_run(limit: &mut Rule, kind: Kind, length: Duration, activity: Activity) {
     limit.on_start(kind, RunState::Unsampled, START);
-    let state = limit.on_sample(kind, RunState::Unsampled, START, START + MS / 2, activity);
-    limit.on_end(kind, state, START, START + length);
+    let state = limit.on_sample(kind, RunState::Unsampled, MS / 2, NONE, activity);
+    limit.on_end(kind, state, computed(length), START + length);
 }
 
-/// How long the kind waits for a forced start.
-fn stall(limit: &mut Rule, kind: Kind) -> u32 {
+/// How long the kind waits for a forced start, while its long runs have this many CPUs.
+fn stall_with(limit: &mut Rule, kind: Kind, cpus: f64) -> u32 {
     let since = limit.kinds.entry(kind).last_progress;
     let is_stalled = |millis: &u32| {
+        limit.kinds.entry(kind).used_since_progress = (*millis * MS).mul_f64(cpus);
         limit.on_round([kind].into_iter(), since + *millis * MS);
         limit.may_start(kind)
     };
     (0..99_000).find(is_stalled).unwrap()
+}
+
+fn stall(limit: &mut Rule, kind: Kind) -> u32 {
+    stall_with(limit, kind, 2.0)
+}
+
+#[test]
+fn runs_that_get_little_cpu_time_take_longer_to_stall_but_not_for_ever() {
+    let (mut limit, heavy) = (automatic(), kind());
+    flood(&mut limit, heavy);
+    assert_eq!(
+        [2.0, 0.5, 0.0].map(|cpus| stall_with(&mut limit, heavy, cpus)),
+        [250, 1_000, 4_000]
+    );
+}
+
+#[test]
+fn only_a_quick_kind_has_runs_that_are_not_timed() {
+    for (length, timed) in [(MS, 10), (9 * MS, 80)] {
+        let (mut limit, kind) = (automatic(), kind());
+        (0..99).for_each(|_| run(&mut limit, kind, length));
+        assert_eq!((0..80).filter(|_| limit.take_turn_to_time(kind)).count(), timed);
+    }
 }
 
 #[test]
@@ -135,7 +166,9 @@ fn only_an_explicit_limit_has_a_ceiling_for_a_light_kind() {
 fn a_run_that_a_busy_machine_held_up_does_not_make_a_flood_look_light() {
     let (mut limit, heavy) = (automatic(), kind());
     for n in 0..200 {
-        run(&mut limit, heavy, if n % 50 == 49 { 100 * MS } else { 5 * MS });
+        let on_clock = if n % 2 == 0 { 100 * MS } else { 5 * MS };
+        limit.on_start(heavy, RunState::Unsampled, START);
+        limit.on_end(heavy, RunState::Unsampled, Times { on_clock, ..computed(5 * MS) }, START);
         assert!(is_heavy(limit.history(heavy)), "{n}");
     }
 }
@@ -167,17 +200,18 @@ fn a_quick_kind_keeps_to_an_explicit_limit_or_twice_an_automatic_one_unless_a_ta
 }
 
 #[test]
-fn calls_that_no_sample_has_found_long_do_not_make_a_kind_heavy() {
+fn sleepers_that_wait_for_a_cpu_as_they_wake_are_not_throttled() {
     let (mut limit, query) = (automatic(), kind());
     for n in 0..99 {
         let mut state = RunState::Unsampled;
         limit.on_start(query, state, START);
-        if n == 1 {
-            state = limit.on_sample(query, state, START, START + MS, Asleep);
+        if n % 4 == 0 {
+            state = limit.on_sample(query, state, 3 * MS, NONE, Runnable);
         }
-        limit.on_end(query, state, START, START + 5 * MS);
+        limit.on_end(query, state, Times { on_clock: 5 * MS, ..computed(MS / 100) }, START);
         assert!(!is_heavy(limit.history(query)), "{n}");
     }
+    assert_eq!(burst(&mut limit, query), 999);
 }
 
 #[test]
@@ -186,7 +220,7 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause_until_it_is_found_computing
     (0..99).for_each(|_| sampled_run(&mut limit, sleeper, 9 * MS, Asleep));
     assert_eq!(burst(&mut limit, sleeper), 999);
     assert!(limit.needs_watching());
-    limit.on_sample(sleeper, RunState::Unsampled, START, START + MS, Runnable);
+    limit.on_sample(sleeper, RunState::Unsampled, MS, NONE, Runnable);
     assert!(!limit.may_start(sleeper));
 }
 
@@ -198,7 +232,7 @@ fn a_quick_kind_that_a_third_of_samples_find_blocked_is_not_throttled_until_it_i
     }
     assert_eq!(burst(&mut limit, write), 999);
     assert!(limit.needs_watching());
-    limit.on_sample(write, RunState::Unsampled, START, START + LONG, Runnable);
+    limit.on_sample(write, RunState::Unsampled, LONG, NONE, Runnable);
     assert!(!limit.may_start(write));
 }
 
@@ -215,9 +249,9 @@ fn a_kind_that_blocks_and_then_computes_for_long_is_heavy() {
     let (mut limit, hasher) = (automatic(), kind());
     for _ in 0..99 {
         limit.on_start(hasher, RunState::Unsampled, START);
-        let state = limit.on_sample(hasher, RunState::Unsampled, START, START + MS, Asleep);
-        let state = limit.on_sample(hasher, state, START, START + 9 * MS, Runnable);
-        limit.on_end(hasher, state, START, START + 99 * MS);
+        let state = limit.on_sample(hasher, RunState::Unsampled, MS, NONE, Asleep);
+        let state = limit.on_sample(hasher, state, 9 * MS, NONE, Runnable);
+        limit.on_end(hasher, state, computed(99 * MS), START + 99 * MS);
     }
     assert!(is_heavy(limit.history(hasher)) && burst(&mut limit, hasher) <= 8);
 }
@@ -226,8 +260,7 @@ fn a_kind_that_blocks_and_then_computes_for_long_is_heavy() {
 fn runs_that_stay_blocked_say_nothing_about_those_to_come() {
     let (mut limit, mixed) = (automatic(), kind());
     limit.on_start(mixed, RunState::Blocked, START);
-    (0..99)
-        .for_each(|_| _ = limit.on_sample(mixed, RunState::Blocked, START, START + LONG, Asleep));
+    (0..99).for_each(|_| _ = limit.on_sample(mixed, RunState::Blocked, LONG, NONE, Asleep));
     assert_eq!(burst(&mut limit, mixed), 2);
 }
 
@@ -237,10 +270,10 @@ fn forced_starts_slow_down_past_four_times_the_limit() {
     flood(&mut limit, spinner);
     let waits = [(); 9].map(|()| {
         let wait = stall(&mut limit, spinner);
-        limit.on_start(spinner, RunState::Long, START);
+        limit.on_start(spinner, FOUND_LONG, START);
         wait
     });
-    assert_eq!(waits, [250, 250, 250, 250, 250, 250, 1_000, 1_000, 1_750]);
+    assert_eq!(waits, [250, 250, 250, 250, 250, 1_000, 4_000, 16_000, 30_000]);
 }
 
 #[test]
@@ -273,7 +306,7 @@ fn a_heavy_kind_keeps_up_with_the_long_runs_of_a_light_kind_that_crowds_the_cpus
     let [mut crowded, mut other] = [(); 2].map(|()| sharing(&shared));
     (0..99).for_each(|_| run(&mut crowded, mixed, MS));
     let mut crowd_then_flood = |count| {
-        (0..count).for_each(|_| crowded.on_start(mixed, RunState::Long, START));
+        (0..count).for_each(|_| crowded.on_start(mixed, FOUND_LONG, START));
         flood(&mut other, heavy)
     };
     assert_eq!([2, 10].map(&mut crowd_then_flood), [1, 11]);
@@ -291,4 +324,15 @@ fn a_permit_counts_as_a_start_until_it_is_spent_or_old() {
     assert_eq!((limit.permits.len(), limit.may_start(site)), (1, true));
     (0..2).for_each(|_| limit.on_permit_gone(site));
     assert_eq!((limit.permits.len(), limit.load()), (0, 0));
+}
+
+#[test]
+fn brief_runs_that_lose_their_cpus_together_are_not_taken_for_sleepers() {
+    let (mut limit, read) = (automatic(), kind());
+    for n in 0..99 {
+        let on_clock = if n % 10 == 0 { MS / 100 } else { 3 * MS };
+        limit.on_start(read, RunState::Unsampled, START);
+        limit.on_end(read, RunState::Unsampled, Times { on_clock, ..computed(MS / 100) }, START);
+    }
+    assert_eq!(burst(&mut limit, read), 4);
 }

@@ -36,7 +36,7 @@ fn run(bench: &mut Bench, task: &TaskRef, length: u64) -> usize {
         bench.next(worker);
     }
     NOW.set(NOW.get() + length);
-    bench.end_run(task);
+    bench.end_run_that_used(Some(Duration::from_nanos(length)), task);
     worker
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::Engine;
+use crate::engine::cpu_limit::Stopwatch;
 use crate::engine::hooks::AroundTask;
 use crate::engine::queue::Entry;
 use crate::engine::workers::{Launch, Step, WorkerReport};
@@ -147,12 +148,15 @@ impl Worker<'_> {
         self.streak = self.streak.saturating_add(1);
         entry.task.header.ensure_guard_if_scheduled();
         let mut around = AroundTask::new(self.engine, entry.since, self.asked_at);
+        let stopwatch = Stopwatch::start(&entry.task.header);
         let task = entry.task.run_outermost(&mut around);
+        let cpu_time = stopwatch.stop();
 
         // Taken now, because a periodic task may soon take new holds. They are released once the
         // callers that wait for the result, or for the task's capacity, have been woken.
         let holds = task.header.tie.take(Holds::BOTH);
-        let mut step = self.ask_after_work();
+        let report = WorkerReport { has_just_seen_work: true, cpu_time, ..WorkerReport::default() };
+        let mut step = self.report(report);
         if let Step::Wake(waker) = step {
             // The machine refers to the task while this worker is in its waker (invariant 5).
             contain::wake(waker);

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use super::MS;
+use super::computer::Host;
 use super::shell::Shell;
 use super::tokio_model::Tokio;
 use super::traffic::{self, Job};
@@ -17,17 +18,40 @@ const MOST_SAMPLING: f64 = 0.25;
 /// Jobs that compute for this long count towards a flood.
 const LONG: u64 = 3 * MS;
 
+const PLAIN: [Host; 3] = [Host::Cpus(2), Host::Cpus(16), Host::Cpus(64)];
+const CONTAINERS: [Host; 10] = [
+    Host::Quota { quota: 0.1, cpus: 2 },
+    Host::Quota { quota: 0.25, cpus: 2 },
+    Host::Quota { quota: 0.5, cpus: 64 },
+    Host::Quota { quota: 1.1, cpus: 2 },
+    Host::Quota { quota: 1.9, cpus: 16 },
+    Host::Quota { quota: 7.5, cpus: 64 },
+    Host::Quota { quota: 64.0, cpus: 128 },
+    Host::Freezes { cpus: 1 },
+    Host::Freezes { cpus: 2 },
+    Host::Freezes { cpus: 16 },
+];
+
 macro_rules! simulate {
-    ($($workload:ident),* $(,)?) => {$(
+    ($hosts:ident: $($workload:ident),* $(,)?) => {$(
         #[test]
         fn $workload() {
-            check(stringify!($workload), workloads::$workload);
+            check(stringify!($workload), workloads::$workload, &$hosts);
         }
     )*};
 }
 
 simulate![
-    flood,
+    CONTAINERS: contained_flood_of_5_ms,
+    contained_flood_of_20_ms,
+    contained_flood_of_100_ms,
+    contained_sleepers,
+    contained_two_sizes,
+];
+
+simulate![
+    PLAIN: flood,
+    first_flood_of_very_long_jobs,
     uniform_flood,
     flood_with_rare_short_jobs,
     fast_flood_with_rare_short_jobs,
@@ -60,14 +84,14 @@ simulate![
     turns_to_computing_and_back,
 ];
 
-fn check(name: &str, workload: fn(usize) -> Vec<Source>) {
+fn check(name: &str, workload: fn(usize) -> Vec<Source>, hosts: &[Host]) {
     let seeds = std::env::var("SURGEPOOL_SIM_SEEDS")
         .map_or(1, |seeds| seeds.parse().expect("SURGEPOOL_SIM_SEEDS is a number"));
     let (mut table, mut holds) = (String::new(), true);
-    for cpus in [2, 16, 64] {
+    for &host in hosts {
         for seed in 0..seeds {
-            write!(table, "\n{name:32} {cpus:2} CPUs, seed {seed}").unwrap();
-            for (figure, is_good) in compare(&workload(cpus), cpus, seed) {
+            write!(table, "\n{name:32} {host:?}, seed {seed}").unwrap();
+            for (figure, is_good) in compare(&workload(host.limit()), host, seed) {
                 write!(table, " | {figure}{}", if is_good { "" } else { " FAILS" }).unwrap();
                 holds &= is_good;
             }
@@ -78,12 +102,13 @@ fn check(name: &str, workload: fn(usize) -> Vec<Source>) {
 }
 
 /// Each figure as text, and whether it is within its bound.
-fn compare(sources: &[Source], cpus: usize, seed: u64) -> Vec<(String, bool)> {
+fn compare(sources: &[Source], host: Host, seed: u64) -> Vec<(String, bool)> {
+    let cpus = host.limit();
     let runtimes = sources.iter().map(|source| source.runtime + 1).max().unwrap();
     let mut shell = Shell::new(cpus, runtimes);
     let runs = [
-        traffic::run(&mut shell, sources, cpus, seed),
-        traffic::run(&mut Tokio::default(), sources, cpus, seed),
+        traffic::run(&mut shell, sources, host, seed),
+        traffic::run(&mut Tokio::default(), sources, host, seed),
     ];
     let sampling = shell.sampling as f64 / busy_time(&runs[0]) as f64;
     let mut figures =

@@ -1,7 +1,7 @@
 //! A deterministic simulation of the automatic CPU limit, beside a model of tokio's blocking pool.
 //!
 //! The real machine runs on the injected clock, so a run takes no real waiting and may have more
-//! CPUs than the host. Caches, memory, locks and time slices are not modelled.
+//! CPUs than the host, a quota or freezes. Caches, memory, locks and time slices are not modelled.
 //!
 //! `cargo test --lib simulation -- --nocapture` prints the figures. Set `SURGEPOOL_SIM_SEEDS` to
 //! run each workload with that many seeds instead of one.

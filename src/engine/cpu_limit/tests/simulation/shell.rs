@@ -11,9 +11,9 @@ use super::workloads::Source;
 use super::{LAUNCH, MAX_THREADS, US, WAKE};
 use crate::TaskId;
 use crate::engine::cpu_limit::shared::SharedLimit;
-use crate::engine::cpu_limit::{Sample, Target};
+use crate::engine::cpu_limit::{Round, Target};
 use crate::engine::workers::Launch;
-use crate::sys::thread_state::Activity;
+use crate::sys::thread_state::{Activity, Reading, TICK};
 
 /// The CPU time that it takes to ask the OS about one thread.
 const SAMPLE: u64 = 11 * US;
@@ -37,6 +37,10 @@ struct Thread {
     is_raised: bool,
     /// While it waits for its signal: when it wakes without one.
     deadline: Option<u64>,
+    /// The CPU time of the jobs that it has finished.
+    cpu_time: u64,
+    /// The CPU time of its last job.
+    last_run: Option<Duration>,
     role: Role,
 }
 
@@ -44,7 +48,7 @@ enum Role {
     Launching(Launch),
     Worker { worker: usize },
     Timer { unused_until: Moment },
-    Sampling { left: std::vec::IntoIter<Target>, samples: Vec<Sample> },
+    Sampling { left: std::vec::IntoIter<Target>, samples: Round },
     Gone,
 }
 
@@ -120,7 +124,15 @@ impl Shell {
     fn spawn(&mut self, runtime: usize, role: Role, world: &mut World) {
         let (signal, token) = (Signal::new(), self.threads.len());
         self.by_signal.insert(Arc::as_ptr(&signal), token);
-        self.threads.push(Thread { runtime, signal, is_raised: false, deadline: None, role });
+        self.threads.push(Thread {
+            runtime,
+            signal,
+            is_raised: false,
+            deadline: None,
+            cpu_time: 0,
+            last_run: None,
+            role,
+        });
         world.computer.wait(LAUNCH, Event::Pool { token });
     }
 
@@ -148,10 +160,10 @@ impl Shell {
     fn work(&mut self, id: usize, worker: usize, world: &mut World) {
         let (runtime, signal) = (self.threads[id].runtime, Arc::clone(&self.threads[id].signal));
         self.threads[id].role = Role::Worker { worker };
+        let report =
+            WorkerReport { cpu_time: self.threads[id].last_run, ..WorkerReport::default() };
         loop {
-            match self.decide(runtime, world, |m, fx| {
-                m.next(worker, &signal, WorkerReport::default(), fx)
-            }) {
+            match self.decide(runtime, world, |m, fx| m.next(worker, &signal, report, fx)) {
                 Step::Run(entry) => {
                     let job = self.jobs[&entry.task.header.id];
                     self.tasks[job].1 = Some(id);
@@ -159,7 +171,7 @@ impl Shell {
                 }
                 Step::Again => {}
                 Step::Identify => self.decide(runtime, world, |m, fx| {
-                    m.cpu_limit.on_identified(worker, Ok(OsThread(id as u32)), clock(), fx)
+                    m.cpu_limit.on_identified(worker, Some(OsThread(id as u32)), fx)
                 }),
                 // No workload lasts for the keep-alive.
                 Step::Wait(_) => return self.sleep(id, Moment::NEVER, world),
@@ -172,14 +184,14 @@ impl Shell {
         &mut self,
         id: usize,
         mut lingered: bool,
-        mut samples: Option<Vec<Sample>>,
+        mut samples: Option<Round>,
         world: &mut World,
     ) {
         let (runtime, signal) = (self.threads[id].runtime, Arc::clone(&self.threads[id].signal));
         let (until, unused_until) = loop {
             let step = self.decide(runtime, world, |m, fx| {
                 if let Some(samples) = samples.take() {
-                    assert!(m.record_samples(&samples, fx));
+                    m.record_samples(samples, fx);
                 }
                 m.timer_step(&signal, mem::take(&mut lingered), fx)
             });
@@ -203,14 +215,18 @@ impl Shell {
         &mut self,
         id: usize,
         mut left: std::vec::IntoIter<Target>,
-        mut samples: Vec<Sample>,
+        mut samples: Round,
         world: &mut World,
     ) {
         let Some(target) = left.next() else {
             return self.keep_time(id, false, Some(samples), world);
         };
-        let computes = world.jobs[self.jobs[&target.task]].unblocked.is_some();
-        samples.push((target, Some(if computes { Activity::Runnable } else { Activity::Asleep })));
+        let job = self.jobs[&target.task];
+        let computes = world.jobs[job].unblocked.is_some();
+        let activity = if computes { Activity::Runnable } else { Activity::Asleep };
+        let exact = self.threads[target.thread.0 as usize].cpu_time + world.cpu_time(job);
+        let cpu_time = Duration::from_nanos(exact - exact % TICK.as_nanos() as u64);
+        samples.push((target, Ok(Reading { activity, cpu_time })));
         self.sampling += SAMPLE;
         self.threads[id].role = Role::Sampling { left, samples };
         world.computer.compute(SAMPLE, Event::Pool { token: id });
@@ -240,13 +256,17 @@ impl Pool for Shell {
     fn on_finish(&mut self, job: usize, _: &Source, world: &mut World) {
         let (task, thread) = &self.tasks[job];
         task.run(&mut ());
-        self.on_event(thread.expect("a thread took the job"), world);
+        let id = thread.expect("a thread took the job");
+        let cpu_time = world.jobs[job].work.compute;
+        self.threads[id].cpu_time += cpu_time;
+        self.threads[id].last_run = Some(Duration::from_nanos(cpu_time));
+        self.on_event(id, world);
     }
 
     fn on_event(&mut self, token: usize, world: &mut World) {
         let id = token % TIMEOUT;
         let thread = &mut self.threads[id];
-        if token >= TIMEOUT && thread.deadline.take_if(|deadline| *deadline == now()).is_none() {
+        if token >= TIMEOUT && thread.deadline.take_if(|deadline| *deadline <= now()).is_none() {
             return;
         }
         match mem::replace(&mut thread.role, Role::Gone) {

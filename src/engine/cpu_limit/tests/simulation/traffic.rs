@@ -3,11 +3,11 @@
 use fastrand::Rng;
 
 use super::MS;
-use super::computer::{Computer, Event, now};
+use super::computer::{Computer, Event, Host, now};
 use super::workloads::{Arrivals, Source, Work};
 
 /// No workload takes this long unless the pool has stopped starting its jobs.
-const GIVE_UP: u64 = 50_000 * MS;
+const GIVE_UP: u64 = 200_000 * MS;
 
 pub(super) trait Pool {
     /// The pool calls `World::start` when it has a thread for the job.
@@ -22,6 +22,8 @@ pub(super) struct Job {
     pub(super) submitted: u64,
     /// When it stopped blocking and began to compute.
     pub(super) unblocked: Option<u64>,
+    /// `Computer::served` at that time.
+    served_before: u64,
     pub(super) finished: u64,
 }
 
@@ -31,6 +33,15 @@ pub(super) struct World {
 }
 
 impl World {
+    /// The CPU time that the job has used so far.
+    pub(super) fn cpu_time(&self, job: usize) -> u64 {
+        let job = &self.jobs[job];
+        if job.unblocked.is_none() {
+            return 0;
+        }
+        job.work.compute.min(self.computer.served().saturating_sub(job.served_before))
+    }
+
     pub(super) fn start(&mut self, job: usize) {
         self.computer.wait(self.jobs[job].work.block, Event::Unblock { job });
     }
@@ -38,8 +49,8 @@ impl World {
 
 /// Runs until every job has finished. Each source has random numbers of its own, so it submits the
 /// same jobs in the same order to any pool.
-pub(super) fn run(pool: &mut dyn Pool, sources: &[Source], cpus: usize, seed: u64) -> Vec<Job> {
-    let mut world = World { computer: Computer::new(cpus), jobs: Vec::new() };
+pub(super) fn run(pool: &mut dyn Pool, sources: &[Source], host: Host, seed: u64) -> Vec<Job> {
+    let mut world = World { computer: Computer::new(host), jobs: Vec::new() };
     let mut seeds = Rng::with_seed(seed);
     let mut rngs: Vec<_> = sources.iter().map(|_| seeds.fork()).collect();
     let mut counts = vec![0; sources.len()];
@@ -72,6 +83,7 @@ pub(super) fn run(pool: &mut dyn Pool, sources: &[Source], cpus: usize, seed: u6
                     work,
                     submitted,
                     unblocked: None,
+                    served_before: 0,
                     finished: 0,
                 });
                 pool.submit(job, source, &mut world);
@@ -80,6 +92,7 @@ pub(super) fn run(pool: &mut dyn Pool, sources: &[Source], cpus: usize, seed: u6
             }
             Event::Unblock { job } => {
                 world.jobs[job].unblocked = Some(now());
+                world.jobs[job].served_before = world.computer.served();
                 world.computer.compute(world.jobs[job].work.compute, Event::Finish { job });
                 continue;
             }

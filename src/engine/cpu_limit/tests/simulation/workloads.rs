@@ -357,3 +357,41 @@ pub(super) fn turns_to_computing_and_back(cpus: usize) -> Vec<Source> {
         Source::new(clients(64), 2800..3100, blocks(10 * MS)).quick(u64::MAX, 2850),
     ]
 }
+
+/// No job ends for seconds, so the kind seems stalled and gets forced starts, up to about the ceiling.
+pub(super) fn first_flood_of_very_long_jobs(cpus: usize) -> Vec<Source> {
+    let work = |_: &mut Rng| Work { block: 0, compute: 2000 * MS };
+    let source = Source::new(Arrivals::Burst(24 + 2 * cpus), 0..0, work);
+    vec![Source { expects: Vec::new(), ..source }.near_limit(3 * cpus + 2)]
+}
+
+/// A run that spans a stop takes far longer on the clock than one that does not.
+fn contained_flood(length: u64, cpus: usize) -> Vec<Source> {
+    let jobs = Arrivals::Burst((10 + 1000 * MS / length) as usize * cpus);
+    vec![Source::new(jobs, 0..0, computes(length)).near_limit(1)]
+}
+
+pub(super) fn contained_flood_of_5_ms(cpus: usize) -> Vec<Source> {
+    contained_flood(5 * MS, cpus)
+}
+
+pub(super) fn contained_flood_of_20_ms(cpus: usize) -> Vec<Source> {
+    contained_flood(20 * MS, cpus)
+}
+
+pub(super) fn contained_flood_of_100_ms(cpus: usize) -> Vec<Source> {
+    contained_flood(100 * MS, cpus)
+}
+
+/// A sleeper that spans a stop must not look long.
+pub(super) fn contained_sleepers(_: usize) -> Vec<Source> {
+    vec![Source::new(clients(32), 0..600, blocks(10 * MS))]
+}
+
+/// Sizes that really are mixed must still be told apart.
+pub(super) fn contained_two_sizes(cpus: usize) -> Vec<Source> {
+    let work = two_sizes(3 * MS, 3, 40 * MS);
+    let ms = 0..2000 + 8000 / cpus as u64;
+    let from = ms.end / 2;
+    vec![Source::new(clients(4 + 2 * cpus), ms, work).quick(4 * MS, from)]
+}
