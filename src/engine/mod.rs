@@ -146,6 +146,7 @@ impl Engine {
         transition: impl FnOnce(&mut Machine, &mut Effects) -> R,
     ) -> R {
         let mut machine = self.machine.lock();
+        self.look_for_recorder(&mut machine);
         checks::set_in_transition(true);
         machine.begin(now);
         let answer = transition(&mut machine, fx);
@@ -159,12 +160,8 @@ impl Engine {
             self.has_waiting_work.store(has_waiting_work, Relaxed);
         }
 
-        if let Some(metrics) = self.metrics.as_ref().filter(|_| !fx.is_keeping_time) {
-            let change = machine.take_change_for_metrics();
-            drop(machine);
-            // A recorder is user code, which must not hold up a wake or a timer.
-            self.wake_threads(fx);
-            metrics.record_change(&change.before, &change.after);
+        if machine.reports.has_recorder() && !fx.is_keeping_time {
+            self.report_to_metrics(machine, fx);
         }
         answer
     }
@@ -185,12 +182,12 @@ impl Engine {
     /// Carries out `fx`. An effect that causes more effects adds them to `fx`, so this never
     /// recurses.
     fn apply(&self, fx: &mut Effects) {
-        if let Some(waker) = fx.prompt_waker.take() {
-            contain::wake(waker);
-        }
         let mut unblocked = 0;
         loop {
             self.wake_threads(fx);
+            while let Some(waker) = fx.prompt_wakers.pop() {
+                contain::wake(waker);
+            }
             let Some(effect) = fx.slow.pop() else {
                 if unblocked == 0 {
                     return;
