@@ -25,7 +25,7 @@ const MEMORY: i32 = 24;
 const LEARNING: u64 = 8;
 /// A run that ends this soon has not slept. No sample ever catches such a run.
 const INSTANT: Duration = Duration::from_micros(50);
-/// A run that is shorter than this is seldom preempted.
+/// A *brief* run is shorter than this. It is seldom preempted, and many at once do no harm.
 const BRIEF: Duration = Duration::from_micros(250);
 /// If this many brief runs in a row spend most of their time off the CPU, they have blocked.
 const SLEEPERS: u8 = 16;
@@ -41,7 +41,7 @@ pub(super) enum Nature {
     Heavy,
     /// About one run in eight or more is short.
     Light,
-    /// As light as a kind can be, and the length of its latest run was under `LONG`.
+    /// As light as a kind can be, and its latest timed run ended within `LONG` or was brief.
     Quick,
 }
 
@@ -90,6 +90,8 @@ pub(super) struct History {
     pub(super) express_starts: u64,
     /// The length of the latest run that was timed.
     latest_length: Option<Duration>,
+    /// That run ended within `LONG`, or was brief.
+    was_quick: bool,
     /// How many runs have begun since the last that was timed.
     untimed: u8,
     /// How many runs in a row have been brief, and mostly off the CPU.
@@ -116,6 +118,7 @@ impl History {
         owed_starts: 0,
         express_starts: 0,
         latest_length: None,
+        was_quick: false,
         untimed: 0,
         off_cpu: 0,
     };
@@ -141,7 +144,7 @@ impl History {
     }
 
     pub(super) fn nature(&self) -> Nature {
-        if self.balance == MEMORY && self.latest_length < Some(LONG) {
+        if self.balance == MEMORY && self.was_quick {
             Nature::Quick
         } else if self.is_light() {
             Nature::Light
@@ -246,7 +249,11 @@ impl History {
     /// not end blocked.
     pub(super) fn learn_from_end(&mut self, state: RunState, times: Times) -> bool {
         let length = match times.on_cpu {
-            Some(length) => *self.latest_length.insert(length),
+            Some(length) => {
+                self.latest_length = Some(length);
+                self.was_quick = times.on_clock < LONG || length < BRIEF;
+                length
+            }
             // It may have computed, or only have waited for a CPU.
             None if state.is_long() => return false,
             // Any other run is taken to be like the latest that was timed.
