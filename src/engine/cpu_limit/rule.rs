@@ -264,8 +264,11 @@ impl Rule {
         self.update(kind, |own| {
             own.remove(state);
             let was_short = own.learn_from_end(state, times);
-            // A light kind earns express starts too, since it may be heavy by the caller's next call.
-            if was_short {
+            if own.mostly_blocks() && times.on_clock >= LONG {
+                // If these sleepers turned to computing, express starts would let them all start.
+                own.express_starts = 0;
+            } else if was_short {
+                // A light kind earns these too, since it may be heavy by the caller's next call.
                 let earned = SHORT_WEIGHT as u64;
                 // The cap grows with the long runs in progress, so that several callers get a start.
                 let most = earned.max(own.long());

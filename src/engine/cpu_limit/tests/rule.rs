@@ -212,6 +212,7 @@ fn sleepers_that_wait_for_a_cpu_as_they_wake_are_not_throttled() {
         assert!(!is_heavy(limit.history(query)), "{n}");
     }
     assert_eq!(burst(&mut limit, query), 999);
+    assert_eq!(limit.history(query).express_starts, 0);
 }
 
 #[test]
