@@ -51,13 +51,13 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause() {
 fn a_second_flood_of_long_tasks_stays_at_the_limit_from_its_start() {
     alone(|| {
         let pool = ThreadPool::adaptive();
-        let first = flood(&pool, cpus() + 2);
-        let_pass(ms(1_000));
-        drop(first);
+        for _ in 0..=cpus() {
+            drop(job(&pool, || compute(ms(400))));
+        }
         wait(pool.idle());
         let (start, second) = (Instant::now(), flood(&pool, 8 * cpus()));
         let_pass(ms(600));
-        // The first flood's last runs may have been shorter, but forced starts are still rarer.
+        // A start is forced only after twice the length of the first flood's runs.
         assert!(second.arrived() <= cpus() + 1 + forced(start) / 3, "{}", second.arrived());
     });
 }

@@ -145,6 +145,10 @@ fn forbid_files() {
     }
 }
 
+/// With more than one arena, glibc's allocator opens files of its own.
+#[cfg(target_arch = "x86_64")]
+const ONE_ARENA: (&str, &str) = ("MALLOC_ARENA_MAX", "1");
+
 /// Long enough for an automatic limit to want the CPUs counted again.
 #[cfg(target_arch = "x86_64")]
 const RECOUNT: std::time::Duration = std::time::Duration::from_millis(1100);
@@ -152,19 +156,20 @@ const RECOUNT: std::time::Duration = std::time::Duration::from_millis(1100);
 #[test]
 #[cfg(target_arch = "x86_64")]
 fn a_pool_with_no_limit_runs_where_files_are_forbidden() {
-    alone(|| {
-        let pool = ThreadPool::fixed(2);
-        forbid_files();
-        assert_eq!(wait(pool.submit(|| 7)).unwrap(), 7);
-        finish(&pool);
-    });
+    if !is_child() {
+        return alone_with(&[ONE_ARENA]);
+    }
+    let pool = ThreadPool::fixed(2);
+    forbid_files();
+    assert_eq!(wait(pool.submit(|| 7)).unwrap(), 7);
+    finish(&pool);
 }
 
 #[test]
 #[cfg(target_arch = "x86_64")]
 fn with_the_limit_off_the_shared_pools_are_made_and_run_where_files_are_forbidden() {
     if !is_child() {
-        return alone_with(&[("SURGEPOOL_CPU_LIMIT", "off")]);
+        return alone_with(&[("SURGEPOOL_CPU_LIMIT", "off"), ONE_ARENA]);
     }
     let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
     forbid_files();
@@ -181,11 +186,12 @@ fn with_the_limit_off_the_shared_pools_are_made_and_run_where_files_are_forbidde
 #[test]
 #[cfg(target_arch = "x86_64")]
 fn making_a_reader_or_a_writer_reads_no_file_on_the_callers_thread() {
-    alone(|| {
-        let pool = ThreadPool::adaptive();
-        let_pass(RECOUNT);
-        forbid_files();
-        let _flows = (pool.reader(64, std::io::empty()), pool.writer(64, std::io::sink()));
-        assert_eq!(pool.stats().threads, 0);
-    });
+    if !is_child() {
+        return alone_with(&[ONE_ARENA]);
+    }
+    let pool = ThreadPool::adaptive();
+    let_pass(RECOUNT);
+    forbid_files();
+    let _flows = (pool.reader(64, std::io::empty()), pool.writer(64, std::io::sink()));
+    assert_eq!(pool.stats().threads, 0);
 }
