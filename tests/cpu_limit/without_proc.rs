@@ -192,6 +192,7 @@ fn making_a_reader_or_a_writer_reads_no_file_on_the_callers_thread() {
     let pool = ThreadPool::adaptive();
     let_pass(RECOUNT);
     forbid_files();
-    let _flows = (pool.reader(64, std::io::empty()), pool.writer(64, std::io::sink()));
+    // Dropping them would start a worker, which reads `/proc` and would inherit the filter.
+    std::mem::forget((pool.reader(64, std::io::empty()), pool.writer(64, std::io::sink())));
     assert_eq!(pool.stats().threads, 0);
 }
