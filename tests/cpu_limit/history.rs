@@ -51,13 +51,13 @@ fn a_kind_that_blocks_is_not_throttled_after_a_pause() {
 fn a_second_flood_of_long_tasks_stays_at_the_limit_from_its_start() {
     alone(|| {
         let pool = ThreadPool::adaptive();
-        let first = flood(&pool, cpus() + 2);
-        let_pass(ms(1_000));
-        drop(first);
+        for _ in 0..=cpus() {
+            drop(job(&pool, || compute(ms(400))));
+        }
         wait(pool.idle());
         let (start, second) = (Instant::now(), flood(&pool, 8 * cpus()));
         let_pass(ms(600));
-        // The first flood's last runs may have been shorter, but forced starts are still rarer.
+        // A start is forced only after twice the length of the first flood's runs.
         assert!(second.arrived() <= cpus() + 1 + forced(start) / 3, "{}", second.arrived());
     });
 }
@@ -68,7 +68,7 @@ fn a_light_call_on_an_idle_pool_of_three_threads_does_not_wait_after_heavy_calls
         task::configure(|pool| pool.max_threads(3)).unwrap();
         let runtime = runtime();
         let pool = ThreadPool::of(runtime.handle());
-        let heavy = [(); 12].map(|()| pool.submit(|| spin_for(ms(20))));
+        let heavy = [(); 12].map(|()| pool.submit(|| compute(ms(20))));
         heavy.into_iter().for_each(|task| wait(task).unwrap());
         // With no queue, a task that had to wait would be refused.
         reconfigure(&pool, |config| config.queue_capacity = Some(0));
