@@ -1,8 +1,4 @@
-//! Runs the guide's samples that need features, or crates that surgepool's own tests should not build.
-
-#[cfg(doctest)]
-#[doc = include_str!("../../src/guide/in_a_service.md")]
-mod in_a_service {}
+//! Runs the guide's recipes, which need features, or crates that surgepool's own tests should not build.
 
 #[cfg(doctest)]
 #[doc = include_str!("../../src/guide/recipes.md")]
