@@ -96,7 +96,7 @@ impl Builder {
     /// become 0 and 512.
     ///
     /// The limit needs Linux's `/proc`. Elsewhere it is off, which is logged once. The
-    /// [guide](crate::guide::sizing) says what it costs.
+    /// [guide](crate::guide::cpu_limit) says what it costs.
     pub fn cpu_limit(mut self, n: usize) -> Builder {
         self.partial.cpu_limit = Some(n);
         self.setup.auto_limit = None;

@@ -30,7 +30,7 @@ where
 /// The process's shared pool: the one given to [`set_global`], or else a
 /// [`ThreadPool::adaptive`] that is made on first use, for the CPUs of the whole process. That
 /// default pool shares its CPU limit with the runtimes' pools, and
-/// [`SURGEPOOL_CPU_LIMIT`](crate::guide::operating) applies to it.
+/// [`SURGEPOOL_CPU_LIMIT`](crate::guide::cpu_limit#turning-it-off) applies to it.
 ///
 /// Once it has been shut down it refuses every task, so only `main` should shut it down.
 pub fn global() -> &'static ThreadPool {

@@ -32,7 +32,7 @@ impl ThreadPool {
 /// With a limit of 1, a key's tasks run one at a time and in order. With a key for each tenant,
 /// tenants take turns. `Lanes<()>` has a single lane, which caps one kind of work. Clones share
 /// their lanes and keep the pool alive, and a key with no tasks takes no memory. The
-/// [guide](crate::guide::lanes) has the rules.
+/// [guide](crate::guide::sharing#lanes) has the rules.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), surgepool::JoinError> {

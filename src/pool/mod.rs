@@ -63,7 +63,7 @@ impl ThreadPool {
         preset(like_tokio())
     }
 
-    /// [`new`](Self::new), with an automatic [CPU limit](crate::guide::sizing) that follows the CPU
+    /// [`new`](Self::new), with an automatic [CPU limit](crate::guide::cpu_limit) that follows the CPU
     /// count. Long tasks take turns, and light work does not wait for them. It suits any mix of
     /// work.
     pub fn adaptive() -> ThreadPool {

@@ -28,7 +28,7 @@ type Shape = dyn Fn(Builder) -> Builder + Send + Sync;
 ///
 /// - A [`cpu_limit`](Builder::cpu_limit) fixes the one limit that those pools and the default
 ///   [`global`](crate::global) pool share, from now on. The `SURGEPOOL_CPU_LIMIT` variable
-///   [overrides it](crate::guide::operating).
+///   [overrides it](crate::guide::cpu_limit#turning-it-off).
 /// - The pool starts its own threads. So `max_threads`, `stack_size`, `thread_factory` and the thread
 ///   hooks take the place of the runtime's settings for its blocking threads.
 ///

@@ -69,7 +69,7 @@ impl<'a> TaskBuilder<'a> {
     /// the line that submits it.
     ///
     /// Tasks with equal names are one kind, whatever their closures and lines. The
-    /// [CPU limit](crate::guide::sizing) throttles kinds separately, so naming a job's size keeps
+    /// [CPU limit](crate::guide::cpu_limit) throttles kinds separately, so naming a job's size keeps
     /// small jobs fast while large ones take turns. The name appears in
     /// [`KindStats::name`](crate::KindStats::name). Each name is kept for the life of the process.
     ///

@@ -97,7 +97,7 @@ impl<T> JoinHandle<T> {
     /// On a worker of the same pool, a queued task that no other worker would take runs right here,
     /// on the caller's stack, so nested work cannot deadlock a full pool. Once nested joins have
     /// used a quarter of the stack, the next task gets a temporary thread, so they may nest to any
-    /// depth. A task never overtakes earlier tasks in its [lane](crate::guide::lanes).
+    /// depth. A task never overtakes earlier tasks in its [lane](crate::guide::sharing#lanes).
     ///
     /// # Panics
     ///
