@@ -150,7 +150,7 @@ impl CpuLimit {
             return;
         }
         // A worker that is only running effects has no task, so threads have not run out.
-        if core.workers.unavailable() > core.workers.waking() {
+        if core.workers.unavailable() > core.workers.in_waker() {
             return;
         }
         let has_grant_without_thread = core.backlog.runnable() > core.obtainable_threads(0);

@@ -187,7 +187,7 @@ impl Machine {
 
     /// `is_idle`, and every result has been delivered. A `TaskSet` learns of one through its waker.
     fn is_at_rest(&self) -> bool {
-        self.is_idle() && self.core.workers.waking() == 0
+        self.is_idle() && self.core.workers.in_waker() == 0
     }
 
     /// One poll of `ThreadPool::idle`: whether the pool is idle, or has been at any time since the

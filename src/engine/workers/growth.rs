@@ -94,7 +94,7 @@ impl Core {
     /// waking it. That task should have the same worker, and not a new thread.
     #[inline]
     pub(crate) fn notice_returning_workers(&mut self) {
-        if self.workers.waking() == 0 || self.has_spare_worker() {
+        if self.workers.in_waker() == 0 || self.has_spare_worker() {
             return;
         }
         // Looking costs a cache miss, so skip it in a pool that has a long queue and cannot grow.

@@ -27,7 +27,7 @@ pub(crate) struct Workers {
     /// The idle stack. The worker at the back is woken first.
     idle: VecDeque<(WorkerId, Arc<Signal>)>,
     /// The workers that are `InWaker`.
-    waking: Vec<WorkerId>,
+    in_waker: Vec<WorkerId>,
     /// The tasks that workers are running inline in a join, with the threads that joined them.
     inline: Vec<(Run, Thread)>,
     last_serial: u64,
@@ -105,15 +105,15 @@ impl Workers {
         self.counts.spinning as usize
     }
 
-    pub(crate) fn waking(&self) -> usize {
-        self.waking.len()
+    pub(crate) fn in_waker(&self) -> usize {
+        self.in_waker.len()
     }
 
     /// The free workers that no task may rely on, because they wait for user code: a waker, a
     /// destructor or a prestart's factory.
     pub(crate) fn unavailable(&self) -> usize {
         let in_user_code = (self.counts.in_user_code + self.counts.dropping_locals) as usize;
-        in_user_code + self.waking.len() + self.unconfirmed_prestarts
+        in_user_code + self.in_waker.len() + self.unconfirmed_prestarts
     }
 
     pub(crate) fn has_idle(&self) -> bool {
@@ -175,11 +175,11 @@ impl Workers {
     pub(crate) fn set_state(&mut self, worker: WorkerId, state: WorkerState) -> WorkerState {
         match self.state(worker) {
             WorkerState::Idle => drop(self.unlist_idle(worker)),
-            WorkerState::InWaker(_) => self.waking.retain(|other| *other != worker),
+            WorkerState::InWaker(_) => self.in_waker.retain(|other| *other != worker),
             _ => {}
         }
         if let WorkerState::InWaker(_) = state {
-            self.waking.push(worker);
+            self.in_waker.push(worker);
         }
         self.replace_state(worker, state)
     }
@@ -248,7 +248,7 @@ impl Workers {
 
     /// Relies again on the workers whose wakers have done their job, since the results are taken.
     pub(crate) fn notice_returning(&mut self) {
-        self.waking.retain(|worker| {
+        self.in_waker.retain(|worker| {
             let state = &mut self.table[*worker].state;
             let is_taken = matches!(state, WorkerState::InWaker(task) if task.header.is_taken());
             if is_taken {
