@@ -40,6 +40,7 @@ pub struct Builder {
     setup: Setup,
 }
 
+/// The name, the threads and the queue, and building the pool.
 impl Builder {
     /// Names the pool in traces and metrics, and its threads `{name}-{n}`. Default: `surgepool`.
     pub fn name(mut self, name: impl Into<String>) -> Builder {
@@ -47,17 +48,17 @@ impl Builder {
         self
     }
 
-    /// The threads that stay when idle. Default: `max_threads`, or 0 if `cpu_limit` is set and
-    /// `max_threads` is not.
-    pub fn core_threads(mut self, n: usize) -> Builder {
-        self.partial.core_threads = Some(n);
-        self
-    }
-
     /// The most tasks that run at once. Default: `core_threads` if set, else 512 if there is a
     /// `cpu_limit`, else the CPU count.
     pub fn max_threads(mut self, n: usize) -> Builder {
         self.partial.max_threads = Some(n);
+        self
+    }
+
+    /// The threads that stay when idle. Default: `max_threads`, or 0 if `cpu_limit` is set and
+    /// `max_threads` is not.
+    pub fn core_threads(mut self, n: usize) -> Builder {
+        self.partial.core_threads = Some(n);
         self
     }
 
@@ -79,6 +80,13 @@ impl Builder {
         self
     }
 
+    /// What happens to a task that is submitted while the pool is full. Default:
+    /// [`RejectionPolicy::Abort`].
+    pub fn rejection_policy(mut self, policy: RejectionPolicy) -> Builder {
+        self.setup.policy = policy;
+        self
+    }
+
     /// When to start a thread rather than queue a task. Default: [`Growth::QueueFirst`] if the
     /// queue is bounded and there is no `cpu_limit`, and otherwise [`Growth::Eager`]. With an
     /// unbounded queue, `QueueFirst` would never grow the pool to `max_threads`.
@@ -87,6 +95,36 @@ impl Builder {
         self
     }
 
+    /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
+    /// were set before this call.
+    pub fn config(mut self, config: Config) -> Builder {
+        self.partial = config.into();
+        self.setup.auto_limit = None;
+        self
+    }
+
+    /// Builds the pool. It starts no thread and needs no runtime.
+    ///
+    /// # Errors
+    ///
+    /// If `max_threads` is 0 or above 2<sup>29</sup> − 1, `core_threads` is above `max_threads`,
+    /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or
+    /// the name contains a NUL.
+    pub fn build(self) -> Result<ThreadPool, ConfigError> {
+        let (config, setup) = self.checked()?;
+        Ok(ThreadPool::from_engine(Engine::new(config, setup)))
+    }
+
+    pub(crate) fn checked(self) -> Result<(Config, Setup), ConfigError> {
+        let config = self.partial.checked()?;
+        config::check_name(&self.setup.name)?;
+        config::check_weight_limit(self.setup.weight_limit)?;
+        Ok((config, self.setup))
+    }
+}
+
+/// Limits on CPU use, waiting time and weight.
+impl Builder {
     /// Lets about `n` tasks compute at once. Default: no limit.
     ///
     /// Tasks need not declare whether they compute or block: the pool observes them. While some
@@ -100,13 +138,6 @@ impl Builder {
     pub fn cpu_limit(mut self, n: usize) -> Builder {
         self.partial.cpu_limit = Some(n);
         self.setup.auto_limit = None;
-        self
-    }
-
-    /// Whether to keep the figures of [`ThreadPool::profile`]. Default: while the pool has a
-    /// `cpu_limit`, and always for a runtime's pool and the default global pool.
-    pub fn profile(mut self, keep: bool) -> Builder {
-        self.setup.profile = Some(keep);
         self
     }
 
@@ -139,60 +170,71 @@ impl Builder {
         self
     }
 
-    /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
-    /// were set before this call.
-    pub fn config(mut self, config: Config) -> Builder {
-        self.partial = config.into();
-        self.setup.auto_limit = None;
+    pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
+        self.partial.cpu_limit = Some(limit.last_value());
+        self.setup.auto_limit = Some(limit);
         self
     }
 
-    /// What happens to a task that is submitted while the pool is full. Default:
-    /// [`RejectionPolicy::Abort`].
-    pub fn rejection_policy(mut self, policy: RejectionPolicy) -> Builder {
-        self.setup.policy = policy;
+    /// Makes the pools automatic, with one limit of 1 between them.
+    #[cfg(surgepool_loom)]
+    pub fn as_if_sharing<const N: usize>(builders: [Builder; N]) -> [Builder; N] {
+        let limit = AutoLimit::new(|| Ok(1));
+        builders.map(|builder| builder.auto_limit(Arc::clone(&limit)))
+    }
+
+    /// For the rest of this test, every sample reports a thread as computing rather than blocked.
+    #[cfg(surgepool_loom)]
+    pub fn as_if_computing(self) -> Builder {
+        crate::sys::thread_state::MODELS_COMPUTE.set(true);
+        self
+    }
+}
+
+/// Shutdown and exit.
+impl Builder {
+    /// Whether delayed tasks that are not yet due still run after
+    /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on.
+    pub fn run_delayed_after_shutdown(mut self, on: bool) -> Builder {
+        self.setup.delayed_after_shutdown = Some(on);
         self
     }
 
-    /// The stack size of each worker. Default: std's, or 8 MiB for a runtime's pool.
-    pub fn stack_size(mut self, bytes: usize) -> Builder {
-        self.setup.stack_size = Some(bytes);
+    /// Whether a periodic task keeps running after [`shutdown`](ThreadPool::shutdown), until it is
+    /// aborted or [`shutdown_now`](ThreadPool::shutdown_now) is called. Default: off.
+    pub fn run_periodic_after_shutdown(mut self, on: bool) -> Builder {
+        self.setup.periodic_after_shutdown = on;
         self
     }
 
-    /// Spawns the workers' threads with `f`, which must move the worker to a new thread and
-    /// [`run`](WorkerThread::run) it there. The pool joins that thread before it terminates.
+    /// Lets a runtime's drop, and so the end of `main`, go ahead without waiting for this pool.
+    /// Default: off.
     ///
-    /// An error, a panic or a dropped worker is a failed spawn. If the worker is running by then it
-    /// carries on, but the pool has no handle to join its thread with.
-    ///
-    /// ```
-    /// use surgepool::ThreadPool;
-    ///
-    /// let builder = ThreadPool::builder().thread_factory(|worker| {
-    ///     std::thread::Builder::new().name(worker.name().to_owned()).spawn(|| worker.run())
-    /// });
-    /// ```
-    pub fn thread_factory(
-        mut self,
-        f: impl Fn(WorkerThread) -> io::Result<thread::JoinHandle<()>> + Send + Sync + 'static,
-    ) -> Builder {
-        self.setup.hooks.factory = Some(Box::new(f));
+    /// Use it for tasks that never end, and for a task that drops the runtime that submitted it.
+    /// Tasks that are unfinished when the process exits are lost. The
+    /// [guide](crate::guide::shutdown) says what a drop waits for.
+    pub fn daemon(mut self, on: bool) -> Builder {
+        self.setup.daemon = on;
         self
     }
 
-    /// Runs on each worker before its first task, which waits for it.
-    pub fn on_thread_start(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
-        self.setup.hooks.on_thread_start = Some(Box::new(f));
+    /// Runs once, on the thread that first shuts the pool down, whether gracefully or with
+    /// `shutdown_now`.
+    pub fn on_shutdown(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
+        self.setup.hooks.on_shutdown = Some(OnceHook::new(f));
         self
     }
 
-    /// Runs on each worker as it leaves.
-    pub fn on_thread_stop(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
-        self.setup.hooks.on_thread_stop = Some(Box::new(f));
+    /// Runs once, in [`Tidying`](crate::State::Tidying): after every worker has exited and before
+    /// any caller that awaits termination is woken.
+    pub fn on_terminated(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
+        self.setup.hooks.on_terminated = Some(OnceHook::new(f));
         self
     }
+}
 
+/// Watching tasks.
+impl Builder {
     /// Runs on the worker before each task, inside the task's span.
     ///
     /// If it panics, the task does not run and `after_task` is not called. In every other way the
@@ -233,31 +275,52 @@ impl Builder {
         self
     }
 
-    /// Runs once, on the thread that first shuts the pool down, whether gracefully or with
-    /// `shutdown_now`.
-    pub fn on_shutdown(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
-        self.setup.hooks.on_shutdown = Some(OnceHook::new(f));
+    /// Whether to keep the figures of [`ThreadPool::profile`]. Default: while the pool has a
+    /// `cpu_limit`, and always for a runtime's pool and the default global pool.
+    pub fn profile(mut self, keep: bool) -> Builder {
+        self.setup.profile = Some(keep);
+        self
+    }
+}
+
+/// How threads start, wait and stop.
+impl Builder {
+    /// The stack size of each worker. Default: std's, or 8 MiB for a runtime's pool.
+    pub fn stack_size(mut self, bytes: usize) -> Builder {
+        self.setup.stack_size = Some(bytes);
         self
     }
 
-    /// Runs once, in [`Tidying`](crate::State::Tidying): after every worker has exited and before
-    /// any caller that awaits termination is woken.
-    pub fn on_terminated(mut self, f: impl FnOnce() + Send + 'static) -> Builder {
-        self.setup.hooks.on_terminated = Some(OnceHook::new(f));
+    /// Runs on each worker before its first task, which waits for it.
+    pub fn on_thread_start(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.on_thread_start = Some(Box::new(f));
         self
     }
 
-    /// Whether delayed tasks that are not yet due still run after
-    /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on.
-    pub fn run_delayed_after_shutdown(mut self, on: bool) -> Builder {
-        self.setup.delayed_after_shutdown = Some(on);
+    /// Runs on each worker as it leaves.
+    pub fn on_thread_stop(mut self, f: impl Fn() + Send + Sync + 'static) -> Builder {
+        self.setup.hooks.on_thread_stop = Some(Box::new(f));
         self
     }
 
-    /// Whether a periodic task keeps running after [`shutdown`](ThreadPool::shutdown), until it is
-    /// aborted or [`shutdown_now`](ThreadPool::shutdown_now) is called. Default: off.
-    pub fn run_periodic_after_shutdown(mut self, on: bool) -> Builder {
-        self.setup.periodic_after_shutdown = on;
+    /// Spawns the workers' threads with `f`, which must move the worker to a new thread and
+    /// [`run`](WorkerThread::run) it there. The pool joins that thread before it terminates.
+    ///
+    /// An error, a panic or a dropped worker is a failed spawn. If the worker is running by then it
+    /// carries on, but the pool has no handle to join its thread with.
+    ///
+    /// ```
+    /// use surgepool::ThreadPool;
+    ///
+    /// let builder = ThreadPool::builder().thread_factory(|worker| {
+    ///     std::thread::Builder::new().name(worker.name().to_owned()).spawn(|| worker.run())
+    /// });
+    /// ```
+    pub fn thread_factory(
+        mut self,
+        f: impl Fn(WorkerThread) -> io::Result<thread::JoinHandle<()>> + Send + Sync + 'static,
+    ) -> Builder {
+        self.setup.hooks.factory = Some(Box::new(f));
         self
     }
 
@@ -268,7 +331,10 @@ impl Builder {
         self.setup.spin = on;
         self
     }
+}
 
+/// Testing with tokio's paused clock.
+impl Builder {
     /// Keeps tokio's paused test clock from jumping ahead while tasks are queued or running, as
     /// `spawn_blocking` does. Default: off.
     ///
@@ -276,56 +342,6 @@ impl Builder {
     pub fn hold_paused_clock(mut self, on: bool) -> Builder {
         self.setup.hold_paused_clock = on;
         self
-    }
-
-    /// Lets a runtime's drop, and so the end of `main`, go ahead without waiting for this pool.
-    /// Default: off.
-    ///
-    /// Use it for tasks that never end, and for a task that drops the runtime that submitted it.
-    /// Tasks that are unfinished when the process exits are lost. The
-    /// [guide](crate::guide::shutdown) says what a drop waits for.
-    pub fn daemon(mut self, on: bool) -> Builder {
-        self.setup.daemon = on;
-        self
-    }
-
-    pub(crate) fn auto_limit(mut self, limit: Arc<AutoLimit>) -> Builder {
-        self.partial.cpu_limit = Some(limit.last_value());
-        self.setup.auto_limit = Some(limit);
-        self
-    }
-
-    /// Makes the pools automatic, with one limit of 1 between them.
-    #[cfg(surgepool_loom)]
-    pub fn as_if_sharing<const N: usize>(builders: [Builder; N]) -> [Builder; N] {
-        let limit = AutoLimit::new(|| Ok(1));
-        builders.map(|builder| builder.auto_limit(Arc::clone(&limit)))
-    }
-
-    /// For the rest of this test, every sample reports a thread as computing rather than blocked.
-    #[cfg(surgepool_loom)]
-    pub fn as_if_computing(self) -> Builder {
-        crate::sys::thread_state::MODELS_COMPUTE.set(true);
-        self
-    }
-
-    /// Builds the pool. It starts no thread and needs no runtime.
-    ///
-    /// # Errors
-    ///
-    /// If `max_threads` is 0 or above 2<sup>29</sup> − 1, `core_threads` is above `max_threads`,
-    /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or
-    /// the name contains a NUL.
-    pub fn build(self) -> Result<ThreadPool, ConfigError> {
-        let (config, setup) = self.checked()?;
-        Ok(ThreadPool::from_engine(Engine::new(config, setup)))
-    }
-
-    pub(crate) fn checked(self) -> Result<(Config, Setup), ConfigError> {
-        let config = self.partial.checked()?;
-        config::check_name(&self.setup.name)?;
-        config::check_weight_limit(self.setup.weight_limit)?;
-        Ok((config, self.setup))
     }
 }
 

@@ -6,21 +6,25 @@
 #[cfg(not(target_has_atomic = "64"))]
 compile_error!("surgepool needs 64-bit atomics, which this target does not have");
 
-mod batch;
 mod builder;
 mod config;
 mod engine;
 mod error;
-mod flow;
 pub mod guide;
-mod integrations;
 pub mod interrupt;
 mod local;
-mod pool;
 mod rejection;
 mod stats;
 mod sys;
 pub mod task;
+
+// rustdoc lists `ThreadPool`'s methods in the order of these modules, so the plain pool comes first.
+// The blank line keeps rustfmt from sorting them.
+mod pool;
+
+mod batch;
+mod flow;
+mod integrations;
 
 pub use batch::{InvokeAnyError, Map, MapUnordered, TaskFailure, TaskSet};
 pub use builder::Builder;

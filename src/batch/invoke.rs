@@ -18,6 +18,7 @@ use crate::sys::sync::Mutex;
 use crate::task::Options;
 use crate::{AbortHandle, JoinError, TaskBuilder, TaskId, ThreadPool};
 
+/// Running a batch of tasks.
 impl ThreadPool {
     /// Runs every task, waiting for capacity as needed, and returns their results in input order.
     ///

@@ -23,6 +23,7 @@ const TOP_UP: usize = 4;
 /// twice this many tasks waiting for capacity.
 const MARKER_INTERVAL: u64 = 512;
 
+/// Running a task for each item of a stream.
 impl ThreadPool {
     /// Runs `f` on each item of `input`, and yields the results in input order.
     ///

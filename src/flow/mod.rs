@@ -3,6 +3,9 @@
 //! A *flow* is a stream, a reader or a writer. Except in `produce`, its blocking side runs as a
 //! sequence of tasks called *turns*, so that it holds a thread only while it has work to do.
 
+// Declared apart, so that rustdoc lists `ThreadPool::stream` before the methods that refer to it.
+mod stream;
+
 mod batch;
 mod chunks;
 mod drain;
@@ -11,7 +14,6 @@ mod pipe;
 mod produce;
 mod reader;
 mod sticky_error;
-mod stream;
 mod turn_clock;
 mod turns;
 mod writer;

@@ -19,6 +19,7 @@ use crate::{Interrupted, JoinHandle, TaskFailure, ThreadPool, interrupt};
 /// The error to yield after the last item, if the closure failed or was interrupted.
 type Ending<E> = Option<TaskFailure<E>>;
 
+/// Streaming what a closure sends.
 impl ThreadPool {
     /// Runs `f` on the pool, and streams what it [sends](Emitter::send), at most `buffer` items
     /// ahead of the reader.

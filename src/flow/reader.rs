@@ -19,6 +19,7 @@ use crate::task::Options;
 /// caller has consumed this many bytes. Yielding more often would slow small reads down.
 const BYTES_PER_BUDGET: usize = 1 << 10;
 
+/// Reading a blocking reader from async code.
 impl ThreadPool {
     /// Reads `inner` on the pool, as a [`BufReader`](io::BufReader) of `buffer` bytes would: once
     /// each time that the caller wants bytes and the buffer is empty. It holds no thread between

@@ -11,6 +11,7 @@ use super::turns::{EarlyEnd, Source, Turns};
 use crate::task::Options;
 use crate::{JoinError, ThreadPool};
 
+/// Streaming a blocking iterator.
 impl ThreadPool {
     /// Runs a blocking iterator on the pool, at most `buffer` items ahead of the reader.
     ///

@@ -23,6 +23,7 @@ const LARGEST_PIECE: usize = 128 << 10;
 /// A longer write is accepted in pieces, whatever the buffer. Windows cannot make it in one call.
 const LARGEST_WHOLE: usize = u32::MAX as usize;
 
+/// Writing to a blocking writer from async code.
 impl ThreadPool {
     /// Writes to `inner` on the pool, at most `buffer` bytes behind the caller.
     ///

@@ -15,6 +15,7 @@ use crate::{JoinHandle, Permit, ThreadPool};
 
 type BoxError = Box<dyn Error + Send + Sync>;
 
+/// Serving tower requests.
 impl ThreadPool {
     /// A tower service that runs `f` on this pool.
     ///

@@ -5,53 +5,16 @@ use std::task::{Context, Poll, ready};
 
 use tokio::task::coop;
 
+use super::TaskBuilder;
 use super::task_builder::{give_back, once_cell};
-use super::{TaskBuilder, ThreadPool};
 use crate::sys::spin;
 use crate::task::{Flag, Header, Place, WhenFull};
 use crate::{JoinHandle, RejectReason, SubmitError};
 
-impl ThreadPool {
-    /// Waits for capacity as [`run`](Self::run) does, and returns as soon as the pool has accepted
-    /// `f`. A loop of these calls submits tasks in order, and no faster than the pool can take them.
-    ///
-    /// The handle is an ordinary one, so dropping it leaves the task to run. The rejection policy
-    /// does not apply, and the task is never [shed](crate::Builder::target_delay) once it is
-    /// accepted. A [`timeout`](TaskBuilder::timeout) that passes first arrives through the handle.
-    ///
-    /// ```
-    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let pool = surgepool::ThreadPool::builder().max_threads(4).queue_capacity(16).build()?;
-    /// for line in 0..1_000 {
-    ///     pool.enqueue(move || println!("{line}")).await?;
-    /// }
-    /// # Ok(()) }
-    /// ```
-    ///
-    /// # Errors
-    ///
-    /// Gives `f` back if the pool shuts down or is overloaded before it has accepted the task, or
-    /// has no thread and cannot start one.
-    ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future cancels the task unless it has started.
-    #[track_caller]
-    pub fn enqueue<F, T>(
-        &self,
-        f: F,
-    ) -> impl Future<Output = Result<JoinHandle<T>, SubmitError<F>>> + Send
-    where
-        F: FnOnce() -> T + Send + 'static,
-        T: Send + 'static,
-    {
-        self.task().enqueue(f)
-    }
-}
-
+/// Waiting until the pool has accepted the task.
 impl TaskBuilder<'_> {
-    /// [`ThreadPool::enqueue`] with these options. In a [lane](crate::Lanes), it also waits for room
-    /// in the lane.
+    /// [`ThreadPool::enqueue`](crate::ThreadPool::enqueue) with these options. In a
+    /// [lane](crate::Lanes), it also waits for room in the lane.
     ///
     /// # Errors
     ///

@@ -9,6 +9,7 @@ use super::keys::Keys;
 use super::{TaskBuilder, ThreadPool};
 use crate::task::{LaneSpec, Membership};
 
+/// Limiting the tasks of each key, with lanes.
 impl ThreadPool {
     /// Gives each key a lane: at most `limit` of its tasks are in the pool, queued or running, and
     /// up to `queue_capacity` more wait behind them in order of arrival. See [`Lanes`].

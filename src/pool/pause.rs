@@ -2,6 +2,7 @@
 
 use super::ThreadPool;
 
+/// Pausing.
 impl ThreadPool {
     /// Starts no more queued tasks until [`resume`](Self::resume). Running tasks finish, and so do
     /// the children that they join.

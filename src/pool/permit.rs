@@ -15,6 +15,7 @@ use crate::sys::signal;
 use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
 
+/// Reserving capacity before the task exists.
 impl ThreadPool {
     /// Waits until the pool has capacity for one task, and reserves that capacity.
     ///

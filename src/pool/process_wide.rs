@@ -6,7 +6,8 @@ use std::num::NonZero;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
-use super::{ThreadPool, like_tokio, runtime};
+use super::make::like_tokio;
+use super::{ThreadPool, runtime};
 use crate::config::{not_for_runtime, pool_exists};
 use crate::engine::{AutoLimit, Engine, Setup};
 use crate::sys::contain::{contain, drop_contained, log};

@@ -80,6 +80,7 @@ where
     with_pool(runtime, |pool| TaskBuilder::new(pool, options).submit(f))
 }
 
+/// Using a tokio runtime's own pool.
 impl ThreadPool {
     /// The current runtime's own pool, which is made on first use and freed with the runtime.
     ///

@@ -8,6 +8,7 @@ use crate::JoinHandle;
 use crate::engine::Engine;
 use crate::task::{Options, Repeat, Schedule, TypedRef};
 
+/// Scheduling delayed and periodic tasks.
 impl ThreadPool {
     /// Runs `f` once `delay` has passed, never earlier. Tasks with equal due times run in order of
     /// submission.
@@ -61,6 +62,7 @@ impl ThreadPool {
     }
 }
 
+/// Scheduling the task.
 impl<'a> TaskBuilder<'a> {
     /// [`ThreadPool::schedule`] with these options.
     pub fn schedule<F, T>(self, delay: Duration, f: F) -> JoinHandle<T>

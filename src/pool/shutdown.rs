@@ -46,20 +46,12 @@ impl Drop for Draining<'_> {
     }
 }
 
+/// Shutting down.
 impl ThreadPool {
     /// Refuses new tasks and lets the accepted ones finish, even if the pool was paused. Returns at
     /// once.
     pub fn shutdown(&self) {
         self.engine().shutdown();
-    }
-
-    /// Refuses new tasks, interrupts the running ones and ends every periodic task. Returns at once
-    /// with the tasks that had not started: queued tasks in run order, then delayed tasks by due
-    /// time.
-    ///
-    /// A task whose own thread is already starting counts as running.
-    pub fn shutdown_now(&self) -> Vec<Task> {
-        self.engine().shutdown_now()
     }
 
     /// Shuts down, and waits up to `drain` for the accepted tasks to finish. Then it cancels those
@@ -88,6 +80,15 @@ impl ThreadPool {
         }
         let stuck = engine.give_up_on_unfinished();
         ShutdownReport { terminated, stuck, ..engine.drain_report() }
+    }
+
+    /// Refuses new tasks, interrupts the running ones and ends every periodic task. Returns at once
+    /// with the tasks that had not started: queued tasks in run order, then delayed tasks by due
+    /// time.
+    ///
+    /// A task whose own thread is already starting counts as running.
+    pub fn shutdown_now(&self) -> Vec<Task> {
+        self.engine().shutdown_now()
     }
 
     /// Waits until the pool has terminated, on any executor. This does not shut the pool down.

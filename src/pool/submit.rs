@@ -4,6 +4,7 @@ use super::{TaskBuilder, ThreadPool};
 use crate::task::Options;
 use crate::{JoinError, JoinHandle, SubmitError};
 
+/// Submitting a task.
 impl ThreadPool {
     /// Submits `f` now, like `spawn_blocking`, and returns a handle to its result.
     ///
@@ -26,32 +27,6 @@ impl ThreadPool {
         self.task().submit(f)
     }
 
-    /// Submits `f` if the pool has capacity, whatever the policy.
-    ///
-    /// # Errors
-    ///
-    /// Gives `f` back if the pool is full or shut down, or has no thread and cannot start one.
-    #[track_caller]
-    pub fn try_submit<F, T>(&self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
-    where
-        F: FnOnce() -> T + Send + 'static,
-        T: Send + 'static,
-    {
-        self.task().try_submit(f)
-    }
-
-    /// Submits `f` with no handle. If the pool is full, its policy decides. A panic in `f` goes to
-    /// [`on_unobserved_panic`](crate::Builder::on_unobserved_panic).
-    ///
-    /// # Errors
-    ///
-    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`. An
-    /// [overloaded](crate::Builder::target_delay) pool refuses `f`, and never sheds it later.
-    #[track_caller]
-    pub fn execute<F: FnOnce() + Send + 'static>(&self, f: F) -> Result<(), SubmitError<F>> {
-        self.task().execute(f)
-    }
-
     /// Waits for capacity, submits `f` and awaits its result. It does nothing until it is polled,
     /// and the rejection policy does not apply. The future borrows the pool: to spawn it, move a
     /// clone of the pool into an `async` block.
@@ -72,6 +47,68 @@ impl ThreadPool {
         T: Send + 'static,
     {
         self.task().run(f)
+    }
+
+    /// Submits `f` with no handle. If the pool is full, its policy decides. A panic in `f` goes to
+    /// [`on_unobserved_panic`](crate::Builder::on_unobserved_panic).
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`. An
+    /// [overloaded](crate::Builder::target_delay) pool refuses `f`, and never sheds it later.
+    #[track_caller]
+    pub fn execute<F: FnOnce() + Send + 'static>(&self, f: F) -> Result<(), SubmitError<F>> {
+        self.task().execute(f)
+    }
+
+    /// Waits for capacity as [`run`](Self::run) does, and returns as soon as the pool has accepted
+    /// `f`. A loop of these calls submits tasks in order, and no faster than the pool can take them.
+    ///
+    /// The handle is an ordinary one, so dropping it leaves the task to run. The rejection policy
+    /// does not apply, and the task is never [shed](crate::Builder::target_delay) once it is
+    /// accepted. A [`timeout`](TaskBuilder::timeout) that passes first arrives through the handle.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let pool = surgepool::ThreadPool::builder().max_threads(4).queue_capacity(16).build()?;
+    /// for line in 0..1_000 {
+    ///     pool.enqueue(move || println!("{line}")).await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if the pool shuts down or is overloaded before it has accepted the task, or
+    /// has no thread and cannot start one.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the task unless it has started.
+    #[track_caller]
+    pub fn enqueue<F, T>(
+        &self,
+        f: F,
+    ) -> impl Future<Output = Result<JoinHandle<T>, SubmitError<F>>> + Send
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().enqueue(f)
+    }
+
+    /// Submits `f` if the pool has capacity, whatever the policy.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if the pool is full or shut down, or has no thread and cannot start one.
+    #[track_caller]
+    pub fn try_submit<F, T>(&self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.task().try_submit(f)
     }
 
     /// Starts building a task with options, such as a name, a priority or a timeout.

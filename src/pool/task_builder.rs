@@ -34,6 +34,7 @@ pub struct TaskBuilder<'a> {
     pub(super) missed_ticks: MissedTickBehavior,
 }
 
+/// Setting the task's options.
 impl<'a> TaskBuilder<'a> {
     #[inline]
     pub(crate) fn new(pool: &'a ThreadPool, options: Options) -> TaskBuilder<'a> {
@@ -50,6 +51,31 @@ impl<'a> TaskBuilder<'a> {
     /// priorities go first, and equal priorities go in order of arrival. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
+        self
+    }
+
+    /// Limits the task's time, counted from submission, or from the due time if it is scheduled.
+    ///
+    /// A task that has not started by then never does, and resolves as
+    /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
+    /// The wait for capacity counts too. To leave all waiting out, use
+    /// [`run_timeout`](Self::run_timeout).
+    ///
+    /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
+    /// the run's due time, or from the end of the run before if that is later.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.options.extras().timing.limit = Some(limit);
+        self
+    }
+
+    /// [Interrupts](crate::interrupt) a run that has lasted for `limit`. No kind of waiting counts,
+    /// so the task never expires because of it.
+    ///
+    /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
+    /// the earlier of the two fires. The handle resolves only when the closure returns, so a call that
+    /// can block for ever needs [`on_request`](crate::interrupt::on_request) to break it.
+    pub fn run_timeout(mut self, limit: Duration) -> Self {
+        self.options.extras().timing.run_limit = Some(limit);
         self
     }
 
@@ -85,31 +111,6 @@ impl<'a> TaskBuilder<'a> {
         self
     }
 
-    /// Limits the task's time, counted from submission, or from the due time if it is scheduled.
-    ///
-    /// A task that has not started by then never does, and resolves as
-    /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
-    /// The wait for capacity counts too. To leave all waiting out, use
-    /// [`run_timeout`](Self::run_timeout).
-    ///
-    /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
-    /// the run's due time, or from the end of the run before if that is later.
-    pub fn timeout(mut self, limit: Duration) -> Self {
-        self.options.extras().timing.limit = Some(limit);
-        self
-    }
-
-    /// [Interrupts](crate::interrupt) a run that has lasted for `limit`. No kind of waiting counts,
-    /// so the task never expires because of it.
-    ///
-    /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
-    /// the earlier of the two fires. The handle resolves only when the closure returns, so a call that
-    /// can block for ever needs [`on_request`](crate::interrupt::on_request) to break it.
-    pub fn run_timeout(mut self, limit: Duration) -> Self {
-        self.options.extras().timing.run_limit = Some(limit);
-        self
-    }
-
     /// Runs the task in `span` instead of the caller's current span, or in none with
     /// `Span::none()`. A task keeps its span open. So a periodic task has no span unless this gives
     /// it one. A span keeps its parent open too, so in a long chain of tasks that each choose a new
@@ -125,7 +126,10 @@ impl<'a> TaskBuilder<'a> {
         self.missed_ticks = behavior;
         self
     }
+}
 
+/// Submitting the task.
+impl TaskBuilder<'_> {
     /// [`ThreadPool::submit`] with these options.
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
@@ -141,6 +145,34 @@ impl<'a> TaskBuilder<'a> {
             }
         }
         JoinHandle::new(cell)
+    }
+
+    /// [`ThreadPool::run`] with these options.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future aborts the task.
+    pub async fn run<F, T>(self, f: F) -> Result<T, JoinError>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.submit_or_wait(f).await
+    }
+
+    /// [`ThreadPool::execute`] with these options.
+    ///
+    /// # Errors
+    ///
+    /// Gives `f` back if it is refused.
+    pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
+        let engine = self.pool.engine();
+        self.options.set(Flag::Promised);
+        let cell = once_cell(engine, self.options, f);
+        cell.header.set_interest(Interest::Detached);
+        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
+        let task: TaskRef = cell.clone();
+        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
     }
 
     /// [`ThreadPool::try_submit`] with these options.
@@ -159,34 +191,6 @@ impl<'a> TaskBuilder<'a> {
             Ok(()) => Ok(JoinHandle::new(cell)),
             Err(refusal) => Err(give_back(engine, &cell, refusal.reason())),
         }
-    }
-
-    /// [`ThreadPool::execute`] with these options.
-    ///
-    /// # Errors
-    ///
-    /// Gives `f` back if it is refused.
-    pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
-        let engine = self.pool.engine();
-        self.options.set(Flag::Promised);
-        let cell = once_cell(engine, self.options, f);
-        cell.header.set_interest(Interest::Detached);
-        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
-        let task: TaskRef = cell.clone();
-        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
-    }
-
-    /// [`ThreadPool::run`] with these options.
-    ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future aborts the task.
-    pub async fn run<F, T>(self, f: F) -> Result<T, JoinError>
-    where
-        F: FnOnce() -> T + Send + 'static,
-        T: Send + 'static,
-    {
-        self.submit_or_wait(f).await
     }
 
     /// Submits `f`, which waits for capacity if the pool is full. Dropping the handle aborts the

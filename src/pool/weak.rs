@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use super::{ShutdownOnDrop, ThreadPool};
 
+/// Referring to the pool from its own tasks and hooks.
 impl ThreadPool {
     /// A handle that does not keep the pool from shutting down on drop. Use it in a periodic task
     /// or a hook that needs its own pool, where a `ThreadPool` would keep the pool running for
