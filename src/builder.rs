@@ -16,11 +16,8 @@ const METRICS: Option<RegisterMetrics> = Some(crate::integrations::metrics::regi
 #[cfg(not(feature = "metrics"))]
 const METRICS: Option<RegisterMetrics> = None;
 
-/// Configures a [`ThreadPool`].
-///
-/// Every hook runs outside the pool's locks and may call back into the pool. A panic in
-/// [`before_task`](Self::before_task) fails that task. A panic in any other hook is logged and
-/// changes nothing else. Setting a hook again replaces it.
+/// Configures a [`ThreadPool`], from [`ThreadPool::builder`]. By default the pool has up to one
+/// thread for each CPU, and an unbounded queue.
 ///
 /// ```
 /// use surgepool::{Growth, ThreadPool};
@@ -34,6 +31,10 @@ const METRICS: Option<RegisterMetrics> = None;
 ///     .build()?;
 /// # Ok::<(), surgepool::ConfigError>(())
 /// ```
+///
+/// Every hook runs outside the pool's locks and may call back into the pool. A panic in
+/// [`before_task`](Self::before_task) fails that task. A panic in any other hook is logged and
+/// changes nothing else. Setting a hook again replaces it.
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder {
     partial: PartialConfig,
@@ -75,6 +76,8 @@ impl Builder {
     }
 
     /// How many tasks may wait for a thread; 0 is a direct hand-off. Default: unbounded.
+    ///
+    /// Tasks that wait for the CPU limit, for weight or for a paused pool take this room too.
     pub fn queue_capacity(mut self, n: usize) -> Builder {
         self.partial.queue_capacity = Some(n);
         self
@@ -95,8 +98,8 @@ impl Builder {
         self
     }
 
-    /// Replaces all the settings of a [`Config`], such as one read from a file, including any that
-    /// were set before this call.
+    /// Takes all the settings of a [`Config`], such as one read from a file. They replace any of
+    /// the same settings that were made before this call.
     pub fn config(mut self, config: Config) -> Builder {
         self.partial = config.into();
         self.setup.auto_limit = None;
@@ -108,8 +111,8 @@ impl Builder {
     /// # Errors
     ///
     /// If `max_threads` is 0 or above 2<sup>29</sup> − 1, `core_threads` is above `max_threads`,
-    /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit` or `target_delay` is zero, or
-    /// the name contains a NUL.
+    /// `core_timeout` is set with a zero `keep_alive`, `cpu_limit`, `target_delay` or
+    /// `weight_limit` is zero, or the name contains a NUL.
     pub fn build(self) -> Result<ThreadPool, ConfigError> {
         let (config, setup) = self.checked()?;
         Ok(ThreadPool::from_engine(Engine::new(config, setup)))
@@ -141,7 +144,8 @@ impl Builder {
         self
     }
 
-    /// Sheds load by how long tasks wait. Default: off.
+    /// Sheds load by how long tasks wait, apart from the time for which the pool is
+    /// [paused](ThreadPool::pause). Default: off.
     ///
     /// Short bursts are tolerated. The pool becomes overloaded when, throughout a period of 20 ×
     /// `target`, there has always been some task that has waited longer than `target`. From then
@@ -194,7 +198,8 @@ impl Builder {
 /// Shutdown and exit.
 impl Builder {
     /// Whether delayed tasks that are not yet due still run after
-    /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on.
+    /// [`shutdown`](ThreadPool::shutdown), and so delay termination. Default: on, except for a
+    /// runtime's pool.
     pub fn run_delayed_after_shutdown(mut self, on: bool) -> Builder {
         self.setup.delayed_after_shutdown = Some(on);
         self
@@ -338,7 +343,9 @@ impl Builder {
     /// Keeps tokio's paused test clock from jumping ahead while tasks are queued or running, as
     /// `spawn_blocking` does. Default: off.
     ///
-    /// A runtime's pool always does this. The pool's own timers always keep real time.
+    /// A runtime's pool always does this. The queued tasks of a pool that is itself
+    /// [paused](ThreadPool::pause) do not hold the clock. The pool's own timers always keep real
+    /// time.
     pub fn hold_paused_clock(mut self, on: bool) -> Builder {
         self.setup.hold_paused_clock = on;
         self

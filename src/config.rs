@@ -27,7 +27,8 @@ pub enum Growth {
     Eager,
 }
 
-/// A pool's sizes, growth rule and limits.
+/// The settings that can change while a pool runs: its sizes, its growth rule, and its limits apart
+/// from the [weight limit](crate::Builder::weight_limit).
 ///
 /// Read it with [`ThreadPool::config`](crate::ThreadPool::config), change its fields and pass it
 /// to [`ThreadPool::set_config`](crate::ThreadPool::set_config). `Config::default()` has the

@@ -13,8 +13,9 @@ use crate::task::TaskId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RejectReason {
-    /// Every thread was busy and the queue was full, or the task was
-    /// [shed](crate::Builder::target_delay).
+    /// The task could not start and the queue was full, or its [lane](crate::Lanes) was full, or it
+    /// was [shed](crate::Builder::target_delay). A task cannot start while every thread is busy,
+    /// the CPU limit or its weight holds it back, or the pool is paused.
     Saturated,
     /// The pool had been shut down.
     Shutdown,
@@ -203,7 +204,11 @@ impl JoinError {
         }
     }
 
-    /// The panic's payload, or the error back if the task did not panic.
+    /// The panic's payload.
+    ///
+    /// # Errors
+    ///
+    /// Gives the error back if the task did not panic.
     pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, JoinError> {
         let JoinError { id, failure } = self;
         match failure {

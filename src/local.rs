@@ -29,8 +29,8 @@ impl Drop for Stored {
     }
 }
 
-/// A worker looks for the values of dropped `WorkerLocal`s once it has made one new value for each
-/// this many that it has, so that a search costs each new value a bounded time.
+/// A worker searches its values for those of dropped `WorkerLocal`s once its new values, times
+/// this, are as many as all its values. So the searches cost each new value a bounded time.
 const VALUES_PER_NEW: usize = 16;
 
 /// One worker's values, except those that a call of `with` is using.
@@ -113,6 +113,9 @@ per_thread! {
 /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
 /// ```
 ///
+/// The next task gets the value as the last one left it. So a task that returns between a request
+/// and its reply must [`discard`](Self::discard) its connection.
+///
 /// Three cases cost an extra `init`:
 /// - A panic while the value is lent drops it, since it may be half changed.
 /// - A thread that is not a worker, as under `CallerRuns`, makes a value for that one call.
@@ -166,6 +169,33 @@ impl<S: 'static, E: 'static> WorkerLocal<S, E> {
 
     /// Drops this thread's value, such as a connection that has broken, so that the next call
     /// makes a new one. If the value is lent, that happens when it is given back.
+    ///
+    /// A task that returns between a request and its reply, as on an interrupt, must call this.
+    /// Otherwise the worker's next task reads that reply as its own.
+    ///
+    /// ```no_run
+    /// use std::io::{self, Read, Write};
+    /// use std::net::TcpStream;
+    /// use surgepool::{WorkerLocal, interrupt};
+    ///
+    /// fn ping(server: &mut TcpStream) -> io::Result<[u8; 4]> {
+    ///     server.write_all(b"PING")?;
+    ///     interrupt::check()?;
+    ///     let mut reply = [0; 4];
+    ///     server.read_exact(&mut reply)?;
+    ///     Ok(reply)
+    /// }
+    ///
+    /// # let pool = surgepool::ThreadPool::fixed(4);
+    /// let connection = WorkerLocal::new(|| TcpStream::connect("localhost:7000"));
+    /// let handle = pool.submit(move || {
+    ///     let reply = connection.with(ping)?;
+    ///     if reply.is_err() {
+    ///         connection.discard();
+    ///     }
+    ///     reply
+    /// });
+    /// ```
     pub fn discard(&self) {
         if !current::is_worker() {
             return;

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use crate::{Task, ThreadPool};
 
 /// What [`submit`](ThreadPool::submit) and [`execute`](ThreadPool::execute) do when the pool is
-/// full. After shutdown every task is refused, whatever the policy.
+/// full.
+///
+/// The policy has no say over a task that is submitted after shutdown, is [too
+/// heavy](crate::RejectReason::TooHeavy) or has a [lane](crate::Lanes).
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub enum RejectionPolicy {
@@ -15,6 +18,10 @@ pub enum RejectionPolicy {
     Abort,
     /// Runs the task on the submitting thread, without the task hooks. That blocks the caller:
     /// async code should wait with [`run`](ThreadPool::run) instead.
+    ///
+    /// The task is refused as `Saturated` if the pool is [paused](ThreadPool::pause). So is a task
+    /// with a [weight](crate::TaskBuilder::weight) that does not fit, or that would run beside
+    /// another caller's while a task waits for weight.
     CallerRuns,
     /// Drops the task. Its handle resolves as discarded.
     Discard,

@@ -10,7 +10,7 @@ use crate::task::Number;
 /// Where a pool is in its life. A pool only moves forward through these states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum State {
-    /// Accepts and runs tasks.
+    /// Accepts tasks, and runs them unless it is [paused](crate::ThreadPool::pause).
     Running,
     /// Refuses new tasks and finishes those that it has.
     Shutdown,
@@ -40,7 +40,8 @@ pub struct Stats {
     pub idle: usize,
     /// The highest that `threads` has been, leaving out threads that failed to start.
     pub largest_threads: usize,
-    /// Tasks waiting for a thread, in the queue or in a [lane](crate::Lanes), or for the CPU limit.
+    /// Accepted tasks that wait for a thread, the CPU limit, weight, a [lane](crate::Lanes) or a
+    /// paused pool.
     pub queued: usize,
     /// Tasks waiting for their due time.
     pub scheduled: usize,
@@ -142,9 +143,9 @@ pub(crate) struct Figures {
 
 /// What one kind of work has cost a pool, from [`ThreadPool::profile`](crate::ThreadPool::profile).
 ///
-/// A kind is a closure's type, together with the source line that submitted it. `Display` gives one
-/// line. If two kinds have the same name and location, it adds `#2` to the second, as its label in
-/// the metrics does.
+/// A kind is a closure's type, together with the source line that submitted it, unless the task
+/// [names its kind](crate::TaskBuilder::kind). `Display` gives one line. If two kinds have the same
+/// name and location, it adds `#2` to the second, as its label in the metrics does.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -161,7 +162,7 @@ pub struct KindStats {
     pub completed: u64,
     /// Runs in progress.
     pub running: usize,
-    /// Tasks that have been accepted and wait for a thread, the CPU limit or a lane.
+    /// Accepted tasks that wait for a thread, the CPU limit, weight, a lane or a paused pool.
     pub queued: usize,
     /// The time that its runs have had a thread, blocked or not, those in progress included.
     pub run_time: Duration,

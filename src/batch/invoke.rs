@@ -103,7 +103,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If none succeeds. The error lists every failure, and is empty if there were no tasks.
+    /// If none succeeds. The error lists every failure, and is empty if there were no tasks. On a
+    /// [paused](Self::pause) pool the tasks wait.
     ///
     /// # Cancel safety
     ///

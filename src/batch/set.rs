@@ -48,7 +48,7 @@ pub struct TaskSet<T> {
     /// Keyed by order of insertion.
     members: BTreeMap<usize, JoinHandle<T>>,
     inserted: usize,
-    /// Who last called `help`.
+    /// The worker and task that last called `help`. A different one must try every member again.
     helper: Option<Helper>,
     /// The lowest key that `help` has not yet tried for that helper.
     unoffered: usize,
@@ -109,7 +109,8 @@ impl Outbox {
         }
     }
 
-    /// Has `key` sent when the handle is woken. Returns false if its task has completed already.
+    /// Arranges for `key` to be sent when the handle is woken. Returns false if its task has
+    /// completed already.
     fn watch<T>(self: &Arc<Outbox>, key: usize, handle: &JoinHandle<T>) -> bool {
         let waker = || Waker::from(Arc::new(MemberWaker { key, outbox: Arc::clone(self) }));
         !handle.is_finished() && handle.register(&waker())
@@ -252,7 +253,8 @@ impl<T> TaskSet<T> {
             self.helper = Some(helper);
             self.unoffered = 0;
         }
-        // Asking about any member tells its pool that this thread waits again, and for how many.
+        // Always try one member, since that tells its pool that this thread is waiting again, and
+        // for how many tasks. The pool needs both to find a deadlock on weight.
         self.needs_help.extend(self.members.keys().next());
         let mut deadlocked = BTreeSet::new();
         let mut has_helped = false;
@@ -269,7 +271,8 @@ impl<T> TaskSet<T> {
                 }
                 Some(Help::LaneDeadlock) => drop(deadlocked.insert(key)),
                 Some(Help::WeightDeadlock) => {
-                    // The pool has forgotten this join, and the caller may catch the panic.
+                    // The pool has forgotten this join. If the caller catches the panic and joins
+                    // again, every member must be tried again.
                     self.helper = None;
                     report_weight_deadlock(self.members[&key].id());
                 }
@@ -330,8 +333,9 @@ impl<T> TaskSet<T> {
     ///
     /// # Panics
     ///
-    /// If a task panicked, with its payload, or if one never ran. The others are then aborted. To
-    /// handle such errors, loop over [`join_next`](Self::join_next).
+    /// If a task panicked, with its payload, or if one never ran, as when it was
+    /// [refused](crate::RejectReason) because the pool was full or the task too heavy. The others
+    /// are then aborted. To handle such errors, loop over [`join_next`](Self::join_next).
     pub async fn join_all(mut self) -> Vec<T> {
         let mut outputs = Vec::with_capacity(self.len());
         while let Some(result) = self.join_next().await {
@@ -379,7 +383,8 @@ impl<T> TaskSet<T> {
     }
 }
 
-/// While `member` runs on this thread, the joining task cannot pass an interrupt on itself.
+/// Tries to run `member` on this thread. The joining task cannot check for an interrupt meanwhile,
+/// so a callback passes one on to the member.
 fn help_interruptibly(member: AbortHandle, among: usize) -> Help {
     let part = member.clone();
     let _guard = interrupt::on_request(move || part.abort());

@@ -5,7 +5,7 @@
 //! tasks then share one stack. If the joined task waits for a slot in its lane, the rule applies to
 //! the tasks that have the lane's slots.
 //!
-//! Inline tasks may join others in turn, to any depth. Once they have used their part of a stack,
+//! Inline tasks may join others in turn, to any depth. Once they have used a quarter of a stack,
 //! the next one runs *aside*: on a new thread, which stands in for the worker while that waits.
 
 use std::cell::{Cell, RefCell};
@@ -64,7 +64,7 @@ pub(super) struct Joiner {
 }
 
 impl Joiner {
-    /// Whether the task is on the joiner's own thread.
+    /// Whether the task is running on the joiner's own thread.
     fn has(&self, task: &Header, core: &Core) -> bool {
         let thread = core.workers.thread_of(task);
         // All threads of a loom model share one OS thread.
@@ -172,7 +172,8 @@ impl Machine {
         if let Some(entry) = self.start_one_in_slot(header, joiner, fx) {
             return Ok(entry);
         }
-        // The joiner keeps its slots indefinitely only now that it goes to sleep.
+        // Record the slots that the joiner keeps only now that it will sleep. The joiner of a set
+        // may be woken by another of its tasks, so its slots do not count.
         if joiner.among == 1 && header.is_accepted_in_lane() {
             self.lanes.note_joiner(header, kept);
         }
@@ -186,6 +187,8 @@ impl Machine {
         joiner: &Joiner,
         fx: &mut Effects,
     ) -> Option<Entry> {
+        // A task is settled once no joiner could start it, so that later joins skip it. `passed`
+        // counts the tasks that stay unsettled because another worker is expected to take them.
         let mut passed = 0;
         while let Some(task) = self.lanes.unsettled(joined, passed) {
             if let Some(entry) = self.start_if_stranded(&task, joiner, fx) {
@@ -205,6 +208,7 @@ impl Machine {
         None
     }
 
+    /// Starts `task` inline if it has not started, its weight fits and no other worker will take it.
     fn start_if_stranded(
         &mut self,
         task: &TaskRef,

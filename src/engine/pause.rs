@@ -32,7 +32,8 @@ impl Machine {
         self.cpu_limit.take_back_grants(&mut self.core);
         self.core.backlog.set_paused(true);
         self.shedding.configure(&self.core, &mut self.timer);
-        // Whoever is to resume the pool may first wait for tokio's paused clock to advance.
+        // Let tokio's paused test clock advance, since the code that will resume the pool may sleep
+        // first.
         self.exit.set_paused(true);
         for task in self.tasks_that_hold_clock() {
             task.header.tie.release(Holds::CLOCK);
@@ -53,11 +54,13 @@ impl Machine {
         self.core.start_threads_for_backlog(fx);
     }
 
+    /// The unstarted tasks, if this pool keeps tokio's paused test clock from advancing.
     fn tasks_that_hold_clock(&self) -> impl Iterator<Item = &TaskRef> {
         self.exit.holds_clock().then(|| self.unstarted_tasks()).into_iter().flatten()
     }
 
-    /// For `shutdown_gracefully` on a paused pool: cancels the work that has not begun.
+    /// For `shutdown_gracefully` on a paused pool: cancels the queued and scheduled tasks, except
+    /// those that continue or clean up after work that has begun.
     pub(super) fn cancel_unbegun(&mut self, fx: &mut Effects) {
         let mut running: Vec<_> = self.core.workers.tasks().map(|t| t.header.id.short()).collect();
         running.sort_unstable();

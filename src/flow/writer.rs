@@ -104,7 +104,8 @@ impl<W> Writer<W> {
     ///
     /// # Errors
     ///
-    /// If writing or flushing fails. The blocking writer is then dropped on the pool.
+    /// If writing or flushing fails. The blocking writer is then dropped on the pool. If the pool
+    /// is [paused](ThreadPool::pause), the unwritten bytes wait until it resumes.
     ///
     /// # Cancel safety
     ///

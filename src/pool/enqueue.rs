@@ -18,7 +18,8 @@ impl TaskBuilder<'_> {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused.
+    /// As for [`ThreadPool::enqueue`](crate::ThreadPool::enqueue). It also gives `f` back, without
+    /// waiting, if its [weight](Self::weight) is [above the whole limit](RejectReason::TooHeavy).
     ///
     /// # Cancel safety
     ///

@@ -21,8 +21,9 @@ impl ThreadPool {
     /// How long the oldest accepted task that has not started has waited, in the queue or in a
     /// [lane](crate::Lanes). It is zero if there is none. A scheduled task waits from its due time.
     ///
-    /// It grows while the pool is stalled, when no counter moves, so it suits a health check. Poll
-    /// it as often as you like: all the calls together look at each waiting task only once.
+    /// It grows while the pool is stalled, when no counter moves, so it suits a health check. It
+    /// also grows while the pool is [paused](Self::pause). Poll it as often as you like: all the
+    /// calls together look at each waiting task only once.
     ///
     /// ```
     /// # let pool = surgepool::ThreadPool::new();
@@ -33,8 +34,9 @@ impl ThreadPool {
         self.engine().oldest_wait()
     }
 
-    /// The tasks waiting for a thread, in run order, and then those waiting in lanes. Holds the
-    /// pool's lock while it copies them.
+    /// The tasks in the queue, and then those waiting in lanes. The queue is in the order in which
+    /// its tasks would start, leaving aside the CPU limit, weights and shares. Holds the pool's
+    /// lock while it copies them.
     pub fn queued_tasks(&self) -> Vec<TaskInfo> {
         self.engine().queued_tasks()
     }
@@ -61,7 +63,8 @@ impl ThreadPool {
     }
 
     /// Waits for a moment when nothing is queued or running. Tasks that are not yet due do not
-    /// count. If a task of this pool waits for this future, it never resolves.
+    /// count, but the queue of a [paused](Self::pause) pool does. If a task of this pool waits for
+    /// this future, it never resolves.
     ///
     /// # Cancel safety
     ///

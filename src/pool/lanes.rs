@@ -35,6 +35,8 @@ impl ThreadPool {
 /// their lanes and keep the pool alive, and a key with no tasks takes no memory. The
 /// [guide](crate::guide::lanes) has the rules.
 ///
+/// Every key has the same limit. To favour some keys, use [`with_shares`](Self::with_shares).
+///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), surgepool::JoinError> {
 /// let pool = surgepool::ThreadPool::new();
@@ -58,13 +60,17 @@ impl<K> Lanes<K> {
     /// Gives each key a share. Keys that have tasks waiting then start [weight](TaskBuilder::weight)
     /// in proportion to their shares, within one priority and as far as each lane's limit allows.
     ///
+    /// Make the lanes' limit larger than the pool's `max_threads`, such as twice as large. Shares
+    /// choose among the tasks in the pool's queue, and a key whose tasks are all running or waiting
+    /// in its lane has none there.
+    ///
     /// A share of 0 counts as 1, and so does a task with no weight. A key earns no credit while it
     /// is idle. `share` is called in each [`task`](Self::task). The [guide](crate::guide::sharing)
     /// has the rules.
     ///
     /// ```
     /// let pool = surgepool::ThreadPool::fixed(4);
-    /// let tenants = pool.lanes(4, 1_000).with_shares(|tenant| match *tenant {
+    /// let tenants = pool.lanes(8, 1_000).with_shares(|tenant| match *tenant {
     ///     "acme" => 2,
     ///     _ => 1,
     /// });
@@ -79,12 +85,18 @@ impl<K> Lanes<K> {
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static> Lanes<K> {
     /// Starts building a task in the lane of `key`. The task takes its place in the lane when it is
-    /// submitted, which for [`run`](TaskBuilder::run) is the first poll.
+    /// submitted, which for [`run`](TaskBuilder::run) and [`enqueue`](TaskBuilder::enqueue) is the
+    /// first poll.
     ///
-    /// If the lane or the pool is full, `run` waits, and the other methods are refused as
-    /// `Saturated` whatever the rejection policy. While the pool is
-    /// [overloaded](crate::Builder::target_delay), `run` too refuses a task whose key has a
-    /// backlog.
+    /// If the lane or the pool is full, `run` and `enqueue` wait. `submit`, `try_submit` and
+    /// `execute` are refused as `Saturated`, whatever the rejection policy. A scheduled task enters
+    /// its lane when it is due, even if that is full. While the pool is
+    /// [overloaded](crate::Builder::target_delay), `run` and `enqueue` too refuse a task whose key
+    /// has a backlog.
+    ///
+    /// # Panics
+    ///
+    /// If the function that was given to [`with_shares`](Self::with_shares) does.
     #[track_caller]
     pub fn task(&self, key: K) -> TaskBuilder<'_> {
         let share = self.share.as_ref().map_or(0, |share| share(&key).max(1));

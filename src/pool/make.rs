@@ -9,15 +9,15 @@ use crate::engine::AutoLimit;
 
 /// Making a pool.
 impl ThreadPool {
-    /// The limits of tokio's blocking pool: up to 512 threads that leave after 10 s idle, and an
-    /// unbounded queue.
+    /// A pool with the limits of tokio's blocking pool: up to 512 threads that leave after 10 s
+    /// idle, and an unbounded queue. It has no CPU limit, which [`adaptive`](Self::adaptive) adds.
     pub fn new() -> ThreadPool {
         preset(like_tokio())
     }
 
     /// [`new`](Self::new), with an automatic [CPU limit](crate::guide::sizing) that follows the CPU
     /// count. Long tasks take turns, and light work does not wait for them. It suits any mix of
-    /// work.
+    /// work. The limit works only on Linux.
     pub fn adaptive() -> ThreadPool {
         preset(like_tokio().auto_limit(AutoLimit::unshared()))
     }
@@ -32,12 +32,15 @@ impl ThreadPool {
         preset(ThreadPool::builder().max_threads(threads))
     }
 
-    /// One thread, which runs tasks of equal priority strictly in order.
+    /// One thread, which runs tasks of equal priority in order. The exceptions are that keys take
+    /// turns in [lanes](Self::lanes), and that a task which
+    /// [joins](crate::JoinHandle::blocking_join) a later task runs it at once.
     pub fn single() -> ThreadPool {
         ThreadPool::fixed(1)
     }
 
-    /// A thread for every task that finds none idle, each leaving after 60 s idle. Nothing queues.
+    /// A thread for every task that finds none idle, each leaving after 60 s idle. Nothing queues,
+    /// so the pool is full while it is [paused](Self::pause).
     pub fn cached() -> ThreadPool {
         preset(ThreadPool::builder().core_threads(0).max_threads(THREAD_LIMIT).queue_capacity(0))
     }

@@ -41,9 +41,42 @@ use crate::task::{Flag, Options};
 
 /// A pool of threads for blocking work.
 ///
-/// This is a cheap shared handle. Dropping the last one is [`shutdown`](Self::shutdown): it never
-/// blocks, and accepted tasks still run. The pool belongs to no runtime and may outlive several,
-/// unless it is a [runtime's own](Self::current), which shuts down with its runtime instead.
+/// ```
+/// use std::time::Duration;
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let pool = surgepool::ThreadPool::builder().max_threads(4).queue_capacity(64).build()?;
+///
+/// let handle = pool.submit(|| (1..=100).sum::<u32>());
+/// assert_eq!(handle.await?, 5_050);
+///
+/// // Give the accepted tasks 10 s to finish, and then 1 s to answer an interrupt.
+/// let report = pool.shutdown_gracefully(Duration::from_secs(10), Duration::from_secs(1)).await;
+/// assert!(report.is_clean());
+/// # Ok(()) }
+/// ```
+///
+/// The pool is *full* when a new task can have neither a thread nor room in the queue. The ways to
+/// submit differ in what they do then:
+///
+/// | Method | Gives | If the pool is full |
+/// |---|---|---|
+/// | [`submit`](Self::submit) | A handle | The [policy](crate::RejectionPolicy) decides. By default it refuses the task |
+/// | [`run`](Self::run) | The result | Waits |
+/// | [`execute`](Self::execute) | No handle | The policy decides |
+/// | [`enqueue`](Self::enqueue) | A handle, once the task is accepted | Waits |
+/// | [`try_submit`](Self::try_submit) | A handle | Gives the closure back |
+///
+/// [`task`](Self::task) adds options to any of them, such as a timeout. The pool can also
+/// [`schedule`](Self::schedule) tasks, limit them by key in [`lanes`](Self::lanes),
+/// [`map`](Self::map) a stream of inputs, and [`stream`](Self::stream) a blocking iterator.
+///
+/// # How long a pool lives
+///
+/// A `ThreadPool` is a cheap shared handle. Dropping the last clone is
+/// [`shutdown`](Self::shutdown): it never blocks, and accepted tasks still run. The pool belongs to
+/// no runtime and may outlive several, unless it is a [runtime's own](Self::current), which shuts
+/// down with its runtime instead.
 ///
 /// [Dropping a tokio runtime](crate::guide::shutdown) waits for the tasks that were submitted from it,
 /// unless the pool is a [daemon](crate::Builder::daemon).

@@ -26,7 +26,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If the pool is shut down, before or during the wait.
+    /// If the pool is shut down, before or during the wait. A [paused](Self::pause) pool gives
+    /// permits until its queue is full, and then this waits.
     ///
     /// # Cancel safety
     ///
@@ -48,6 +49,10 @@ impl ThreadPool {
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
     /// stalls the executor. Calling it from the pool's own tasks can deadlock, if they all wait for
     /// capacity that they themselves hold.
+    ///
+    /// # Errors
+    ///
+    /// As for [`reserve`](Self::reserve).
     #[track_caller]
     pub fn blocking_reserve(&self) -> Result<Permit, ShutdownError> {
         signal::block_on(self.reserve())

@@ -10,8 +10,8 @@ use crate::task::{Options, Repeat, Schedule, TypedRef};
 
 /// Scheduling delayed and periodic tasks.
 impl ThreadPool {
-    /// Runs `f` once `delay` has passed, never earlier. Tasks with equal due times run in order of
-    /// submission.
+    /// Runs `f` once `delay` has passed, never earlier. Tasks with equal due times join the queue
+    /// in order of submission, and then wait as any task does.
     ///
     /// The task is accepted now: queue capacity and the rejection policy do not apply to it.
     /// [Dropping a runtime](crate::guide::shutdown) waits for it only if it is due by then.
@@ -25,7 +25,8 @@ impl ThreadPool {
     }
 
     /// Runs `f` after `first`, and then every `period` counted from the previous due time. Runs
-    /// never overlap.
+    /// never overlap. The ticks that are missed while the pool is [paused](Self::pause) become one
+    /// run.
     ///
     /// The handle resolves only when the periodic task ends: as cancelled after `abort`, `cancel`
     /// or shutdown, or with a panic, which is also logged. Dropping the handle leaves the task
@@ -65,6 +66,10 @@ impl ThreadPool {
 /// Scheduling the task.
 impl<'a> TaskBuilder<'a> {
     /// [`ThreadPool::schedule`] with these options.
+    ///
+    /// A scheduled task holds its [weight](Self::weight) only while it runs. One that is [too
+    /// heavy](crate::RejectReason::TooHeavy) is refused at once, through its handle. The same goes
+    /// for a periodic task.
     pub fn schedule<F, T>(self, delay: Duration, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,

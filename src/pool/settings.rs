@@ -10,7 +10,7 @@ impl ThreadPool {
         self.engine().config()
     }
 
-    /// Changes all settings at once, for idle threads too.
+    /// Changes all the settings of a [`Config`] at once, for idle threads too.
     ///
     /// Raising `core_threads` starts threads for queued tasks. Lowering `max_threads` retires the
     /// excess threads as they finish their tasks, even if more are queued. Lowering
@@ -19,7 +19,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// As for [`Builder::build`](crate::Builder::build). Nothing changes then.
+    /// If [`Builder::build`](crate::Builder::build) would refuse these settings. Nothing changes
+    /// then.
     pub fn set_config(&self, config: Config) -> Result<(), ConfigError> {
         config.check()?;
         self.engine().set_config(config);

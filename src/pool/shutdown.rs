@@ -48,8 +48,12 @@ impl Drop for Draining<'_> {
 
 /// Shutting down.
 impl ThreadPool {
-    /// Refuses new tasks and lets the accepted ones finish, even if the pool was paused. Returns at
-    /// once.
+    /// Refuses new tasks and lets the accepted ones finish, even if the pool was
+    /// [paused](Self::pause). Returns at once: await [`terminated`](Self::terminated) for the end.
+    ///
+    /// Callers that are still waiting for capacity are refused. By default, periodic tasks
+    /// [end](crate::Builder::run_periodic_after_shutdown), and delayed tasks [still
+    /// run](crate::Builder::run_delayed_after_shutdown) when they are due.
     pub fn shutdown(&self) {
         self.engine().shutdown();
     }
@@ -83,8 +87,8 @@ impl ThreadPool {
     }
 
     /// Refuses new tasks, interrupts the running ones and ends every periodic task. Returns at once
-    /// with the tasks that had not started: queued tasks in run order, then delayed tasks by due
-    /// time.
+    /// with the tasks that had not started: first as [`queued_tasks`](Self::queued_tasks) lists
+    /// them, then the delayed tasks by due time.
     ///
     /// A task whose own thread is already starting counts as running.
     pub fn shutdown_now(&self) -> Vec<Task> {

@@ -6,11 +6,15 @@ use crate::{JoinError, JoinHandle, SubmitError};
 
 /// Submitting a task.
 impl ThreadPool {
-    /// Submits `f` now, like `spawn_blocking`, and returns a handle to its result.
+    /// Submits `f` now, like `spawn_blocking`, and returns a handle to its result. Dropping the
+    /// handle leaves the task to run.
     ///
     /// If the pool is full, its [policy](crate::RejectionPolicy) decides. A refusal arrives through
     /// the handle. `f` runs in the `tracing` span and the tokio runtime context of this call, and
     /// [dropping that runtime](crate::guide::shutdown) waits for it.
+    ///
+    /// Tasks run on several threads, so a later one can begin before an earlier one. If the order
+    /// matters, await the first task or put both in a [lane](Self::lanes) with a limit of 1.
     ///
     /// ```
     /// # futures::executor::block_on(async {
@@ -31,10 +35,15 @@ impl ThreadPool {
     /// and the rejection policy does not apply. The future borrows the pool: to spawn it, move a
     /// clone of the pool into an `async` block.
     ///
+    /// The task waits inside the pool, and starts in its turn even if the future is not polled
+    /// again. So unlike a semaphore around `spawn_blocking`, this cannot deadlock inside a stream's
+    /// `buffered`.
+    ///
     /// # Errors
     ///
-    /// If `f` panics or never runs. It is refused as saturated only if it is
-    /// [shed](crate::Builder::target_delay).
+    /// If `f` panics or never runs, as when the pool shuts down first. It is refused as saturated
+    /// only if it is [shed](crate::Builder::target_delay). On a [paused](Self::pause) pool it
+    /// waits.
     ///
     /// # Cancel safety
     ///
@@ -54,7 +63,9 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused. A task that the policy ran, discarded or kept is `Ok`. An
+    /// Gives `f` back if the pool is shut down, has no thread and cannot start one, or is full and
+    /// its policy refuses the task. A [paused](Self::pause) pool is full once its queue is. A task
+    /// that the policy ran, discarded or kept is `Ok`. An
     /// [overloaded](crate::Builder::target_delay) pool refuses `f`, and never sheds it later.
     #[track_caller]
     pub fn execute<F: FnOnce() + Send + 'static>(&self, f: F) -> Result<(), SubmitError<F>> {
@@ -80,7 +91,8 @@ impl ThreadPool {
     /// # Errors
     ///
     /// Gives `f` back if the pool shuts down or is overloaded before it has accepted the task, or
-    /// has no thread and cannot start one.
+    /// has no thread and cannot start one. A [paused](Self::pause) pool accepts tasks until its
+    /// queue is full, and then this waits.
     ///
     /// # Cancel safety
     ///
@@ -101,7 +113,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if the pool is full or shut down, or has no thread and cannot start one.
+    /// Gives `f` back if the pool is full or shut down, or has no thread and cannot start one. A
+    /// [paused](Self::pause) pool is full once its queue is.
     #[track_caller]
     pub fn try_submit<F, T>(&self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
     where
@@ -111,7 +124,7 @@ impl ThreadPool {
         self.task().try_submit(f)
     }
 
-    /// Starts building a task with options, such as a name, a priority or a timeout.
+    /// Starts building a task with options, such as a name, a priority, a timeout or a weight.
     #[inline]
     #[track_caller]
     pub fn task(&self) -> TaskBuilder<'_> {

@@ -16,7 +16,8 @@ use crate::task::{
 };
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
-/// Options for one task, from [`ThreadPool::task`].
+/// Options for one task, from [`ThreadPool::task`] or [`Lanes::task`](crate::Lanes::task). Set the
+/// options, and then give it the closure.
 ///
 /// ```
 /// use std::time::Duration;
@@ -48,7 +49,8 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// Sets the task's priority, both in the queue and while it waits for capacity. Higher
-    /// priorities go first, and equal priorities go in order of arrival. Default: 0.
+    /// priorities go first, and equal priorities go in order of arrival unless a limit or a
+    /// [lane](crate::Lanes) holds a task back. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
         self
@@ -58,8 +60,8 @@ impl<'a> TaskBuilder<'a> {
     ///
     /// A task that has not started by then never does, and resolves as
     /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
-    /// The wait for capacity counts too. To leave all waiting out, use
-    /// [`run_timeout`](Self::run_timeout).
+    /// Every wait counts: for capacity, a lane, weight or a paused pool. To leave all waiting out,
+    /// use [`run_timeout`](Self::run_timeout).
     ///
     /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
     /// the run's due time, or from the end of the run before if that is later.
@@ -84,8 +86,9 @@ impl<'a> TaskBuilder<'a> {
     ///
     /// The task stays queued, with no thread, until it fits beside the running tasks. Later tasks
     /// with a weight wait behind it, unless their priority is higher. A task that is heavier than the
-    /// whole limit is refused as [`TooHeavy`](RejectReason::TooHeavy). The weight is also what the
-    /// task costs its key in [lanes with shares](crate::Lanes::with_shares).
+    /// whole limit is refused as [`TooHeavy`](RejectReason::TooHeavy). Whether or not the pool has
+    /// a limit, the weight is also what the task costs its key in [lanes with
+    /// shares](crate::Lanes::with_shares).
     pub fn weight(mut self, weight: u64) -> Self {
         self.options.extras().weight = weight;
         self
@@ -130,7 +133,8 @@ impl<'a> TaskBuilder<'a> {
 
 /// Submitting the task.
 impl TaskBuilder<'_> {
-    /// [`ThreadPool::submit`] with these options.
+    /// [`ThreadPool::submit`] with these options. A refusal arrives through the handle, even
+    /// [`TooHeavy`](RejectReason::TooHeavy), to which the rejection policy does not apply.
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -147,7 +151,13 @@ impl TaskBuilder<'_> {
         JoinHandle::new(cell)
     }
 
-    /// [`ThreadPool::run`] with these options.
+    /// [`ThreadPool::run`] with these options. In a [lane](crate::Lanes), it also waits for room in
+    /// the lane.
+    ///
+    /// # Errors
+    ///
+    /// As for [`ThreadPool::run`]. Also if the task's [`timeout`](Self::timeout) passes before it
+    /// starts, or if its [weight](Self::weight) is [above the whole limit](RejectReason::TooHeavy).
     ///
     /// # Cancel safety
     ///
@@ -164,7 +174,10 @@ impl TaskBuilder<'_> {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused.
+    /// As for [`ThreadPool::execute`]. Whatever the policy, it also gives `f` back if its
+    /// [weight](Self::weight) is [above the whole limit](RejectReason::TooHeavy), or if it has a
+    /// [lane](crate::Lanes) and that or the pool is full. A task that must wait for weight needs
+    /// room in the queue, even if a thread is free.
     pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
         let engine = self.pool.engine();
         self.options.set(Flag::Promised);
@@ -179,7 +192,10 @@ impl TaskBuilder<'_> {
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused.
+    /// As for [`ThreadPool::try_submit`]. It also gives `f` back if its [weight](Self::weight) is
+    /// [above the whole limit](RejectReason::TooHeavy), or if its [lane](crate::Lanes) is full, or
+    /// has a backlog while the pool is overloaded. A task that must wait for weight needs room in
+    /// the queue, even if a thread is free.
     pub fn try_submit<F, T>(self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
     where
         F: FnOnce() -> T + Send + 'static,

@@ -12,7 +12,8 @@ enum Version {
 }
 
 /// The lowest quota of the process's cgroup and its parents, rounded up to whole CPUs. `root` is
-/// the root of the file system. An error may pass, as when the process has too many files open.
+/// the root of the file system. An error may be temporary, as when the process has too many files
+/// open.
 pub(super) fn quota(root: &Path) -> io::Result<Option<usize>> {
     let cgroups = read(&root.join("proc/self/cgroup"))?;
     let Some((version, cgroup)) = own_cgroup(&cgroups) else { return Ok(None) };
@@ -64,7 +65,7 @@ fn lists_cpu(controllers: &str) -> bool {
     controllers.split(',').any(|controller| controller == "cpu")
 }
 
-/// systemd's names often contain a backslash, which `mountinfo` writes in octal.
+/// `mountinfo` writes a space or a backslash in octal, and systemd's names often have a backslash.
 fn unescape(path: &str) -> PathBuf {
     path.replace(r"\040", " ").replace(r"\134", r"\").into()
 }
@@ -75,7 +76,7 @@ fn quota_in(directory: &Path, version: Version) -> io::Result<Option<usize>> {
         Version::One => file("cpu.cfs_quota_us")? + " " + &file("cpu.cfs_period_us")?,
         Version::Two => file("cpu.max")?,
     };
-    // A cgroup with no quota has `-1` or `max` in its place.
+    // The text is the quota and then the period. With no quota, the first is `-1` or `max`.
     let mut numbers = text.split_whitespace().map(str::parse::<usize>);
     match (numbers.next(), numbers.next()) {
         (Some(Ok(time @ 1..)), Some(Ok(period @ 1..))) => Ok(Some(time.div_ceil(period))),

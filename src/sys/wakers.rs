@@ -1,8 +1,9 @@
 //! Telling the wakers that cannot stall from those that may run user code.
 //!
-//! A worker must take no task before it has called a waker that may stall, and so needs the pool's
-//! lock once more. Two sorts of waker only ever hand over to another thread. Each is known by its
-//! vtable, and one that is not recognised merely takes the longer way.
+//! A worker must call a waker that may stall before it takes its next task, which costs it another
+//! use of the pool's lock. A *prompt* waker only schedules a tokio task or raises a `Signal`, so
+//! the worker can take its task first. Prompt wakers are known by their vtables. One that is not
+//! recognised only costs that use of the lock.
 
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -18,7 +18,8 @@ use crate::error::{JoinError, Unrun};
 use crate::interrupt::Reason;
 use crate::sys::{signal, spin};
 
-/// Awaits a task's result, on any executor.
+/// Awaits a task's result, on any executor. It gives a [`JoinError`] if the task panicked or never
+/// ran.
 ///
 /// Dropping the handle detaches the task, unless it was made
 /// [`abort_on_drop`](Self::abort_on_drop). By the time it resolves, the task's captures have been
@@ -99,13 +100,21 @@ impl<T> JoinHandle<T> {
     /// used a quarter of the stack, the next task gets a temporary thread, so they may nest to any
     /// depth. A task never overtakes earlier tasks in its [lane](crate::guide::lanes).
     ///
+    /// A task that runs here shares the caller's thread-locals, and runs even if the pool is
+    /// [paused](crate::ThreadPool::pause). A caller outside the pool waits until it resumes.
+    ///
+    /// # Errors
+    ///
+    /// If the task panicked or never ran, as when it was cancelled or
+    /// [refused](crate::RejectReason).
+    ///
     /// # Panics
     ///
     /// If the handle has already returned its result as a future. Also if the wait would deadlock a
     /// lane: the task needs a slot in its lane, and every slot belongs to this caller or to another
-    /// task that is joining a later task of the same key. And if the task's
+    /// task that is joining a later task of the same key. And if a task joins one whose
     /// [weight](crate::TaskBuilder::weight) does not fit, while every task that holds weight is
-    /// waiting in such a join.
+    /// waiting in such a join. A task keeps its own weight while it waits.
     pub fn blocking_join(self) -> Result<T, JoinError> {
         if !self.is_finished() {
             signal::block_on(poll_fn(|cx| {

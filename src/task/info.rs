@@ -82,7 +82,8 @@ impl TaskInfo {
     }
 
     /// How long the task waited from its submission to its start, for any reason: capacity, its
-    /// lane, the CPU limit or a thread. A scheduled task's wait begins when it is due.
+    /// lane, the CPU limit, weight, a paused pool or a thread. A scheduled task's wait begins when
+    /// it is due.
     ///
     /// `None` unless one of the pool's workers has started the task.
     pub fn waited(&self) -> Option<Duration> {

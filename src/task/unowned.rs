@@ -30,8 +30,9 @@ impl Task {
 
     /// Runs the task on this thread and resolves its handle, with the panic if there is one.
     ///
-    /// The pool's hooks are not called, and its stats do not count the run. The task does not run
-    /// if it has been cancelled meanwhile or its timeout has passed.
+    /// The pool's hooks are not called, and its stats do not count the run. Neither a pause nor the
+    /// weight limit holds it back. The task does not run if it has been cancelled meanwhile or its
+    /// timeout has passed.
     pub fn run(self) {
         let task = &self.task;
         if task.header.is_overdue(Moment::now()) {

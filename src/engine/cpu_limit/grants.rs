@@ -130,7 +130,7 @@ impl CpuLimit {
         }
     }
 
-    /// For a pool that is about to pause.
+    /// Withdraws every grant, since a pool that is about to pause may have no runnable task.
     pub(crate) fn take_back_grants(&mut self, core: &mut Core) {
         let granted = core.backlog.classes().filter(|class| class.has_grant());
         for kind in granted.map(Class::kind).collect::<Vec<_>>() {
@@ -149,7 +149,8 @@ impl CpuLimit {
         if core.backlog.is_paused() {
             return;
         }
-        // A worker that is only running effects has no task, so threads have not run out.
+        // A worker that is in user code other than a waker has no task and will come back, so
+        // threads have not run out.
         if core.workers.unavailable() > core.workers.in_waker() {
             return;
         }
@@ -226,7 +227,7 @@ impl CpuLimit {
         run.task.header.set(Flag::Timed, rule.take_turn_to_time(run.task.header.kind));
     }
 
-    /// A worker whose run has ended says how much CPU time that used, if it timed the run.
+    /// Records the CPU time of the run that is ending, if its worker timed it, for `on_end`.
     #[inline]
     pub(crate) fn note_cpu_time(&mut self, cpu_time: Option<Duration>) {
         if self.is_on() {

@@ -14,14 +14,15 @@ use crate::sys::clock::Moment;
 
 /// A run that is shorter than this keeps nobody waiting for longer than a time slice would.
 pub(super) const LONG: Duration = Duration::from_millis(2);
-/// Identical jobs can differ fourfold, for example through page faults, and must not seem mixed.
+/// Identical jobs can differ fourfold in length, for example through page faults. This is higher,
+/// so that the faster ones do not count as short.
 const FAR_SHORTER: u32 = 6;
 /// A short run adds this much to the balance and a long run subtracts 1, so one short run in eight
 /// keeps a kind light with some margin.
 pub(super) const SHORT_WEIGHT: i32 = 10;
 /// The balance stays within this many runs of zero, so that only recent runs count.
 const MEMORY: i32 = 24;
-/// Each finding moves `computing` this fraction of the way to its answer.
+/// Each finding moves `computing` towards 0 or `ONE`, by the distance divided by this.
 const LEARNING: u64 = 8;
 /// A run that ends this soon has not slept. No sample ever catches such a run.
 const INSTANT: Duration = Duration::from_micros(50);
@@ -90,7 +91,7 @@ pub(super) struct History {
     pub(super) express_starts: u64,
     /// The length of the latest run that was timed.
     latest_length: Option<Duration>,
-    /// That run ended within `LONG`, or was brief.
+    /// Whether the latest timed run ended within `LONG`, or was brief.
     was_quick: bool,
     /// How many runs have begun since the last that was timed.
     untimed: u8,
@@ -233,7 +234,8 @@ impl History {
         }
     }
 
-    /// On a busy machine, samples often find sleepers waiting for a CPU. Their ends put that right.
+    /// Corrects `computing` from a run that has ended. On a busy machine, samples often find a task
+    /// that mostly sleeps waiting for a CPU, and take it to be computing.
     fn learn_whether_blocked(&mut self, length: Duration, on_clock: Duration) {
         if on_clock < INSTANT {
             self.computing = ONE.min(self.computing + 1);

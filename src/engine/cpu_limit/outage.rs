@@ -1,7 +1,7 @@
 //! Lifting the limit while the OS cannot be asked about threads.
 //!
 //! A limit without samples could deadlock the pool. But lifting it starts every throttled task, which
-//! cannot be undone, so a brief failure does not.
+//! cannot be undone, so the limit stays through a brief failure.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ enum Failures {
         first: Moment,
         last: Moment,
     },
-    /// They have lifted the limit, so the next does that at once.
+    /// The failures have lifted the limit, so each further one lifts it again at once.
     Lasting,
 }
 
@@ -51,7 +51,7 @@ impl Outage {
     pub(super) fn on_failure(&mut self, now: Moment) {
         self.failures = match self.failures {
             Failures::Lasting => Failures::Lasting,
-            // Failures with a long pause between them are separate.
+            // A failure that comes `OUTAGE` or more after the last one begins a new series.
             Failures::Brief { first, last } if now < last + OUTAGE => {
                 if now < first + OUTAGE {
                     Failures::Brief { first, last: now }

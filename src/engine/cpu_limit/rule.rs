@@ -19,7 +19,8 @@ const CEILING: u64 = 4;
 /// The least time for which a kind must make no progress to have stalled (see `has_stalled`).
 const SHORTEST_STALL: Duration = Duration::from_millis(250);
 const LONGEST_STALL: Duration = Duration::from_secs(30);
-/// Runs that get little CPU time make a stall take at most this many times as long.
+/// Runs that get little CPU time take longer to count as stalled, but at most this many times as
+/// long.
 const MOST_STRETCH: u32 = 16;
 /// A permit that has not been spent after this long no longer counts as a task about to compute.
 const UNSPENT: Duration = Duration::from_millis(10);
@@ -234,7 +235,8 @@ impl Rule {
             own.owed_starts = 2;
         }
         if own.load() == 0 {
-            // After a pause, the last short run says nothing of the next arrivals.
+            // With no task of the kind computing, its last short run may be old, and says nothing
+            // of the next arrivals.
             own.express_starts = 0;
         } else if own.nature() == Nature::Heavy {
             // A light kind keeps its express starts, which it will need if it turns heavy again.

@@ -24,7 +24,7 @@ use crate::task::WorkerId;
 const SHORTEST_PERIOD: Duration = Duration::from_micros(500);
 /// The time between rounds once they have long been of no use.
 const LONGEST_PERIOD: Duration = Duration::from_millis(4);
-/// In between, the period is this fraction of the time for which rounds have been of no use.
+/// In between, the period is the time for which rounds have been of no use, divided by this.
 const SLOWING: u32 = 16;
 /// The most threads of each state in one round, which bounds its cost on any machine. Runs take
 /// turns, since a long run may go on to block, and a blocked run to compute.
@@ -74,7 +74,7 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
-    /// The first round after a pause leaves time for threads to start.
+    /// A round is never due at once, so that the threads which it will sample have time to start.
     fn next_due(&self, now: Moment) -> Moment {
         let period = (self.last_round.since(self.last_useful) / SLOWING).min(LONGEST_PERIOD);
         (self.last_round + period).max(now + SHORTEST_PERIOD)
@@ -139,7 +139,7 @@ impl CpuLimit {
         threads[worker] = Some(thread.unwrap_or(OsThread(0)));
     }
 
-    /// Lifts the limit at once, because there is no thread to try again from.
+    /// Lifts the limit at once, because no timer thread could be started to take samples.
     pub(crate) fn on_sampling_failure(&mut self, error: io::Error, now: Moment, fx: &mut Effects) {
         if let Some(rule) = &mut self.rule {
             rule.outage.lift(now);
@@ -250,7 +250,8 @@ fn record(reading: Reading, run: &mut Run, rule: &mut Rule, now: Moment) {
         activity = Activity::Asleep;
     }
     counted.was_uninterruptible = is_uninterruptible;
-    // The first tick may have been all but over when the run was first sampled.
+    // The OS counts CPU time in ticks, and the first may have been nearly over at the first sample.
+    // So leave one out.
     let first = *counted.first_cpu_time.get_or_insert(reading.cpu_time);
     let used = reading.cpu_time.saturating_sub(first + TICK);
     let kind = run.task.header.kind;

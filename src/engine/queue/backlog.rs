@@ -55,7 +55,8 @@ impl Backlog {
         self.put_last(entry);
     }
 
-    /// Adds a task that has had its turn already, so that shares do not move it again.
+    /// Like `push`, for a task that is being moved. It keeps its arrival number, and is not added
+    /// to its key's tasks in `shares`.
     pub(crate) fn put_last(&mut self, entry: Entry) {
         self.change(ClassId::of(&entry.task.header), |tasks| tasks.push(entry));
     }
@@ -238,7 +239,7 @@ impl Backlog {
         self.open.is_by_kind()
     }
 
-    /// Changes between one class and a class for each kind. Drops all grants.
+    /// Switches between one class for all tasks and a class for each kind. Drops all grants.
     pub(crate) fn set_limited(&mut self, is_limited: bool) {
         self.open.set_by_kind(is_limited);
         self.held.set_by_kind(is_limited);

@@ -10,7 +10,7 @@ use super::list::{Entry, Order};
 use super::priorities::{ByPriority, Rank, rank};
 use crate::task::Header;
 
-/// Stays valid until the backlog changes.
+/// The task that goes next, from `Backlog::choose`. It is valid until the backlog changes.
 #[derive(Clone, Copy)]
 pub(crate) struct Choice {
     /// The class and the order of the first task, whose turn it is.
@@ -83,7 +83,8 @@ impl Backlog {
         one.is_held == other.is_held && (one.kind == other.kind || !self.is_limited())
     }
 
-    /// Whether the next task can be other than the next of the first class that may start.
+    /// Whether the next task may have to be moved before a worker can find it: some tasks are held,
+    /// or shares may give one class's turn to another.
     #[inline]
     pub(crate) fn has_choice_of_class(&self) -> bool {
         self.held.len() > 0 || (self.is_limited() && !self.shares.is_empty())

@@ -58,7 +58,8 @@ pub(super) struct Classes {
     order: VecDeque<(Order, Kind)>,
     /// How many of `kinds` have a task with a rank other than 0.
     with_ranked: usize,
-    /// The kind whose class became empty last. No other empty class keeps the room of a burst.
+    /// The kind whose class became empty last. Only that class keeps its allocation while it is
+    /// empty, since it is the likeliest to be used again.
     last_emptied: Option<Kind>,
     /// The `Place` of a task that is here, given its position in its list.
     place: fn(u64) -> Place,
@@ -135,7 +136,7 @@ impl Classes {
         Some(entry)
     }
 
-    /// Changes between one class and a class for each kind. Drops all grants.
+    /// Switches between one class for all tasks and a class for each kind. Drops all grants.
     pub(super) fn set_by_kind(&mut self, is_by_kind: bool) {
         let entries: Vec<_> = std::iter::from_fn(|| self.pop_first()).collect();
         *self = Classes { is_by_kind, ..Classes::new(self.place) };
@@ -144,7 +145,7 @@ impl Classes {
         }
     }
 
-    /// The caller may add or take no task through this.
+    /// For changing grants. To add or take a task, use `change`, which keeps the classes sorted.
     pub(super) fn class_mut(&mut self, kind: Kind) -> &mut Class {
         if self.is_by_kind {
             self.kinds.entry_with(kind, || Class::new(Some(kind), self.place))

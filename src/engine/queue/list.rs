@@ -142,7 +142,7 @@ impl List {
         entry.task.header.set_place((self.place)(self.front));
         self.items.push_front(Item::Task(entry));
         self.len += 1;
-        // A task that has left may have had this position.
+        // A search may have covered this position while another task had it.
         for searched in &mut self.searched {
             let searched = searched.get_mut();
             searched.start = searched.start.max(self.front + 1);
@@ -294,7 +294,8 @@ impl List {
                 Some(Item::Task(_)) => position += 1,
             }
         };
-        // A match that comes before the known stretch must not make the list forget that stretch.
+        // If the match comes before the positions that were searched earlier, keep the record of
+        // those.
         if position >= known.start {
             self.searched[search as usize].set(Searched { start, end: position });
         }

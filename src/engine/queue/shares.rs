@@ -14,7 +14,7 @@ use crate::task::{Header, LaneSpec, Membership, TaskRef};
 /// A weight divided by a share, with 32 bits after the point.
 type Tag = u128;
 
-/// The same for all the tasks of one class.
+/// Identifies a class in a form that can be sorted.
 type ClassNumber = usize;
 
 fn class_number(task: &Header, is_by_kind: bool) -> ClassNumber {
@@ -57,6 +57,7 @@ struct Key {
 }
 
 impl Round {
+    /// Adds the key's first tasks to `firsts`. Call `unlist` before changing its tag or its tasks.
     fn list(&mut self, key: &Key) {
         for (class, serial, task) in key.tasks.firsts() {
             self.firsts.insert(class, (key.tag, serial), task.clone());
@@ -69,8 +70,9 @@ impl Round {
         }
     }
 
-    /// A key that is forgotten would come back with no debt, and keys that come and go could then
-    /// starve the others. So new keys start later, by this key's part of what it still owes.
+    /// Takes a key out of the round. Its *debt* is how far its tag is ahead of a new key's. It
+    /// would come back with none, and keys that come and go could then starve the others. So the
+    /// tag for new keys rises by the debt, times this key's fraction of all the shares.
     fn forget(&mut self, key: &Key) {
         let start = self.now.max(self.for_new_keys);
         let debt = key.tag.saturating_sub(start);
@@ -115,7 +117,7 @@ impl Shares {
         key.tasks.insert(class, self.last_serial, task.clone());
     }
 
-    /// Changes between one class and a class for each kind.
+    /// Switches between one class for all tasks and a class for each kind.
     pub(super) fn set_by_kind(&mut self, is_by_kind: bool) {
         self.is_by_kind = is_by_kind;
         for (&(_, priority), key) in &mut self.keys {
@@ -177,8 +179,9 @@ impl Shares {
         round.list(key);
     }
 
-    /// Forgets a key that has no task left. A key that goes on is forgotten at this task's priority
-    /// if its tag there no longer matters, or a key that uses ever new priorities would leak.
+    /// Forgets a key that has no task left. A key that has more tasks is forgotten at this task's
+    /// priority if no key is waiting there. Otherwise a key that kept using new priorities would
+    /// leak memory.
     pub(super) fn on_lane_left(&mut self, task: &Header, was_last_of_key: bool) {
         let Some(member) = task.lane() else { return };
         let LaneSpec { id, group, .. } = member.lane;
@@ -210,7 +213,7 @@ impl Shares {
 #[derive(Default)]
 struct ByClass<K>(BTreeMap<(ClassNumber, K), TaskRef>);
 
-/// The default `K` is the lowest.
+/// `K::default()` must be the lowest `K`.
 impl<K: Copy + Default + Ord> ByClass<K> {
     fn insert(&mut self, class: ClassNumber, order: K, task: TaskRef) {
         self.0.insert((class, order), task);

@@ -50,7 +50,8 @@ impl Machine {
         if header.weight() == 0 {
             return true;
         }
-        // Callers' runs that overlap without a gap could starve a large task.
+        // If callers' runs kept overlapping, the weight might never come free for a held task. So
+        // while one is held, they run one at a time.
         let is_one_held = self.core.backlog.held() + self.waiters.tasks().held() > 0;
         let would_starve = is_one_held && !self.weights.run_by_callers.is_empty();
         if would_starve || !self.weights.fits_beside_claims(header.weight()) {

@@ -21,9 +21,10 @@ pub(super) struct Waits {
     joined: BTreeMap<TaskId, (TaskRef, Option<TaskId>)>,
     /// Those of `joined` that have lanes, by the id of the lane.
     joined_by_lane: BTreeMap<u64, BTreeMap<TaskId, TaskRef>>,
-    /// The joiners for which no task has ended since they last asked.
+    /// The tasks that are waiting in a join. A joiner is removed when a task that ends its wait has
+    /// ended, and is added again by its next call of `note_join`.
     joiners: BTreeMap<TaskId, Wait>,
-    /// Lightest first, since if that one does not fit, none does.
+    /// The wanted children. The lightest is first, since if that one does not fit, none does.
     wanted: BTreeMap<(u64, TaskId), TaskRef>,
     joins_begun: u64,
 }
@@ -33,6 +34,7 @@ struct Wait {
     tasks: usize,
     /// The task that the joiner asked about last, through which it can be woken.
     latest: TaskRef,
+    /// The value of `joins_begun` when the wait began, which tells the last join.
     serial: u64,
 }
 
@@ -89,7 +91,8 @@ impl Waits {
         }
         self.joiners.remove(&task.id);
         let Some(joiner) = self.remove_joined(task) else { return };
-        // A joiner that has left a set to join one other task is not woken by the set's tasks.
+        // The joiner may have stopped waiting for this task's set, and now be joining one other
+        // task. That wait goes on.
         let ends_wait = |wait: &Wait| wait.tasks > 1 || wait.latest.header.id == task.id;
         if self.joiners.get(&joiner).is_some_and(ends_wait) {
             self.joiners.remove(&joiner);
@@ -122,7 +125,7 @@ impl Machine {
         if !is_listed || self.weights.fits(header.weight()) {
             return false;
         }
-        // Its joiner is woken when it is released, so it must be held until it fits.
+        // Only a release wakes the joiner, so a task that was released earlier is held again.
         if header.has(Flag::Released) {
             let entry = self.core.backlog.remove(header, header.place().position());
             self.hold_again(entry);
@@ -164,7 +167,8 @@ impl Machine {
         true
     }
 
-    /// The last task that could have given weight back may have ended without freeing enough.
+    /// Wakes the last joiner so that it panics. A deadlock can arise with no new join, when the
+    /// last task that could give weight back ends without freeing enough.
     fn wake_last_joiner_if_deadlocked(&mut self, fx: &mut Effects) {
         if !self.is_deadlocked_on_weight() {
             return;
@@ -186,7 +190,7 @@ impl Machine {
         waits.joiners.remove(&joiner);
         for task in waits.joined_by(joiner).cloned().collect::<Vec<_>>() {
             waits.remove_joined(&task.header);
-            // The wakes that this joiner would have had go to one that joins a task of the same lane.
+            // This joiner will not run the lane's tasks now, so wake another joiner of that lane.
             task.header.set(Flag::JoinedByWorker, false);
             self.lanes.forget_joiner(&task.header);
             self.lanes.wake_a_joiner(&task.header, fx);
@@ -221,7 +225,8 @@ impl Machine {
         if wait.tasks == 1 || wait.latest.header.place() == Place::Inline {
             return is_blocked(&wait.latest);
         }
-        // While a set's tasks are being offered one by one, the first test saves a walk for each.
+        // A set is blocked only if all its tasks are. It reports them one at a time, and the first
+        // test saves a walk through `joined` for each report.
         waits.joined.len() >= wait.tasks
             && waits.joined_by(joiner).all(is_blocked)
             && waits.joined_by(joiner).count() >= wait.tasks

@@ -1,8 +1,9 @@
 //! The weight limit: **the weights of the running tasks never add up to more than the limit.**
 //!
 //! A task with a weight is *held* in the backlog, where no worker looks for it and no thread starts
-//! for it. It is *released* to the open tasks when it is next, fits and can have a thread. From
-//! then on it has a *claim* on its weight, so that no more tasks are released than can start.
+//! for it. It is *released*, and so joins the *open* tasks that workers take, when it is next, fits
+//! and can have a thread. From then on it has a *claim* on its weight, so that no more tasks are
+//! released than can start.
 //!
 //! Only a start takes weight. A claim can be overridden, as by a child that is being joined. So
 //! each start checks the weight again, and holds the task once more if it no longer fits.
@@ -23,8 +24,9 @@ use joins::Waits;
 
 pub(super) struct Weights {
     limit: Option<u64>,
-    /// With no limit, this can exceed what one weight may be.
+    /// The weight of the running tasks. With no limit, it can exceed a `u64`.
     running: u128,
+    /// The weight of the tasks that have been released and have not started.
     claimed: u128,
     /// The tasks with a weight that `CallerRuns` is running.
     run_by_callers: Vec<TaskRef>,
@@ -47,7 +49,7 @@ impl Weights {
         self.limit.is_some_and(|limit| task.weight() > limit)
     }
 
-    /// For a task that is entering the pool, or will run again.
+    /// Marks a task as held if it needs weight. Call it when the task enters the pool or comes due.
     #[inline]
     pub(super) fn hold_if_weighted(&self, task: &Header) {
         if self.limit.is_some() && task.weight() > 0 {
@@ -114,8 +116,8 @@ impl Weights {
 }
 
 impl Machine {
-    /// Holds a released task again if its claim has been overridden. The caller has taken it for a
-    /// worker. Returns whether it was held.
+    /// Puts a task that a worker has just taken back among the held tasks, if the weight that it
+    /// claimed has gone to another. Returns whether it did.
     #[inline]
     pub(super) fn hold_again_if_overridden(&mut self, entry: &Entry, fx: &mut Effects) -> bool {
         let task = &entry.task.header;
@@ -127,7 +129,7 @@ impl Machine {
         true
     }
 
-    /// For a released task that has been taken out of its place.
+    /// Makes a released task the first held task. The caller has taken it out of its place.
     fn hold_again(&mut self, entry: Entry) {
         let task = &entry.task.header;
         self.cpu_limit.on_withdrawal(task, &mut self.core);

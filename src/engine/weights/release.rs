@@ -27,7 +27,8 @@ impl Machine {
         if !self.core.can_get_thread(0) {
             return false;
         }
-        // A runnable task has its thread already, but an earlier one that is throttled goes first.
+        // Open tasks that are runnable have their threads, and do not compete for this one. An open
+        // task that still lacks a grant does, and goes first if it came first.
         let backlog = &self.core.backlog;
         let has_throttled = |class: ClassId| {
             backlog.is_limited() && backlog.class(class.kind).is_some_and(Class::has_ungranted)
@@ -39,13 +40,14 @@ impl Machine {
         if choice.class.is_held && !self.weights.fits_beside_claims(choice.weight) {
             return false;
         }
-        // Behind a later task, it could lose its thread to a held task that is between the two.
+        // The task must not stand behind an open task that came later. A worker would compare that
+        // one with the next held task, and might give the held task this one's thread.
         let goes_first = has_throttled(choice.class) || backlog.has_open_after(choice);
         self.bring_out(choice, goes_first, fx)
     }
 
-    /// Called for a worker that is ready for a task. Sees that the task whose turn it is stands first
-    /// among the open tasks, even if later ones have claimed every thread or the weight.
+    /// Called for a worker that is ready for a task. Puts the task whose turn it is first among the
+    /// open tasks, even if later ones have claimed every thread or the weight.
     pub(crate) fn release_for_worker(&mut self, fx: &mut Effects) {
         let core = &self.core;
         if core.backlog.is_paused() || core.workers.threads() > core.config.max_threads {

@@ -29,7 +29,8 @@ struct PoolMetrics {
     target: OnceLock<Target>,
     /// `None` until the series have been registered without a panic.
     handles: RwLock<Option<Arc<Handles>>>,
-    /// The address of `handles`, by which a thread checks its `Cached` without the lock.
+    /// The address of the current `Handles`, or 0. A thread compares its `Cached` with this, and so
+    /// needs no lock.
     handles_address: AtomicUsize,
     renew_at: AtomicU64,
     /// Whether to report each kind's times too.
@@ -159,7 +160,8 @@ impl PoolMetrics {
             if now.0 >= self.renew_at.load(SeqCst) {
                 self.renew(now);
             }
-            // The cache is out of its cell meanwhile, since the recorder may use a pool.
+            // Take the cache out of its cell, since the recorder may use a pool and so come here
+            // again.
             let mut cached = CACHED.try_with(Cell::take).ok().flatten().unwrap_or_default();
             if cached.address() != self.handles_address.load(SeqCst) {
                 let handles = self.handles.read().unwrap_or_else(PoisonError::into_inner).clone();
@@ -189,7 +191,7 @@ impl PoolMetrics {
         let _old = handles.replace(Arc::clone(&new));
         self.handles_address.store(Arc::as_ptr(&new).addr(), SeqCst);
         self.renew_at.store((now + RENEWAL).0, SeqCst);
-        // Dropping the old handles runs user code.
+        // Unlock first, since dropping the old handles runs user code.
         drop(handles);
         new
     }

@@ -1,5 +1,6 @@
-//! Telling whether there is a recorder, and which one it is. The facade has no call for that: it
-//! falls back on a recorder that does nothing, which is a `static` of no size.
+//! Telling whether there is a recorder, and which one it is. The `metrics` crate has no call for
+//! that. With no recorder, it falls back on a recorder that does nothing, which is a `static` of no
+//! size.
 
 use std::cell::Cell;
 use std::ptr;
@@ -17,7 +18,8 @@ pub(super) fn address() -> usize {
 #[inline]
 pub(super) fn is_present() -> bool {
     metrics::with_recorder(|recorder| {
-        // The global recorder is boxed, and the address of an empty box is its alignment.
+        // A global recorder of no size is boxed, and the address of such a box is its alignment.
+        // The fallback is a `static`, and has a real address.
         let is_empty_box = ptr::from_ref(recorder).addr() == align_of_val(recorder);
         size_of_val(recorder) > 0 || is_empty_box
     })

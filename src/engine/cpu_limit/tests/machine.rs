@@ -54,7 +54,7 @@ impl Bench {
         let answer = || reading.ok_or_else(|| std::io::ErrorKind::Other.into());
         let round = targets.into_iter().map(|target| (target, answer())).collect();
         self.decide(|m, fx| m.record_samples(round, fx));
-        // The round's effects are the timer thread's, and must not hold the workers up.
+        // The timer thread carries out the round's effects, so they must not hold the workers up.
         let effects = std::mem::take(&mut self.fx);
         let running = self.start_woken();
         self.fx = effects;
