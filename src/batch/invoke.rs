@@ -18,6 +18,7 @@ use crate::sys::sync::Mutex;
 use crate::task::Options;
 use crate::{AbortHandle, JoinError, TaskBuilder, TaskId, ThreadPool};
 
+/// Running a batch of tasks.
 impl ThreadPool {
     /// Runs every task, waiting for capacity as needed, and returns their results in input order.
     ///
@@ -102,7 +103,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If none succeeds. The error lists every failure, and is empty if there were no tasks.
+    /// If none succeeds. The error lists every failure, and is empty if there were no tasks. On a
+    /// [paused](Self::pause) pool the tasks wait.
     ///
     /// # Cancel safety
     ///

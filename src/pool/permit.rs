@@ -15,6 +15,7 @@ use crate::sys::signal;
 use crate::task::{Kind, Options, WhenFull};
 use crate::{JoinHandle, ShutdownError};
 
+/// Reserving capacity before the task exists.
 impl ThreadPool {
     /// Waits until the pool has capacity for one task, and reserves that capacity.
     ///
@@ -25,7 +26,8 @@ impl ThreadPool {
     ///
     /// # Errors
     ///
-    /// If the pool is shut down, before or during the wait.
+    /// If the pool is shut down, before or during the wait. A [paused](Self::pause) pool gives
+    /// permits until its queue is full, and then this waits.
     ///
     /// # Cancel safety
     ///
@@ -47,6 +49,10 @@ impl ThreadPool {
     /// [`reserve`](Self::reserve), blocking this thread. In async code it does not panic, but
     /// stalls the executor. Calling it from the pool's own tasks can deadlock, if they all wait for
     /// capacity that they themselves hold.
+    ///
+    /// # Errors
+    ///
+    /// As for [`reserve`](Self::reserve).
     #[track_caller]
     pub fn blocking_reserve(&self) -> Result<Permit, ShutdownError> {
         signal::block_on(self.reserve())

@@ -16,7 +16,8 @@ use crate::task::{
 };
 use crate::{JoinError, JoinHandle, RejectReason, RejectionPolicy, SubmitError, Task};
 
-/// Options for one task, from [`ThreadPool::task`].
+/// Options for one task, from [`ThreadPool::task`] or [`Lanes::task`](crate::Lanes::task). Set the
+/// options, and then give it the closure.
 ///
 /// ```
 /// use std::time::Duration;
@@ -34,6 +35,7 @@ pub struct TaskBuilder<'a> {
     pub(super) missed_ticks: MissedTickBehavior,
 }
 
+/// Setting the task's options.
 impl<'a> TaskBuilder<'a> {
     #[inline]
     pub(crate) fn new(pool: &'a ThreadPool, options: Options) -> TaskBuilder<'a> {
@@ -47,9 +49,35 @@ impl<'a> TaskBuilder<'a> {
     }
 
     /// Sets the task's priority, both in the queue and while it waits for capacity. Higher
-    /// priorities go first, and equal priorities go in order of arrival. Default: 0.
+    /// priorities go first, and equal priorities go in order of arrival unless a limit or a
+    /// [lane](crate::Lanes) holds a task back. Default: 0.
     pub fn priority(mut self, priority: i32) -> Self {
         self.options.priority = priority;
+        self
+    }
+
+    /// Limits the task's time, counted from submission, or from the due time if it is scheduled.
+    ///
+    /// A task that has not started by then never does, and resolves as
+    /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
+    /// Every wait counts: for capacity, a lane, weight or a paused pool. To leave all waiting out,
+    /// use [`run_timeout`](Self::run_timeout).
+    ///
+    /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
+    /// the run's due time, or from the end of the run before if that is later.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.options.extras().timing.limit = Some(limit);
+        self
+    }
+
+    /// [Interrupts](crate::interrupt) a run that has lasted for `limit`. No kind of waiting counts,
+    /// so the task never expires because of it.
+    ///
+    /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
+    /// the earlier of the two fires. The handle resolves only when the closure returns, so a call that
+    /// can block for ever needs [`on_request`](crate::interrupt::on_request) to break it.
+    pub fn run_timeout(mut self, limit: Duration) -> Self {
+        self.options.extras().timing.run_limit = Some(limit);
         self
     }
 
@@ -58,8 +86,9 @@ impl<'a> TaskBuilder<'a> {
     ///
     /// The task stays queued, with no thread, until it fits beside the running tasks. Later tasks
     /// with a weight wait behind it, unless their priority is higher. A task that is heavier than the
-    /// whole limit is refused as [`TooHeavy`](RejectReason::TooHeavy). The weight is also what the
-    /// task costs its key in [lanes with shares](crate::Lanes::with_shares).
+    /// whole limit is refused as [`TooHeavy`](RejectReason::TooHeavy). Whether or not the pool has
+    /// a limit, the weight is also what the task costs its key in [lanes with
+    /// shares](crate::Lanes::with_shares).
     pub fn weight(mut self, weight: u64) -> Self {
         self.options.extras().weight = weight;
         self
@@ -85,31 +114,6 @@ impl<'a> TaskBuilder<'a> {
         self
     }
 
-    /// Limits the task's time, counted from submission, or from the due time if it is scheduled.
-    ///
-    /// A task that has not started by then never does, and resolves as
-    /// [expired](JoinError::is_expired). A task that is running is [interrupted](crate::interrupt).
-    /// The wait for capacity counts too. To leave all waiting out, use
-    /// [`run_timeout`](Self::run_timeout).
-    ///
-    /// For a periodic task the limit applies to each run, and later runs still happen. It counts from
-    /// the run's due time, or from the end of the run before if that is later.
-    pub fn timeout(mut self, limit: Duration) -> Self {
-        self.options.extras().timing.limit = Some(limit);
-        self
-    }
-
-    /// [Interrupts](crate::interrupt) a run that has lasted for `limit`. No kind of waiting counts,
-    /// so the task never expires because of it.
-    ///
-    /// It applies to each run of a periodic task. If the task has a [`timeout`](Self::timeout) too,
-    /// the earlier of the two fires. The handle resolves only when the closure returns, so a call that
-    /// can block for ever needs [`on_request`](crate::interrupt::on_request) to break it.
-    pub fn run_timeout(mut self, limit: Duration) -> Self {
-        self.options.extras().timing.run_limit = Some(limit);
-        self
-    }
-
     /// Runs the task in `span` instead of the caller's current span, or in none with
     /// `Span::none()`. A task keeps its span open. So a periodic task has no span unless this gives
     /// it one. A span keeps its parent open too, so in a long chain of tasks that each choose a new
@@ -125,8 +129,12 @@ impl<'a> TaskBuilder<'a> {
         self.missed_ticks = behavior;
         self
     }
+}
 
-    /// [`ThreadPool::submit`] with these options.
+/// Submitting the task.
+impl TaskBuilder<'_> {
+    /// [`ThreadPool::submit`] with these options. A refusal arrives through the handle, even
+    /// [`TooHeavy`](RejectReason::TooHeavy), to which the rejection policy does not apply.
     pub fn submit<F, T>(self, f: F) -> JoinHandle<T>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -143,11 +151,51 @@ impl<'a> TaskBuilder<'a> {
         JoinHandle::new(cell)
     }
 
+    /// [`ThreadPool::run`] with these options. In a [lane](crate::Lanes), it also waits for room in
+    /// the lane.
+    ///
+    /// # Errors
+    ///
+    /// As for [`ThreadPool::run`]. Also if the task's [`timeout`](Self::timeout) passes before it
+    /// starts, or if its [weight](Self::weight) is [above the whole limit](RejectReason::TooHeavy).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future aborts the task.
+    pub async fn run<F, T>(self, f: F) -> Result<T, JoinError>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        self.submit_or_wait(f).await
+    }
+
+    /// [`ThreadPool::execute`] with these options.
+    ///
+    /// # Errors
+    ///
+    /// As for [`ThreadPool::execute`]. Whatever the policy, it also gives `f` back if its
+    /// [weight](Self::weight) is [above the whole limit](RejectReason::TooHeavy), or if it has a
+    /// [lane](crate::Lanes) and that or the pool is full. A task that must wait for weight needs
+    /// room in the queue, even if a thread is free.
+    pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
+        let engine = self.pool.engine();
+        self.options.set(Flag::Promised);
+        let cell = once_cell(engine, self.options, f);
+        cell.header.set_interest(Interest::Detached);
+        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
+        let task: TaskRef = cell.clone();
+        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
+    }
+
     /// [`ThreadPool::try_submit`] with these options.
     ///
     /// # Errors
     ///
-    /// Gives `f` back if it is refused.
+    /// As for [`ThreadPool::try_submit`]. It also gives `f` back if its [weight](Self::weight) is
+    /// [above the whole limit](RejectReason::TooHeavy), or if its [lane](crate::Lanes) is full, or
+    /// has a backlog while the pool is overloaded. A task that must wait for weight needs room in
+    /// the queue, even if a thread is free.
     pub fn try_submit<F, T>(self, f: F) -> Result<JoinHandle<T>, SubmitError<F>>
     where
         F: FnOnce() -> T + Send + 'static,
@@ -159,34 +207,6 @@ impl<'a> TaskBuilder<'a> {
             Ok(()) => Ok(JoinHandle::new(cell)),
             Err(refusal) => Err(give_back(engine, &cell, refusal.reason())),
         }
-    }
-
-    /// [`ThreadPool::execute`] with these options.
-    ///
-    /// # Errors
-    ///
-    /// Gives `f` back if it is refused.
-    pub fn execute<F: FnOnce() + Send + 'static>(mut self, f: F) -> Result<(), SubmitError<F>> {
-        let engine = self.pool.engine();
-        self.options.set(Flag::Promised);
-        let cell = once_cell(engine, self.options, f);
-        cell.header.set_interest(Interest::Detached);
-        let Err(refusal) = engine.admit(cell.clone(), WhenFull::Policy) else { return Ok(()) };
-        let task: TaskRef = cell.clone();
-        apply_policy(self.pool, &task, refusal).map_err(|reason| give_back(engine, &cell, reason))
-    }
-
-    /// [`ThreadPool::run`] with these options.
-    ///
-    /// # Cancel safety
-    ///
-    /// Dropping the future aborts the task.
-    pub async fn run<F, T>(self, f: F) -> Result<T, JoinError>
-    where
-        F: FnOnce() -> T + Send + 'static,
-        T: Send + 'static,
-    {
-        self.submit_or_wait(f).await
     }
 
     /// Submits `f`, which waits for capacity if the pool is full. Dropping the handle aborts the
