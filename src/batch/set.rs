@@ -280,6 +280,8 @@ impl<T> TaskSet<T> {
             }
         }
         if let Some(key) = deadlocked.first().filter(|_| deadlocked.len() == self.len()) {
+            // The caller may catch the panic, and its next join must try every member again.
+            self.helper = None;
             report_lane_deadlock(self.members[key].id());
         }
         self.needs_help.extend(deadlocked);

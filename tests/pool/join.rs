@@ -108,6 +108,19 @@ fn joining_a_later_task_of_ones_own_key_panics_and_that_task_still_runs() {
 }
 
 #[test]
+fn a_set_that_is_joined_again_after_that_panic_panics_again() {
+    let pool = ThreadPool::fixed(2);
+    let lanes = pool.lanes(1, 9);
+    let parent = lanes.clone().task(()).submit(move || {
+        let mut set: TaskSet<_> = (0..2).map(|_| lanes.task(()).submit(|| ())).collect();
+        let join = std::panic::AssertUnwindSafe(|| set.blocking_join_next());
+        std::panic::catch_unwind(join).unwrap_err();
+        set.blocking_join_next();
+    });
+    assert_deadlock(wait(parent));
+}
+
+#[test]
 fn so_does_joining_it_from_a_child_that_runs_inline() {
     let pool = ThreadPool::single();
     let (lanes, inner) = (pool.lanes(1, 9), pool.clone());

@@ -27,7 +27,8 @@ impl ClassId {
 
 pub(crate) struct Backlog {
     pub(super) open: Classes,
-    pub(super) held: Classes,
+    /// Boxed, because most pools never use it, and a `Machine` is built on the stack.
+    pub(super) held: Box<Classes>,
     pub(super) shares: Shares,
     /// The sum of the classes' grants.
     grants: usize,
@@ -41,7 +42,7 @@ impl Backlog {
     pub(crate) fn new(place: fn(u64) -> Place) -> Backlog {
         Backlog {
             open: Classes::new(place),
-            held: Classes::new(place),
+            held: Box::new(Classes::new(place)),
             shares: Shares::default(),
             grants: 0,
             arrivals: 0,

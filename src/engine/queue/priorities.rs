@@ -31,9 +31,9 @@ pub(crate) struct ByPriority {
     /// Rank 0, where nearly every task goes.
     normal: List,
     /// The other ranks that have tasks, highest first.
-    ranked: BTreeMap<Reverse<Rank>, List>,
+    ranked: BTreeMap<Reverse<Rank>, Box<List>>,
     /// The last list of `ranked` to become empty, kept so that its allocation can be reused.
-    spare: Option<List>,
+    spare: Option<Box<List>>,
     place: fn(u64) -> Place,
 }
 
@@ -98,7 +98,7 @@ impl ByPriority {
         if rank == 0 {
             return &mut self.normal;
         }
-        let new_list = || self.spare.take().unwrap_or_else(|| List::new(self.place));
+        let new_list = || self.spare.take().unwrap_or_else(|| Box::new(List::new(self.place)));
         self.ranked.entry(Reverse(rank)).or_insert_with(new_list)
     }
 
@@ -182,7 +182,7 @@ impl ByPriority {
 
     /// Each rank and its list, from the highest.
     fn lists(&self) -> impl DoubleEndedIterator<Item = (Rank, &List)> {
-        let ranked = |range| self.ranked.range(range).map(|(rank, list)| (rank.0, list));
+        let ranked = |range| self.ranked.range(range).map(|(rank, list)| (rank.0, &**list));
         let zero = Excluded(Reverse(0));
         ranked((Unbounded, zero)).chain([(0, &self.normal)]).chain(ranked((zero, Unbounded)))
     }
