@@ -71,6 +71,11 @@ pub(crate) enum Flag {
     RunByCaller = 1024,
     /// The CPU limit wants to know the CPU time of the present run.
     Timed = 2048,
+    /// These three say what is in the task's `Extras`. A worker then reads only the parts that are in
+    /// use, since each part is a cache line that must come from the submitter's core.
+    HasTiming = 4096,
+    HasLane = 8192,
+    HasContext = 16384,
 }
 
 pub(crate) struct Header {
@@ -121,8 +126,17 @@ impl Header {
         } else {
             Runtime::current().map(Origin::of)
         };
-        if let Some(extras) = extras.as_mut().filter(|extras| extras.timing.is_set()) {
-            extras.timing.submit(now());
+        if let Some(extras) = &mut extras {
+            if extras.timing.is_set() {
+                extras.timing.submit(now());
+                flags |= Flag::HasTiming as u16;
+            }
+            if extras.lane.is_some() {
+                flags |= Flag::HasLane as u16;
+            }
+            if extras.context.is_some() {
+                flags |= Flag::HasContext as u16;
+            }
         }
         Header {
             id: TaskId::next(),
@@ -142,9 +156,14 @@ impl Header {
         }
     }
 
+    #[inline]
+    fn extras_with(&self, part: Flag) -> Option<&Extras> {
+        self.extras.as_deref().filter(|_| self.has(part))
+    }
+
     /// The runtime that the task runs in.
     pub(crate) fn runtime(&self) -> Option<&Runtime> {
-        let context = self.extras.as_ref().and_then(|extras| extras.context.as_ref());
+        let context = self.extras_with(Flag::HasContext).and_then(|extras| extras.context.as_ref());
         context.or_else(|| Some(&self.tie.origin()?.runtime))
     }
 
@@ -190,7 +209,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn timing(&self) -> Option<&Timing> {
-        Some(&self.extras.as_ref()?.timing).filter(|timing| timing.is_set())
+        Some(&self.extras_with(Flag::HasTiming)?.timing)
     }
 
     pub(crate) fn is_periodic(&self) -> bool {
@@ -199,7 +218,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn lane(&self) -> Option<&Membership> {
-        self.extras.as_ref()?.lane.as_ref()
+        self.extras_with(Flag::HasLane)?.lane.as_ref()
     }
 
     pub(crate) fn lane_id(&self) -> Option<u64> {
