@@ -101,6 +101,26 @@ fn a_bad_value_is_named_in_one_warning_and_ignored() {
 }
 
 #[test]
+fn outside_linux_only_a_limit_that_is_given_as_a_number_is_warned_of() {
+    alone(|| {
+        let events = events();
+        let run_twice = |pool: &ThreadPool| {
+            wait(pool.submit(|| ())).unwrap();
+            wait(pool.submit(|| ())).unwrap();
+        };
+        for pool in [&runtime().1, global(), &ThreadPool::adaptive()] {
+            run_twice(pool);
+        }
+        assert_eq!(events("WARN"), [""; 0]);
+
+        run_twice(&sized(1, 1).cpu_limit(2).build().unwrap());
+        task::configure(|pool| pool.max_threads(1).cpu_limit(2)).unwrap();
+        run_twice(&runtime().1);
+        assert_eq!(events("cpu_limit is off").len(), if HAS_LIMITS { 0 } else { 2 });
+    });
+}
+
+#[test]
 fn with_the_limit_off_every_task_starts_and_the_profile_is_kept() {
     with_each_switch(&["off"], |_| {
         task::configure(|pool| pool.queue_capacity(1_000)).unwrap();

@@ -91,6 +91,10 @@ impl AutoLimit {
         self.change(|inputs| inputs.fixed = n);
     }
 
+    pub(in crate::engine) fn is_fixed(&self) -> bool {
+        self.inputs().fixed.is_some()
+    }
+
     fn change(&self, change: impl FnOnce(&mut Inputs)) {
         let mut inputs = self.inputs();
         change(&mut inputs);

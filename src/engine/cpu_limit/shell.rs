@@ -60,6 +60,11 @@ impl Engine {
     }
 
     pub(in crate::engine) fn log_cpu_limit_off(&self, error: &io::Error) {
+        // The default pools have an automatic limit, so this would warn every user of the platform.
+        let is_automatic = self.auto_limit.as_ref().is_some_and(|auto| !auto.is_fixed());
+        if is_automatic && !OsThread::IS_SUPPORTED {
+            return;
+        }
         if !self.has_logged_cpu_limit.swap(true, Relaxed) {
             let pool = &self.shared.name;
             log!(warn, pool, %error, "cpu_limit is off: the OS cannot say which threads are blocked");
