@@ -94,6 +94,8 @@ fn list(items: impl Iterator<Item = impl ToString>) -> String {
 
 /// Returns the scenarios and steps replayed.
 fn replay(traces: &str) -> (usize, usize) {
+    // On Windows the recorder ends its lines with CRLF, and a checkout may too.
+    let traces = traces.replace("\r\n", "\n");
     let (mut scenarios, mut steps) = (0, 0);
     for scenario in traces.trim().split("\n\n") {
         let (heading, lines) = scenario.split_once('\n').unwrap();
