@@ -14,6 +14,9 @@ use surgepool::*;
 /// What a pool may keep for reuse: two lists of 4,096 slots, and small change.
 const KEPT: usize = 160 << 10;
 
+/// On macOS std's `Mutex` allocates a `pthread_mutex_t` at its first lock, and each task has one.
+const MUTEX_ALLOCATIONS: usize = if cfg!(target_vendor = "apple") { 1 } else { 0 };
+
 /// With the `metrics` feature a pool registers its series again each second, which allocates.
 fn renewals(start: Instant) -> usize {
     if cfg!(feature = "metrics") { 64 * start.elapsed().as_secs() as usize } else { 0 }
@@ -35,7 +38,8 @@ fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
             }
             allocations() - before
         });
-        assert!((30_000..30_600 + renewals(start)).contains(&allocated), "{allocated}");
+        let most = 30_600 + 30_000 * MUTEX_ALLOCATIONS + renewals(start);
+        assert!((30_000..most).contains(&allocated), "{allocated}");
     });
 }
 
@@ -53,7 +57,8 @@ fn options_cost_one_more_allocation_and_waiting_for_room_none() {
         wait(pool.idle());
         // The third is this test's box.
         let allocated = allocations() - before;
-        assert!((30_000..30_300 + renewals(start)).contains(&allocated), "{allocated}");
+        let most = 30_300 + 10_000 * MUTEX_ALLOCATIONS + renewals(start);
+        assert!((30_000..most).contains(&allocated), "{allocated}");
     });
 }
 

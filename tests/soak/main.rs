@@ -191,6 +191,10 @@ fn every_task_is_accounted_for_and_everything_is_given_back() {
         seed += 1;
     }
     until(|| threads() == threads_before);
+    // Where threads cannot be counted, the last of them may still be freeing its memory.
+    if !cfg!(target_os = "linux") {
+        until(|| process::live_bytes() < bytes_before + 8192);
+    }
     let grown = process::live_bytes().saturating_sub(bytes_before);
     println!(
         "{tasks} tasks on {} pools in {:.0?}; {grown} bytes not freed",

@@ -32,10 +32,6 @@ fn ahead(file: File) -> AnyReader {
     Box::new(ThreadPool::current().reader(BUFFER, file).read_ahead())
 }
 
-fn far_ahead(file: File) -> AnyReader {
-    Box::new(ThreadPool::current().reader(BUFFER + 4_500, file).read_ahead())
-}
-
 const WRITERS: [fn(File) -> AnyWriter; 2] = [
     |file| Box::new(tokio::fs::File::from(file)),
     |file| Box::new(ThreadPool::current().writer(BUFFER, file)),
@@ -89,8 +85,14 @@ async fn read_once(reader: &mut AnyReader) -> Result<Vec<u8>, ErrorKind> {
     Ok(space[..count].to_vec())
 }
 
+/// On macOS a full datagram socket drops the packet, where Linux blocks the sender.
 #[test]
+#[cfg(target_os = "linux")]
 fn every_byte_of_every_datagram_arrives() {
+    fn far_ahead(file: File) -> AnyReader {
+        Box::new(ThreadPool::current().reader(BUFFER + 4_500, file).read_ahead())
+    }
+
     for open in [tokios, on_demand, ahead, far_ahead] {
         let (sender, receiver) = UnixDatagram::pair().unwrap();
         let packets = Vec::from_iter((0..200).map(|n| [n; 1_000]));
@@ -111,7 +113,8 @@ fn every_byte_of_every_datagram_arrives() {
 fn a_flush_after_each_write_keeps_datagrams_apart() {
     for open in WRITERS {
         let (sender, receiver) = UnixDatagram::pair().unwrap();
-        let sizes = [1, 2_000, 7, 1_500];
+        // All of these fit in macOS's small socket buffer, which drops what does not.
+        let sizes = [1, 500, 7, 300];
         let receive = move || sizes.map(|_| receiver.recv(&mut [0; 4_096]).unwrap());
         let received = thread::spawn(receive);
         run(async {
