@@ -325,8 +325,13 @@ fn a_stored_config_with_both_limits_opens_whole_and_is_written_the_same() {
                    growth = \"eager\"\ncpu_limit = 3\ntarget_delay = \"15ms\"\n";
     let in_postcard = b"\x07\x0ccore_threads\x00\x0bmax_threads\x80\x04\nkeep_alive\x021m\
                         \x0ccore_timeout\x00\x06growth\x01\tcpu_limit\x03\x0ctarget_delay\x0415ms";
+    let in_json = r#"{"core_threads":0,"max_threads":512,"keep_alive":"1m","core_timeout":false,"growth":"eager","cpu_limit":3,"target_delay":"15ms"}"#;
+    let in_ron = r#"{"core_threads":0,"max_threads":512,"keep_alive":"1m","core_timeout":false,"growth":eager,"cpu_limit":3,"target_delay":"15ms"}"#;
     assert_eq!(toml::from_str::<Config>(in_toml).unwrap(), config);
+    assert_eq!(serde_json::from_str::<Config>(in_json).unwrap(), config);
+    assert_eq!(ron::from_str::<Config>(in_ron).unwrap(), config);
     assert_eq!(postcard::from_bytes::<Config>(in_postcard).unwrap(), config);
     assert_eq!(toml::to_string(&config).unwrap(), in_toml);
+    assert_eq!(serde_json::to_string(&config).unwrap(), in_json);
     assert_eq!(postcard::to_allocvec(&config).unwrap(), in_postcard);
 }
