@@ -15,10 +15,12 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
-      - run: rustup update --no-self-update stable
+      # Warnings fail this job, and each new Rust brings new ones, so its version is raised by hand.
+      - run: rustup toolchain install --no-self-update --profile minimal --component clippy,rustfmt 1.95.0
+      - run: rustup default 1.95.0
       - run: .ci/run
 
-  # The library's tests with no features, on each platform.
+  # The library's tests with no features, on each platform and on the newest Rust.
   test:
     strategy:
       fail-fast: false
@@ -31,7 +33,8 @@ jobs:
       - run: rustup update --no-self-update stable
       - run: cargo test --locked --no-fail-fast
 
-  # Whatever is on main is released, so the baseline is main before this change.
+  # Whatever is on main is released, so the baseline is main before this change. A break passes
+  # only if the changelog records it.
   semver:
     runs-on: ubuntu-24.04
     timeout-minutes: 30
@@ -41,6 +44,6 @@ jobs:
           fetch-depth: 0
       - run: rustup update --no-self-update stable
       - run: cargo install --locked cargo-semver-checks
-      - run: cargo semver-checks --package surgepool --all-features --release-type minor --baseline-rev "$BASELINE"
+      - run: .ci/semver "$BASELINE"
         env:
           BASELINE: ${{ github.event.pull_request.base.sha || github.event.before }}
