@@ -16,6 +16,8 @@ const KEPT: usize = 160 << 10;
 
 /// On macOS std's `Mutex` allocates a `pthread_mutex_t` at its first lock, and each task has one.
 const MUTEX_ALLOCATIONS: usize = if cfg!(target_vendor = "apple") { 1 } else { 0 };
+/// The pointer to it also makes each `Mutex` larger.
+const MUTEX_POINTER: usize = MUTEX_ALLOCATIONS * size_of::<usize>();
 
 /// With the `metrics` feature a pool registers its series again each second, which allocates.
 fn renewals(start: Instant) -> usize {
@@ -71,7 +73,7 @@ fn a_queued_task_takes_at_most_192_bytes_and_the_memory_comes_back() {
         let count = (1 << 17) + 1;
         (0..count).for_each(|_| pool.execute(|| ()).unwrap());
         let each = (live_bytes() - before) / count;
-        assert!(each <= 192, "{each}");
+        assert!(each <= 192 + MUTEX_POINTER, "{each}");
         gate.open();
         wait(pool.idle());
         assert!(live_bytes() < before + KEPT);
