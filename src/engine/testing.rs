@@ -12,7 +12,7 @@ pub(super) use super::machine::Machine;
 pub(super) use super::queue::Entry;
 pub(super) use super::settings::FixedSettings;
 pub(super) use super::timer::TimerStep;
-pub(super) use super::workers::{Admission, Launched, Step, WorkerReport, WorkerState};
+pub(super) use super::workers::{Admission, Launched, Step, WorkerReport};
 pub(super) use crate::sys::clock::Moment;
 pub(super) use crate::sys::signal::Signal;
 pub(super) use crate::sys::thread_state::OsThread;

@@ -3,6 +3,7 @@
 use super::*;
 use crate::engine::cpu_limit::shared::SharedLimit;
 use crate::engine::queue::PermitStatus;
+use crate::engine::workers::WorkerState;
 use crate::sys::thread_state::Activity::{self, *};
 use crate::sys::thread_state::Reading;
 use crate::task::Kind;
