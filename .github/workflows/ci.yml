@@ -19,6 +19,12 @@ jobs:
       - run: rustup toolchain install --no-self-update --profile minimal --component clippy,rustfmt 1.95.0
       - run: rustup default 1.95.0
       - run: .ci/run
+      # Clippy links nothing, so it needs no other tools for these.
+      - run: |
+          for target in x86_64-pc-windows-msvc aarch64-apple-darwin; do
+            rustup target add "$target"
+            cargo clippy --locked --all-targets --all-features --target "$target" -- -D warnings
+          done
 
   # The library's tests with no features, on each platform and on the newest Rust.
   test:
