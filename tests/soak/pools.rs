@@ -27,7 +27,7 @@ pub fn config(rng: &mut Rng, books: &Books) -> Config {
     config.growth = if rng.bool() { Growth::Eager } else { Growth::QueueFirst };
     config.cpu_limit = [None, None, Some(1), Some(2)][rng.usize(..4)];
     let target = micros(rng, 100) + Duration::from_nanos(1);
-    config.target_delay = Some(target).filter(|_| !books.is_gentle && rng.u8(..3) == 0);
+    config.target_delay = (!books.is_gentle && rng.u8(..3) == 0).then_some(target);
     config
 }
 

@@ -99,7 +99,7 @@ fn a_reader_that_has_begun_can_read_ahead_and_loses_nothing() {
 #[test]
 fn a_reader_may_be_borrowed_across_an_await() {
     let reader = ThreadPool::single().reader(9, io::empty());
-    let shown = std::thread::scope(|scope| scope.spawn(|| format!("{:?}", &reader)).join());
+    let shown = std::thread::scope(|scope| scope.spawn(|| format!("{reader:?}")).join());
     assert!(shown.unwrap().starts_with("Reader"));
 }
 
