@@ -14,6 +14,11 @@ use surgepool::*;
 /// What a pool may keep for reuse: two lists of 4,096 slots, and small change.
 const KEPT: usize = 160 << 10;
 
+/// On macOS std's `Mutex` allocates a `pthread_mutex_t` at its first lock, and each task has one.
+const MUTEX_ALLOCATIONS: usize = if cfg!(target_vendor = "apple") { 1 } else { 0 };
+/// The pointer to it also makes each `Mutex` larger.
+const MUTEX_POINTER: usize = MUTEX_ALLOCATIONS * size_of::<usize>();
+
 /// With the `metrics` feature a pool registers its series again each second, which allocates.
 fn renewals(start: Instant) -> usize {
     if cfg!(feature = "metrics") { 64 * start.elapsed().as_secs() as usize } else { 0 }
@@ -35,7 +40,8 @@ fn a_task_costs_one_allocation_even_in_a_span_on_a_runtime() {
             }
             allocations() - before
         });
-        assert!((30_000..30_600 + renewals(start)).contains(&allocated), "{allocated}");
+        let most = 30_600 + 30_000 * MUTEX_ALLOCATIONS + renewals(start);
+        assert!((30_000..most).contains(&allocated), "{allocated}");
     });
 }
 
@@ -53,7 +59,8 @@ fn options_cost_one_more_allocation_and_waiting_for_room_none() {
         wait(pool.idle());
         // The third is this test's box.
         let allocated = allocations() - before;
-        assert!((30_000..30_300 + renewals(start)).contains(&allocated), "{allocated}");
+        let most = 30_300 + 10_000 * MUTEX_ALLOCATIONS + renewals(start);
+        assert!((30_000..most).contains(&allocated), "{allocated}");
     });
 }
 
@@ -66,7 +73,7 @@ fn a_queued_task_takes_at_most_192_bytes_and_the_memory_comes_back() {
         let count = (1 << 17) + 1;
         (0..count).for_each(|_| pool.execute(|| ()).unwrap());
         let each = (live_bytes() - before) / count;
-        assert!(each <= 192, "{each}");
+        assert!(each <= 192 + MUTEX_POINTER, "{each}");
         gate.open();
         wait(pool.idle());
         assert!(live_bytes() < before + KEPT);
