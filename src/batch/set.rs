@@ -1,6 +1,5 @@
 //! A set of tasks, joined in the order in which they finish.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::future::poll_fn;
@@ -58,8 +57,7 @@ pub struct TaskSet<T> {
     /// the member's handle to say that no other worker will take the task.
     needs_help: BTreeSet<usize>,
     outbox: Arc<Outbox>,
-    /// The keys of the members whose handles have been woken.
-    woken: Pin<Box<Receiver<usize>>>,
+    woken: Pin<Box<Receiver<Woken>>>,
 }
 
 /// A task in the set: its index in order of insertion, and its handle.
@@ -67,7 +65,7 @@ pub(super) type Member<T> = (usize, JoinHandle<T>);
 
 /// The state that the set shares with its members' wakers.
 struct Outbox {
-    woken: Sender<usize>,
+    woken: Sender<Woken>,
     join_waker: Arc<JoinWaker>,
 }
 
@@ -98,28 +96,32 @@ impl JoinWaker {
 /// The waker that is registered with a member's handle.
 struct MemberWaker {
     key: usize,
+    task: AbortHandle,
     outbox: Arc<Outbox>,
 }
 
+/// Why the handle of the member with this key was woken.
+enum Woken {
+    Finished(usize),
+    /// A joining worker may have to run the task itself.
+    NeedsHelp(usize),
+}
+
 impl Outbox {
-    fn send(&self, key: usize) {
+    fn send(&self, woken: Woken) {
         // This fails only if the set has gone.
-        if self.woken.try_send(key).is_ok() {
+        if self.woken.try_send(woken).is_ok() {
             self.join_waker.wake();
         }
-    }
-
-    /// Arranges for `key` to be sent when the handle is woken. Returns false if its task has
-    /// completed already.
-    fn watch<T>(self: &Arc<Outbox>, key: usize, handle: &JoinHandle<T>) -> bool {
-        let waker = || Waker::from(Arc::new(MemberWaker { key, outbox: Arc::clone(self) }));
-        !handle.is_finished() && handle.register(&waker())
     }
 }
 
 impl Wake for MemberWaker {
     fn wake(self: Arc<MemberWaker>) {
-        self.outbox.send(self.key);
+        let is_pending =
+            !self.task.is_finished() && self.task.register(&Waker::from(Arc::clone(&self)));
+        let woken = if is_pending { Woken::NeedsHelp } else { Woken::Finished };
+        self.outbox.send(woken(self.key));
     }
 }
 
@@ -149,8 +151,9 @@ impl<T: Send + 'static> TaskSet<T> {
         let abort = handle.abort_handle();
         let key = self.inserted;
         self.inserted = key.wrapping_add(1);
-        if !self.outbox.watch(key, &handle) {
-            self.outbox.send(key);
+        let waker = || MemberWaker { key, task: abort.clone(), outbox: Arc::clone(&self.outbox) };
+        if handle.is_finished() || !handle.register(&Waker::from(Arc::new(waker()))) {
+            self.outbox.send(Woken::Finished(key));
         }
         self.members.insert(key, handle.detach_on_drop());
         abort
@@ -374,13 +377,10 @@ impl<T> TaskSet<T> {
 
     pub(super) fn try_finished(&mut self) -> Option<Member<T>> {
         loop {
-            let key = self.woken.try_recv().ok()?;
-            let Entry::Occupied(member) = self.members.entry(key) else { continue };
-            if !self.outbox.watch(key, member.get()) {
-                return Some(member.remove_entry());
+            match self.woken.try_recv().ok()? {
+                Woken::Finished(key) => return self.members.remove_entry(&key),
+                Woken::NeedsHelp(key) => _ = self.needs_help.insert(key),
             }
-            // A wake without a result means that a joining worker may have to run this task itself.
-            self.needs_help.insert(key);
         }
     }
 }

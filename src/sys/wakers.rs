@@ -4,6 +4,9 @@
 //! use of the pool's lock. A *prompt* waker only schedules a tokio task or raises a `Signal`, so
 //! the worker can take its task first. Prompt wakers are known by their vtables. One that is not
 //! recognised only costs that use of the lock.
+//!
+//! A `LocalSet`'s tasks have tokio's vtable too, and pass the wake on to whatever polls the set. That
+//! is nearly always a runtime.
 
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

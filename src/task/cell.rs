@@ -56,6 +56,9 @@ pub(crate) trait Body: Send + Sync {
     /// Takes the registered callbacks, if an interrupt has been requested.
     fn take_callbacks(&self, header: &Header) -> Vec<Weak<Callback>>;
 
+    /// Registers `waker` to be woken when the task completes. Returns false if it already has.
+    fn register(&self, header: &Header, waker: &Waker) -> bool;
+
     fn take_waker(&self) -> Option<Waker>;
 
     fn has_span(&self) -> bool;
@@ -63,9 +66,6 @@ pub(crate) trait Body: Send + Sync {
 
 /// The operations that a `JoinHandle<T>` needs, which know the output type.
 pub(crate) trait Output<T>: Body {
-    /// Registers `waker` to be woken when the task completes. Returns false if it already has.
-    fn register(&self, header: &Header, waker: &Waker) -> bool;
-
     /// Takes the result. The task must have completed.
     fn take(&self, header: &Header) -> Result<T, Failure>;
 
@@ -313,12 +313,6 @@ impl<J: Job, S: Scope> Body for Typed<J, S> {
         size_of::<S>() > 0
     }
 
-    fn take_waker(&self) -> Option<Waker> {
-        self.0.lock().waker.take()
-    }
-}
-
-impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn register(&self, header: &Header, waker: &Waker) -> bool {
         let mut spare = Some(waker.clone());
         let mut inner = self.0.lock();
@@ -330,6 +324,12 @@ impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
         pending
     }
 
+    fn take_waker(&self) -> Option<Waker> {
+        self.0.lock().waker.take()
+    }
+}
+
+impl<J: Job, S: Scope> Output<J::Output> for Typed<J, S> {
     fn take(&self, header: &Header) -> Result<J::Output, Failure> {
         let mut inner = self.0.lock();
         let Stage::Done(result) = &mut inner.stage else {

@@ -233,6 +233,11 @@ impl AbortHandle {
         self.task.header.id
     }
 
+    /// See `JoinHandle::register`. Only the owner of that handle may call this.
+    pub(crate) fn register(&self, waker: &Waker) -> bool {
+        self.task.body.register(&self.task.header, waker)
+    }
+
     /// Whether the task is waiting for capacity.
     pub(crate) fn is_waiting(&self) -> bool {
         matches!(self.task.header.place(), Place::Waiting(_))
