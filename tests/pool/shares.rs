@@ -440,3 +440,23 @@ fn both_shutdowns_account_for_every_task_with_a_share() {
         }
     }
 }
+
+#[test]
+fn shutdown_now_hands_a_keys_tasks_back_in_order_after_shares_have_moved_them() {
+    for builder in each_pool() {
+        let pool = paused(builder);
+        let lanes = shared(&pool, WIDE);
+        let gate = Gate::new();
+        for n in 0..10 {
+            lanes.task(B).name(format!("b{n}")).weight(100).execute(|| ()).unwrap();
+        }
+        burst(&lanes, &Starts::new(), A, 1, 3);
+        lanes.task(A).weight(1).execute(gate.task()).unwrap();
+        pool.resume();
+        until(|| pool.stats().queued == 9 && pool.stats().active == 1);
+        let unrun = pool.shutdown_now();
+        gate.open();
+        let names: Vec<_> = unrun.iter().map(|task| task.info().name().unwrap()).collect();
+        assert_eq!(names.concat(), "b1b2b3b4b5b6b7b8b9");
+    }
+}

@@ -4,13 +4,14 @@
 //! a task that needs weight is *held* apart from the *open* tasks, so that those can pass it (see
 //! `weights`). A pool with no weight limit has only open tasks.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::classes::{Class, Classes};
 use super::list::{Entry, Search};
 use super::priorities::{ByPriority, Rank, rank};
 use super::shares::Shares;
-use crate::task::{Flag, Header, Kind, Place, TaskRef};
+use crate::task::{Flag, Header, Kind, Membership, Place, TaskRef};
 
 /// Says which class a task is in, or would be in under a CPU limit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -190,7 +191,11 @@ impl Backlog {
             }
         }
         all.sort_by_key(|(order, _)| *order);
-        all.into_iter().map(|(_, task)| task)
+        let mut tasks: Vec<_> = all.into_iter().map(|(_, task)| task).collect();
+        if !self.shares.is_empty() {
+            undo_exchanges(&mut tasks);
+        }
+        tasks.into_iter()
     }
 
     /// Every task, class by class.
@@ -291,5 +296,16 @@ impl Backlog {
     /// Whether the class has more grants than tasks, because a task has just been taken out.
     pub(crate) fn has_spare_grant(&self, kind: Kind) -> bool {
         self.open.get(kind).is_some_and(|class| class.grants > class.tasks.len())
+    }
+}
+
+/// Puts the tasks with shares back in order of arrival, in the places that they have among them.
+fn undo_exchanges(tasks: &mut [&TaskRef]) {
+    let serial = |task: &TaskRef| task.header.lane().and_then(Membership::serial);
+    let mut sorted: Vec<_> = tasks.iter().copied().filter(|task| serial(task).is_some()).collect();
+    sorted.sort_by_key(|task| (Reverse(task.header.priority), serial(task)));
+    let places = tasks.iter_mut().filter(|task| serial(task).is_some());
+    for (place, task) in places.zip(sorted) {
+        *place = task;
     }
 }
