@@ -21,8 +21,6 @@ const PATIENCE_WITH_READS: Duration = Duration::from_millis(50);
 pub(super) struct Exit {
     /// The holds that an unfinished task of this pool has.
     holds: Holds,
-    /// A task that waits in a paused pool has no hold on a paused clock.
-    is_paused: bool,
     /// The runtimes that have used the pool, by address.
     origins: BTreeMap<usize, Weak<Origin>>,
     /// The address that was noted last, which is nearly always the next one too.
@@ -37,7 +35,6 @@ impl Exit {
     pub(super) fn new(fixed: &FixedSettings) -> Exit {
         Exit {
             holds: fixed.holds,
-            is_paused: false,
             origins: BTreeMap::new(),
             latest: 0,
             alive: 0,
@@ -67,32 +64,22 @@ impl Exit {
     }
 
     /// A scheduled task has no holds until it comes due.
-    pub(super) fn hold_for_due_task(&self, task: &Header, fx: &mut Effects) {
-        hold(task, self.holds_when_queued(), fx);
+    pub(super) fn hold_for_due_task(&self, task: &Header, core: &Core, fx: &mut Effects) {
+        hold(task, self.holds_when_queued(core), fx);
     }
 
     /// A task has no hold on a paused clock while it waits to be accepted.
-    pub(super) fn hold_clock(&self, task: &Header, fx: &mut Effects) {
-        hold(task, Holds { exit: false, ..self.holds_when_queued() }, fx);
+    pub(super) fn hold_clock(&self, task: &Header, core: &Core, fx: &mut Effects) {
+        hold(task, Holds { exit: false, ..self.holds_when_queued(core) }, fx);
     }
 
-    fn holds_when_queued(&self) -> Holds {
-        Holds { clock: self.holds.clock && !self.is_paused, ..self.holds }
+    /// A task that waits in a paused pool has no hold on tokio's paused clock.
+    fn holds_when_queued(&self, core: &Core) -> Holds {
+        Holds { clock: self.holds.clock && !core.backlog.is_paused(), ..self.holds }
     }
 
     pub(super) fn holds_clock(&self) -> bool {
         self.holds.clock
-    }
-
-    pub(super) fn set_paused(&mut self, is_paused: bool) {
-        self.is_paused = is_paused;
-    }
-
-    #[inline]
-    pub(super) fn release_clock_if_paused(&self, task: &Header) {
-        if self.is_paused {
-            task.tie.release(Holds::CLOCK);
-        }
     }
 
     fn set_has_leavers(&mut self, has_leavers: bool, fx: &mut Effects) {

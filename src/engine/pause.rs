@@ -34,7 +34,6 @@ impl Machine {
         self.shedding.configure(&self.core, &mut self.timer);
         // Let tokio's paused test clock advance, since the code that will resume the pool may sleep
         // first.
-        self.exit.set_paused(true);
         for task in self.tasks_that_hold_clock() {
             task.header.tie.release(Holds::CLOCK);
         }
@@ -47,11 +46,18 @@ impl Machine {
         self.core.backlog.set_paused(false);
         self.pause.resumed_at = self.core.now;
         self.shedding.configure(&self.core, &mut self.timer);
-        self.exit.set_paused(false);
         for task in self.tasks_that_hold_clock() {
-            self.exit.hold_clock(&task.header, fx);
+            self.exit.hold_clock(&task.header, &self.core, fx);
         }
         self.core.start_threads_for_backlog(fx);
+    }
+
+    /// For a task that is being submitted, which took its holds before it reached the pool.
+    #[inline]
+    pub(super) fn release_clock_if_paused(&self, task: &Header) {
+        if self.is_paused() {
+            task.tie.release(Holds::CLOCK);
+        }
     }
 
     /// The unstarted tasks, if this pool keeps tokio's paused test clock from advancing.

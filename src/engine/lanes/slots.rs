@@ -100,7 +100,7 @@ impl Machine {
         }
         while let Some(task) = self.lanes.accept_from_overflow(spec) {
             self.core.accept(&task);
-            self.exit.hold_clock(&task.header, fx);
+            self.exit.hold_clock(&task.header, &self.core, fx);
         }
     }
 

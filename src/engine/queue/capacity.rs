@@ -50,7 +50,7 @@ impl Machine {
         if self.end_if_too_old(&entry, fx) {
             return;
         }
-        self.exit.hold_clock(&entry.task.header, fx);
+        self.exit.hold_clock(&entry.task.header, &self.core, fx);
         let verdict = if entry.task.header.has(Flag::Held) {
             Verdict::Waits
         } else {

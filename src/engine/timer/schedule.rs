@@ -64,7 +64,7 @@ impl Machine {
     pub(crate) fn queue_due_task(&mut self, header: &Header, fx: &mut Effects) {
         let task = self.unschedule(header);
         let ready_at = timing(header).ready_at();
-        self.exit.hold_for_due_task(header, fx);
+        self.exit.hold_for_due_task(header, &self.core, fx);
         self.weights.hold_if_weighted(header);
         self.timer.add_timeout(&task, fx);
         if let Some(task) = self.lanes.take_slot_or_keep(task, ready_at, fx) {

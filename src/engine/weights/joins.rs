@@ -204,10 +204,7 @@ impl Machine {
         if weights.fits(lightest) {
             return false;
         }
-        let holders = || {
-            let runs = self.core.workers.runs().map(|run| &run.task).chain(&weights.run_by_callers);
-            runs.filter(|task| task.header.weight() > 0).map(|task| task.header.id)
-        };
+        let holders = || self.weight_holders().map(|task| task.id);
         // The first test is cheap, and nearly always fails.
         holders().all(|holder| weights.waits.joiners.contains_key(&holder))
             && holders().all(|holder| self.is_joiner_blocked(holder, 0))

@@ -139,11 +139,17 @@ impl Machine {
         self.core.backlog.put_first(entry);
     }
 
+    /// The running tasks that have a weight.
+    fn weight_holders(&self) -> impl Iterator<Item = &Header> {
+        let on_workers = self.core.workers.runs().map(|run| &run.task);
+        let running = on_workers.chain(&self.weights.run_by_callers);
+        running.map(|task| &task.header).filter(|task| task.weight() > 0)
+    }
+
     /// Checks invariant 8.
     pub(super) fn check_weights(&self) {
         let weights = &self.weights;
-        let runs = self.core.workers.runs().map(|run| &run.task).chain(&weights.run_by_callers);
-        let running: u128 = runs.map(|task| u128::from(task.header.weight())).sum();
+        let running: u128 = self.weight_holders().map(|task| u128::from(task.weight())).sum();
         assert_eq!(running, weights.running, "invariant 8");
         assert!(weights.fits(0), "invariant 8");
         let queued = self.core.backlog.entries().map(|entry| &entry.task);

@@ -47,7 +47,7 @@ impl Machine {
             return self.core.refuse(RejectReason::Saturated);
         }
         self.exit.note_origin(task.header.tie.origin(), &task.header.pool);
-        self.exit.release_clock_if_paused(&task.header);
+        self.release_clock_if_paused(&task.header);
         if task.header.lane().is_some() {
             return self.admit_by_lane(task, when_full, fx);
         }
